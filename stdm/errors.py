@@ -1,0 +1,50 @@
+"""What stdm raises and warns of, and the checks on single values that every stage shares."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+
+class InputError(ValueError):
+    """A mistake in the user's input. The message names the cause and the remedy."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The chains, or the iterative solver inside them, did not converge."""
+
+
+def whole_number(name: str, value: Any, lowest: int, highest: int | None = None) -> int:
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        number = int(value)
+        if number >= lowest and (highest is None or number <= highest):
+            return number
+    allowed = f"of at least {lowest}" if highest is None else f"from {lowest} to {highest}"
+    raise InputError(f"{name} must be a whole number {allowed}, not {value!r}.")
+
+
+def finite_number(name: str, value: Any, above: float = -math.inf, below: float = math.inf) -> float:
+    if isinstance(value, Real) and not isinstance(value, bool) and above < float(value) < below:
+        return float(value)
+    limits = [
+        f" {word} {limit:g}"
+        for word, limit in (("above", above), ("below", below))
+        if math.isfinite(limit)
+    ]
+    raise InputError(f"{name} must be a finite number{' and'.join(limits)}, not {value!r}.")
+
+
+def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {listed(choices)}, not {value!r}.")
+    return value
+
+
+def pair(name: str, value: Any) -> tuple[Any, Any]:
+    if not isinstance(value, tuple | list) or len(value) != 2:
+        raise InputError(f"{name} must be a pair (first, last), not {value!r}.")
+    return value[0], value[1]
+
+
+def listed(names: Collection[Any]) -> str:
+    return ", ".join(repr(str(name)) for name in names)

@@ -1,0 +1,157 @@
+"""The model and its priors.
+
+    y_t     = Phi alpha_t + e_t,        e_t   ~ N(0, sigma2_t I)       for each field
+    alpha_t = A alpha_{t-1} + eta_t,    eta_t ~ N(0, tau2 (B'B)^-1)    for each field and layer
+
+A couples fields only at the same basis function, so it is stored as (target, source, basis).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import linalg, sparse
+
+from stdm.basis import IcosahedralLayer
+from stdm.errors import InputError, finite_number, one_of
+
+TRANSITIONS = ("full", "diagonal", "lower", "identity")
+
+
+@dataclass(frozen=True)
+class Model:
+    """Layers of basis functions, and which blocks of A are estimated.
+
+    `transition` is "full", "diagonal" (no cross terms), "lower" (a field depends on itself and
+    on the fields before it) or "identity" (a random walk: A is not estimated).
+    """
+
+    layers: Sequence[IcosahedralLayer]
+    transition: str = "full"
+
+    def __post_init__(self) -> None:
+        layers = tuple(self.layers) if isinstance(self.layers, Sequence) else ()
+        if not layers or not all(isinstance(layer, IcosahedralLayer) for layer in layers):
+            raise InputError(
+                f"layers must be a list of stdm.IcosahedralLayer, not {self.layers!r}. "
+                "Model.paper() builds the paper's."
+            )
+        object.__setattr__(self, "layers", layers)
+        one_of("transition", self.transition, TRANSITIONS)
+
+    @classmethod
+    def paper(cls, level: int = 3, kappa: float = 2.0, transition: str = "full") -> "Model":
+        """The model of Garrett, Shand and Huerta: one icosahedral layer."""
+        return cls([IcosahedralLayer(level, kappa)], transition)
+
+    @property
+    def size(self) -> int:
+        """K, the number of basis functions in all layers."""
+        return sum(layer.size for layer in self.layers)
+
+    @property
+    def centres(self) -> np.ndarray:
+        return np.concatenate([layer.centres for layer in self.layers])
+
+    @property
+    def layer_of(self) -> np.ndarray:
+        """(K,) the layer that each basis function belongs to."""
+        return np.repeat(np.arange(len(self.layers)), [layer.size for layer in self.layers])
+
+    def basis(self, lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
+        """Phi (N, K): the layers' normalised bases side by side."""
+        return np.hstack([layer.basis(lon, lat) for layer in self.layers])
+
+    def sar(self) -> sparse.csr_array:
+        """B (K, K), block diagonal over the layers."""
+        return sparse.csr_array(sparse.block_diag([layer.sar() for layer in self.layers]))
+
+    def free_blocks(self, n_fields: int) -> np.ndarray:
+        """(target, source) True where that block of A is estimated. The rest equal I."""
+        target, source = np.indices((n_fields, n_fields))
+        return {
+            "full": target >= 0,
+            "diagonal": target == source,
+            "lower": target >= source,
+            "identity": target < 0,
+        }[self.transition]
+
+
+@dataclass(frozen=True)
+class Priors:
+    """The paper's priors, unless changed.
+
+        alpha_0 ~ N(m0, C0)      sigma2 ~ IG(a_sigma, b_sigma)      tau2 ~ IG(a_tau, b_tau)
+        A_ii ~ N(own_mean, lam)  A_ij ~ N(cross_mean, lam)
+
+    `lam` is the paper's lambda, a variance. `m0` and `C0` are each a number, one number for each
+    field, or one for each of the M K states; `C0` may also be a whole (M K, M K) covariance.
+    """
+
+    m0: Any = 0.0
+    C0: Any = 1.0
+    a_sigma: float = 1.0
+    b_sigma: float = 1.0
+    a_tau: float = 1.0
+    b_tau: float = 1.0
+    lam: float = 0.25
+    own_mean: float = 1.0
+    cross_mean: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ("a_sigma", "b_sigma", "a_tau", "b_tau", "lam"):
+            object.__setattr__(self, name, finite_number(name, getattr(self, name), above=0))
+        for name in ("own_mean", "cross_mean"):
+            object.__setattr__(self, name, finite_number(name, getattr(self, name)))
+        for name in ("m0", "C0"):
+            object.__setattr__(self, name, _plain_numbers(name, getattr(self, name)))
+        if np.ndim(self.C0) < 2 and np.min(self.C0) <= 0:
+            raise InputError(f"C0 is a variance and must be above 0, not {np.min(self.C0):g}.")
+
+    def transition_mean(self, n_fields: int) -> np.ndarray:
+        """(target, source) prior means of A."""
+        return np.where(np.eye(n_fields, dtype=bool), self.own_mean, self.cross_mean)
+
+    def initial_mean(self, n_fields: int, n_basis: int) -> np.ndarray:
+        """m0 as (M K,)."""
+        return _for_each_state("m0", self.m0, n_fields, n_basis)
+
+    def initial_root(self, n_fields: int, n_basis: int) -> sparse.csr_array:
+        """R (M K, M K) such that R'R is the inverse of C0."""
+        n_states = n_fields * n_basis
+        covariance = np.array(self.C0)
+        if covariance.shape == (n_states, n_states):
+            if not np.allclose(covariance, covariance.T) or linalg.eigvalsh(covariance)[0] <= 0:
+                raise InputError("C0 is a covariance: it must be symmetric and positive definite.")
+            factor = linalg.cholesky(covariance, lower=True)
+            return sparse.csr_array(linalg.solve_triangular(factor, np.eye(n_states), lower=True))
+        variances = _for_each_state("C0", covariance, n_fields, n_basis)
+        if variances.min() <= 0:
+            raise InputError(f"C0 is a variance and must be above 0, not {variances.min():g}.")
+        return sparse.diags_array(variances**-0.5, format="csr")
+
+
+def _plain_numbers(name: str, value: Any) -> Any:
+    """A float or nested tuples of floats, which compare, hash and store as JSON."""
+    if not isinstance(value, np.ndarray | list | tuple):
+        return finite_number(name, value)
+    if isinstance(value, np.ndarray):
+        return _plain_numbers(name, value.tolist())
+    numbers = tuple(_plain_numbers(name, item) for item in value)
+    if len({np.shape(item) for item in numbers}) != 1:
+        raise InputError(f"{name} must be a number or a rectangular array of numbers.")
+    return numbers
+
+
+def _for_each_state(name: str, value: Any, n_fields: int, n_basis: int) -> np.ndarray:
+    values = np.array(value)
+    if values.shape in ((), (n_fields,)):
+        return np.repeat(np.broadcast_to(values, n_fields), n_basis)
+    if values.shape in ((n_fields, n_basis), (n_fields * n_basis,)):
+        return values.ravel()
+    raise InputError(
+        f"{name} has shape {values.shape}. Give one number, one for each of the {n_fields} "
+        f"fields, or one for each of the {n_fields} x {n_basis} states."
+    )
