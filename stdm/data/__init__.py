@@ -1,0 +1,1 @@
+"""From files to standardised anomalies on a common grid."""

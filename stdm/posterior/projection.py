@@ -1,0 +1,54 @@
+"""A on the map: each block's vector a becomes (Phi a) / (Phi 1), a local weighted average."""
+
+import numpy as np
+import xarray as xr
+
+from stdm.data.layout import cell_locations
+from stdm.model import Model
+from stdm.posterior.prediction import tail_probabilities
+
+STATISTICS = ("mean", "sd", "lower", "upper")
+
+
+def describe(draws: np.ndarray, probability: float) -> np.ndarray:
+    """The STATISTICS, on a new first axis, of draws that run along the last axis."""
+    bounds = np.quantile(draws, tail_probabilities(probability), axis=-1)
+    return np.array([draws.mean(axis=-1), draws.std(axis=-1), *bounds])
+
+
+def projection_weights(model: Model, grid: xr.Dataset | xr.DataArray) -> xr.DataArray:
+    """(lat, lon, basis) weights that sum to 1 over each layer's functions."""
+    bases = [layer.basis(*cell_locations(grid), normalise=False) for layer in model.layers]
+    weights = np.hstack([phi / phi.sum(axis=1, keepdims=True) for phi in bases])
+    return xr.DataArray(
+        weights.reshape(grid.sizes["lat"], grid.sizes["lon"], -1),
+        coords={"lat": grid.lat.values, "lon": grid.lon.values},
+        dims=("lat", "lon", "basis"),
+    )
+
+
+def point_summary(A: xr.DataArray, probability: float) -> xr.Dataset:
+    template = A.isel(chain=0, draw=0, drop=True)
+    values = describe(_samples_last(A), probability)
+    return xr.Dataset({name: template.copy(data=values[i]) for i, name in enumerate(STATISTICS)})
+
+
+def map_summary(A: xr.DataArray, model: Model, grid: xr.DataArray, probability: float) -> xr.Dataset:
+    weights, draws = projection_weights(model, grid), _samples_last(A)
+    n_layers, n_fields = len(model.layers), len(draws)
+    values = np.empty((len(STATISTICS), n_layers, n_fields, n_fields, *weights.shape[:2]))
+    for layer, target, source in np.ndindex(n_layers, n_fields, n_fields):
+        own = model.layer_of == layer
+        coefficients = draws[target, source, own]
+        for row, row_weights in enumerate(weights.values[:, :, own]):  # a row at a time, for memory
+            values[:, layer, target, source, row] = describe(row_weights @ coefficients, probability)
+    dims = ("layer", "target", "source", "lat", "lon")
+    maps = xr.Dataset(
+        {name: (dims, values[i]) for i, name in enumerate(STATISTICS)},
+        coords={"layer": range(n_layers), "target": A.target, "source": A.source, **weights.coords},
+    )
+    return maps.squeeze("layer", drop=True) if n_layers == 1 else maps
+
+
+def _samples_last(A: xr.DataArray) -> np.ndarray:
+    return np.moveaxis(A.values.reshape(-1, *A.shape[2:]), 0, -1)
