@@ -23,7 +23,9 @@ def whole_number(name: str, value: Any, lowest: int, highest: int | None = None)
     raise InputError(f"{name} must be a whole number {allowed}, not {value!r}.")
 
 
-def finite_number(name: str, value: Any, above: float = -math.inf, below: float = math.inf) -> float:
+def finite_number(
+    name: str, value: Any, above: float = -math.inf, below: float = math.inf
+) -> float:
     if isinstance(value, Real) and not isinstance(value, bool) and above < float(value) < below:
         return float(value)
     limits = [

@@ -7,7 +7,7 @@ A couples fields only at the same basis function, so it is stored as (target, so
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -109,6 +109,18 @@ class Priors:
             object.__setattr__(self, name, _plain_numbers(name, getattr(self, name)))
         if np.ndim(self.C0) < 2 and np.min(self.C0) <= 0:
             raise InputError(f"C0 is a variance and must be above 0, not {np.min(self.C0):g}.")
+
+    def for_field(self, index: int, n_fields: int, n_basis: int) -> "Priors":
+        """The priors of one of `n_fields` fields, for fitting it alone."""
+        own = slice(index * n_basis, (index + 1) * n_basis)
+        m0, C0 = self.m0, self.C0
+        if np.ndim(m0):
+            m0 = self.initial_mean(n_fields, n_basis)[own]
+        if np.shape(C0) == (n_fields * n_basis,) * 2:
+            C0 = np.array(C0)[own, own]
+        elif np.ndim(C0):
+            C0 = _for_each_state("C0", C0, n_fields, n_basis)[own]
+        return replace(self, m0=m0, C0=C0)
 
     def transition_mean(self, n_fields: int) -> np.ndarray:
         """(target, source) prior means of A."""

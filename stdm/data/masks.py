@@ -76,4 +76,6 @@ def _everywhere(y: xr.Dataset) -> xr.DataArray:
     y = as_dataset(y)
     gridded(y)
     shape = [y.sizes[dim] for dim in DIMS]
-    return xr.DataArray(np.ones(shape, bool), {dim: y[dim].values for dim in DIMS}, DIMS, "held_out")
+    return xr.DataArray(
+        np.ones(shape, bool), {dim: y[dim].values for dim in DIMS}, DIMS, "held_out"
+    )

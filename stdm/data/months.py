@@ -23,7 +23,7 @@ def month_numbers(time: xr.DataArray) -> np.ndarray:
 
 def first_days(months: np.ndarray) -> np.ndarray:
     days = (np.asarray(months) - _EPOCH).astype("datetime64[M]")
-    in_pandas_range = 12 * 1678 <= np.min(months) and np.max(months) < 12 * 2262
+    in_pandas_range = np.min(months) >= 12 * 1678 and np.max(months) < 12 * 2262
     return days.astype("datetime64[ns]" if in_pandas_range else "datetime64[s]")
 
 

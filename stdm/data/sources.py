@@ -54,7 +54,9 @@ def open_fields(
 
     for name, stored_as in wanted.items():
         if name not in pieces:
-            raise InputError(f"There is no variable {stored_as!r}. The data have {listed(present)}.")
+            raise InputError(
+                f"There is no variable {stored_as!r}. The data have {listed(present)}."
+            )
     return _combine({name: pieces[name] for name in wanted or pieces}).assign_attrs(attrs)
 
 
@@ -165,6 +167,8 @@ def _combine(pieces: dict[str, list[xr.DataArray]]) -> xr.Dataset:
         fields[name] = gridded(xr.concat(parts, "time").rename(name))[name]
     shared = xr.align(*fields.values(), join="inner")
     if shared[0].sizes["time"] == 0:
-        periods = "; ".join(f"{n!r}: {span_label(month_numbers(f.time))}" for n, f in fields.items())
+        periods = "; ".join(
+            f"{n!r}: {span_label(month_numbers(f.time))}" for n, f in fields.items()
+        )
         raise InputError(f"The fields share no month ({periods}). Choose fields that overlap.")
     return xr.Dataset(dict(zip(fields, shared, strict=True)))

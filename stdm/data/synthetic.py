@@ -36,7 +36,9 @@ def synthetic_fields(seed: int = 0, n_lat: int = 48, n_lon: int = 96) -> xr.Data
     haze = weather((0.1, 2, 0.8), (0.13, 5, 0.4), (0.08, 14, 0.1))
     aod = background * np.exp(haze) + _veil(month, north) * np.exp(weather((0.1, 3, 0.5)))
 
-    last_month = _veil(month - 1, north) + 0.1 * np.concatenate([np.zeros_like(haze[:1]), haze[:-1]])
+    last_month = _veil(month - 1, north) + 0.1 * np.concatenate(
+        [np.zeros_like(haze[:1]), haze[:-1]]
+    )
     clouds = weather((0.5, 2, 0.6), (0.7, 6, 0.3), (0.5, 14, 0.0))
     lwr = 265 - 95 * poleward + 25 * summer - 22 * last_month + (4 + 4 * tropics) * clouds
 

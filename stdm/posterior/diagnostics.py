@@ -1,6 +1,5 @@
-"""The summary table, with R-hat and effective sample sizes."""
+"""Whether the chains have mixed: R-hat and effective sample sizes."""
 
-import warnings
 from itertools import product
 
 import numpy as np
@@ -8,16 +7,14 @@ import pandas as pd
 import xarray as xr
 
 from stdm.data.months import month_label, month_numbers
-from stdm.errors import ConvergenceWarning
-from stdm.posterior.projection import STATISTICS, describe
 
 HIGHEST_GOOD_R_HAT = 1.05
 LOWEST_GOOD_ESS = 100
 MIN_DRAWS = 8
 
 
-def summarise(posterior: xr.Dataset, free_blocks: np.ndarray, probability: float) -> pd.DataFrame:
-    """One row for each estimated parameter, named like `A[T50, AOD, 17]`."""
+def named_draws(posterior: xr.Dataset, free_blocks: np.ndarray) -> tuple[pd.Index, np.ndarray]:
+    """Names like `A[T50, AOD, 17]`, and draws (parameter, chain, draw), of what is estimated."""
     fields, sample = posterior.field.values, posterior.A.shape[:2]
     months = [month_label(month) for month in month_numbers(posterior.time)]
     blocks = [f"{fields[target]}, {fields[source]}" for target, source in np.argwhere(free_blocks)]
@@ -28,41 +25,46 @@ def summarise(posterior: xr.Dataset, free_blocks: np.ndarray, probability: float
     }
     names = [f"{name}[{a}, {b}]" for name, (_, *axes) in parts.items() for a, b in product(*axes)]
     draws = np.concatenate([part[0].reshape(*sample, -1) for part in parts.values()], axis=2)
-    draws = np.ascontiguousarray(draws.transpose(2, 0, 1))
-    columns = dict(zip(STATISTICS, describe(draws.reshape(len(draws), -1), probability), strict=True))
-    return pd.DataFrame(columns | mixing(draws), index=pd.Index(names, name="parameter"))
+    return pd.Index(names, name="parameter"), np.ascontiguousarray(draws.transpose(2, 0, 1))
 
 
-def mixing(draws: np.ndarray) -> dict[str, np.ndarray]:
-    """Rank-normalised split R-hat, and bulk and tail ESS, of draws (parameter, chain, draw)."""
+def mixing(names: pd.Index, draws: np.ndarray) -> pd.DataFrame:
+    """Rank-normalised split R-hat, and bulk and tail effective sample sizes."""
     from arviz_stats.base import array_stats  # takes a second to import
 
     n_parameters, n_chains, n_draws = draws.shape
     if n_draws < MIN_DRAWS:
-        return dict.fromkeys(("r_hat", "ess_bulk", "ess_tail"), np.full(n_parameters, np.nan))
+        return pd.DataFrame(np.nan, names, ["r_hat", "ess_bulk", "ess_tail"])
     # A lone chain is compared with itself, half against half.
     compared = draws if n_chains > 1 else draws[:, 0, n_draws % 2 :].reshape(n_parameters, 2, -1)
-    return {
+    columns = {
         "r_hat": array_stats.rhat(compared),
         "ess_bulk": array_stats.ess(draws, method="bulk"),
         "ess_tail": array_stats.ess(draws, method="tail", prob=(0.05, 0.95)),
     }
+    return pd.DataFrame(columns, names)
 
 
-def poorly_mixed(table: pd.DataFrame) -> pd.Series:
-    return ~((table.r_hat <= HIGHEST_GOOD_R_HAT) & (table.ess_bulk >= LOWEST_GOOD_ESS))
+def overview(table: pd.DataFrame) -> dict[str, float]:
+    good = (table.r_hat <= HIGHEST_GOOD_R_HAT) & (table.ess_bulk >= LOWEST_GOOD_ESS)
+    return {
+        "parameters": len(table),
+        "poorly_mixed": int((~good).sum()),
+        "highest_r_hat": float(table.r_hat.max()),
+        "lowest_ess": float(table.ess_bulk.min()),
+    }
 
 
-def warn_if_poor(table: pd.DataFrame) -> None:
+def verdict(table: pd.DataFrame) -> str:
     if table.r_hat.isna().all():
-        message = f"R-hat and ESS need at least {MIN_DRAWS} draws a chain. Raise draws."
-    elif count := poorly_mixed(table).sum():
-        message = (
-            f"{count} of {len(table)} parameters have R-hat above {HIGHEST_GOOD_R_HAT} or ESS "
-            f"below {LOWEST_GOOD_ESS}. The highest R-hat is {table.r_hat.max():.3f}, for "
-            f"{table.r_hat.idxmax()}, and the lowest ESS is {table.ess_bulk.min():.0f}, for "
-            f"{table.ess_bulk.idxmin()}. Raise warmup and draws."
+        return f"R-hat and ESS need at least {MIN_DRAWS} draws a chain. Raise draws."
+    found = overview(table)
+    text = (
+        f"R-hat is at most {found['highest_r_hat']:.2f} and ESS at least {found['lowest_ess']:.0f}."
+    )
+    if found["poorly_mixed"]:
+        text += (
+            f" {found['poorly_mixed']} of {len(table)} parameters have R-hat above "
+            f"{HIGHEST_GOOD_R_HAT} or ESS below {LOWEST_GOOD_ESS}: raise warmup and draws."
         )
-    else:
-        return
-    warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return text

@@ -61,7 +61,9 @@ def fit(
     warmup, seed = whole_number("warmup", warmup, 0), whole_number("seed", seed, 0)
     cores = numba_config.NUMBA_DEFAULT_NUM_THREADS  # type: ignore[attr-defined]
     jobs = min(chains, cores if jobs is None else whole_number("jobs", jobs, 1))
-    n_kept = min(draws, draws if keep_states is None else whole_number("keep_states", keep_states, 0))
+    n_kept = min(
+        draws, draws if keep_states is None else whole_number("keep_states", keep_states, 0)
+    )
     max_cg_iterations = whole_number("max_cg_iterations", max_cg_iterations, 0)
     one_of("engine", engine, ENGINES)
     observed = _observed(y)
@@ -69,7 +71,9 @@ def fit(
 
     n_months, n_fields, n_cells = values.shape
     patterns, runs = gap_patterns(~np.isnan(values))
-    size = FitSize(n_fields, n_cells, n_months, model.size, len(patterns), chains, jobs, draws, n_kept)
+    size = FitSize(
+        n_fields, n_cells, n_months, model.size, len(patterns), chains, jobs, draws, n_kept
+    )
     if engine == "auto":
         engine = faster_engine(n_fields, model.size, n_months, len(runs))
         engine = engine if size.fits("ffbs") else "cg"

@@ -33,7 +33,9 @@ def point_summary(A: xr.DataArray, probability: float) -> xr.Dataset:
     return xr.Dataset({name: template.copy(data=values[i]) for i, name in enumerate(STATISTICS)})
 
 
-def map_summary(A: xr.DataArray, model: Model, grid: xr.DataArray, probability: float) -> xr.Dataset:
+def map_summary(
+    A: xr.DataArray, model: Model, grid: xr.DataArray, probability: float
+) -> xr.Dataset:
     weights, draws = projection_weights(model, grid), _samples_last(A)
     n_layers, n_fields = len(model.layers), len(draws)
     values = np.empty((len(STATISTICS), n_layers, n_fields, n_fields, *weights.shape[:2]))
@@ -41,7 +43,9 @@ def map_summary(A: xr.DataArray, model: Model, grid: xr.DataArray, probability: 
         own = model.layer_of == layer
         coefficients = draws[target, source, own]
         for row, row_weights in enumerate(weights.values[:, :, own]):  # a row at a time, for memory
-            values[:, layer, target, source, row] = describe(row_weights @ coefficients, probability)
+            values[:, layer, target, source, row] = describe(
+                row_weights @ coefficients, probability
+            )
     dims = ("layer", "target", "source", "lat", "lon")
     maps = xr.Dataset(
         {name: (dims, values[i]) for i, name in enumerate(STATISTICS)},

@@ -1,6 +1,7 @@
 """A finished fit, and what can be asked of it."""
 
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,11 +13,11 @@ import xarray as xr
 
 from stdm.data.layout import cell_locations, provenance, require_field
 from stdm.data.masks import aligned_mask
-from stdm.errors import InputError, whole_number
+from stdm.errors import ConvergenceWarning, InputError, whole_number
 from stdm.model import Model, Priors
 from stdm.posterior import diagnostics, storage
 from stdm.posterior.prediction import FieldPredictor, normal_interval
-from stdm.posterior.projection import map_summary, point_summary
+from stdm.posterior.projection import STATISTICS, describe, map_summary, point_summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,10 +47,16 @@ class Fit:
 
     def summary(self, probability: float = 0.95) -> pd.DataFrame:
         """Mean, sd, interval, R-hat and ESS of every estimated parameter. Warns if poorly mixed."""
-        free_blocks = self.model.free_blocks(self.observed.sizes["field"])
-        table = diagnostics.summarise(self.posterior, free_blocks, probability)
-        diagnostics.warn_if_poor(table)
-        return table
+        names, draws = self._named_draws()
+        estimates = describe(draws.reshape(len(draws), -1), probability)
+        if diagnostics.overview(self.mixing)["poorly_mixed"]:
+            warnings.warn(diagnostics.verdict(self.mixing), ConvergenceWarning, stacklevel=2)
+        return pd.concat([pd.DataFrame(estimates.T, names, STATISTICS), self.mixing], axis=1)
+
+    @cached_property
+    def mixing(self) -> pd.DataFrame:
+        """The r_hat, ess_bulk and ess_tail columns of the summary."""
+        return diagnostics.mixing(*self._named_draws())
 
     def transition_points(self, probability: float = 0.95) -> xr.Dataset:
         """mean, sd, lower and upper of A over (target, source, basis)."""
@@ -93,6 +100,10 @@ class Fit:
     def save(self, path: str | os.PathLike) -> None:
         """Write one netCDF-4 file, which `stdm.load` and ArviZ both open."""
         storage.write(path, vars(self))
+
+    def _named_draws(self) -> tuple[pd.Index, np.ndarray]:
+        free_blocks = self.model.free_blocks(self.observed.sizes["field"])
+        return diagnostics.named_draws(self.posterior, free_blocks)
 
     @cached_property
     def _phi(self) -> np.ndarray:

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numba
 
@@ -22,7 +22,7 @@ def jit(function: Function) -> Function:
     function.__qualname__ += f"_{SOURCE_DIGEST}"
     # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
     compiler = numba.njit(nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
-    compiled = compiler(function)
+    compiled: Any = compiler(function)
     with suppress(RuntimeError):  # where no folder is writable, each process compiles for itself
         compiled.enable_caching()
     return compiled

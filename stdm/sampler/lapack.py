@@ -4,6 +4,8 @@ numba offers no triangular or banded solves, and copies a slice before multiplyi
 reads a C-ordered array as its transpose, so a factor L sits in the array's upper triangle.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from llvmlite.binding import add_symbol
 from numba import types
@@ -12,7 +14,7 @@ from numba.extending import get_cython_function_address
 from stdm.sampler.jit import jit
 
 
-def _routine(library: str, name: str, n_arguments: int) -> types.ExternalFunction:
+def _routine(library: str, name: str, n_arguments: int) -> Callable[..., None]:
     # Linking by name, not by address, lets numba cache the callers.
     add_symbol(f"stdm_{name}", get_cython_function_address(f"scipy.linalg.cython_{library}", name))
     return types.ExternalFunction(f"stdm_{name}", types.void(*[types.voidptr] * n_arguments))

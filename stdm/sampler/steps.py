@@ -30,7 +30,9 @@ def draw_states(
         sampler = IterativeEngine(problem, gram_roots(problem.data.grams))
     given = condition_on(problem, parameters)
     start = np.zeros_like(given.information)
-    return np.array([sampler.draw(given, start, rng).states.transpose(2, 0, 1) for _ in range(size)])
+    return np.array(
+        [sampler.draw(given, start, rng).states.transpose(2, 0, 1) for _ in range(size)]
+    )
 
 
 def draw_transition(

@@ -15,7 +15,9 @@ from stdm.sampler.products import (
 )
 
 
-def draw_inverse_gamma(shape: np.ndarray, scale: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def draw_inverse_gamma(
+    shape: np.ndarray, scale: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     # With a very small shape and no data, the gamma draw can underflow to zero.
     return scale / np.maximum(rng.standard_gamma(shape), 1e-100)
 

@@ -1,0 +1,266 @@
+# ---
+# jupyter:
+#   jupytext:
+#     text_representation:
+#       extension: .py
+#       format_name: percent
+#       format_version: '1.3'
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # 1. From MERRA-2 to anomalies
+#
+# - **Aim.** Turn monthly fields into the standardised anomalies that the model is fitted to, and
+#   see the 1991 eruption of Mount Pinatubo in them.
+# - **Prerequisites.** Means, standard deviations and a little NumPy.
+# - **Time.** 20 minutes to read; about 15 seconds to run.
+#
+# Pinatubo put a veil of sulphate aerosol into the stratosphere. The veil absorbed radiation on its
+# way out to space, and the stratosphere warmed. Garrett, Shand and Huerta follow that chain with
+# three fields from NASA's MERRA-2 *reanalysis*, a weather model steered by past observations:
+#
+# | Field | What it measures | Units |
+# |---|---|---|
+# | AOD | Aerosol optical depth: how much the haze dims sunlight | none |
+# | LWR | Longwave radiation leaving the top of the atmosphere | W/m² |
+# | T50 | Air temperature at 50 hPa, about 20 km up | K |
+#
+# Their question, and ours: *does this month's value of one field help to predict next month's value
+# of another, and where?* These notebooks build the model that answers it, one piece at a time. They
+# all use this notation:
+#
+# | Symbol | In code | Meaning | Introduced in |
+# |---|---|---|---|
+# | $M$, $N$, $T$ | `M`, `N`, `T` | Numbers of fields, grid cells and months | 1 |
+# | $y_t$ | `y` | The anomalies of month $t$ | 1 |
+# | $K$, $\Phi$ | `K`, `phi` | Number of basis functions, and their values at the cells | 2 |
+# | $\alpha_t$ | `alpha` | The *state*: the weights of the basis functions in month $t$ | 2 |
+# | $B$, $\kappa$ | `B`, `kappa` | The matrix that ties neighbouring weights, and its setting | 2 |
+# | $\eta_t$, $\tau^2$ | `eta`, `tau2` | The *innovation* (what is new), and its variance | 2 |
+# | $\sigma^2_t$ | `sigma2` | Variance of the noise that the basis does not capture | 2 |
+# | $A$, $\lambda$ | `A`, `lam` | The transition from month to month, and its prior variance | 3 |
+# | $Q$ | `Q` | Covariance of the innovations | 3 |
+# | $m_0$, $C_0$ | `m0`, `C0` | Prior mean and covariance of $\alpha_0$ | 4 |
+# | $P$, $h$ | `P`, `h` | Precision matrix and information vector of all the states | 4 |
+#
+# A prime, as in $\Phi'$, is a transpose. Every notebook starts with a cell of parameters: edit it,
+# or override it with `stdm run -p NAME VALUE`. The default data are a synthetic stand-in.
+
+# %% tags=["parameters"]
+data = "synthetic"  # or netCDF files, a folder or a glob
+variables = None  # the fields to use; None takes all
+pressure = None  # hPa, for a variable on several levels
+n_lat = 24
+n_lon = 48
+base_period = None  # ("1986-01", "1990-12"), say; None takes every month
+event = None  # "1982-04", say; None takes Pinatubo
+profile = "quick"  # "smoke", "quick" or "paper"
+out = "../reports/lab"  # where figures, tables and fits are kept
+
+# %%
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import stdm
+from stdm import plots
+from stdm.runner import Study, Timeline
+
+study = Study("01_merra2_prep", profile, out)
+fields = study.open(data, variables, pressure)
+
+# %% [markdown]
+# `study` keeps this notebook's figures, tables and findings for the report. Its `open` calls
+# `stdm.open_fields`, which returns an xarray Dataset with one (time, lat, lon) array for each
+# field.
+
+# %%
+inventory = pd.DataFrame(
+    {
+        "Field": name,
+        "Units": field.attrs.get("units", "not given"),
+        "Months × latitudes × longitudes": " × ".join(map(str, field.shape)),
+        "Lowest": float(field.min()),
+        "Highest": float(field.max()),
+        "Missing (%)": 100 * float(field.isnull().mean()),
+    }
+    for name, field in fields.items()
+)
+study.table(inventory.set_index("Field"), "fields", "The fields as they were read.", digits=2)
+
+# %% [markdown]
+# ## Regridding
+#
+# The model is after patterns thousands of kilometres across, so the paper averages the fields onto
+# 24 latitudes by 48 longitudes. A plain mean would be wrong, because cells shrink towards the
+# poles. On a sphere of radius 1, a cell's area is its width in radians times the difference of the
+# sines of its edges' latitudes. A coarse cell's value is the mean of the fine values $x_c$, each
+# weighted by the area $w_c$ that it shares with the coarse cell:
+#
+# $$
+# \bar{x} = \frac{\sum_c w_c x_c}{\sum_c w_c}, \qquad
+# w_c = \text{width} \times (\sin \text{north} - \sin \text{south}).
+# $$
+#
+# By hand: a globe with four bands of latitude, averaged to two hemispheres. The bands from 0° to
+# 45° and from 45° to 90° hold the values 10 and 20.
+
+# %%
+areas = np.diff(np.sin(np.radians([0, 45, 90])))
+by_hand = np.average([10, 20], weights=areas)
+print(f"Shares of the hemisphere: {areas.round(3)}. Weighted mean: {by_hand:.3f}, not 15.")
+
+bands = xr.DataArray([20.0, 10, 10, 20], {"lat": [-67.5, -22.5, 22.5, 67.5]}, name="x")
+globe = bands.expand_dims(time=pd.to_datetime(["2000-01-01"]), lon=[-135, -45, 45, 135])
+hemispheres = stdm.regrid(globe, n_lat=2, n_lon=1)
+assert np.allclose(hemispheres.x, by_hand)
+print(f"stdm.regrid: {hemispheres.x.values.ravel().round(3)}")
+
+# %% [markdown]
+# Now the data. Missing values get no weight, and a coarse cell that is less than half observed is
+# itself missing. Data that are already on a grid of this shape pass through unchanged.
+
+# %%
+coarse = stdm.regrid(fields, n_lat, n_lon)
+means = {name: field.mean("time", keep_attrs=True) for name, field in coarse.items()}
+study.figure(
+    plots.maps(means, centred=False),
+    "means",
+    f"Each field's mean over all months, on the {n_lat} × {n_lon} grid, in its own units.",
+)
+
+# %% [markdown]
+# ## Standardised anomalies
+#
+# Geography and the seasons dominate the raw fields, and neither is what we are studying. So for
+# each cell we gather all the Januaries, subtract their mean and divide by their standard deviation,
+# and likewise for the other months. If $x_1, \dots, x_n$ are the values of one cell and calendar
+# month in $n$ years,
+#
+# $$
+# y_j = \frac{x_j - \bar{x}}{s}, \qquad s^2 = \frac{1}{n - 1} \sum_{j=1}^{n} (x_j - \bar{x})^2 .
+# $$
+#
+# The means and standard deviations are the *climatology*. An anomaly of 2 says "two standard
+# deviations above normal for this place and season", whatever the field's units, so that fields can
+# be compared. By hand, for one well-observed cell near the equator:
+
+# %%
+name = list(coarse)[-1]
+preference = coarse[name].notnull().sum("time") - abs(coarse.lat) / 1000
+cell = preference.argmax(["lat", "lon"])
+series = coarse[name].isel(cell).to_series().astype(float)
+
+base = series if base_period is None else series[str(base_period[0]) : str(base_period[1])]
+by_calendar_month = base.groupby(base.index.month)
+normal = by_calendar_month.mean()[series.index.month].to_numpy()
+spread = by_calendar_month.std(ddof=1)[series.index.month].to_numpy()
+anomaly = (series - normal) / spread
+
+# %% [markdown]
+# `study.prepare` runs `stdm.anomalies(stdm.regrid(fields))`, which does that for every cell.
+
+# %%
+y = study.prepare(fields, n_lat, n_lon, base_period)
+assert np.nanmax(abs(y[name].isel(cell).values - anomaly)) < 1e-8
+
+steps = {
+    f"{name} at one cell: Original units": pd.DataFrame({"Value": series, "Climatology": normal}),
+    "Standard deviations": anomaly.to_frame("Anomaly"),
+}
+study.figure(
+    plots.lines(steps, "Month"),
+    "one_cell",
+    f"{name} at one cell with its climatology (top), and the standardised anomaly (bottom).",
+)
+
+# %% [markdown]
+# ## The eruption
+#
+# These maps (Figure 1 of the paper) average the anomalies over the three months before the event
+# and over each quarter of the year that follows. If the data do not span June 1991 and no `event`
+# is set, their middle month stands in for it.
+
+# %%
+timeline = Timeline.of(y, event)
+quarters = [timeline.window(n, n + 2) for n in range(-3, 12, 3) if timeline.covers(n, n + 2)]
+quarterly = {
+    f"{field}, {first} to {last}": y[field].sel(time=slice(first, last)).mean("time")
+    for first, last in quarters
+    for field in y
+}
+study.figure(
+    plots.maps(quarterly, "Standardised anomaly", columns=len(y)),
+    "quarterly_maps",
+    f"Three-month mean anomalies around {timeline.name}; time runs downwards (paper, Figure 1).",
+    key=True,
+)
+
+# %% [markdown]
+# Averaging round each circle of latitude puts the whole record in one picture. Look at how far a
+# disturbance spreads and how long it lasts. That persistence is what the model will estimate.
+
+# %%
+study.figure(
+    plots.latitude_time(dict(y.mean("lon")), "Standardised anomaly", mark=timeline.date),
+    "latitude_time",
+    f"Anomalies averaged over longitude. The dashed line is {timeline.name}.",
+)
+
+
+def global_mean(anomalies: xr.Dataset, window: tuple[str, str]) -> xr.Dataset:
+    return anomalies.sel(time=slice(*window)).weighted(np.cos(np.radians(anomalies.lat))).mean()
+
+
+before, after = global_mean(y, timeline.window(-12, -1)), global_mean(y, timeline.window(1, 12))
+changes = [f"{field} from {before[field]:+.2f} to {after[field]:+.2f}" for field in y]
+study.finding(
+    f"Between the year before and the year after {timeline.name}, the global mean anomaly went, "
+    f"in standard deviations: {'; '.join(changes)}."
+)
+
+# %% [markdown]
+# ## Exercises
+#
+# **1.** The event is part of its own climatology. Standardise with only the years before it. Does
+# the year after look more unusual, or less?
+#
+# **2.** With $n$ years in the climatology, no anomaly inside it can exceed $(n - 1) / \sqrt{n}$,
+# however violent the event. Check this. How close do the data come?
+#
+# ### Solutions
+#
+# **1.** A large event raises both the mean and the standard deviation that it is measured against.
+# Leave it out, and it stands out far more.
+
+# %%
+quiet = timeline.window(-600, -1)
+if y.sel(time=slice(*quiet)).sizes["time"] >= 36:
+    against_quiet = global_mean(stdm.anomalies(coarse, quiet), timeline.window(1, 12))
+    for field in y:
+        print(f"{field}: {after[field]:+.2f} becomes {against_quiet[field]:+.2f}")
+else:
+    print("These data have fewer than three years before the event: too few for a climatology.")
+
+# %% [markdown]
+# **2.** The extreme case is $n - 1$ equal values and one outlier. Standardising therefore caps the
+# size of an eruption, which is worth remembering when reading the maps.
+
+# %%
+n_years = np.ceil(y.sizes["time"] / 12)
+bound = (n_years - 1) / np.sqrt(n_years)
+for field, values in (y if base_period is None else stdm.anomalies(coarse)).items():
+    assert abs(values).max() <= bound + 1e-9
+    print(f"{field}: largest anomaly {abs(values).max():.2f}, bound {bound:.2f}")
+
+# %% [markdown]
+# ## What you learned
+#
+# - Regridding is an average weighted by area.
+# - Standardised anomalies remove place, season and units, and depend on the base period.
+# - The data are $T$ months of $M$ maps with $N$ cells each. Notebook 2 shrinks each map to $K$
+#   numbers.

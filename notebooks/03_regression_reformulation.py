@@ -1,0 +1,277 @@
+# ---
+# jupyter:
+#   jupytext:
+#     text_representation:
+#       extension: .py
+#       format_name: percent
+#       format_version: '1.3'
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # 3. The transition matrix as a regression
+#
+# - **Aim.** Derive the distribution of the transition matrix $A$ when the states are known, first
+#   as the paper does and then in a form that is far cheaper.
+# - **Prerequisites.** Notebook 2; Bayesian linear regression with a normal prior.
+# - **Time.** 30 minutes to read; about 10 seconds to run.
+#
+# ## The evolution equation
+#
+# Each of the $M$ fields has $K$ weights. The weight of field $i$ at basis function $k$ depends on
+# last month's weights of every field *at the same place*, plus an innovation:
+#
+# $$
+# \alpha_{t,i,k} = \sum_{j=1}^{M} A_{ijk} \, \alpha_{t-1,j,k} + \eta_{t,i,k}.
+# $$
+#
+# We call $i$ the *target* and $j$ the *source*, and write the block $A_{ij}$ as "target ← source".
+# An *own term* $A_{iik}$ is persistence. A *cross term* such as T50 ← AOD is what the study is
+# after.
+#
+# Stack the fields' weights into one vector $\alpha_t$ of length $MK$, and this is the *evolution
+# equation*:
+#
+# $$
+# \alpha_t = A \alpha_{t-1} + \eta_t, \qquad \eta_t \sim N(0, Q), \qquad
+# Q = \mathrm{diag}(\tau^2_1, \dots, \tau^2_M) \otimes (B'B)^{-1}.
+# $$
+#
+# The Kronecker product $U \otimes V$ replaces each entry $u$ of $U$ by the block $uV$. So $Q$ is
+# block diagonal: innovations are correlated in space, but not between fields. $A$ is an
+# $M \times M$ arrangement of diagonal blocks, with $M^2 K$ free numbers instead of $(MK)^2$.
+#
+# In this notebook we pretend to know the states. Notebook 4 drops that pretence.
+
+# %% tags=["parameters"]
+kappa = 2.0
+lam = 0.25
+own_mean = 1.0
+cross_mean = 0.0
+seed = 0
+profile = "quick"  # "smoke", "quick" or "paper"
+out = "../reports/lab"  # where figures, tables and fits are kept
+
+# %%
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+import stdm
+from stdm import plots
+from stdm.runner import Study
+from stdm.sampler import steps
+
+study = Study("03_regression_reformulation", profile, out, seed=seed)
+rng = np.random.default_rng(seed)
+model = stdm.Model.paper(level=1, kappa=kappa)
+priors = stdm.Priors(lam=lam, own_mean=own_mean, cross_mean=cross_mean)
+
+# %% [markdown]
+# Our small case has two fields, 12 basis functions and 60 months. The first field drives the
+# second, positively in the north and negatively in the south.
+
+# %%
+M, K, T = 2, model.size, 60
+A = np.zeros((M, M, K))
+A[0, 0], A[1, 1], A[1, 0] = 0.8, 0.5, 0.5 * model.centres[:, 1] / 90
+A_matrix = np.block([[np.diag(A[i, j]) for j in range(M)] for i in range(M)])
+
+tau2 = np.array([1.0, 2.0])
+B = model.sar().toarray()
+Q_inverse = np.kron(np.diag(1 / tau2), B.T @ B)
+
+eta = np.sqrt(tau2)[:, None] * rng.standard_normal((T, M, K)) @ np.linalg.inv(B).T
+alpha = np.zeros((T + 1, M, K))
+for t in range(1, T + 1):
+    alpha[t] = (A_matrix @ alpha[t - 1].ravel()).reshape(M, K) + eta[t - 1]
+
+# %% [markdown]
+# ## Turning it round
+#
+# $A \alpha_{t-1}$ is linear in the free numbers of $A$. List them in a vector $a$, by target, then
+# source, then basis function, which is `A.ravel()`. Then $A \alpha_{t-1} = Z_{t-1} \, a$, where
+#
+# $$
+# Z_t = I_M \otimes [\, \mathrm{diag}(\alpha_{t,1}) \; \cdots \; \mathrm{diag}(\alpha_{t,M}) \,]
+# $$
+#
+# and $\alpha_{t,j}$ holds the $K$ weights of field $j$. Put $\alpha_1, \dots, \alpha_T$ in one long
+# response $r$, and $Z_0, \dots, Z_{T-1}$ in one tall design matrix $Z$. We have a regression with
+# correlated errors:
+#
+# $$
+# r = Z a + \eta, \qquad \eta \sim N(0, I_T \otimes Q).
+# $$
+#
+# The paper writes $X^\alpha$ for $Z$, and calls the order of $a$ column-wise. The check below shows
+# that the order just given is the one that its design matrix needs.
+
+
+# %%
+def design_block(state: np.ndarray) -> np.ndarray:
+    return np.kron(np.eye(len(state)), np.hstack([np.diag(weights) for weights in state]))
+
+
+Z = np.vstack([design_block(state) for state in alpha[:-1]])
+r = alpha[1:].ravel()
+assert np.allclose(r, Z @ A.ravel() + eta.ravel())
+print(f"Z is {Z.shape[0]} × {Z.shape[1]}, and r = Z a + η reproduces the evolution equation.")
+
+study.figure(
+    plots.matrices({"A": A_matrix, "Z, first three months": Z[: 3 * M * K], "Q⁻¹": Q_inverse}),
+    "design",
+    "The transition matrix, the top of the stacked design matrix, and the innovations' precision.",
+    simulated=True,
+)
+
+# %% [markdown]
+# ## The conditional distribution of A
+#
+# The prior is $a \sim N(\mu, \lambda I)$, with mean 1 for own terms and 0 for cross terms: until
+# the data say otherwise, each field is a random walk of its own. Add the log prior to the log
+# likelihood, and keep what depends on $a$:
+#
+# $$
+# -\frac{1}{2} (r - Za)' (I_T \otimes Q^{-1}) (r - Za) - \frac{1}{2 \lambda} (a - \mu)' (a - \mu)
+# = -\frac{1}{2} a' P_A a + a' h_A + \text{constant},
+# $$
+#
+# $$
+# P_A = Z' (I_T \otimes Q^{-1}) Z + I / \lambda, \qquad
+# h_A = Z' (I_T \otimes Q^{-1}) r + \mu / \lambda .
+# $$
+#
+# One fact does most of the work in these notebooks: **a log density of the form
+# $-\frac{1}{2} x'Px + x'h$ is normal, with mean $P^{-1} h$ and covariance $P^{-1}$.** Complete the
+# square to see it. We call $P$ the precision and $h$ the *information*. Note that it is the prior
+# *precision* $I / \lambda$ that is added; the paper's appendix calls it a variance.
+
+# %%
+mu = np.repeat(priors.transition_mean(M).ravel(), K)
+weighted = Z.T @ np.kron(np.eye(T), Q_inverse)
+P_A = weighted @ Z + np.eye(M * M * K) / lam
+h_A = weighted @ r + mu / lam
+mean, sd = np.linalg.solve(P_A, h_A), np.sqrt(np.diag(np.linalg.inv(P_A)))
+
+recovered = pd.DataFrame(
+    {"reference": A.ravel(), "mean": mean, "lower": mean - 1.96 * sd, "upper": mean + 1.96 * sd}
+)
+study.figure(
+    plots.intervals({"All elements of A": recovered}, "True value", "Mean and 95% interval"),
+    "recovery",
+    "The conditional distribution of A against the values that generated the states.",
+    simulated=True,
+)
+
+# %% [markdown]
+# ## The fast form
+#
+# At the paper's size $Z$ has 69,984 rows and 1,458 columns, nearly all zeros. Two observations let
+# us do without it.
+#
+# First, $Q$ is block diagonal, so the targets share neither errors nor coefficients. Each is a
+# separate regression with $MK$ coefficients.
+#
+# Second, a diagonal matrix on each side of $B'B$ only scales its entries. For target $i$, the entry
+# of the precision that links coefficient $(j, k)$ to coefficient $(j', k')$ is therefore
+#
+# $$
+# \frac{(B'B)_{kk'}}{\tau_i^2} \sum_{t=0}^{T-1} \alpha_{t,j,k} \, \alpha_{t,j',k'} .
+# $$
+#
+# The sum is an entry of $X'X$, where $X$ is the $T \times MK$ matrix whose rows are the lagged
+# states. With $\circ$ for the entry-by-entry product and $J$ for an $M \times M$ matrix of ones,
+#
+# $$
+# P_i = (X'X) \circ (J \otimes B'B) / \tau_i^2 + I / \lambda, \qquad
+# h_{i,j,k} = \sum_{t=1}^{T} \alpha_{t-1,j,k} \, (B'B \alpha_{t,i})_k / \tau_i^2 + \mu_{ij} / \lambda .
+# $$
+
+# %%
+X = alpha[:-1].reshape(T, M * K)
+shared = (X.T @ X) * np.kron(np.ones((M, M)), B.T @ B)
+P_fast = [shared / tau2[i] + np.eye(M * K) / lam for i in range(M)]
+h_fast = np.einsum("tjk,tik->ijk", alpha[:-1], alpha[1:] @ B.T @ B) / tau2[:, None, None]
+
+assert np.allclose(linalg.block_diag(*P_fast), P_A)
+assert np.allclose(h_fast.ravel() + mu / lam, h_A)
+print("The fast form gives the same precision and information as the stacked regression.")
+
+# %% [markdown]
+# ## Drawing from it
+#
+# To draw from $N(P^{-1} h, P^{-1})$ we never invert $P$. Take its Cholesky factor, the lower
+# triangular $L$ with $LL' = P$, and standard normal noise $z$. Then
+#
+# $$
+# x = (L')^{-1} (L^{-1} h + z)
+# $$
+#
+# has mean $(LL')^{-1} h$ and covariance $(LL')^{-1}$, and costs two triangular solves.
+#
+# `stdm` takes one more step. $B'B$ links only nearby basis functions, so ordering the coefficients
+# by place and then by source leaves $P_i$ with a narrow band, which is much quicker to factorise.
+# Zero noise gives its mean. Its draws are linear in the noise, so feeding it each unit vector in
+# turn reveals its covariance exactly.
+
+
+# %%
+def stdm_draw(noise: np.ndarray) -> np.ndarray:
+    return steps.draw_transition(alpha, model, priors, tau2, noise.reshape(M, M, K)).ravel()
+
+
+centre = stdm_draw(np.zeros(M * M * K))
+responses = np.array([stdm_draw(unit) - centre for unit in np.eye(M * M * K)])
+assert np.allclose(centre, mean)
+assert np.allclose(responses.T @ responses, np.linalg.inv(P_A))
+
+covered = recovered.reference.between(recovered.lower, recovered.upper)
+study.finding(
+    "On a small synthetic case, the stacked regression, the fast form and stdm give A the same "
+    f"mean and covariance. The 95% intervals hold {covered.sum()} of its {len(covered)} true values."
+)
+
+# %% [markdown]
+# ## Exercises
+#
+# **1.** The prior pulls own terms towards 1. Find their mean estimate for $\lambda$ = 0.001, 0.25
+# and 100. The true mean is 0.65.
+#
+# **2.** Suppose that cross terms are fixed at zero (`transition="diagonal"`). Which rows and
+# columns of $P_A$ and $h_A$ remain? Check your answer against `stdm`.
+#
+# ### Solutions
+#
+# **1.** A small $\lambda$ overrules the data. The paper's 0.25 is close to having no prior at all.
+
+# %%
+no_noise = np.zeros((M, M, K))
+for value in (0.001, 0.25, 100):
+    estimate = steps.draw_transition(alpha, model, stdm.Priors(lam=value), tau2, no_noise)
+    print(f"λ = {value}: own terms average {estimate.diagonal().mean():.2f}")
+
+# %% [markdown]
+# **2.** A coefficient fixed at zero drops its column from $Z$, so only the own terms' rows and
+# columns remain.
+
+# %%
+own = np.repeat(np.eye(M, dtype=bool).ravel(), K)
+by_hand = np.linalg.solve(P_A[np.ix_(own, own)], h_A[own])
+diagonal = stdm.Model.paper(level=1, kappa=kappa, transition="diagonal")
+assert np.allclose(
+    by_hand, steps.draw_transition(alpha, diagonal, priors, tau2, no_noise).ravel()[own]
+)
+print(f"They agree. Own terms average {by_hand.mean():.2f}.")
+
+# %% [markdown]
+# ## What you learned
+#
+# - Given the states, $A$ is the coefficient vector of a Bayesian linear regression.
+# - A normal distribution can be read off its precision and information, and drawn with a Cholesky
+#   factor.
+# - The regression splits by target and never needs its design matrix. Notebook 4 supplies the
+#   states.

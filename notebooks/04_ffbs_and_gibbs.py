@@ -1,0 +1,386 @@
+# ---
+# jupyter:
+#   jupytext:
+#     text_representation:
+#       extension: .py
+#       format_name: percent
+#       format_version: '1.3'
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # 4. Drawing the states, and the Gibbs sampler
+#
+# - **Aim.** Draw the hidden states given the data, in three equivalent ways, and join that step to
+#   the others to sample the whole posterior.
+# - **Prerequisites.** Notebook 3. No knowledge of state-space models is assumed.
+# - **Time.** An hour to read; about 20 seconds to run, and a minute more the first time, to
+#   compile.
+#
+# We now have both halves of the model:
+#
+# $$
+# y_t = \Phi \alpha_t + \epsilon_t, \qquad \alpha_t = A \alpha_{t-1} + \eta_t, \qquad
+# \alpha_0 \sim N(m_0, C_0).
+# $$
+#
+# A model like this, with a hidden state that evolves and is observed with noise, is a *state-space
+# model*. Notebook 3 found $A$ given the states. Here we find the states given $A$ and the
+# variances.
+
+# %% tags=["parameters"]
+seed = 0
+jobs = None
+progress = True
+profile = "quick"  # "smoke", "quick" or "paper"
+out = "../reports/lab"  # where figures, tables and fits are kept
+
+# %%
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+import stdm
+from stdm import plots
+from stdm.runner import Study
+from stdm.sampler import steps
+from stdm.sampler.problem import Parameters
+
+study = Study("04_ffbs_and_gibbs", profile, out, seed=seed, jobs=jobs, progress=progress)
+rng = np.random.default_rng(seed)
+
+# %% [markdown]
+# ## One number a month
+#
+# Start with a single state, $\alpha_t = a \alpha_{t-1} + \eta_t$, observed as
+# $y_t = \alpha_t + \epsilon_t$. The variances are $\tau^2$ and $\sigma^2$. Eight months are
+# missing.
+
+# %%
+T, a, tau2, sigma2, m0, C0 = 40, 0.9, 0.3, 0.5, 0.0, 1.0
+truth = np.full(T + 1, rng.normal(m0, np.sqrt(C0)))
+for t in range(1, T + 1):
+    truth[t] = a * truth[t - 1] + rng.normal(0, np.sqrt(tau2))
+y = truth + rng.normal(0, np.sqrt(sigma2), T + 1)
+y[0] = y[18:26] = np.nan  # time 0 is never observed
+seen = ~np.isnan(y)
+
+# %% [markdown]
+# ### Forward filtering
+#
+# Suppose that the data up to last month leave us with $\alpha_{t-1} \sim N(m_{t-1}, C_{t-1})$. The
+# evolution equation turns that into a prior for this month, with mean $a m_{t-1}$ and variance
+# $R_t = a^2 C_{t-1} + \tau^2$. Then $y_t$ arrives, and we make the usual update for a normal mean:
+# precisions add, and the means are averaged with their precisions as weights.
+#
+# $$
+# \frac{1}{C_t} = \frac{1}{R_t} + \frac{1}{\sigma^2}, \qquad
+# \frac{m_t}{C_t} = \frac{a m_{t-1}}{R_t} + \frac{y_t}{\sigma^2}.
+# $$
+#
+# That is the *Kalman filter*. For a missing month, leave out the terms in $\sigma^2$.
+
+# %%
+data_precision, data_information = seen / sigma2, np.where(seen, y, 0) / sigma2
+m, C = np.full(T + 1, m0), np.full(T + 1, C0)
+for t in range(1, T + 1):
+    R = a**2 * C[t - 1] + tau2
+    C[t] = 1 / (1 / R + data_precision[t])
+    m[t] = C[t] * (a * m[t - 1] / R + data_information[t])
+
+# %% [markdown]
+# ### Backward sampling
+#
+# The filter at time $t$ has not seen the future, except at $t = T$, where there is none. So draw
+# $\alpha_T \sim N(m_T, C_T)$ and walk back. Once $\alpha_{t+1}$ is drawn, later data can say
+# nothing more about $\alpha_t$, because they depend on it only through $\alpha_{t+1}$. And
+# $\alpha_{t+1}$ acts as one more noisy observation, of $a \alpha_t$. The same update gives
+# $\alpha_t$
+#
+# $$
+# \text{precision } \frac{1}{C_t} + \frac{a^2}{\tau^2}
+# \quad \text{and information } \frac{m_t}{C_t} + \frac{a \, \alpha_{t+1}}{\tau^2}.
+# $$
+#
+# Together the two passes are *forward filtering, backward sampling* (FFBS). Each backward pass
+# gives one whole path from the posterior.
+
+# %%
+paths = np.empty((T + 1, 4000))
+paths[T] = rng.normal(m[T], np.sqrt(C[T]), 4000)
+for t in range(T - 1, -1, -1):
+    precision = 1 / C[t] + a**2 / tau2
+    paths[t] = rng.normal((m[t] / C[t] + a * paths[t + 1] / tau2) / precision, precision**-0.5)
+
+means = pd.DataFrame({"Filter (past data)": m, "FFBS (all data)": paths.mean(axis=1)})
+widths = 1.96 * np.column_stack([np.sqrt(C), paths.std(axis=1)])
+curves = {"State": means.assign(**{"True state": truth, "Observed": y})}
+study.figure(
+    plots.lines(curves, "Month", bands={"State": (means - widths, means + widths)}),
+    "scalar_filter",
+    "Means and 95% bands. In the gap the filter's band keeps growing; that of FFBS narrows again, "
+    "because it knows where the series resumes.",
+    simulated=True,
+)
+
+# %% [markdown]
+# ## The information form
+#
+# We could also treat the whole path $\alpha = (\alpha_0, \dots, \alpha_T)$ as one vector. Let $D$
+# be the matrix that turns it into $(\alpha_0, \eta_1, \dots, \eta_T)$: ones on the diagonal and
+# $-a$ just below. Those are independent, with precisions
+# $W = \mathrm{diag}(1/C_0, 1/\tau^2, \dots)$. So the prior precision of the path is $D'WD$, and the
+# data add $1/\sigma^2$ to the diagonal wherever there is an observation. Call that diagonal matrix
+# $G$. By the fact in notebook 3,
+#
+# $$
+# \alpha \mid y \sim N(P^{-1} h, P^{-1}), \qquad P = D'WD + G,
+# $$
+#
+# where $h_0 = m_0 / C_0$ and $h_t = y_t / \sigma^2$. Each month touches only its neighbours, so $P$
+# is tridiagonal. Its Cholesky factor $L$ is found one row at a time from the top, and a draw
+# $(L')^{-1} (L^{-1} h + z)$ is solved from the bottom. These are the two passes of FFBS: $L_{tt}^2$
+# is the precision that we used on the way back.
+
+# %%
+D = np.eye(T + 1) - a * np.eye(T + 1, k=-1)
+W = np.r_[1 / C0, np.full(T, 1 / tau2)]
+P = D.T @ np.diag(W) @ D + np.diag(data_precision)
+h = np.r_[m0 / C0, data_information[1:]]
+L = np.linalg.cholesky(P)
+assert np.allclose(np.diag(L)[:-1] ** 2, 1 / C[:-1] + a**2 / tau2)
+
+exact_mean, exact_covariance = np.linalg.solve(P, h), np.linalg.inv(P)
+study.figure(
+    plots.matrices({"Precision P": P, "Its factor L": L, "Covariance P⁻¹": exact_covariance}),
+    "information_form",
+    "The precision and its factor are nearly empty. The covariance is not, and bulges in the gap.",
+    simulated=True,
+)
+
+# %% [markdown]
+# ## Perturb and solve
+#
+# With $MK = 486$ states a month, each entry of $P$ becomes a 486 × 486 block, and factorising takes
+# over a second. There is another way. If $w \sim N(0, P)$, then
+#
+# $$
+# \alpha = P^{-1} (h + w)
+# $$
+#
+# has mean $P^{-1} h$ and covariance $P^{-1} P P^{-1} = P^{-1}$, as required. And $w$ is easy to
+# make, because $P$ is a sum of two parts whose square roots we know. With standard normal $z_1$ and
+# $z_2$,
+#
+# $$
+# w = D' W^{1/2} z_1 + G^{1/2} z_2 .
+# $$
+#
+# What remains is one linear system. *Conjugate gradients* solve it by improving a guess, using only
+# products with $P$, which are cheap. Each step moves downhill on $\frac{1}{2} x'Px - x'(h + w)$, in
+# a direction that does not undo the earlier steps. A *preconditioner*, a rough but quick stand-in
+# for $P^{-1}$, points the steps better. Here it is just one over the diagonal of $P$.
+
+
+# %%
+def conjugate_gradients(P: np.ndarray, target: np.ndarray, n_steps: int) -> np.ndarray:
+    """Solve P x = target for every column of target."""
+    x, residual, direction, previous = 0 * target, target, 0, np.inf
+    for _ in range(n_steps):
+        correction = residual / np.diag(P)[:, None]
+        error = (residual * correction).sum(axis=0)
+        direction, previous = correction + error / previous * direction, error
+        length = error / (direction * (P @ direction)).sum(axis=0)
+        x, residual = x + length * direction, residual - length * (P @ direction)
+    return x
+
+
+def compare(draws: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> dict[str, float]:
+    """Errors of draws (state, draw) in Monte Carlo standard errors: about 1 if they are right."""
+    n_draws, variance = draws.shape[1], np.diag(covariance)
+    mean_error = (draws.mean(axis=1) - mean) / np.sqrt(variance / n_draws)
+    spread = np.sqrt((np.outer(variance, variance) + covariance**2) / n_draws)
+    covariance_error = (np.cov(draws) - covariance) / spread
+    errors = {"Means": mean_error, "Covariances": covariance_error}
+    return {name: np.sqrt(np.mean(values**2)) for name, values in errors.items()}
+
+
+# %%
+z1, z2 = rng.standard_normal((2, T + 1, 4000))
+w = D.T @ (np.sqrt(W)[:, None] * z1) + np.sqrt(data_precision)[:, None] * z2
+solved = conjugate_gradients(P, h[:, None] + w, n_steps=30)
+checks = {
+    "Scalar FFBS, by hand": compare(paths, exact_mean, exact_covariance),
+    "Scalar perturb and solve, by hand": compare(solved, exact_mean, exact_covariance),
+}
+
+# %% [markdown]
+# ## The full model
+#
+# Nothing changes but the sizes. $D$ has blocks $I$ and $-A$, and $W$ has blocks $C_0^{-1}$ and
+# $Q^{-1}$. For each field and month, $G$ has the block $\Phi'\Phi / \sigma^2$ and $h$ the block
+# $\Phi' y / \sigma^2$, using only the rows of $\Phi$ that were observed. Those products are
+# computed once, so the number of cells hardly affects the sampler's speed.
+#
+# Here is that, written out densely for one field, 12 basis functions and 20 months, with a hole.
+
+# %%
+model, priors = stdm.Model.paper(level=1), stdm.Priors()
+T, K, B = 20, model.size, model.sar().toarray()
+small = stdm.simulate(
+    model, np.full((1, 1, K), 0.6), 2.0, 0.5, months=T, n_lat=6, n_lon=12, seed=seed
+)
+small = small.where(~stdm.block_mask(small, lat=(0, 90), time=("1984-06", "1984-10")))
+
+phi = model.basis(*np.meshgrid(small.lon, small.lat))
+y = small.Y1.values.reshape(T, -1)
+seen = ~np.isnan(y)
+grams = np.array([phi[cells].T @ phi[cells] for cells in seen])
+projected = np.nan_to_num(y) @ phi
+
+
+def state_conditional(A: np.ndarray, tau2: float, sigma2: np.ndarray) -> tuple[np.ndarray, ...]:
+    """P and h, for the diagonal A (K,) and sigma2 (T,), with m0 = 0 and C0 = I."""
+    D = np.eye((T + 1) * K) - np.kron(np.eye(T + 1, k=-1), np.diag(A))
+    W = linalg.block_diag(np.eye(K), np.kron(np.eye(T), B.T @ B / tau2))
+    G = linalg.block_diag(np.zeros((K, K)), *(grams / sigma2[:, None, None]))
+    return D.T @ W @ D + G, np.r_[np.zeros(K), (projected / sigma2[:, None]).ravel()]
+
+
+# %% [markdown]
+# `stdm` has both methods, as the engines `"ffbs"` and `"cg"`. Its preconditioner treats $A$ as the
+# same everywhere, which splits the problem into $MK$ scalar ones like our first example. About 20
+# steps then suffice at the paper's size. We check both engines against the dense answer.
+
+# %%
+P, h = state_conditional(np.full(K, 0.6), 2.0, np.full(T, 0.5))
+known = Parameters(
+    A=np.full((1, 1, K), 0.6), tau2=np.full((1, 1), 2.0), sigma2=np.full((T, 1), 0.5)
+)
+for engine in ("ffbs", "cg"):
+    drawn = steps.draw_states(y[:, None], phi, model, priors, known, engine, 2000, rng)
+    flat = drawn.reshape(len(drawn), -1).T
+    checks[f"stdm, {engine}"] = compare(flat, np.linalg.solve(P, h), np.linalg.inv(P))
+
+agreement = pd.DataFrame(checks).T.rename_axis("Sampler")
+assert agreement.max(axis=None) < 2
+study.table(
+    agreement,
+    "engines",
+    "Root-mean-square error against the exact answer, in Monte Carlo standard errors. A correct "
+    "sampler scores about 1.",
+    simulated=True,
+    digits=2,
+)
+
+# %% [markdown]
+# ## The variances
+#
+# The inverse-gamma distribution $IG(a, b)$ has density proportional to $v^{-a-1} e^{-b/v}$; to draw
+# from it, divide $b$ by a gamma draw of shape $a$. If $n$ independent $N(0, v)$ values have the sum
+# of squares $S$, their likelihood is $v^{-n/2} e^{-S/2v}$. Multiplying the two gives
+# $IG(a + n/2, \, b + S/2)$.
+#
+# Given the states, we have such values for both variances. For $\tau^2$ they are the $KT$ entries
+# of $B \eta_t$ over *all* months. For $\sigma^2_t$ they are the residuals at the $n_t$ cells
+# *observed* in month $t$. For each field,
+#
+# $$
+# \tau^2 \sim IG \left( a_\tau + \frac{KT}{2}, \; b_\tau + \frac{1}{2} \sum_t \Vert B \eta_t \Vert^2
+# \right), \qquad \sigma^2_t \sim IG \left( a_\sigma + \frac{n_t}{2}, \; b_\sigma + \frac{1}{2}
+# \Vert y_t - \Phi \alpha_t \Vert^2 \right).
+# $$
+#
+# ## The Gibbs sampler
+#
+# We can draw each unknown given all the others. A *Gibbs sampler* does so in turn, over and over;
+# one round is a *sweep*. If the current values are a draw from the joint posterior, redrawing one
+# of them from its conditional leaves them so. From any other start, the *chain* of sweeps drifts
+# towards the posterior, so we discard an initial *warm-up*. The paper sets all four prior constants
+# to 1.
+
+
+# %%
+def draw_normal(P: np.ndarray, h: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    L = linalg.cholesky(P, lower=True)
+    halfway = linalg.solve_triangular(L, h, lower=True) + rng.standard_normal(len(h))
+    return linalg.solve_triangular(L.T, halfway)
+
+
+A, tau2, sigma2, history = np.ones(K), 1.0, np.ones(T), []
+for _ in range(700):
+    alpha = draw_normal(*state_conditional(A, tau2, sigma2), rng).reshape(T + 1, K)
+    X, now = alpha[:-1], alpha[1:]
+    tau2 = (1 + (((now - A * X) @ B.T) ** 2).sum() / 2) / rng.gamma(1 + K * T / 2)
+    sigma2 = (1 + np.nansum((y - now @ phi.T) ** 2, axis=1) / 2) / rng.gamma(1 + seen.sum(1) / 2)
+    P_A = (X.T @ X) * (B.T @ B) / tau2 + np.eye(K) / priors.lam
+    A = draw_normal(P_A, (X * (now @ B.T @ B)).sum(axis=0) / tau2 + 1 / priors.lam, rng)
+    history.append({"τ²": tau2, "Mean σ²": sigma2.mean(), "Mean A": A.mean()})
+by_hand = pd.DataFrame(history)[100:]
+
+# %% [markdown]
+# `stdm.fit` runs the same sweep, compiled, in several chains from different starts. `study.fit`
+# calls it and stores the result. Two numbers say whether to trust the chains:
+#
+# - *R-hat* compares the spread between chains with the spread within them. Above 1.05, they have
+#   not yet agreed.
+# - Successive draws are correlated. The *effective sample size* (ESS) is the number of independent
+#   draws that they are worth. Below 100, even means are rough.
+#
+# A *trace* plots the draws in order. Healthy chains overlap, and look like noise with no drift.
+
+# %%
+fit = study.fit("Small example", small, model, priors, warmup=100, draws=1500, engine="cg")
+study.figure(plots.traces(fit), "traces", "Traces of two chains on the small case.", simulated=True)
+
+posterior = fit.posterior
+packaged = [posterior[name].mean().item() for name in ("tau2", "sigma2", "A")]
+both = pd.DataFrame({"True": [2.0, 0.5, 0.6], "By hand": by_hand.mean(), "stdm": packaged})
+both["Posterior sd"] = by_hand.std()
+study.table(both.rename_axis("Quantity"), "gibbs", "Posterior means.", simulated=True, digits=2)
+study.finding(
+    "On a small synthetic case, a Gibbs sampler written out densely and stdm.fit agree to within "
+    f"{(abs(both['By hand'] - both['stdm']) / both['Posterior sd']).max():.2f} posterior standard "
+    "deviations."
+)
+
+# %% [markdown]
+# ## Exercises
+#
+# **1.** How many steps do our conjugate gradients need on the full model? Find the error after 5,
+# 20 and 80 steps, in posterior standard deviations. For an error $e$ in $n$ states that is
+# $\sqrt{e'Pe / n}$. `stdm` stops at 0.0001.
+#
+# **2.** A month with no observations has $n_t = 0$. What is $\sigma^2_t$ drawn from, and why would
+# it be a bad idea to predict that month with it?
+#
+# ### Solutions
+#
+# **1.** With only the diagonal to guide them, they are slow. The preconditioner is what makes the
+# method pay.
+
+# %%
+for n_steps in (5, 20, 80):
+    error = conjugate_gradients(P, h[:, None], n_steps)[:, 0] - np.linalg.solve(P, h)
+    print(f"{n_steps} steps: error {np.sqrt(error @ P @ error / len(h)):.3f}")
+print(f"stdm's preconditioner: {fit.sample_stats.cg_iterations.mean():.0f} steps a sweep")
+
+# %% [markdown]
+# **2.** From the prior, $IG(1, 1)$, whose mean is infinite: a few huge draws would swamp the
+# prediction. For such months `stdm` borrows the noise of the months that were observed.
+
+# %%
+from_prior = 1 / rng.gamma(1, size=10_000)
+print(f"Median {np.median(from_prior):.1f}, but the largest of 10,000 is {from_prior.max():,.0f}.")
+
+# %% [markdown]
+# ## What you learned
+#
+# - Given the parameters, the states are jointly normal with a block-tridiagonal precision.
+# - FFBS factorises that precision. Perturb and solve draws from the same distribution without doing
+#   so.
+# - A sweep draws the states, $\tau^2$, $\sigma^2$ and $A$ in turn. R-hat, ESS and traces tell you
+#   whether you ran enough. Notebook 5 tries it at full size.

@@ -1,0 +1,261 @@
+# ---
+# jupyter:
+#   jupytext:
+#     text_representation:
+#       extension: .py
+#       format_name: percent
+#       format_version: '1.3'
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # 5. The simulation study
+#
+# - **Aim.** Check that the sampler recovers known parameters from data of the paper's size.
+# - **Prerequisites.** Notebook 4.
+# - **Time.** 20 minutes to read; about 40 seconds to run with the `quick` profile.
+#
+# With real data nobody knows the right answer. So we first choose the parameters, simulate from the
+# model, and see whether the fit finds them. Everything in this notebook is synthetic. The design is
+# the paper's: $M = 3$ fields, $N = 1152$ cells, $T = 144$ months and $K = 42$ basis functions, with
+# $\tau^2 = 5$ and $\sigma^2 = 2$ throughout, and one chain.
+
+# %% tags=["parameters"]
+simulation_level = None  # None takes the profile's
+simulation_months = 144
+true_tau2 = 5.0
+true_sigma2 = 2.0
+kappa = 2.0
+m0 = 0.0
+C0 = 1.0
+a_sigma = 1.0
+b_sigma = 1.0
+a_tau = 1.0
+b_tau = 1.0
+lam = 0.25
+own_mean = 1.0
+cross_mean = 0.0
+warmup = None  # None takes the profile's, here and below
+draws = None
+engine = "auto"
+seed = 0
+jobs = None
+progress = True
+profile = "quick"  # "smoke", "quick" or "paper"
+out = "../reports/lab"  # where figures, tables and fits are kept
+
+# %%
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import stdm
+from stdm import plots
+from stdm.runner import Study
+
+study = Study(
+    "05_simulation_study", profile, out, seed=seed, jobs=jobs, progress=progress,
+    warmup=warmup, engine=engine,
+)  # fmt: skip
+model = stdm.Model.paper(simulation_level or study.profile.simulation_level, kappa)
+priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cross_mean)
+
+# %% [markdown]
+# ## The true transition matrix
+#
+# The blocks are chosen to try the sampler on several things: strong persistence, no effect, a weak
+# negative effect, and two effects that vary with latitude $\ell$, in degrees. Rows are targets and
+# columns are sources.
+#
+# $$
+# A = \begin{pmatrix} 0.8 & 0 & 0 \\ -0.2 & 0.6 & 0.3 \, \ell / 90 \\
+# 0.4 \, (1 - \sqrt{|\ell| / 90}) & -0.2 & 0.6 \end{pmatrix}
+# $$
+
+# %%
+centre_lon, centre_lat = model.centres.T
+A = np.zeros((3, 3, model.size))
+A[0, 0], A[1, 1], A[2, 2] = 0.8, 0.6, 0.6
+A[1, 0] = A[2, 1] = -0.2
+A[2, 0] = 0.4 * (1 - np.sqrt(np.abs(centre_lat) / 90))
+A[1, 2] = 0.3 * centre_lat / 90
+
+y = stdm.simulate(model, A, true_tau2, true_sigma2, months=simulation_months, seed=seed)
+centres = {"basis_lon": ("basis", centre_lon), "basis_lat": ("basis", centre_lat)}
+true_points = xr.DataArray(
+    A, {"target": list(y), "source": list(y), **centres}, ("target", "source", "basis")
+)
+
+# %% [markdown]
+# `stdm.simulate` runs the evolution equation as we did in notebook 3. It drops the first 100
+# months, so that the arbitrary start is forgotten, and then applies the observation equation.
+#
+# ## From points to maps
+#
+# A block of $A$ is a vector $a$ with one value at each centre. To draw it as a map, we give each
+# cell $s$ the average of the values around it, weighted by the basis functions:
+#
+# $$
+# a(s) = \frac{\sum_k \Phi_{sk} \, a_k}{\sum_k \Phi_{sk}} .
+# $$
+#
+# The division keeps the scale, so that a constant block becomes the same constant on the map.
+
+# %%
+phi = model.basis(*np.meshgrid(y.lon, y.lat))
+by_hand = (phi @ A[1, 2]) / phi.sum(axis=1)
+
+true_map = xr.dot(true_points, stdm.projection_weights(model, y), dim="basis")
+assert np.allclose(true_map.isel(target=1, source=2).values.ravel(), by_hand)
+study.figure(
+    plots.transition({"True A at the centres": true_points, "True A as a map": true_map}),
+    "true_A",
+    "The true transition matrix. Each panel is target ← source (paper, Figure 2).",
+    simulated=True,
+)
+
+# %% [markdown]
+# ## The fit
+#
+# The sampler is told only the data, the basis and the priors.
+
+# %%
+n_draws = draws or study.profile.simulation_draws
+fit = study.fit("Simulation", y, model, priors, chains=1, draws=n_draws, keep_states=0)
+study.figure(plots.traces(fit), "traces", "Traces of the chain after warm-up.", simulated=True)
+
+# %% [markdown]
+# ## The variances
+#
+# A 95% *credible interval* runs from the 2.5% to the 97.5% quantile of the draws. Our random
+# numbers are not the authors', so expect their table's pattern and widths, not its digits.
+
+
+# %%
+def bounds(draws: xr.DataArray, probability: float = 0.95) -> xr.DataArray:
+    return draws.quantile([(1 - probability) / 2, (1 + probability) / 2], ["chain", "draw"])
+
+
+def estimate(draws: xr.DataArray) -> str:
+    lower, upper = bounds(draws).values
+    return f"{draws.mean():.2f} ({lower:.2f}, {upper:.2f})"
+
+
+tau2, sigma2 = fit.posterior.tau2.squeeze("layer"), fit.posterior.sigma2
+rows = {"τ²": (true_tau2, tau2)}
+for month in (1, simulation_months // 2, simulation_months):
+    rows[f"σ², month {month}"] = (true_sigma2, sigma2.isel(time=month - 1))
+table = pd.DataFrame(
+    {"Parameter": name, "True": true} | {field: estimate(drawn.sel(field=field)) for field in y}
+    for name, (true, drawn) in rows.items()
+)
+study.table(
+    table.set_index("Parameter"),
+    "table_1",
+    "Posterior means and 95% intervals of the variances (paper, Table 1).",
+    key=True,
+    simulated=True,
+    digits=1,
+)
+
+# %% [markdown]
+# For comparison, the published intervals are 0.44 to 0.45 wide for $\tau^2$, and about 0.33 wide
+# for $\sigma^2$.
+#
+# ## Coverage
+#
+# *Coverage* is the share of intervals that hold the true value. For honest 95% intervals it is near
+# 95%; much more means that they are needlessly wide. The paper reports 97.22% for $\sigma^2$, but
+# the authors' script gets that by comparing draws with their own intervals. We compare with the
+# truth.
+
+
+# %%
+def coverage(draws: xr.DataArray, true: float | np.ndarray, probability: float = 0.95) -> dict:
+    lower, upper = bounds(draws, probability).values
+    held = (lower <= true) & (true <= upper)
+    return {"Intervals": held.size, "Coverage": held.mean(), "Mean width": (upper - lower).mean()}
+
+
+covered = {
+    "τ²": coverage(tau2, true_tau2),
+    "σ²": coverage(sigma2, true_sigma2),
+    "A": coverage(fit.posterior.A, A),
+    "A, the two zero blocks": coverage(fit.posterior.A.isel(target=0, source=[1, 2]), 0),
+}
+study.table(
+    pd.DataFrame.from_dict(covered, "index").rename_axis("Parameter"),
+    "coverage",
+    "How often the 95% intervals hold the true value.",
+    key=True,
+    simulated=True,
+)
+
+# %% [markdown]
+# ## The transition matrix
+#
+# For an interval on the map, we project every draw and then take quantiles. The authors project the
+# quantiles instead, which gives wider bands; exercise 1 shows why.
+
+# %%
+estimated = fit.transition_map()
+panels = {
+    "True": true_map,
+    "Posterior mean": estimated["mean"],
+    "Lower bound (2.5%)": estimated["lower"],
+    "Upper bound (97.5%)": estimated["upper"],
+}
+study.figure(
+    plots.transition(panels),
+    "estimated_A",
+    "The true and the estimated transition matrix, with 95% bounds (paper, Figure 3).",
+    key=True,
+    simulated=True,
+)
+error = np.sqrt(((fit.transition_points()["mean"] - true_points) ** 2).mean())
+study.finding(
+    f"On synthetic data from known parameters, 95% intervals hold {covered['σ²']['Coverage']:.1%} "
+    f"of the true σ² and {covered['A']['Coverage']:.1%} of the true elements of A. The posterior "
+    f"mean of A is off by {error:.3f} (root mean square)."
+)
+
+# %% [markdown]
+# ## Exercises
+#
+# **1.** Project the upper and lower bounds of $A$ onto the map, as the authors do. How much wider
+# is that band than the interval of the mapped value?
+#
+# **2.** Good coverage at 95% could be luck. Check the 50% and 80% intervals of $\sigma^2$ and $A$.
+#
+# ### Solutions
+#
+# **1.** A cell's value averages several coefficients, whose errors partly cancel. Projecting the
+# bounds assumes that they all err in the same direction at once.
+
+# %%
+points = fit.transition_points()
+projected = xr.dot(
+    points["upper"] - points["lower"], stdm.projection_weights(model, y), dim="basis"
+)
+proper = estimated["upper"] - estimated["lower"]
+print(f"Projected bounds: {projected.mean():.2f} wide. Projected draws: {proper.mean():.2f} wide.")
+
+# %% [markdown]
+# **2.** With a few hundred intervals, chance alone moves a coverage by about 0.05 either way.
+
+# %%
+for probability in (0.5, 0.8):
+    for name, drawn, true in (("σ²", sigma2, true_sigma2), ("A", fit.posterior.A, A)):
+        held = coverage(drawn, true, probability)["Coverage"]
+        print(f"{probability:.0%} intervals of {name} cover {held:.2f}")
+
+# %% [markdown]
+# ## What you learned
+#
+# - Fitting data simulated from known parameters tests the sampler and the model's identifiability.
+# - Even when the model is exactly right, the width of the intervals of the zero blocks shows how
+#   large an effect can hide. Keep that in mind in notebook 6.
+# - Summaries of a derived quantity, such as a map, come from transforming each draw.

@@ -1,0 +1,3 @@
+from stdm.runner.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,18 @@
+"""Figures in one style. Each function returns a matplotlib Figure."""
+
+from stdm.plots.charts import intervals, lines, matrices, traces
+from stdm.plots.geography import latitude_time, maps, mesh, transition
+from stdm.plots.style import mark_synthetic, use_style
+
+__all__ = [
+    "intervals",
+    "latitude_time",
+    "lines",
+    "maps",
+    "mark_synthetic",
+    "matrices",
+    "mesh",
+    "traces",
+    "transition",
+    "use_style",
+]

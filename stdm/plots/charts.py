@@ -1,0 +1,105 @@
+"""Figures that are not maps."""
+
+from collections.abc import Mapping
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from stdm.plots.style import (
+    COLOURS,
+    DIVERGING,
+    literal,
+    marked_if_synthetic,
+    panels,
+    symmetric_limit,
+)
+from stdm.posterior.result import Fit
+
+_DASHES = ("-", "--", "-.", ":")
+
+
+def lines(
+    shown: Mapping[str, pd.DataFrame],
+    xlabel: str,
+    columns: int = 1,
+    bands: Mapping[str, tuple[pd.DataFrame, pd.DataFrame]] | None = None,
+    reference: float | None = None,
+    log: bool = False,
+) -> Figure:
+    """A panel for each table, with a line for each column against the index.
+
+    A table's key labels its y axis; "Title: label" also gives it a title. `bands` holds lower and
+    upper tables to shade under the same keys, and `reference` is a level to rule across.
+    """
+    titles, _, labels = zip(*(key.rpartition(": ") for key in shown), strict=True)
+    figure, axes = panels(titles, columns, 2.5)
+    names = list(dict.fromkeys(name for table in shown.values() for name in table))
+    looks = dict(zip(names, zip(cycle(COLOURS), cycle(_DASHES)), strict=False))
+    handles = {}
+    for index, (panel, (key, table)) in enumerate(zip(axes, shown.items(), strict=True)):
+        for name, values in table.items():
+            colour, dashes = looks[name]
+            marker = "." if values.count() < 15 else ""
+            (handles[name],) = panel.plot(
+                table.index, values, color=colour, ls=dashes, marker=marker
+            )
+            if bands and key in bands and name in bands[key][0]:
+                lower, upper = (bound[name] for bound in bands[key])
+                panel.fill_between(lower.index, lower, upper, color=colour, alpha=0.18, lw=0)
+        if reference is not None:
+            panel.axhline(reference, color="black", linewidth=0.6)
+        panel.set(ylabel=literal(labels[index]), yscale="log" if log else "linear")
+        if index >= len(axes) - columns:
+            panel.set_xlabel(xlabel)
+    if len(names) > 1:
+        entries = [handles[name] for name in names], [literal(name) for name in names]
+        figure.legend(*entries, loc="outside lower center", ncols=min(len(names), 5))
+    return figure
+
+
+def traces(fit: Fit) -> Figure:
+    """For each field, every chain's draws of tau2, of one sigma2 and of one element of A."""
+    draws, shown = fit.posterior, {}
+    middle = fit.model.layers[0].size // 2
+    for field in draws.field.values:
+        seen = np.flatnonzero(fit.observed.sel(field=field).notnull().any(["lat", "lon"]))
+        chosen = {
+            "τ²": draws.tau2.sel(field=field).isel(layer=0),
+            "σ², middle month": draws.sigma2.sel(field=field).isel(time=seen[len(seen) // 2]),
+            "A, own term, equator": draws.A.sel(target=field, source=field, basis=middle),
+        }
+        for name, values in chosen.items():
+            shown[f"{field}: {name}"] = pd.DataFrame(values.values.T).add_prefix("Chain ")
+    figure = lines(shown, "Draw after warm-up", columns=3)
+    for panel in figure.axes:
+        for line in panel.lines:
+            line.set(linewidth=0.5, linestyle="-", alpha=0.8)
+    return marked_if_synthetic(figure, [fit.observed])
+
+
+def matrices(shown: Mapping[str, Any], columns: int = 3) -> Figure:
+    """Each matrix as an image, with zeros left white."""
+    figure, axes = panels(shown, columns, 3.2)
+    for panel, matrix in zip(axes, shown.values(), strict=True):
+        limit = symmetric_limit([matrix])
+        image = panel.imshow(
+            np.ma.masked_equal(matrix, 0), DIVERGING, vmin=-limit, vmax=limit, aspect="auto"
+        )
+        panel.set(xlabel="Column", ylabel="Row")
+        panel.spines[:].set_visible(True)
+        figure.colorbar(image, ax=panel, label="Value")
+    return figure
+
+
+def intervals(shown: Mapping[str, pd.DataFrame], xlabel: str, ylabel: str) -> Figure:
+    """Estimates against a reference, from tables with reference, mean, lower and upper."""
+    figure, axes = panels(shown, 3, 3.4)
+    for panel, table in zip(axes, shown.values(), strict=True):
+        panel.vlines(table["reference"], table["lower"], table["upper"], COLOURS[5], lw=0.6)
+        panel.plot(table["reference"], table["mean"], ".", color=COLOURS[0], markersize=4)
+        panel.axline((table["mean"].mean(),) * 2, slope=1, color="black", linewidth=0.8)
+        panel.set(xlabel=xlabel, ylabel=ylabel)
+    return figure

@@ -1,0 +1,77 @@
+"""What every figure shares."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from cycler import cycler
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from stdm.data.layout import provenance
+
+# Okabe and Ito's colours, and colour maps that also survive colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
+DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
+MISSING = "#9a9a9a"
+WIDTH = 11.0
+
+_STYLE: dict[Any, Any] = {
+    "axes.prop_cycle": cycler(color=COLOURS),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10.5,
+    "date.converter": "concise",
+    "figure.constrained_layout.use": True,
+    "figure.dpi": 100,
+    "figure.figsize": (WIDTH, 3.5),
+    "font.size": 10,
+    "legend.frameon": False,
+    "lines.linewidth": 1.4,
+}
+
+
+def use_style() -> None:
+    """Apply stdm's style to all later matplotlib figures."""
+    plt.rcParams.update(_STYLE)
+
+
+def literal(text: object) -> str:
+    """Text that matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def mark_synthetic(figure: Figure, text: str = "Synthetic data, not observations") -> Figure:
+    figure.suptitle(text, x=0.995, ha="right", color=COLOURS[1], fontsize=10, fontweight="bold")
+    return figure
+
+
+def marked_if_synthetic(figure: Figure, shown: Iterable[Any]) -> Figure:
+    if any(provenance(data) for data in shown if hasattr(data, "attrs")):
+        mark_synthetic(figure)
+    return figure
+
+
+def panels(
+    titles: Iterable[str], columns: int, height: float, **options: Any
+) -> tuple[Figure, list[Axes]]:
+    """A figure with one titled panel for each title, in rows of `columns`."""
+    titles = list(titles)
+    columns = min(columns, len(titles))
+    rows = math.ceil(len(titles) / columns)
+    figure = plt.figure(figsize=(WIDTH, rows * height + 0.6), layout="constrained")
+    axes = list(np.ravel(figure.subplots(rows, columns, **options)))
+    for unused in axes[len(titles) :]:
+        unused.remove()
+    for panel, title in zip(axes, titles, strict=False):
+        panel.set_title(literal(title))
+    return figure, axes[: len(titles)]
+
+
+def symmetric_limit(arrays: Iterable[Any]) -> float:
+    """The half-range of a colour scale centred on zero, leaving out the rarest extremes."""
+    sizes = np.concatenate([np.abs(np.ravel(array)) for array in arrays])
+    sizes = sizes[sizes > 0]
+    return float(np.quantile(sizes, 0.998)) if len(sizes) else 1.0

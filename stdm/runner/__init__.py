@@ -1,0 +1,6 @@
+"""Running the notebooks and reporting on them. Nothing else in stdm imports this."""
+
+from stdm.runner.study import Study
+from stdm.runner.timeline import Timeline
+
+__all__ = ["Study", "Timeline"]

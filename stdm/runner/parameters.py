@@ -1,0 +1,74 @@
+"""Checking a run's parameters against those that the notebooks declare.
+
+papermill only warns of a misspelt parameter, and reads `false` as a true string.
+"""
+
+import ast
+import difflib
+from dataclasses import fields
+from typing import Any
+
+from nbformat import NotebookNode
+
+from stdm.errors import InputError, listed
+from stdm.model import Model, Priors
+
+_WORDS = {"true": True, "false": False, "none": None, "null": None}
+
+
+def parse_value(text: str) -> Any:
+    """A number, truth value, None, list or dict if it reads as one, and otherwise the text.
+
+    Lists need no quotes: `1991-08,1994-07` and `[AOD, T50]` are lists of two.
+    """
+    text = text.strip()
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    try:
+        value = ast.literal_eval(text)
+    except (ValueError, SyntaxError, TypeError):
+        bracketed = text[:1] + text[-1:] in ("[]", "()")
+        if bracketed or "," in text:
+            items = (text[1:-1] if bracketed else text).split(",")
+            return [parse_value(item) for item in items if item.strip()]
+        return text
+    if isinstance(value, tuple):
+        return list(value)
+    return value if isinstance(value, int | float | str | list | dict) else text
+
+
+def declared(notebook: NotebookNode) -> dict[str, Any]:
+    """The names and defaults in a notebook's parameters cell."""
+    defaults = {}
+    for cell in notebook.cells:
+        if "parameters" not in cell.metadata.get("tags", ()):
+            continue
+        for line in ast.parse(cell.source).body:
+            match line:
+                case ast.Assign([ast.Name(name)], value) | ast.AnnAssign(
+                    ast.Name(name), _, ast.expr() as value
+                ):
+                    defaults[name] = parse_value(ast.unparse(value))
+    return defaults
+
+
+def check(given: dict[str, Any], defaults: dict[str, Any]) -> None:
+    """Refuse now what a notebook would only refuse after earlier ones have run."""
+    for name, value in given.items():
+        if name not in defaults:
+            close = difflib.get_close_matches(name, defaults, n=1)
+            raise InputError(
+                f"Unknown parameter {name!r}. {f'Did you mean {close[0]!r}? ' if close else ''}"
+                f"The notebooks in this run take {listed(sorted(defaults))}."
+            )
+        default = defaults[name]
+        if isinstance(default, bool) and not isinstance(value, bool):
+            raise InputError(f"{name} must be true or false, not {value!r}.")
+        if isinstance(default, int | float) and not isinstance(value, int | float | list):
+            raise InputError(f"{name} must be a number, such as {default!r}, not {value!r}.")
+
+    def among(*names: str) -> dict[str, Any]:
+        return {name: given[name] for name in names if given.get(name) is not None}
+
+    Priors(**among(*(setting.name for setting in fields(Priors))))
+    Model.paper(**among("level", "kappa", "transition"))

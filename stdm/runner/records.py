@@ -1,0 +1,50 @@
+"""What each notebook leaves in the output folder for the report."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from stdm.files import write_text
+
+
+@dataclass
+class Record:
+    notebook: str
+    profile: str = ""
+    data: str = ""
+    synthetic: bool = False
+    title: str = ""
+    seconds: float | None = None  # set by the runner once the notebook has finished
+    parameters: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    findings: list[str] = field(default_factory=list)
+    figures: list[dict[str, Any]] = field(default_factory=list)
+    tables: list[dict[str, Any]] = field(default_factory=list)
+    fits: list[dict[str, Any]] = field(default_factory=list)
+
+    def save(self, out: Path) -> None:
+        write_text(_path(out, self.notebook), json.dumps(asdict(self), indent=1))
+
+    @classmethod
+    def read(cls, out: Path, notebook: str) -> "Record":
+        path = _path(out, notebook)
+        return cls(**json.loads(path.read_text("utf-8"))) if path.exists() else cls(notebook)
+
+
+def finished_records(out: Path) -> list[Record]:
+    records = [Record.read(out, path.stem) for path in sorted(out.glob("records/*.json"))]
+    return [record for record in records if record.seconds is not None]
+
+
+def discard(out: Path, notebook: str) -> None:
+    """Remove a notebook's earlier page, figures and tables, so that none outlives its run."""
+    record = Record.read(out, notebook)
+    for item in record.figures + record.tables:
+        (out / item["file"]).unlink(missing_ok=True)
+    (out / "notebooks" / f"{notebook}.html").unlink(missing_ok=True)
+    _path(out, notebook).unlink(missing_ok=True)
+
+
+def _path(out: Path, notebook: str) -> Path:
+    return out / "records" / f"{notebook}.json"
