@@ -1,0 +1,39 @@
+PYTHON ?= python3
+DATA ?= synthetic
+PROFILE ?= quick
+BIN := .venv/bin
+
+.PHONY: report test check lab references benchmarks
+
+# Write reports/<data>-<profile>/index.html. ARGS goes to `stdm run` as it is.
+report: .venv/installed
+	$(BIN)/stdm run --data $(DATA) --profile $(PROFILE) $(if $(OUT),--out "$(OUT)") $(ARGS)
+
+test: check
+	$(BIN)/pytest -n 2 --dist loadgroup --nbval --nbval-current-env
+
+check: .venv/installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+lab: .venv/installed
+	JUPYTERLAB_SETTINGS_DIR=$(CURDIR)/.venv/lab-settings $(BIN)/stdm lab notebooks
+
+# Remake nbval's stored outputs, after a deliberate change to a notebook or to the sampler.
+references: .venv/installed-test
+	$(BIN)/python tests/references.py $(NOTEBOOKS)
+
+benchmarks: .venv/installed-test
+	$(BIN)/python benchmarks/run.py $(ARGS)
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/installed-test: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable ".[test]"
+	touch $@ .venv/installed
