@@ -1,17 +1,20 @@
 """The multivariate space-time dynamic model of Garrett, Shand and Huerta."""
 
-from stdm.basis import IcosahedralLayer, wendland
+from stdm.analysis.baselines import score_baseline
+from stdm.analysis.changes import moving_windows, transition_by_window, transition_change, windows
+from stdm.analysis.checks import replicates, residuals
+from stdm.analysis.scores import crps, holdout, score, score_normal, withhold
+from stdm.basis import IcosahedralLayer, ZonalLayer, wendland
 from stdm.data.grids import regrid
 from stdm.data.masks import block_mask, cell_mask, random_mask
-from stdm.data.seasons import anomalies, climatology
+from stdm.data.seasons import anomalies, climatology, original_units
 from stdm.data.sources import open_fields
 from stdm.data.synthetic import synthetic_fields
-from stdm.errors import ConvergenceWarning, InputError
+from stdm.errors import ConvergenceWarning, InputError, WorkerError
+from stdm.fitting.api import fit, fit_many
 from stdm.model import Model, Priors
-from stdm.posterior.fitting import fit
-from stdm.posterior.projection import projection_weights
+from stdm.posterior.projection import projection_weights, summarise_draws
 from stdm.posterior.result import Fit, load
-from stdm.scores import crps, holdout, score, score_baseline, withhold
 from stdm.simulation import simulate
 from stdm.version import __version__
 
@@ -22,6 +25,8 @@ __all__ = [
     "InputError",
     "Model",
     "Priors",
+    "WorkerError",
+    "ZonalLayer",
     "__version__",
     "anomalies",
     "block_mask",
@@ -29,16 +34,26 @@ __all__ = [
     "climatology",
     "crps",
     "fit",
+    "fit_many",
     "holdout",
     "load",
+    "moving_windows",
     "open_fields",
+    "original_units",
     "projection_weights",
     "random_mask",
     "regrid",
+    "replicates",
+    "residuals",
     "score",
     "score_baseline",
+    "score_normal",
     "simulate",
+    "summarise_draws",
     "synthetic_fields",
+    "transition_by_window",
+    "transition_change",
     "wendland",
+    "windows",
     "withhold",
 ]

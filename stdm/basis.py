@@ -1,5 +1,6 @@
-"""Wendland basis functions on an icosahedral grid, and the SAR matrix that couples them."""
+"""Layers of Wendland basis functions, and the SAR matrix that couples each layer's weights."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations, product
@@ -9,9 +10,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from stdm.errors import InputError, finite_number, whole_number
+from stdm.errors import InputError, finite_number, true_or_false, whole_number
 
-MAX_LEVEL = 5
+MAX_LEVEL, MAX_BANDS = 5, 721
+KAPPA_LIMITS = (0.005, 1e4)
 # LatticeKrig's nominal spacing of level 1, in radians. The published results depend on it.
 LEVEL_ONE_SPACING = 1.408
 
@@ -69,43 +71,47 @@ def _icosahedral_grid(level: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, np.unique(np.sort(edges, axis=1), axis=0)
 
 
-@dataclass(frozen=True)
-class IcosahedralLayer:
-    """One resolution of basis functions: K = 12, 42, 162, 642 or 2562 for levels 1 to 5.
+class Layer(ABC):
+    """One resolution of basis functions.
 
     `overlap` is each function's reach in grid spacings. A smaller `kappa` ties the innovations
     of neighbouring functions more closely.
     """
 
-    level: int = 3
-    kappa: float = 2.0
-    overlap: float = 2.5
+    kappa: float
+    overlap: float
+
+    @property
+    @abstractmethod
+    def centres(self) -> np.ndarray:
+        """(K, 2) longitudes and latitudes in degrees, from south to north."""
+
+    @property
+    @abstractmethod
+    def support(self) -> float:
+        """The distance, in radians, at which a function reaches zero."""
+
+    @abstractmethod
+    def _edges(self) -> np.ndarray:
+        """(E, 2) the pairs of neighbouring centres."""
+
+    @abstractmethod
+    def _distances(self, points: np.ndarray) -> np.ndarray:
+        """(N, K) radians from each of the unit vectors `points` to each centre."""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "level", whole_number("level", self.level, 1, MAX_LEVEL))
         # B is singular at kappa = 0, and B'B is singular to rounding well before that.
-        object.__setattr__(self, "kappa", finite_number("kappa", self.kappa, 0.005, 1e4))
+        object.__setattr__(self, "kappa", finite_number("kappa", self.kappa, *KAPPA_LIMITS))
         # With less overlap the functions leave holes between them.
         object.__setattr__(self, "overlap", finite_number("overlap", self.overlap, above=0.6))
 
     @property
     def size(self) -> int:
-        return 10 * 4 ** (self.level - 1) + 2
-
-    @property
-    def support(self) -> float:
-        """The great-circle distance, in radians, at which a function reaches zero."""
-        return self.overlap * LEVEL_ONE_SPACING / 2 ** (self.level - 1)
-
-    @property
-    def centres(self) -> np.ndarray:
-        """(K, 2) longitudes and latitudes in degrees, from south to north."""
-        x, y, z = _icosahedral_grid(self.level)[0].T
-        return np.degrees(np.column_stack([np.arctan2(y, x), np.arcsin(z)]))
+        return len(self.centres)
 
     def sar(self) -> sparse.csr_array:
         """B (K, K): 1 + kappa^2 on the diagonal, and -1/n_i for the n_i neighbours of node i."""
-        edges = _icosahedral_grid(self.level)[1]
+        edges = self._edges()
         rows, columns = np.concatenate([edges, edges[:, ::-1]]).T
         neighbours = sparse.csr_array((1 / np.bincount(rows)[rows], (rows, columns)))
         return sparse.csr_array((1 + self.kappa**2) * sparse.eye_array(self.size) - neighbours)
@@ -116,9 +122,87 @@ class IcosahedralLayer:
         Normalising divides each row phi by sqrt(phi' (B'B)^-1 phi), which makes tau^2 the
         innovation variance of the field at every location.
         """
-        cosines = unit_vectors(lon, lat) @ _icosahedral_grid(self.level)[0].T
-        phi = wendland(np.arccos(np.clip(cosines, -1, 1)) / self.support)
+        phi = wendland(self._distances(unit_vectors(lon, lat)) / self.support)
         if normalise:
             whitened = splu(self.sar().tocsc()).solve(phi.T, trans="T")
             phi /= np.linalg.norm(whitened, axis=0)[:, None]
         return phi
+
+
+@dataclass(frozen=True)
+class IcosahedralLayer(Layer):
+    """Round functions, evenly spread: K = 12, 42, 162, 642 or 2562 for levels 1 to 5.
+
+    With `zonal_mean=False`, each normalised function loses its mean round every circle of latitude.
+    The layer then holds only departures from the zonal mean, and cannot compete with a ZonalLayer.
+    """
+
+    level: int = 3
+    kappa: float = 2.0
+    overlap: float = 2.5
+    zonal_mean: bool = True
+
+    def __post_init__(self) -> None:
+        true_or_false("zonal_mean", self.zonal_mean)
+        object.__setattr__(self, "level", whole_number("level", self.level, 1, MAX_LEVEL))
+        super().__post_init__()
+
+    def __str__(self) -> str:
+        return f"level {self.level}"
+
+    @property
+    def centres(self) -> np.ndarray:
+        x, y, z = _icosahedral_grid(self.level)[0].T
+        return np.degrees(np.column_stack([np.arctan2(y, x), np.arcsin(z)]))
+
+    @property
+    def support(self) -> float:
+        return self.overlap * LEVEL_ONE_SPACING / 2 ** (self.level - 1)
+
+    def basis(self, lon: ArrayLike, lat: ArrayLike, normalise: bool = True) -> np.ndarray:
+        phi = super().basis(lon, lat, normalise)
+        if normalise and not self.zonal_mean:
+            circles, circle_of = np.unique(np.ravel(lat), return_inverse=True)
+            around = np.linspace(0, 360, 2 ** (self.level + 4), endpoint=False)
+            rings = (Layer.basis(self, around, np.full_like(around, north)) for north in circles)
+            phi -= np.array([ring.mean(axis=0) for ring in rings])[circle_of]
+        return phi
+
+    def _edges(self) -> np.ndarray:
+        return _icosahedral_grid(self.level)[1]
+
+    def _distances(self, points: np.ndarray) -> np.ndarray:
+        return np.arccos(np.clip(points @ _icosahedral_grid(self.level)[0].T, -1, 1))
+
+
+@dataclass(frozen=True)
+class ZonalLayer(Layer):
+    """Rings: `bands` functions of latitude alone, evenly spaced from pole to pole.
+
+    A ring has no longitude, so its centre is given longitude 0.
+    """
+
+    bands: int = 19
+    kappa: float = 0.7
+    overlap: float = 2.5
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "bands", whole_number("bands", self.bands, 2, MAX_BANDS))
+        super().__post_init__()
+
+    def __str__(self) -> str:
+        return "zonal"
+
+    @property
+    def centres(self) -> np.ndarray:
+        return np.column_stack([np.zeros(self.bands), np.linspace(-90, 90, self.bands)])
+
+    @property
+    def support(self) -> float:
+        return self.overlap * np.pi / (self.bands - 1)
+
+    def _edges(self) -> np.ndarray:
+        return np.arange(self.bands - 1)[:, None] + [0, 1]
+
+    def _distances(self, points: np.ndarray) -> np.ndarray:
+        return np.abs(np.arcsin(points[:, 2:]) - np.radians(self.centres[:, 1]))

@@ -10,6 +10,10 @@ class InputError(ValueError):
     """A mistake in the user's input. The message names the cause and the remedy."""
 
 
+class WorkerError(RuntimeError):
+    """A process or machine that was running a chain is gone."""
+
+
 class ConvergenceWarning(UserWarning):
     """The chains, or the iterative solver inside them, did not converge."""
 
@@ -34,6 +38,11 @@ def finite_number(
         if math.isfinite(limit)
     ]
     raise InputError(f"{name} must be a finite number{' and'.join(limits)}, not {value!r}.")
+
+
+def true_or_false(name: str, value: Any) -> None:
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, not {value!r}.")
 
 
 def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:

@@ -1,26 +1,54 @@
-"""Writing a file so that a failure never harms an earlier one."""
+"""Writing a file so that a failure never harms an earlier one, and checking a stored format."""
 
+import glob
 import os
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+import psutil
+
+from stdm.errors import InputError
+from stdm.version import __version__
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path beside `path`, which takes its place once the block succeeds."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".{uuid.uuid4().hex}.part")
+    scratch = path.with_name(f".{path.name}.{os.getpid()}.part")
     try:
-        yield scratch
-        with scratch.open("rb+") as written:
-            os.fsync(written.fileno())
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        _remove_abandoned(path)
+        try:
+            yield scratch
+            with scratch.open("rb+") as written:
+                os.fsync(written.fileno())
+            scratch.replace(path)
+        finally:
+            scratch.unlink(missing_ok=True)
+    except (OSError, RuntimeError) as error:  # netCDF reports a full disk as a RuntimeError
+        raise InputError(
+            f"{path} could not be written ({getattr(error, 'strerror', None) or error}). Any "
+            "earlier file there is unharmed. Name a file in a writable folder with free space."
+        ) from error
+
+
+def _remove_abandoned(path: Path) -> None:
+    """A process that was killed while writing leaves its scratch file behind."""
+    for scratch in path.parent.glob(f".{glob.escape(path.name)}.*.part"):
+        process = scratch.suffixes[-2][1:]
+        if process.isdigit() and not psutil.pid_exists(int(process)):
+            scratch.unlink(missing_ok=True)
 
 
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
+
+
+def require_format(name: str, found: int, newest: int) -> None:
+    if found > newest:
+        raise InputError(
+            f"{name} has format version {found}, newer than the {newest} that stdm {__version__} "
+            "reads. Upgrade stdm."
+        )

@@ -7,44 +7,90 @@ A couples fields only at the same basis function, so it is stored as (target, so
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, sparse
+from scipy.sparse.csgraph import laplacian
 
-from stdm.basis import IcosahedralLayer
-from stdm.errors import InputError, finite_number, one_of
+from stdm.basis import IcosahedralLayer, Layer, ZonalLayer
+from stdm.errors import InputError, finite_number, one_of, true_or_false
 
 TRANSITIONS = ("full", "diagonal", "lower", "identity")
+NOISES = ("white", "correlated")
 
 
 @dataclass(frozen=True)
 class Model:
-    """Layers of basis functions, and which blocks of A are estimated.
+    """Layers of basis functions, and what is estimated. The defaults are the paper's.
 
-    `transition` is "full", "diagonal" (no cross terms), "lower" (a field depends on itself and
-    on the fields before it) or "identity" (a random walk: A is not estimated).
+    transition          "full", "diagonal" (no cross terms), "lower" (a field depends on itself and
+                        the fields before it) or "identity" (a random walk)
+    local_variances     the innovation variance differs between basis functions
+    correlated          fields' innovations in the same month are correlated
+    estimate_kappa      each layer's kappa is estimated; Phi keeps its first normalisation
+    noise               "white", or "correlated": between cells, and uneven in space and time
+    transition_step     if given, A is smooth a priori: neighbours differ by about this much
+    tau2_scale          multiplies b_tau, since the paper's prior swamps a layer of small variance
     """
 
-    layers: Sequence[IcosahedralLayer]
+    layers: Sequence[Layer]
     transition: str = "full"
+    _: KW_ONLY
+    local_variances: bool = False
+    correlated: bool = False
+    estimate_kappa: bool = False
+    noise: str = "white"
+    transition_step: float | None = None
+    tau2_scale: float = 1.0
 
     def __post_init__(self) -> None:
         layers = tuple(self.layers) if isinstance(self.layers, Sequence) else ()
-        if not layers or not all(isinstance(layer, IcosahedralLayer) for layer in layers):
+        if not layers or not all(isinstance(layer, Layer) for layer in layers):
             raise InputError(
-                f"layers must be a list of stdm.IcosahedralLayer, not {self.layers!r}. "
-                "Model.paper() builds the paper's."
+                "layers must be a list of stdm.IcosahedralLayer and stdm.ZonalLayer, not "
+                f"{self.layers!r}. Model.paper() and Model.layered() are ready-made."
             )
         object.__setattr__(self, "layers", layers)
+        object.__setattr__(self, "tau2_scale", finite_number("tau2_scale", self.tau2_scale, 0))
         one_of("transition", self.transition, TRANSITIONS)
+        one_of("noise", self.noise, NOISES)
+        if self.transition_step is not None:
+            step = finite_number("transition_step", self.transition_step, above=0)
+            object.__setattr__(self, "transition_step", step)
+        for name in ("local_variances", "correlated", "estimate_kappa"):
+            true_or_false(name, getattr(self, name))
 
     @classmethod
-    def paper(cls, level: int = 3, kappa: float = 2.0, transition: str = "full") -> "Model":
+    def paper(
+        cls, level: int = 3, kappa: float = 2.0, transition: str = "full", **options: Any
+    ) -> "Model":
         """The model of Garrett, Shand and Huerta: one icosahedral layer."""
-        return cls([IcosahedralLayer(level, kappa)], transition)
+        return cls([IcosahedralLayer(level, kappa)], transition, **options)
+
+    @classmethod
+    def layered(cls, transition: str = "full", **options: Any) -> "Model":
+        """The recommended model. `options` change any of its settings."""
+        preset = {
+            "layers": [ZonalLayer(), IcosahedralLayer(2, overlap=1.5, zonal_mean=False)],
+            "transition_step": 0.15,
+            "noise": "correlated",
+            "tau2_scale": 0.01,
+        }
+        return cls(transition=transition, **(preset | options))
+
+    def describe(self) -> dict[str, Any]:
+        """The settings as plain values, which `from_description` turns back into a Model."""
+        layers = [{"kind": type(layer).__name__, **vars(layer)} for layer in self.layers]
+        return vars(self) | {"layers": layers}
+
+    @classmethod
+    def from_description(cls, description: dict[str, Any]) -> "Model":
+        kinds = {kind.__name__: kind for kind in (IcosahedralLayer, ZonalLayer)}
+        layers = [kinds[own.pop("kind")](**own) for own in map(dict, description["layers"])]
+        return cls(**description | {"layers": layers})
 
     @property
     def size(self) -> int:
@@ -68,6 +114,20 @@ class Model:
         """B (K, K), block diagonal over the layers."""
         return sparse.csr_array(sparse.block_diag([layer.sar() for layer in self.layers]))
 
+    def transition_precision(self, lam: float) -> sparse.csr_array:
+        """(K, K) the prior precision of one block of A.
+
+        With `transition_step`, lam is the variance of each layer's overall level, and what is
+        penalised is the difference between neighbours.
+        """
+        if self.transition_step is None:
+            return sparse.eye_array(self.size, format="csr") / lam
+        differences = laplacian((self.sar() < 0).astype(float))
+        sizes = np.bincount(self.layer_of)[self.layer_of]
+        return sparse.csr_array(
+            sparse.diags_array(1 / (lam * sizes)) + differences / self.transition_step**2
+        )
+
     def free_blocks(self, n_fields: int) -> np.ndarray:
         """(target, source) True where that block of A is estimated. The rest equal I."""
         target, source = np.indices((n_fields, n_fields))
@@ -88,6 +148,10 @@ class Priors:
 
     `lam` is the paper's lambda, a variance. `m0` and `C0` are each a number, one number for each
     field, or one for each of the M K states; `C0` may also be a whole (M K, M K) covariance.
+
+    The last three settings matter only to a model with the matching option. Local factors
+    multiply tau2 and are IG(local_shape, local_shape - 1), with mean 1. Loadings between fields are
+    N(0, loading_variance). log kappa is normal around the layer's own, with sd log_kappa_sd.
     """
 
     m0: Any = 0.0
@@ -99,10 +163,14 @@ class Priors:
     lam: float = 0.25
     own_mean: float = 1.0
     cross_mean: float = 0.0
+    local_shape: float = 10.0
+    loading_variance: float = 1.0
+    log_kappa_sd: float = 1.0
 
     def __post_init__(self) -> None:
-        for name in ("a_sigma", "b_sigma", "a_tau", "b_tau", "lam"):
+        for name in ("a_sigma", "b_sigma", "a_tau", "b_tau", "lam", "loading_variance", "log_kappa_sd"):
             object.__setattr__(self, name, finite_number(name, getattr(self, name), above=0))
+        object.__setattr__(self, "local_shape", finite_number("local_shape", self.local_shape, 1))
         for name in ("own_mean", "cross_mean"):
             object.__setattr__(self, name, finite_number(name, getattr(self, name)))
         for name in ("m0", "C0"):

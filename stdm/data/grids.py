@@ -54,6 +54,26 @@ def regrid(fields: xr.Dataset, n_lat: int = 24, n_lon: int = 48) -> xr.Dataset:
     return coarse
 
 
+def interpolate(values: xr.DataArray, lon: xr.Variable, lat: xr.Variable) -> xr.DataArray:
+    """Linear interpolation to points. Beyond the cells' outer edges the result is NaN."""
+
+    def weights(dim: str, places: np.ndarray, bounds: np.ndarray) -> xr.DataArray:
+        offsets = places[:, None] - values[dim].values
+        if dim == "lon":
+            offsets = (offsets + 180) % 360 - 180
+        widths = np.maximum(bounds[1] - bounds[0], np.median(bounds[1] - bounds[0]))
+        shares = np.maximum(1 - np.abs(offsets) / widths, 0)
+        return xr.DataArray(shares, dims=(*lon.dims, dim))
+
+    across = weights("lon", lon.values, longitude_bounds(values.lon.values))
+    along = weights("lat", lat.values, latitude_bounds(values.lat.values))
+    total, valid = (
+        xr.dot(part, across, along, dim=["lat", "lon"], optimize=True)
+        for part in (values.fillna(0), values.notnull().astype(float))
+    )
+    return total / valid.where(valid > 0.4)
+
+
 def latitude_bounds(lat: np.ndarray) -> np.ndarray:
     """(2, n) southern and northern edges, for latitudes in any order."""
     return np.clip(_bounds(lat.astype(float)), -90, 90)

@@ -1,5 +1,7 @@
 """The one layout that stdm works in: a (time, lat, lon) variable for each field, month by month."""
 
+import hashlib
+
 import numpy as np
 import xarray as xr
 
@@ -88,6 +90,14 @@ def stack_fields(fields: xr.Dataset) -> xr.DataArray:
     stacked = fields.to_dataarray("field").transpose("time", "field", "lat", "lon").astype(float)
     stacked.attrs = provenance(fields)
     return stacked
+
+
+def fingerprint(observed: xr.DataArray) -> str:
+    """A digest of stacked fields: their values, gaps, names, months and grid."""
+    axes = [observed[axis].values.tolist() for axis in ("field", "lat", "lon")]
+    digest = hashlib.sha256(repr([axes, month_numbers(observed.time).tolist()]).encode())
+    digest.update(np.nan_to_num(observed.values, nan=np.inf).tobytes())  # NaN has many spellings
+    return digest.hexdigest()
 
 
 def cell_locations(data: xr.Dataset | xr.DataArray) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stdm.data.layout import DIMS, gridded
+from stdm.data.grids import interpolate
+from stdm.data.layout import DIMS, gridded, provenance, require_field
 from stdm.data.months import in_period, month_numbers, span_label
 from stdm.errors import InputError
 
@@ -67,5 +68,27 @@ def anomalies(fields: xr.Dataset, base_period: tuple[Any, Any] | None = None) ->
                 "fewer than two values, in that calendar month.",
                 stacklevel=2,
             )
-        result[name] = (DIMS, values, {"long_name": f"{name} standardised anomaly", "units": "1"})
+        described = {"long_name": f"{name} standardised anomaly", "units": "1"}
+        result[name] = (DIMS, values, described | provenance(fields))
     return result
+
+
+def original_units(prediction: xr.Dataset, climate: tuple[xr.Dataset, xr.Dataset]) -> xr.Dataset:
+    """Undo `anomalies` on what `predict` or `forecast` gave, with the matching `climatology`.
+
+    At locations off the grid, the climatology is interpolated linearly.
+    """
+    names, month = prediction.field.values.tolist(), month_numbers(prediction.time) % 12
+
+    def on_prediction(statistic: xr.Dataset) -> xr.DataArray:
+        values = xr.concat([require_field(statistic, name) for name in names], prediction.field)
+        if "point" in prediction.dims:
+            values = interpolate(values, prediction.lon.variable, prediction.lat.variable)
+        elif not all(np.array_equal(values[axis], prediction[axis]) for axis in ("lat", "lon")):
+            raise InputError("The climatology is on another grid. Take it from the regridded fields.")
+        return values.isel(month=xr.Variable("time", month)).reset_coords(drop=True)
+
+    mean, sd = map(on_prediction, climate)
+    restored = prediction.map(lambda part: part * sd + (0 if part.name == "sd" else mean))
+    units = [climate[0][name].attrs.get("units", "") for name in names]
+    return restored.assign_coords(units=("field", units)).assign_attrs(prediction.attrs)

@@ -1,1 +1,1 @@
-"""Running the sampler on labelled data, and everything that is read off its draws."""
+"""A finished fit, and everything that is read off its draws."""

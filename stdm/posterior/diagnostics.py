@@ -7,23 +7,36 @@ import pandas as pd
 import xarray as xr
 
 from stdm.data.months import month_label, month_numbers
+from stdm.model import Model
 
 HIGHEST_GOOD_R_HAT = 1.05
 LOWEST_GOOD_ESS = 100
 MIN_DRAWS = 8
 
 
-def named_draws(posterior: xr.Dataset, free_blocks: np.ndarray) -> tuple[pd.Index, np.ndarray]:
+def named_draws(posterior: xr.Dataset, model: Model) -> tuple[pd.Index, np.ndarray]:
     """Names like `A[T50, AOD, 17]`, and draws (parameter, chain, draw), of what is estimated."""
     fields, sample = posterior.field.values, posterior.A.shape[:2]
     months = [month_label(month) for month in month_numbers(posterior.time)]
-    blocks = [f"{fields[target]}, {fields[source]}" for target, source in np.argwhere(free_blocks)]
+    free_blocks, loaded = model.free_blocks(len(fields)), np.tri(len(fields), k=-1, dtype=bool)
+    layers, bases = posterior.layer.values, posterior.basis.values
+
+    def blocks(chosen: np.ndarray) -> list[str]:
+        return [f"{fields[target]}, {fields[source]}" for target, source in np.argwhere(chosen)]
+
     parts = {
-        "tau2": (posterior.tau2.values, fields, posterior.layer.values),
+        "tau2": (posterior.tau2.values, fields, layers),
         "sigma2": (posterior.sigma2.values, months, fields),
-        "A": (posterior.A.values[:, :, free_blocks], blocks, posterior.basis.values),
+        "A": (posterior.A.values[:, :, free_blocks], blocks(free_blocks), bases),
     }
+    if model.local_variances:
+        parts["local_factor"] = (posterior.local_factor.values, fields, bases)
+    if model.correlated:
+        parts["loading"] = (posterior.loading.values[:, :, loaded], blocks(loaded), layers)
     names = [f"{name}[{a}, {b}]" for name, (_, *axes) in parts.items() for a, b in product(*axes)]
+    if model.estimate_kappa:
+        parts["kappa"] = (posterior.kappa.values, [], [])
+        names += [f"kappa[{layer}]" for layer in layers]
     draws = np.concatenate([part[0].reshape(*sample, -1) for part in parts.values()], axis=2)
     return pd.Index(names, name="parameter"), np.ascontiguousarray(draws.transpose(2, 0, 1))
 

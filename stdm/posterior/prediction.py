@@ -1,11 +1,19 @@
-"""The posterior predictive distribution of one field: Phi alpha_t, plus measurement noise."""
+"""The posterior predictive distribution of one field: Phi alpha_t, plus noise.
 
+Correlated noise is kriged from the residuals at the observed cells. That keeps a prediction linear
+in the states: design alpha_t + offset, plus what kriging leaves of the noise.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 from scipy.special import ndtri
 
 from stdm.errors import finite_number
+from stdm.model import Model
+from stdm.noise import Noise, Points
 
 
 def tail_probabilities(probability: float) -> tuple[float, float]:
@@ -27,34 +35,76 @@ class FieldPredictor:
     takes its noise from the months that were observed instead.
     """
 
-    phi: np.ndarray  # (N, K)
+    model: Model
+    y: np.ndarray  # (T, N)
+    cells: Points
+    noise: Noise | None
     state_mean: np.ndarray  # (T, K), over all draws
-    state_draws: np.ndarray  # (chain, kept, T, K)
-    sigma2: np.ndarray  # (chain, draw, T)
-    kept: np.ndarray  # the draws whose states were kept
-    has_data: np.ndarray  # (T,)
+    state_covariance: np.ndarray | None  # (T, K (K + 1) / 2) lower triangles, over all draws
+    state_draws: np.ndarray  # (S, T, K) for the kept draws
+    sigma2_mean: np.ndarray  # (T,)
+    sigma2_draws: np.ndarray  # (S, T)
 
-    def moments(self) -> np.ndarray:
-        """(2, T, N) mean and standard deviation."""
-        noise = self.sigma2.mean(axis=(0, 1))
-        noise[~self.has_data] = noise[self.has_data].mean()
-        variance = np.empty((len(noise), len(self.phi)))
-        for month, mean in enumerate(self.state_mean):
-            deviations = self._states(month) - mean
-            covariance = deviations.T @ deviations / len(deviations)
-            variance[month] = ((self.phi @ covariance) * self.phi).sum(axis=1) + noise[month]
-        return np.array([self.state_mean @ self.phi.T, np.sqrt(variance)])
+    @property
+    def has_data(self) -> np.ndarray:
+        return ~np.isnan(self.y).all(axis=1)
 
-    def draws(self, chosen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """(values, draws) at the True entries of `chosen` (T, N)."""
-        sigma2 = self.sigma2[:, self.kept].reshape(-1, len(chosen))
-        samples, months = np.arange(len(sigma2)), []
-        for month, cells in enumerate(chosen):
-            noise_from = np.flatnonzero(self.has_data) if not self.has_data[month] else [month]
-            sd = np.sqrt(sigma2[samples, rng.choice(noise_from, len(samples))])
-            signal = self.phi[cells] @ self._states(month).T
-            months.append(signal + sd * rng.standard_normal(signal.shape))
+    def moments(self, points: Points, chosen: np.ndarray) -> np.ndarray:
+        """(2, values) mean and sd at the True entries of `chosen` (T, points)."""
+        sigma2 = np.where(self.has_data, self.sigma2_mean, self.sigma2_mean[self.has_data].mean())
+        months = []
+        for month, design, offset, leftover in self._linear_forms(points, chosen):
+            signal = ((design @ self._covariance(month)) * design).sum(axis=1)
+            sd = np.sqrt(np.maximum(signal, 0) + sigma2[month] * leftover)
+            months.append([design @ self.state_mean[month] + offset, sd])
+        return np.concatenate(months, axis=1)
+
+    def draws(self, points: Points, chosen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """(values, S). Each value has its right distribution; their noise is drawn separately."""
+        months = []
+        for month, design, offset, leftover in self._linear_forms(points, chosen):
+            signal = design @ self.state_draws[:, month].T + offset[:, None]
+            variance = np.outer(leftover, self.noise_variances(month, rng))
+            months.append(signal + np.sqrt(variance) * rng.standard_normal(signal.shape))
         return np.concatenate(months)
 
-    def _states(self, month: int) -> np.ndarray:
-        return self.state_draws[:, :, month].reshape(-1, self.phi.shape[1]).astype(float)
+    def noise_variances(self, month: int | None, rng: np.random.Generator) -> np.ndarray:
+        """(S,) draws of sigma2 for a month, or for one outside the record if that is None."""
+        if month is not None and self.has_data[month]:
+            return self.sigma2_draws[:, month]
+        samples = np.arange(len(self.sigma2_draws))
+        return self.sigma2_draws[samples, rng.choice(np.flatnonzero(self.has_data), len(samples))]
+
+    def _covariance(self, month: int) -> np.ndarray:
+        if self.state_covariance is None:
+            deviations = self.state_draws[:, month] - self.state_mean[month]
+            return deviations.T @ deviations / len(deviations)
+        lower = np.zeros((self.model.size, self.model.size))
+        lower[np.tri(self.model.size, dtype=bool)] = self.state_covariance[month]
+        return lower + np.tril(lower, -1).T
+
+    def _linear_forms(
+        self, points: Points, chosen: np.ndarray
+    ) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+        """For each month with chosen points: design, offset, and noise variance over sigma2."""
+        used = chosen.any(axis=0)
+        points, chosen = (points[0][used], points[1][used]), chosen[:, used]
+        phi, months = self.model.basis(*points), np.flatnonzero(chosen.any(axis=1)).tolist()
+        if self.noise is None:
+            for month in months:
+                count = chosen[month].sum()
+                yield month, phi[chosen[month]], np.zeros(count), np.ones(count)
+            return
+
+        phi_on_cells, between = self.model.basis(*self.cells), self.noise.covariance(self.cells, points)
+        variance, disturbance = self.noise.variance(points), self.noise.disturbance(points)
+        seen = None
+        for month in months:
+            if seen is None or (seen == np.isnan(self.y[month])).any():
+                seen = ~np.isnan(self.y[month])
+                gains = linalg.solve_triangular(self.noise.factor(seen), between[seen], lower=True)
+                unexplained = np.maximum(variance - (gains**2).sum(axis=0), 0)
+            known = np.column_stack([phi_on_cells[seen], self.y[month, seen]])
+            here, scale = chosen[month], disturbance[month, chosen[month]]
+            kriged = scale[:, None] * (gains.T @ self.noise.whiten(month, seen, known))[here]
+            yield month, phi[here] - kriged[:, :-1], kriged[:, -1], scale**2 * unexplained[here]

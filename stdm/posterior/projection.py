@@ -5,15 +5,24 @@ import xarray as xr
 
 from stdm.data.layout import cell_locations
 from stdm.model import Model
+from stdm.posterior.dynamics import pooled
 from stdm.posterior.prediction import tail_probabilities
 
-STATISTICS = ("mean", "sd", "lower", "upper")
+STATISTICS = ("mean", "sd", "lower", "upper", "probability_positive")
 
 
 def describe(draws: np.ndarray, probability: float) -> np.ndarray:
     """The STATISTICS, on a new first axis, of draws that run along the last axis."""
     bounds = np.quantile(draws, tail_probabilities(probability), axis=-1)
-    return np.array([draws.mean(axis=-1), draws.std(axis=-1), *bounds])
+    return np.array([draws.mean(axis=-1), draws.std(axis=-1), *bounds, (draws > 0).mean(axis=-1)])
+
+
+def summarise_draws(draws: xr.DataArray, probability: float = 0.95) -> xr.Dataset:
+    """mean, sd, lower, upper and probability_positive over the chain and draw dimensions."""
+    draws = draws.transpose("chain", "draw", ...)
+    template = draws.isel(chain=0, draw=0, drop=True)
+    values = describe(np.moveaxis(pooled(draws), 0, -1), probability)
+    return xr.Dataset({name: template.copy(data=values[i]) for i, name in enumerate(STATISTICS)})
 
 
 def projection_weights(model: Model, grid: xr.Dataset | xr.DataArray) -> xr.DataArray:
@@ -27,32 +36,18 @@ def projection_weights(model: Model, grid: xr.Dataset | xr.DataArray) -> xr.Data
     )
 
 
-def point_summary(A: xr.DataArray, probability: float) -> xr.Dataset:
-    template = A.isel(chain=0, draw=0, drop=True)
-    values = describe(_samples_last(A), probability)
-    return xr.Dataset({name: template.copy(data=values[i]) for i, name in enumerate(STATISTICS)})
-
-
-def map_summary(
-    A: xr.DataArray, model: Model, grid: xr.DataArray, probability: float
-) -> xr.Dataset:
-    weights, draws = projection_weights(model, grid), _samples_last(A)
+def map_summary(A: xr.DataArray, model: Model, grid: xr.DataArray, probability: float) -> xr.Dataset:
+    weights, draws = projection_weights(model, grid), np.moveaxis(pooled(A), 0, -1)
     n_layers, n_fields = len(model.layers), len(draws)
     values = np.empty((len(STATISTICS), n_layers, n_fields, n_fields, *weights.shape[:2]))
     for layer, target, source in np.ndindex(n_layers, n_fields, n_fields):
         own = model.layer_of == layer
         coefficients = draws[target, source, own]
         for row, row_weights in enumerate(weights.values[:, :, own]):  # a row at a time, for memory
-            values[:, layer, target, source, row] = describe(
-                row_weights @ coefficients, probability
-            )
+            values[:, layer, target, source, row] = describe(row_weights @ coefficients, probability)
     dims = ("layer", "target", "source", "lat", "lon")
     maps = xr.Dataset(
         {name: (dims, values[i]) for i, name in enumerate(STATISTICS)},
         coords={"layer": range(n_layers), "target": A.target, "source": A.source, **weights.coords},
     )
     return maps.squeeze("layer", drop=True) if n_layers == 1 else maps
-
-
-def _samples_last(A: xr.DataArray) -> np.ndarray:
-    return np.moveaxis(A.values.reshape(-1, *A.shape[2:]), 0, -1)

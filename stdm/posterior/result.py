@@ -10,14 +10,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from stdm.data.layout import cell_locations, provenance, require_field
 from stdm.data.masks import aligned_mask
+from stdm.data.months import first_days, month_numbers
 from stdm.errors import ConvergenceWarning, InputError, whole_number
 from stdm.model import Model, Priors
-from stdm.posterior import diagnostics, storage
+from stdm.noise import Noise, Points
+from stdm.posterior import diagnostics, dynamics, storage
+from stdm.posterior.dynamics import pooled
 from stdm.posterior.prediction import FieldPredictor, normal_interval
-from stdm.posterior.projection import STATISTICS, describe, map_summary, point_summary
+from stdm.posterior.projection import STATISTICS, describe, map_summary, summarise_draws
+from stdm.posterior.response import pulse_response
+
+MAX_MONTHS_AHEAD = 600
+# Forecasts reuse the kept draws, with fresh shocks, until they have at least this many paths.
+FORECAST_PATHS = 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,9 +34,11 @@ class Fit:
     """The result of `stdm.fit`.
 
     posterior:     A (chain, draw, target, source, basis), tau2 (chain, draw, field, layer) and
-                   sigma2 (chain, draw, time, field)
+                   sigma2 (chain, draw, time, field); also local_factor, loading and kappa if the
+                   model has those options
     sample_stats:  cg_iterations and ffbs_fallback (chain, draw)
-    states:        alpha (chain, draw, time, field, basis) for the kept draws, and alpha_mean
+    states:        alpha_mean and alpha_covariance over all draws, and alpha for the kept ones
+    noise:         the estimated structure of correlated noise, or empty
     """
 
     model: Model
@@ -37,91 +48,186 @@ class Fit:
     posterior: xr.Dataset
     sample_stats: xr.Dataset
     states: xr.Dataset
+    noise: xr.Dataset
 
     def __repr__(self) -> str:
         return (
-            f"<stdm.Fit of {', '.join(self.observed.field.values)}: {len(self.observed)} months, "
+            f"<stdm.Fit of {', '.join(self.fields)}: {len(self.observed)} months, "
             f"{self.model.size} basis functions, {self.model.transition} transition, "
             f"{self.settings['chains']} x {self.settings['draws']} draws>"
         )
 
+    @property
+    def fields(self) -> list[str]:
+        return self.observed.field.values.tolist()
+
     def summary(self, probability: float = 0.95) -> pd.DataFrame:
         """Mean, sd, interval, R-hat and ESS of every estimated parameter. Warns if poorly mixed."""
-        names, draws = self._named_draws()
+        names, draws = diagnostics.named_draws(self.posterior, self.model)
         estimates = describe(draws.reshape(len(draws), -1), probability)
         if diagnostics.overview(self.mixing)["poorly_mixed"]:
             warnings.warn(diagnostics.verdict(self.mixing), ConvergenceWarning, stacklevel=2)
-        return pd.concat([pd.DataFrame(estimates.T, names, STATISTICS), self.mixing], axis=1)
+        return pd.concat([pd.DataFrame(estimates[:4].T, names, STATISTICS[:4]), self.mixing], axis=1)
 
     @cached_property
     def mixing(self) -> pd.DataFrame:
         """The r_hat, ess_bulk and ess_tail columns of the summary."""
-        return diagnostics.mixing(*self._named_draws())
+        return diagnostics.mixing(*diagnostics.named_draws(self.posterior, self.model))
 
     def transition_points(self, probability: float = 0.95) -> xr.Dataset:
-        """mean, sd, lower and upper of A over (target, source, basis)."""
-        return point_summary(self.posterior.A, probability).assign_attrs(provenance(self.observed))
+        """mean, sd, lower, upper and probability_positive of A over (target, source, basis)."""
+        return self._marked(summarise_draws(self.posterior.A, probability))
 
     def transition_map(self, probability: float = 0.95) -> xr.Dataset:
-        """mean, sd, lower and upper of A over (target, source, lat, lon).
+        """The same over (target, source, lat, lon), and `layer` if there are several.
 
-        Each draw is projected before quantiles are taken. Several layers add a `layer` dimension.
+        Each draw is projected before quantiles are taken.
         """
-        maps = map_summary(self.posterior.A, self.model, self.observed, probability)
-        return maps.assign_attrs(provenance(self.observed))
+        return self._marked(map_summary(self.posterior.A, self.model, self.observed, probability))
 
-    def predict(self, probability: float = 0.95, fields: Sequence[str] | None = None) -> xr.Dataset:
+    def stability(self) -> xr.Dataset:
+        """Whether disturbances die away, which they do where A's spectral radius is below 1.
+
+        Gives the probability that this holds everywhere, and at each basis function.
+        """
+        radius = dynamics.spectral_radius(self.posterior.A).assign_attrs(provenance(self.observed))
+        return xr.Dataset(
+            {
+                "probability": (radius < 1).all("basis").mean(),
+                "probability_by_basis": (radius < 1).mean(["chain", "draw"]),
+                "spectral_radius": radius,
+            }
+        )
+
+    def impulse_response(
+        self,
+        source: str,
+        months: int = 24,
+        lat: tuple[float, float] | None = None,
+        probability: float = 0.95,
+    ) -> xr.Dataset:
+        """Every field's zonal-mean response (lag, field, lat) to one anomaly of 1 in `source`.
+
+        The pulse covers the latitudes `lat`, or the globe. This is predictive association, not
+        proof of cause.
+        """
+        self._field(source)
+        months = whole_number("months", months, 1, MAX_MONTHS_AHEAD)
+        arguments = self.posterior, self.model, self.observed, source, months, lat, probability
+        return self._marked(pulse_response(*arguments))
+
+    def predict(
+        self,
+        probability: float = 0.95,
+        fields: Sequence[str] | None = None,
+        *,
+        lon: ArrayLike | None = None,
+        lat: ArrayLike | None = None,
+    ) -> xr.Dataset:
         """mean, sd, lower and upper of a new observation, over (time, field, lat, lon).
 
-        The interval is that of a normal distribution with the predictive mean and sd.
-        `fields` limits the work to some of the fields.
+        With `lon` and `lat`, it is over (time, field, point) at those locations instead. The
+        interval is that of a normal distribution with the predictive mean and sd.
         """
-        names = self.observed.field.values if fields is None else np.atleast_1d(fields)
-        moments = [self._predictor(name).moments() for name in names]
-        template = self.observed.sel(field=names)
-        mean, sd = np.stack(moments, axis=2).reshape(2, *template.shape)
-        lower, upper = normal_interval(mean, sd, probability)
-        parts = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
-        return xr.Dataset(
-            {name: template.copy(data=values) for name, values in parts.items()},
-            attrs=provenance(self.observed),
-        )
+        names, points = self.fields if fields is None else np.atleast_1d(fields), self._points(lon, lat)
+        everywhere = np.ones((len(self.observed), len(points[0])), bool)
+        moments = [self.predictor(name).moments(points, everywhere) for name in names]
+        mean, sd = np.stack([own.reshape(2, *everywhere.shape) for own in moments], axis=2)
+        parts = [mean, sd, *normal_interval(mean, sd, probability)]
+        return self._prediction(parts, self.observed.time.values, names, lon is not None and points)
+
+    def forecast(
+        self,
+        months: int = 12,
+        probability: float = 0.95,
+        *,
+        lon: ArrayLike | None = None,
+        lat: ArrayLike | None = None,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """As `predict`, for the months after the data. Intervals are quantiles of simulated paths."""
+        months = whole_number("months", months, 1, MAX_MONTHS_AHEAD)
+        rng, points = np.random.default_rng(whole_number("seed", seed, 0)), self._points(lon, lat)
+        predictors = [self.predictor(name) for name in self.fields]
+        repeats = -(-FORECAST_PATHS // len(predictors[0].state_draws))
+        last = self.states.alpha.isel(time=-1, draw=np.tile(np.arange(self.states.draw.size), repeats))
+        posterior, phi = self.posterior.sel(draw=last.draw.values), self.model.basis(*points)
+        shapes = [own.noise.variance(points) if own.noise else np.ones(len(phi)) for own in predictors]
+
+        parts = np.empty((4, months, len(predictors), len(phi)))
+        future = dynamics.future_states(posterior, self.model, pooled(last), months, rng)
+        for month, (expected, path) in enumerate(future):
+            for field, predictor in enumerate(predictors):
+                sigma2 = np.concatenate([predictor.noise_variances(None, rng) for _ in range(repeats)])
+                noise = np.sqrt(np.outer(shapes[field], sigma2)) * rng.standard_normal((len(phi), len(path)))
+                parts[:, month, field] = describe(phi @ path[:, field].T + noise, probability)[:4]
+                parts[0, month, field] = phi @ expected[:, field].mean(axis=0)
+        time = first_days(month_numbers(self.observed.time)[-1] + 1 + np.arange(months))
+        return self._prediction(list(parts), time, self.fields, lon is not None and points)
 
     def predictive_draws(self, field: str, where: xr.DataArray, seed: int = 0) -> np.ndarray:
         """(values, kept draws) new observations of `field` where the mask is True.
 
         Values come in the order of `where.values[where.values]` over (time, lat, lon).
         """
-        predictor = self._predictor(field)
-        chosen = aligned_mask(where, self.observed.sel(field=field, drop=True)).values
+        chosen = aligned_mask(where, self._field(field)).values.reshape(len(self.observed), -1)
+        if not chosen.any():
+            raise InputError("The mask selects no value. Widen or move it.")
         rng = np.random.default_rng(whole_number("seed", seed, 0))
-        return predictor.draws(chosen.reshape(len(chosen), -1), rng)
+        return self.predictor(field).draws(cell_locations(self.observed), chosen, rng)
+
+    def predictor(self, field: str) -> FieldPredictor:
+        """One field's predictive distribution, as arrays."""
+        y, cells = self._field(field), cell_locations(self.observed)
+        if "alpha" not in self.states:
+            raise InputError("This fit kept no states. To predict, fit with keep_states above 0.")
+        states, sigma2 = self.states.sel(field=field), self.posterior.sigma2.sel(field=field)
+        own = self.noise.isel(field=self.fields.index(field), missing_dims="ignore")
+        return FieldPredictor(
+            model=self.model,
+            y=y.values.reshape(len(y), -1),
+            cells=cells,
+            noise=Noise(cells, own["squares"].values, own["weights"].values) if own else None,
+            state_mean=states.alpha_mean.values,
+            state_covariance=states.alpha_covariance.values if "alpha_covariance" in states else None,
+            state_draws=pooled(states.alpha),
+            sigma2_mean=pooled(sigma2).mean(axis=0),
+            sigma2_draws=pooled(sigma2.sel(draw=states.draw)),
+        )
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one netCDF-4 file, which `stdm.load` and ArviZ both open."""
         storage.write(path, vars(self))
 
-    def _named_draws(self) -> tuple[pd.Index, np.ndarray]:
-        free_blocks = self.model.free_blocks(self.observed.sizes["field"])
-        return diagnostics.named_draws(self.posterior, free_blocks)
+    def _field(self, name: str) -> xr.DataArray:
+        return require_field(self.observed.to_dataset("field"), name)
 
-    @cached_property
-    def _phi(self) -> np.ndarray:
-        return self.model.basis(*cell_locations(self.observed))
+    def _points(self, lon: ArrayLike | None, lat: ArrayLike | None) -> Points:
+        if lon is None and lat is None:
+            return cell_locations(self.observed)
+        if lon is None or lat is None or np.size(lon) == 0:
+            raise InputError("Give both lon and lat, with one of each for every location.")
+        self.model.layers[0].basis(lon, lat)  # refuses what are not locations
+        return np.ravel(lon).astype(float), np.ravel(lat).astype(float)
 
-    def _predictor(self, field: str) -> FieldPredictor:
-        observed = require_field(self.observed.to_dataset("field"), field)
-        if self.states.sizes["draw"] == 0:
-            raise InputError("This fit kept no states. To predict, fit with keep_states above 0.")
-        states, sigma2 = self.states.sel(field=field), self.posterior.sigma2.sel(field=field)
-        return FieldPredictor(
-            phi=self._phi,
-            state_mean=states.alpha_mean.values,
-            state_draws=states.alpha.values,
-            sigma2=sigma2.values,
-            kept=states.draw.values,
-            has_data=observed.notnull().any(["lat", "lon"]).values,
-        )
+    def _prediction(self, parts: list[np.ndarray], time: Any, fields: Any, points: Any) -> xr.Dataset:
+        coords = {"time": time, "field": list(fields)}
+        if points:
+            space = {"point": len(points[0])}
+            coords |= {"lon": ("point", points[0]), "lat": ("point", points[1])}
+        else:
+            space = {dim: self.observed.sizes[dim] for dim in ("lat", "lon")}
+            coords |= {dim: self.observed[dim].values for dim in space}
+        shaped = [values.reshape(*values.shape[:2], *space.values()) for values in parts]
+        dims = ("time", "field", *space)
+        variables = {name: (dims, values) for name, values in zip(STATISTICS, shaped, strict=False)}
+        return self._marked(xr.Dataset(variables, coords))
+
+    def _marked(self, result: xr.Dataset) -> xr.Dataset:
+        """Results from synthetic data say so, and so do the figures made from them."""
+        for part in (result, *result.data_vars.values()):
+            part.attrs |= provenance(self.observed)
+        return result
 
 
 def load(path: str | os.PathLike) -> Fit:

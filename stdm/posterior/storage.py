@@ -8,14 +8,13 @@ from typing import Any
 
 import xarray as xr
 
-from stdm.basis import IcosahedralLayer
 from stdm.errors import InputError
-from stdm.files import replacing
+from stdm.files import replacing, require_format
 from stdm.model import Model, Priors
 from stdm.version import __version__
 
 FORMAT_VERSION = 1
-_GROUPS = ("posterior", "sample_stats", "states")
+_GROUPS = ("posterior", "sample_stats", "states", "noise")
 
 
 def write(path: str | os.PathLike, parts: dict[str, Any]) -> None:
@@ -23,7 +22,7 @@ def write(path: str | os.PathLike, parts: dict[str, Any]) -> None:
     attrs = {
         "stdm_format_version": FORMAT_VERSION,
         "stdm_version": __version__,
-        "model": json.dumps(asdict(parts["model"])),
+        "model": json.dumps(parts["model"].describe()),
         "priors": json.dumps(asdict(parts["priors"])),
         "settings": json.dumps(parts["settings"]),
     }
@@ -32,15 +31,8 @@ def write(path: str | os.PathLike, parts: dict[str, Any]) -> None:
     tree = xr.DataTree.from_dict(
         {"/": xr.Dataset(attrs=attrs)} | {name: g.drop_encoding() for name, g in groups.items()}
     )
-    target = Path(path).expanduser().resolve()
-    try:
-        with replacing(target) as scratch:
-            tree.to_netcdf(scratch, engine="netcdf4")
-    except (OSError, RuntimeError) as error:
-        raise InputError(
-            f"The fit could not be saved as {str(path)!r} ({getattr(error, 'strerror', error)}). "
-            "Name a file in a writable folder with free space."
-        ) from error
+    with replacing(Path(path).expanduser().resolve()) as scratch:
+        tree.to_netcdf(scratch, engine="netcdf4")
 
 
 def read(path: str | os.PathLike) -> dict[str, Any]:
@@ -50,7 +42,9 @@ def read(path: str | os.PathLike) -> dict[str, Any]:
         raise InputError(f"There is no file {str(path)!r}. Give the path of a saved fit.")
     try:
         with xr.open_datatree(file, engine="netcdf4") as tree:
-            _check_format(file.name, tree.attrs)
+            if "stdm_format_version" not in tree.attrs:
+                raise InputError(f"{file.name} is not a saved fit. To read data, use open_fields.")
+            require_format(file.name, tree.attrs["stdm_format_version"], FORMAT_VERSION)
             return _parts(tree.load())
     except InputError:
         raise
@@ -61,21 +55,9 @@ def read(path: str | os.PathLike) -> dict[str, Any]:
         ) from error
 
 
-def _check_format(name: str, attrs: dict[Any, Any]) -> None:
-    if "stdm_format_version" not in attrs:
-        raise InputError(f"{name} is not a saved fit. To read data, use stdm.open_fields.")
-    if attrs["stdm_format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{name} has format version {attrs['stdm_format_version']}, newer than the "
-            f"{FORMAT_VERSION} that stdm {__version__} reads. Upgrade stdm."
-        )
-
-
 def _parts(tree: xr.DataTree) -> dict[str, Any]:
-    model = json.loads(tree.attrs["model"])
-    layers = [IcosahedralLayer(**layer) for layer in model.pop("layers")]
     return {
-        "model": Model(layers, **model),
+        "model": Model.from_description(json.loads(tree.attrs["model"])),
         "priors": Priors(**json.loads(tree.attrs["priors"])),
         "settings": json.loads(tree.attrs["settings"]),
         "observed": tree["observed_data"].to_dataset()["y"].rename(None),

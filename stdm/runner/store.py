@@ -7,12 +7,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from stdm import version
-from stdm.data.layout import gridded, stack_fields
-from stdm.data.months import month_numbers
+from stdm.data.layout import fingerprint, gridded, provenance, stack_fields
 from stdm.errors import InputError
 from stdm.model import Model, Priors
 from stdm.posterior.result import Fit, load
@@ -20,19 +18,14 @@ from stdm.sampler.jit import SOURCE_DIGEST
 
 
 def fit_key(y: xr.Dataset, model: Model, priors: Priors, options: dict[str, Any]) -> str:
-    observed = stack_fields(gridded(y))
     described = {
         "version": [version.__version__, SOURCE_DIGEST],
-        "model": asdict(model),
+        "data": [fingerprint(stack_fields(gridded(y))), provenance(y)],
+        "model": model.describe(),
         "priors": asdict(priors),
         "options": options,
-        "attrs": observed.attrs,
-        "months": month_numbers(observed.time).tolist(),
-        "axes": [observed[axis].values.tolist() for axis in ("field", "lat", "lon")],
     }
-    digest = hashlib.sha256(json.dumps(described, sort_keys=True, default=str).encode())
-    digest.update(np.nan_to_num(observed.values, nan=np.inf).tobytes())  # NaN has many spellings
-    return digest.hexdigest()[:16]
+    return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def stored_fit(folder: Path, key: str) -> Fit | None:

@@ -29,7 +29,7 @@ from stdm.errors import one_of, whole_number
 from stdm.files import replacing, write_text
 from stdm.model import Model, Priors
 from stdm.posterior import diagnostics
-from stdm.posterior.fitting import fit
+from stdm.fitting.api import fit
 from stdm.posterior.result import Fit
 from stdm.runner.profiles import PROFILES
 from stdm.runner.records import Record, discard

@@ -1,101 +1,111 @@
-"""One Gibbs sweep, and one chain of them."""
+"""A chain as a series of segments, any of which can be run anywhere, or run again.
 
-from collections.abc import Callable
-from typing import NamedTuple
+A segment takes a Position and returns the next one with the draws made on the way. A Position
+holds all that the future depends on, so the draws do not depend on where the segments are cut.
+"""
+
+import time
+from collections import defaultdict
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stdm.model import Priors
-from stdm.sampler import updates
 from stdm.sampler.engines import Engine, StateDraw
-from stdm.sampler.problem import Parameters, Problem, condition_on, innovation_weights
+from stdm.sampler.gibbs import starting_point, sweep
+from stdm.sampler.jit import jit
+from stdm.sampler.problem import Parameters
+
+# Past this K, a covariance for every month outweighs the kept states, which then stand in for it.
+MAX_STREAMED_BASIS = 300
+
+# Arrays whose first axis runs over sweeps ("cg_iterations", "fell_back"), over the draws after
+# warm-up (the parameters), or over the draws whose states were kept ("alpha", "alpha_draw").
+Draws = dict[str, np.ndarray]
 
 
-class Chain(NamedTuple):
-    """What a chain leaves: D draws after warm-up, S of them with their states."""
+class Plan(NamedTuple):
+    engine: Engine
+    warmup: int
+    draws: int
+    stride: int  # the states of every stride-th draw are kept; 0 keeps none
 
-    A: np.ndarray  # (D, M, M, K)
-    tau2: np.ndarray  # (D, M, L)
-    sigma2: np.ndarray  # (D, T, M)
-    cg_iterations: np.ndarray  # (warm-up + D,)
-    fell_back: np.ndarray  # (warm-up + D,)
-    states: np.ndarray  # (S, T, M, K), in single precision
-    state_mean: np.ndarray  # (T, M, K), over all D draws
-
-
-def starting_point(problem: Problem, rng: np.random.Generator) -> Parameters:
-    """A start on the scale of the data, different for each chain so that R-hat means something."""
-    n_fields, n_basis, n_times = problem.data.projected.shape
-    scale = problem.data.squares.sum(axis=1) / problem.data.counts.sum(axis=1)
-    scale = np.where(scale > 0, scale, 1.0)
-    persistence = np.where(problem.free_blocks.diagonal(), rng.uniform(0.2, 0.9, n_fields), 1.0)
-    n_layers = problem.layer_of[-1] + 1
-    return Parameters(
-        A=np.repeat(np.diag(persistence)[:, :, None], n_basis, axis=2),
-        tau2=scale[:, None] * rng.uniform(0.25, 2, (n_fields, n_layers)),
-        sigma2=np.tile(scale * rng.uniform(0.1, 1, n_fields), (n_times - 1, 1)),
-    )
+    @property
+    def sweeps(self) -> int:
+        return self.warmup + self.draws
 
 
-def sweep(
-    engine: Engine,
-    priors: Priors,
-    parameters: Parameters,
-    states: np.ndarray,
-    rng: np.random.Generator,
-) -> tuple[Parameters, StateDraw]:
-    """Draw the states, tau2, sigma2 and A in turn. The old `states` only start the solver."""
-    problem = engine.problem
-    drawn = engine.draw(condition_on(problem, parameters), states, rng)
-    tau2 = updates.draw_inverse_gamma(
-        *updates.tau2_conditional(problem, parameters.A, drawn.states, priors.a_tau, priors.b_tau),
-        rng,
-    )
-    sigma2 = updates.draw_inverse_gamma(
-        *updates.sigma2_conditional(problem.data, drawn.states, priors.a_sigma, priors.b_sigma), rng
-    )
-    A = updates.draw_transition(
-        problem,
-        innovation_weights(problem, tau2),
-        drawn.states,
-        priors.transition_mean(len(tau2)),
-        priors.lam,
-        rng.standard_normal(parameters.A.shape),
-    )
-    return Parameters(A, tau2, sigma2), drawn
+class Position(NamedTuple):
+    sweeps_done: int
+    generator: dict[str, Any]
+    parameters: Parameters
+    last: StateDraw
+    state_mean: np.ndarray  # (T, M, K), over the draws so far
+    state_scatter: np.ndarray  # (T, M, K (K + 1) / 2) lower triangles of sums of squares about it
 
 
-def run_chain(
-    engine: Engine,
-    priors: Priors,
-    warmup: int,
-    draws: int,
-    kept: np.ndarray,
-    rng: np.random.Generator,
-    after_sweep: Callable[[], None],
-) -> Chain:
-    """Run a chain, keeping the states of the draws numbered in `kept`."""
-    parameters = starting_point(engine.problem, rng)
-    states = np.zeros_like(engine.problem.data.projected)
-    n_fields, n_basis, n_times = states.shape
-    state_sum = np.zeros_like(states)
-    A, tau2, sigma2 = (np.empty((draws, *values.shape)) for values in parameters)
-    iterations, fell_back = np.zeros(warmup + draws, np.int32), np.zeros(warmup + draws, bool)
-    kept_states = np.empty((len(kept), n_times - 1, n_fields, n_basis), np.float32)
-    slots = {draw: slot for slot, draw in enumerate(kept)}
+def stride_for(draws: int, keep_states: int | None) -> int:
+    """A power of two, so that a longer chain keeps a subset of what a shorter one kept."""
+    if keep_states == 0:
+        return 0
+    return 1 << (-(-draws // (keep_states or draws)) - 1).bit_length()
 
-    for step, draw in enumerate(range(-warmup, draws)):
-        parameters, drawn = sweep(engine, priors, parameters, states, rng)
-        states, iterations[step], fell_back[step] = drawn
+
+def start(plan: Plan, seed: np.random.SeedSequence) -> Position:
+    rng = np.random.default_rng(seed)
+    parameters, last = starting_point(plan.engine.problem, rng)
+    mean = np.zeros(by_month(last.states).shape)
+    n_basis = mean.shape[2]
+    streamed = plan.stride > 0 and n_basis <= MAX_STREAMED_BASIS
+    scatter = np.zeros((*mean.shape[:2], streamed * n_basis * (n_basis + 1) // 2), np.float32)
+    return Position(0, dict(rng.bit_generator.state), parameters, last, mean, scatter)
+
+
+def advance(plan: Plan, position: Position, seconds: float) -> tuple[Position, Draws]:
+    """Sweep at least once, until the chain is complete or `seconds` have passed."""
+    deadline = time.monotonic() + seconds
+    done, generator, parameters, last, mean, scatter = position
+    mean, scatter, rng = mean.copy(), scatter.copy(), np.random.default_rng(0)
+    rng.bit_generator.state = generator
+    made: dict[str, list] = defaultdict(list)
+    while done < plan.sweeps and not (made and time.monotonic() > deadline):
+        parameters, last = sweep(plan.engine, parameters, last, rng)
+        draw, done = done - plan.warmup, done + 1
+        found: dict[str, Any] = {"cg_iterations": last.cg_iterations, "fell_back": last.fell_back}
         if draw >= 0:
-            A[draw], tau2[draw], sigma2[draw] = parameters
-            state_sum += states
-        if draw in slots:
-            kept_states[slots[draw]] = by_month(states)
-        after_sweep()
-    return Chain(A, tau2, sigma2, iterations, fell_back, kept_states, by_month(state_sum) / draws)
+            found |= parameters._asdict()
+            states = np.ascontiguousarray(by_month(last.states))
+            _accumulate(states, draw + 1, mean, scatter)
+            if plan.stride and draw % plan.stride == 0:
+                found |= {"alpha": states.astype(np.float32), "alpha_draw": draw}
+        for name, value in found.items():
+            if value is not None:
+                made[name].append(value)
+    position = Position(done, dict(rng.bit_generator.state), parameters, last, mean, scatter)
+    return position, {name: np.array(values) for name, values in made.items()}
+
+
+def joined(segments: list[Draws]) -> Draws:
+    names = dict.fromkeys(name for segment in segments for name in segment)
+    return {name: np.concatenate([s[name] for s in segments if name in s]) for name in names}
 
 
 def by_month(states: np.ndarray) -> np.ndarray:
     """From the sampler's (M, K, T + 1) to (T, M, K), without time 0."""
     return states[:, :, 1:].transpose(2, 0, 1)
+
+
+@jit
+def _accumulate(states: np.ndarray, count: int, mean: np.ndarray, scatter: np.ndarray) -> None:
+    """Welford's update of the mean, and of the scatter if there is room for one."""
+    n_months, n_fields, n_basis = states.shape
+    gap, shrink = np.empty(n_basis, np.float32), np.float32((count - 1) / count)
+    for month in range(n_months):
+        for field in range(n_fields):
+            for k in range(n_basis):
+                difference = states[month, field, k] - mean[month, field, k]
+                mean[month, field, k] += difference / count
+                gap[k] = difference
+            for row in range(n_basis if scatter.shape[2] else 0):
+                first, scale = np.uint64(row * (row + 1) // 2), shrink * gap[row]
+                for column in range(np.uint64(row + 1)):
+                    scatter[month, field, first + column] += scale * gap[column]

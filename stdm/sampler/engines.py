@@ -1,4 +1,4 @@
-"""Choosing an engine for the states, and falling back from one to the other."""
+"""The two engines for the states, the choice between them, and the fall back to FFBS."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,8 +7,8 @@ import numpy as np
 
 from stdm.errors import InputError
 from stdm.sampler import cg, ffbs
-from stdm.sampler.preconditioner import Modes, modes_for
-from stdm.sampler.problem import Conditional, Problem
+from stdm.sampler.preconditioner import Modes, Tuning, build_modes, to_single
+from stdm.sampler.problem import Parameters, Problem, condition_on
 
 ENGINES = ("auto", "ffbs", "cg")
 MAX_CG_ITERATIONS = 1000
@@ -16,56 +16,70 @@ MAX_CG_ITERATIONS = 1000
 PATIENCE = 5
 
 
-def faster_engine(n_fields: int, n_basis: int, n_months: int, n_runs: int) -> str:
-    """The engine expected to be faster, from costs fitted to `benchmarks/engines.py`.
+def expected_seconds(n_fields: int, n_basis: int, n_months: int, n_runs: int, n_layers: int) -> dict[str, float]:
+    """The rough cost of a draw with each engine, fitted to the `engines` benchmark.
 
     Timing them instead would make a seed's draws depend on the machine's load.
     """
-    size = n_fields * n_basis
-    ffbs_nanoseconds = n_months * (4000 + 25 * size**2 + 0.035 * size**3)
-    iteration = n_months * size * (12 + 0.1 * n_basis) + n_runs * (1500 + 0.9 * n_basis**2)
-    typical_iterations = 15
-    return "cg" if typical_iterations * iteration < ffbs_nanoseconds else "ffbs"
+    # Layers that span the same patterns leave directions that the preconditioner handles badly.
+    size, typical_iterations = n_fields * n_basis, 15 if n_layers == 1 else 150
+    iteration = n_months * size * (6 + 0.075 * n_basis) + n_runs * (700 + 0.2 * n_basis**2)
+    return {
+        "ffbs": 1e-9 * n_months * (6000 + 20 * size**2 + 0.025 * size**3),
+        "cg": 1e-9 * (200_000 + typical_iterations * iteration),
+    }
+
+
+class SolverMemory(NamedTuple):
+    """What conjugate gradients carry from one sweep of a chain to the next."""
+
+    failures_in_a_row: int = 0
+    tuning: Tuning | None = None
+    modes: Modes | None = None  # can be rebuilt from the tuning
 
 
 class StateDraw(NamedTuple):
     states: np.ndarray  # (M, K, T + 1)
+    memory: SolverMemory = SolverMemory()
     cg_iterations: int = 0
     fell_back: bool = False
 
 
-@dataclass
+@dataclass(frozen=True)
 class DirectEngine:
     problem: Problem
 
-    def draw(self, given: Conditional, start: np.ndarray, rng: np.random.Generator) -> StateDraw:
-        return StateDraw(ffbs.draw_states(self.problem, given, rng.standard_normal(start.shape)))
+    def draw(self, parameters: Parameters, last: StateDraw, rng: np.random.Generator) -> StateDraw:
+        noise = rng.standard_normal(last.states.shape)
+        return StateDraw(ffbs.draw_states(*condition_on(self.problem, parameters), noise))
 
 
-@dataclass
 class IterativeEngine:
-    """Perturb and solve, with FFBS behind it. One for each chain, since it adapts."""
+    """Perturb and solve, with FFBS behind it."""
 
-    problem: Problem
-    gram_roots: np.ndarray
-    max_iterations: int = MAX_CG_ITERATIONS
-    ffbs_fits_in_memory: bool = True
-    modes: Modes | None = None
-    failures_in_a_row: int = 0
+    def __init__(
+        self, problem: Problem, max_iterations: int = MAX_CG_ITERATIONS, ffbs_fits: bool = True
+    ) -> None:
+        self.problem, self.max_iterations, self.ffbs_fits = problem, max_iterations, ffbs_fits
+        self.gram_roots = cg.gram_roots(problem.data.grams)
+        self.single_grams = to_single(problem.data.grams)
 
-    def draw(self, given: Conditional, start: np.ndarray, rng: np.random.Generator) -> StateDraw:
-        noise = rng.standard_normal((2, *start.shape))
-        target = cg.perturb(self.problem, given, self.gram_roots, noise)
-        iterations = 0
-        if self.failures_in_a_row < PATIENCE:
-            self.modes = modes_for(self.problem, given, self.modes)
+    def draw(self, parameters: Parameters, last: StateDraw, rng: np.random.Generator) -> StateDraw:
+        precision, target = condition_on(self.problem, parameters)
+        noise = rng.standard_normal((2, *target.shape))
+        target += cg.perturbation(precision, self.problem.initial_factor, self.gram_roots, noise)
+        (failures, tuning, modes), iterations = last.memory, 0
+        if failures < PATIENCE:
+            current = Tuning.of(precision.dynamics)
+            if tuning is None or not current.is_near(tuning):
+                tuning, modes = current, None
+            modes = modes or build_modes(precision, tuning)
             states, iterations, converged = cg.solve(
-                self.problem, given, self.modes, target, start, self.max_iterations, cg.TOLERANCE
+                precision, self.single_grams, modes, target, last.states, self.max_iterations
             )
-            self.failures_in_a_row = 0 if converged else self.failures_in_a_row + 1
             if converged:
-                return StateDraw(states, iterations)
-        if not self.ffbs_fits_in_memory:
+                return StateDraw(states, SolverMemory(0, tuning, modes), iterations)
+        if not self.ffbs_fits:
             raise InputError(
                 f"Conjugate gradients did not converge in {iterations} iterations, and there is "
                 "too little memory for FFBS to take over. Raise max_cg_iterations, or lower the "
@@ -73,9 +87,8 @@ class IterativeEngine:
             )
         # Solve the same perturbed system. Fresh noise would keep only the draws that are easy to
         # solve for, and so bias the chain.
-        perturbed = given._replace(information=target)
-        states = ffbs.draw_states(self.problem, perturbed, np.zeros_like(start))
-        return StateDraw(states, iterations, fell_back=True)
+        states = ffbs.draw_states(precision, target, np.zeros_like(target))
+        return StateDraw(states, SolverMemory(failures + 1), iterations, fell_back=True)
 
 
 Engine = DirectEngine | IterativeEngine

@@ -3,113 +3,99 @@
 The states' precision P is block tridiagonal, with -E = -Q^-1 A below the diagonal. Filtering is
 its block Cholesky factorisation, and sampling is the back substitution, with noise added:
 
-    S_t = P_tt - E S_{t-1}^-1 E' = L_t L_t'        g_t = L_t^-1 (h_t + E L_{t-1}'^-1 g_{t-1})
+    S_t = P_tt - E S_{t-1}^-1 E' = L_t L_t'      g_t = L_t^-1 (h_t + E L_{t-1}'^-1 g_{t-1})
     alpha_t = L_t'^-1 (g_t + L_t^-1 E' alpha_{t+1} + z_t),      z_t ~ N(0, I)
 """
 
 import numpy as np
 
 from stdm.sampler.jit import jit
-from stdm.sampler.lapack import cholesky, invert_from_cholesky, solve_triangular
-from stdm.sampler.problem import Conditional, Problem
-from stdm.sampler.products import (
-    add_scaled,
-    apply_innovation_precision,
-    apply_transition,
-    dot,
-)
+from stdm.sampler.lapack import invert_factor, multiply_triangular, square_factor
+from stdm.sampler.problem import Dynamics, Precision
+from stdm.sampler.products import add_scaled, apply_blocks, weigh
 
 
 def factor_bytes(n_fields: int, n_basis: int, n_months: int) -> int:
     """The memory that one draw needs: every month's factor, and a few working blocks."""
-    return 8 * (n_months + 8) * (n_fields * n_basis) ** 2
+    return 8 * (n_months + 6) * (n_fields * n_basis) ** 2
 
 
 @jit
-def _apply_link(
-    problem: Problem, given: Conditional, x: np.ndarray, out: np.ndarray, scratch: np.ndarray
+def _sandwich(
+    dynamics: Dynamics, left: np.ndarray, right: np.ndarray, x: np.ndarray, scratch: np.ndarray
 ) -> None:
-    """out = E x for square matrices, through E's sparse factors."""
-    shape = (*given.innovation_weights.shape, len(x))
-    apply_transition(given.A, x.reshape(shape), out.reshape(shape))
-    apply_innovation_precision(
-        problem, given.innovation_weights, out.reshape(shape), scratch.reshape(shape)
-    )
+    """Overwrite x with left' B' W B right x. With lead and lag, that is E x."""
+    by_field = x.reshape(scratch.shape)
+    apply_blocks(right, False, by_field, scratch)
+    weigh(dynamics, scratch, by_field)
+    apply_blocks(left, True, scratch, by_field)
 
 
 @jit
-def _transpose(matrix: np.ndarray) -> None:
-    for row in range(len(matrix)):
-        for column in range(row):
-            matrix[row, column], matrix[column, row] = matrix[column, row], matrix[row, column]
-
-
-@jit
-def _factorise(problem: Problem, given: Conditional) -> tuple[np.ndarray, np.ndarray]:
-    """The factors L_t (T + 1, M K, M K), and E."""
-    n_fields, n_basis, n_times = given.information.shape
+def _inverse_factors(precision: Precision) -> np.ndarray:
+    """L_t^-1 for every time, as (T + 1, M K, M K)."""
+    dynamics = precision.dynamics
+    (n_fields, n_basis), n_times = dynamics.weights.shape, precision.data_weights.shape[1]
     size = n_fields * n_basis
-    shape = (n_fields, n_basis, size)
-    link, lookahead = np.empty((size, size)), np.empty((size, size))
-    inverse, half, scratch = np.empty_like(link), np.empty_like(link), np.empty_like(link)
-    precision = np.eye(size)
-    _apply_link(problem, given, precision, link, scratch)
-    apply_transition(given.A_transposed, link.reshape(shape), lookahead.reshape(shape))  # A'Q^-1 A
-    apply_innovation_precision(
-        problem, given.innovation_weights, precision.reshape(shape), scratch.reshape(shape)
-    )
+    pattern_of = np.empty((n_fields, n_times), np.int64)
+    for run in range(len(precision.runs)):
+        field, start, stop, pattern = precision.runs[run]
+        pattern_of[field, start:stop] = pattern
 
-    factors = np.zeros((n_times, size, size))
-    starts, columns, values = problem.initial_precision
+    lead, lag, scratch = dynamics.lead, dynamics.lag, np.empty((n_fields, n_basis, size))
+    first, last = np.eye(size), np.eye(size)
+    _sandwich(dynamics, lag, lag, first, scratch)  # A' Q^-1 A
+    _sandwich(dynamics, lead, lead, last, scratch)  # Q^-1
+    middle = first + last
+    starts, columns, values = precision.initial
     for row in range(size):
         for entry in range(starts[row], starts[row + 1]):
-            factors[0, row, columns[entry]] = values[entry]
-    for run in range(len(problem.data.runs)):
-        field, start, stop, pattern = problem.data.runs[run]
-        offset = field * n_basis
-        for time in range(start, stop):
-            for k in range(n_basis):
-                weight, gram = given.data_weights[field, time], problem.data.grams[pattern, k]
-                add_scaled(factors[time, offset + k, offset : offset + n_basis], weight, gram)
+            first[row, columns[entry]] += values[entry]
 
+    factors, known = np.empty((n_times, size, size)), np.zeros((size, size))
     for time in range(n_times):
-        block = factors[time].ravel()
-        if time < n_times - 1:
-            add_scaled(block, 1.0, lookahead.ravel())
-        if time > 0:
-            inverse[:] = 0.0
-            add_scaled(inverse.ravel(), 1.0, factors[time - 1].ravel())
-            invert_from_cholesky(inverse)
-            _apply_link(problem, given, inverse, half, scratch)
-            _transpose(half)
-            _apply_link(problem, given, half, inverse, scratch)
-            add_scaled(block, 1.0, precision.ravel())
-            add_scaled(block, -1.0, inverse.ravel())
-        cholesky(factors[time])
-    return factors, link
+        block = factors[time]
+        if time > 0:  # known = E S^-1 E'
+            square_factor(factors[time - 1], known)
+            _sandwich(dynamics, lead, lag, known, scratch)
+            for row in range(size):
+                for column in range(row):
+                    known[row, column], known[column, row] = known[column, row], known[row, column]
+            _sandwich(dynamics, lead, lag, known, scratch)
+        prior = first if time == 0 else middle if time < n_times - 1 else last
+        for row in range(size):
+            for column in range(size):
+                block[row, column] = prior[row, column] - known[row, column]
+        by_field = block.reshape(n_fields, n_basis, n_fields, n_basis)
+        for field in range(n_fields):
+            weight, gram = precision.data_weights[field, time], precision.grams[pattern_of[field, time]]
+            for k in range(n_basis):
+                add_scaled(by_field[field, k, field], weight, gram[k])
+        invert_factor(block)
+    return factors
 
 
 @jit
-def draw_states(problem: Problem, given: Conditional, noise: np.ndarray) -> np.ndarray:
+def draw_states(precision: Precision, information: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """A draw (M, K, T + 1) from standard normal `noise` of that shape. Zeros give the mean."""
-    factors, link = _factorise(problem, given)
-    n_times, size, _ = factors.shape
-    path = given.information.reshape(size, n_times).T.copy()
+    dynamics, inverses = precision.dynamics, _inverse_factors(precision)
+    n_times, size, _ = inverses.shape
+    path = information.reshape(size, n_times).T.copy()
+    scratch = np.empty((*information.shape[:2], 1))
     for time in range(n_times):
         if time > 0:
-            previous = path[time - 1].copy()
-            solve_triangular(factors[time - 1], previous, True)
-            for row in range(size):
-                path[time, row] += dot(link[row], previous)
-        solve_triangular(factors[time], path[time], False)
+            push = path[time - 1].copy()
+            multiply_triangular(inverses[time - 1], push, True)
+            _sandwich(dynamics, dynamics.lead, dynamics.lag, push, scratch)
+            add_scaled(path[time], 1.0, push)
+        multiply_triangular(inverses[time], path[time], False)
 
+    add_scaled(path.ravel(), 1.0, noise.reshape(size, n_times).T.copy().ravel())
     for time in range(n_times - 1, -1, -1):
         if time < n_times - 1:
-            pull = np.zeros(size)
-            for row in range(size):
-                add_scaled(pull, path[time + 1, row], link[row])
-            solve_triangular(factors[time], pull, False)
+            pull = path[time + 1].copy()
+            _sandwich(dynamics, dynamics.lag, dynamics.lead, pull, scratch)
+            multiply_triangular(inverses[time], pull, False)
             add_scaled(path[time], 1.0, pull)
-        add_scaled(path[time], 1.0, noise.reshape(size, n_times)[:, time])
-        solve_triangular(factors[time], path[time], True)
+        multiply_triangular(inverses[time], path[time], True)
     return path.T.copy().reshape(noise.shape)

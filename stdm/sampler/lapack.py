@@ -22,13 +22,19 @@ def _routine(library: str, name: str, n_arguments: int) -> Callable[..., None]:
 
 _dgemm = _routine("blas", "dgemm", 13)
 _sgemm = _routine("blas", "sgemm", 13)
-_dtrsv = _routine("blas", "dtrsv", 8)
+_dsymv = _routine("blas", "dsymv", 10)
+_ssymv = _routine("blas", "ssymv", 10)
+_dtrmv = _routine("blas", "dtrmv", 8)
+_dtrmm = _routine("blas", "dtrmm", 11)
+_dsyrk = _routine("blas", "dsyrk", 10)
 _dtbsv = _routine("blas", "dtbsv", 9)
 _dpotrf = _routine("lapack", "dpotrf", 5)
-_dpotri = _routine("lapack", "dpotri", 5)
+_dtrtri = _routine("lapack", "dtrtri", 6)
+_dlauum = _routine("lapack", "dlauum", 5)
 _dpbtrf = _routine("lapack", "dpbtrf", 6)
 
-_LOWER, _PLAIN, _TRANSPOSED = (np.array([ord(letter)], np.uint8) for letter in "LNT")
+_LOWER, _LEFT, _RIGHT, _PLAIN, _TRANSPOSED = (np.array([ord(c)], np.uint8) for c in "LLRNT")
+_PANEL = 48
 
 
 @jit
@@ -64,35 +70,101 @@ def multiply(a: np.ndarray, turn_a: bool, b: np.ndarray, turn_b: bool, out: np.n
 
 
 @jit
+def multiply_symmetric(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
+    """out = S v, reading half of S."""
+    size = _integer(len(matrix))
+    arguments = (
+        _LOWER.ctypes, size.ctypes, np.ones(1, out.dtype).ctypes, matrix.ctypes, size.ctypes,
+        vector.ctypes, _row_step(vector).ctypes,
+        np.zeros(1, out.dtype).ctypes, out.ctypes, _row_step(out).ctypes,
+    )  # fmt: skip
+    if out.itemsize == 4:
+        _ssymv(*arguments)
+    else:
+        _dsymv(*arguments)
+
+
+@jit
 def _require_success(status: np.ndarray) -> None:
     if status[0] != 0:
         raise np.linalg.LinAlgError("a precision matrix is not positive definite")
 
 
 @jit
-def cholesky(matrix: np.ndarray) -> None:
-    """Overwrite a symmetric matrix S with L, where L L' = S."""
-    size, status = _integer(len(matrix)), _integer(0)
-    _dpotrf(_LOWER.ctypes, size.ctypes, matrix.ctypes, size.ctypes, status.ctypes)
-    _require_success(status)
+def _times_triangle(
+    scale: float, triangle: np.ndarray, transposed: bool, side: np.ndarray, block: np.ndarray
+) -> None:
+    """Overwrite Fortran's view of `block` with scale times its product with a factor."""
+    _dtrmm(
+        side.ctypes, _LOWER.ctypes, _flag(transposed).ctypes, _PLAIN.ctypes,
+        _integer(block.shape[1]).ctypes, _integer(len(block)).ctypes, np.full(1, scale).ctypes,
+        triangle.ctypes, _row_step(triangle).ctypes, block.ctypes, _row_step(block).ctypes,
+    )  # fmt: skip
 
 
 @jit
-def invert_from_cholesky(factor: np.ndarray) -> None:
-    """Overwrite L with the inverse of L L'."""
-    size, status = _integer(len(factor)), _integer(0)
-    _dpotri(_LOWER.ctypes, size.ctypes, factor.ctypes, size.ctypes, status.ctypes)
-    _require_success(status)
-    for row in range(len(factor)):
+def _add_square(scale: float, block: np.ndarray, transposed: bool, out: np.ndarray) -> None:
+    """out += scale X X', or scale X'X, where X is Fortran's view of `block`."""
+    inner = block.shape[1] if transposed else len(block)
+    _dsyrk(
+        _LOWER.ctypes, _flag(transposed).ctypes, _integer(len(out)).ctypes, _integer(inner).ctypes,
+        np.full(1, scale).ctypes, block.ctypes, _row_step(block).ctypes,
+        np.ones(1).ctypes, out.ctypes, _row_step(out).ctypes,
+    )  # fmt: skip
+
+
+@jit
+def invert_factor(matrix: np.ndarray) -> None:
+    """Overwrite a symmetric matrix S with L^-1, where L L' = S.
+
+    Working a panel at a time leaves nearly everything to matrix products, which run at about twice
+    the speed of OpenBLAS's own factorisation and inverse at these sizes.
+    """
+    status, step = _integer(0), _row_step(matrix)
+    for start in range(0, len(matrix), _PANEL):
+        stop = min(start + _PANEL, len(matrix))
+        corner, size = matrix[start:stop, start:stop], _integer(stop - start)
+        _dpotrf(_LOWER.ctypes, size.ctypes, corner.ctypes, step.ctypes, status.ctypes)
+        _require_success(status)
+        _dtrtri(_LOWER.ctypes, _PLAIN.ctypes, size.ctypes, corner.ctypes, step.ctypes, status.ctypes)
+        if stop < len(matrix):
+            below = matrix[start:stop, stop:]
+            _times_triangle(1.0, corner, True, _RIGHT, below)
+            _add_square(-1.0, below, False, matrix[stop:, stop:])
+        if start > 0:
+            beside = matrix[:start, start:stop]
+            _times_triangle(1.0, matrix[:start, :start], False, _RIGHT, beside)
+            _times_triangle(-1.0, corner, False, _LEFT, beside)
+
+
+@jit
+def square_factor(factor: np.ndarray, out: np.ndarray) -> None:
+    """out = X'X for a factor X: S^-1, given the result of `invert_factor`."""
+    size, status = len(factor), _integer(0)
+    for row in range(size):
+        for column in range(size):
+            out[row, column] = factor[row, column]
+    for start in range(0, size, _PANEL):
+        stop = min(start + _PANEL, size)
+        corner = out[start:stop, start:stop]
+        if start > 0:
+            beside = out[:start, start:stop]
+            _add_square(1.0, beside, True, out[:start, :start])
+            _times_triangle(1.0, corner, True, _LEFT, beside)
+        _dlauum(
+            _LOWER.ctypes, _integer(stop - start).ctypes,
+            corner.ctypes, _row_step(out).ctypes, status.ctypes,
+        )  # fmt: skip
+    for row in range(size):
         for column in range(row):
-            factor[row, column] = factor[column, row]
+            out[row, column] = out[column, row]
 
 
 @jit
-def solve_triangular(factor: np.ndarray, vector: np.ndarray, transposed: bool) -> None:
-    """Overwrite v with L^-1 v, or with L'^-1 v."""
+def multiply_triangular(factor: np.ndarray, vector: np.ndarray, transposed: bool) -> None:
+    """Overwrite v with X v, or with X'v, for a factor X."""
     size = _integer(len(factor))
-    _dtrsv(
+    _dtrmv(
         _LOWER.ctypes, _flag(transposed).ctypes, _PLAIN.ctypes, size.ctypes,
         factor.ctypes, size.ctypes, vector.ctypes, _integer(1).ctypes,
     )  # fmt: skip
@@ -100,7 +172,7 @@ def solve_triangular(factor: np.ndarray, vector: np.ndarray, transposed: bool) -
 
 @jit
 def banded_cholesky(band: np.ndarray) -> None:
-    """As `cholesky`, where band[i, d] holds S[i + d, i]."""
+    """Overwrite S with L, where L L' = S and band[i, d] holds S[i + d, i]."""
     size, width = band.shape
     status = _integer(0)
     _dpbtrf(
@@ -112,7 +184,7 @@ def banded_cholesky(band: np.ndarray) -> None:
 
 @jit
 def solve_banded(factor: np.ndarray, vector: np.ndarray, transposed: bool) -> None:
-    """As `solve_triangular`, for the result of `banded_cholesky`."""
+    """Overwrite v with L^-1 v, or with L'^-1 v, for the result of `banded_cholesky`."""
     size, width = factor.shape
     _dtbsv(
         _LOWER.ctypes, _flag(transposed).ctypes, _PLAIN.ctypes,

@@ -1,12 +1,12 @@
 """An approximation to the states' precision that is cheap to invert.
 
 The generalised eigenvectors V of (Phi'Phi, B'WB) make both the data term and the innovation term
-diagonal. With A replaced by its average under each eigenvector, what is left is one scalar
+diagonal. With A and W replaced by their averages under each eigenvector, what is left is one scalar
 tridiagonal system in time for each. Each pattern of gaps has its own V, and the link in time is
-dropped where the pattern changes. Single precision is enough here: the preconditioner sets how
-fast conjugate gradients converge, not what they converge to.
+dropped where the pattern changes. Months with gaps scattered evenly share the V of their average.
 """
 
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -14,17 +14,35 @@ from scipy import linalg, sparse
 
 from stdm.sampler.jit import jit
 from stdm.sampler.lapack import multiply
-from stdm.sampler.problem import Conditional, Problem
-from stdm.sampler.products import add_scaled
+from stdm.sampler.problem import Dynamics, Precision, Sparse
+
+# A pattern that lasts this many months earns an eigenbasis of its own.
+LONG_RUN = 6
+
+
+class Tuning(NamedTuple):
+    """What the eigenbases depend on, besides the data."""
+
+    balance: np.ndarray  # (M, K) the shocks' weights, scaled to a geometric mean of 1 in each field
+    sar_values: np.ndarray
+
+    @classmethod
+    def of(cls, dynamics: Dynamics) -> "Tuning":
+        logs = np.log(dynamics.weights)
+        logs -= logs[:, :1]  # so that equal weights give exactly 1, and fields can share a basis
+        return cls(np.exp(logs - logs.mean(axis=1, keepdims=True)), dynamics.sar.values)
+
+    def is_near(self, other: "Tuning") -> bool:
+        drift = np.log(self.balance / other.balance).std(axis=1).max()
+        return bool(drift < 0.35 and np.allclose(self.sar_values, other.sar_values, rtol=0.05))
 
 
 class Modes(NamedTuple):
-    """Eigenbases, built for one balance between the layers' innovation variances."""
-
-    balance: np.ndarray  # (M, K) the weights W, scaled so that each field's first is 1
-    of_run: np.ndarray  # (R,) which eigenbasis each run uses
+    spans: np.ndarray  # (S, 4) field, start, stop, basis: consecutive times with one eigenbasis
     vectors: np.ndarray  # (bases, K, modes)
+    shares: np.ndarray  # (bases, K, modes) the weights with which each mode averages over space
     values: np.ndarray  # (bases, modes)
+    density: np.ndarray  # (M, T + 1) each month's Phi'Phi, relative to that of its eigenbasis
     initial: np.ndarray  # (M, modes) the diagonal of V' C0^-1 V
 
 
@@ -35,95 +53,108 @@ class Tridiagonals(NamedTuple):
     inverse_pivots: np.ndarray
 
 
-def modes_for(problem: Problem, given: Conditional, current: Modes | None) -> Modes:
-    """`current` while it still suits the parameters, which with one layer is always."""
-    balance = given.innovation_weights / given.innovation_weights[:, :1]
-    if current is not None and np.abs(np.log(balance / current.balance)).max() < np.log(2):
-        return current
+def _group_runs(runs: np.ndarray, grams: np.ndarray) -> list[tuple[int, ...]]:
+    """For each run, the patterns whose average gives its eigenbasis."""
+    groups = [(int(pattern),) for pattern in runs[:, 3]]
+    diagonals = grams.diagonal(axis1=1, axis2=2)[runs[:, 3]]
+    short = runs[:, 2] - runs[:, 1] < LONG_RUN
+    for field in np.unique(runs[short, 0]):
+        own = np.flatnonzero(short & (runs[:, 0] == field))
+        typical = diagonals[own].mean(axis=0)
+        floor = 1e-3 * typical.mean()
+        ratios = (diagonals[own] + floor) / (typical + floor)
+        alike = own[ratios.min(axis=1) > 0.03 * ratios.max(axis=1)]
+        pooled = tuple(np.unique(runs[alike, 3]).tolist())
+        for run in alike:
+            groups[run] = pooled
+    return groups
 
-    sar, runs, n_basis = problem.sar.to_scipy(), problem.data.runs, balance.shape[1]
-    balances, balance_of = np.unique(balance, axis=0, return_inverse=True)
-    pairs = np.column_stack([balance_of.ravel()[runs[:, 0]], runs[:, 3]])
-    pairs, of_run = np.unique(pairs, axis=0, return_inverse=True)
-    of_run = of_run.ravel()
-    precisions = [(sar.T @ sparse.diags_array(row) @ sar).toarray() for row in balances]
-    vectors = np.empty((len(pairs), n_basis, n_basis), np.float32)
-    values = np.empty((len(pairs), n_basis))
-    for index, (which, pattern) in enumerate(pairs):
-        values[index], vectors[index] = linalg.eigh(problem.data.grams[pattern], precisions[which])
 
-    initial_precision = problem.initial_precision.to_scipy()
-    initial = np.empty_like(balance)
-    for field, first in enumerate(of_run[runs[:, 1] == 0]):
+def build_modes(precision: Precision, tuning: Tuning) -> Modes:
+    runs, grams, n_basis = precision.runs, precision.grams, tuning.balance.shape[1]
+    sar = Sparse(*precision.dynamics.sar[:2], tuning.sar_values).to_scipy()
+    traces, density = np.trace(grams, axis1=1, axis2=2), np.empty_like(precision.data_weights)
+    numbers: dict[tuple[bytes, tuple[int, ...]], int] = {}
+    spans, bases = [], []
+    grouped = zip(runs.tolist(), _group_runs(runs, grams), strict=True)
+    for (field, patterns), members in groupby(grouped, lambda item: (item[0][0], item[1])):
+        balance, own_runs = tuning.balance[field], [run for run, _ in members]
+        number = numbers.setdefault((balance.tobytes(), patterns), len(numbers))
+        if number == len(bases):
+            gram = sum(grams[pattern] for pattern in patterns) / len(patterns)
+            values, vectors = linalg.eigh(gram, (sar.T @ sparse.diags_array(balance) @ sar).toarray())
+            shares = (sar @ vectors) ** 2
+            bases.append([to_single(part) for part in (vectors, shares, np.maximum(values, 0))])
+        spans.append((field, own_runs[0][1], own_runs[-1][2], number))
+        for _, start, stop, pattern in own_runs:
+            density[field, start:stop] = traces[pattern] / traces[list(patterns)].mean()
+
+    vectors, shares, values = (np.array(part) for part in zip(*bases, strict=True))
+    initial_precision, initial = precision.initial.to_scipy(), np.empty_like(tuning.balance)
+    for field, _, _, basis in (span for span in spans if span[1] == 0):
         own = slice(field * n_basis, (field + 1) * n_basis)
-        initial[field] = (vectors[first] * (initial_precision[own, own] @ vectors[first])).sum(0)
-    return Modes(balance, of_run, vectors, np.maximum(values, 0), initial)
+        initial[field] = (vectors[basis] * (initial_precision[own, own] @ vectors[basis])).sum(0)
+    return Modes(np.array(spans), vectors, shares, values, density, initial)
+
+
+def to_single(values: np.ndarray) -> np.ndarray:
+    """Single precision, without the tiny entries whose products would be slow subnormal numbers."""
+    single = values.astype(np.float32, order="C")
+    single[np.abs(single) < 1e-12 * max(single.max(), -single.min())] = 0
+    return single
 
 
 @jit
-def _averages(given: Conditional, modes: Modes, field: int, basis: int) -> np.ndarray:
-    """Each mode's share of Q^-1, of Q^-1 A and of A'Q^-1 A, as (3, modes)."""
-    n_fields, n_basis = given.innovation_weights.shape
-    sums, mass = np.zeros((3, n_basis)), np.zeros(n_basis)
-    squared = np.empty(n_basis)
-    for k in range(n_basis):
-        for mode in range(n_basis):
-            squared[mode] = modes.vectors[basis, k, mode] ** 2
-        weight, lookahead = given.innovation_weights[field, k], 0.0
-        for target in range(n_fields):
-            lookahead += given.innovation_weights[target, k] * given.A[target, field, k] ** 2
-        add_scaled(mass, modes.balance[field, k], squared)
-        add_scaled(sums[0], weight, squared)
-        add_scaled(sums[1], weight * given.A[field, field, k], squared)
-        add_scaled(sums[2], lookahead, squared)
-    return sums / mass
+def factorise(precision: Precision, modes: Modes) -> Tridiagonals:
+    lead, lag, weights = precision.dynamics.lead, precision.dynamics.lag, precision.dynamics.weights
+    (n_fields, n_basis), n_times = weights.shape, precision.data_weights.shape[1]
+    # The parts of P that link a field to itself: within a month, to the next, and through the next.
+    terms = np.zeros((n_fields, 3, n_basis), np.float32)
+    for field in range(n_fields):
+        for shock in range(n_fields):
+            for k in range(n_basis):
+                now, before, weight = lead[shock, field, k], lag[shock, field, k], weights[shock, k]
+                terms[field, 0, k] += weight * now * now
+                terms[field, 1, k] += weight * now * before
+                terms[field, 2, k] += weight * before * before
 
-
-@jit
-def factorise(problem: Problem, given: Conditional, modes: Modes) -> Tridiagonals:
-    n_fields, n_basis, n_times = given.information.shape
     multipliers = np.zeros((n_fields, n_times, n_basis), np.float32)
-    inverse_pivots = np.empty_like(multipliers)
-    previous = np.empty(n_basis)
-    for run in range(len(problem.data.runs)):
-        field, start, stop, _ = problem.data.runs[run]
-        basis = modes.of_run[run]
-        averages = _averages(given, modes, field, basis)
+    inverse_pivots, averages = np.empty_like(multipliers), np.empty((3, n_basis), np.float32)
+    for span in range(len(modes.spans)):
+        field, start, stop, basis = modes.spans[span]
+        multiply(terms[field], False, modes.shares[basis], False, averages)
         for time in range(start, stop):
+            data_weight = precision.data_weights[field, time] * modes.density[field, time]
             for mode in range(n_basis):
                 pivot = averages[0, mode] if time > 0 else modes.initial[field, mode]
-                pivot += given.data_weights[field, time] * modes.values[basis, mode]
+                pivot += data_weight * modes.values[basis, mode]
                 if time < n_times - 1:
                     pivot += averages[2, mode]
                 if time > start:
-                    multiplier = averages[1, mode] * previous[mode]
+                    multiplier = averages[1, mode] * inverse_pivots[field, time - 1, mode]
                     multipliers[field, time, mode] = multiplier
-                    pivot -= multiplier * averages[1, mode]
-                previous[mode] = 1 / pivot
-                inverse_pivots[field, time, mode] = previous[mode]
+                    # Rounding must not make a pivot negative.
+                    pivot = max(pivot - multiplier * averages[1, mode], 1e-6 * pivot)
+                inverse_pivots[field, time, mode] = 1 / pivot
     return Tridiagonals(multipliers, inverse_pivots)
 
 
 @jit
-def solve(runs: np.ndarray, modes: Modes, factors: Tridiagonals, x: np.ndarray) -> None:
-    """Overwrite x (M, K, T + 1), in single precision, with the approximation to P^-1 x."""
+def solve(modes: Modes, factors: Tridiagonals, x: np.ndarray, out: np.ndarray) -> None:
+    """out = the approximation to P^-1 x, both (M, K, T + 1) in single precision."""
     multipliers, inverse_pivots = factors
     n_basis = x.shape[1]
     z = np.empty((x.shape[2], n_basis), np.float32)
-    for run in range(len(runs)):
-        field, start, stop, _ = runs[run]
-        vectors, months = modes.vectors[modes.of_run[run]], x[field, :, start:stop]
-        multiply(months, True, vectors, False, z[start:stop])
+    for span in range(len(modes.spans)):
+        field, start, stop, basis = modes.spans[span]
+        multiply(x[field, :, start:stop], True, modes.vectors[basis], False, z[start:stop])
         for time in range(start + 1, stop):
-            now, before, multiplier = z[time], z[time - 1], multipliers[field, time]
             for mode in range(n_basis):
-                now[mode] += multiplier[mode] * before[mode]
+                z[time, mode] += multipliers[field, time, mode] * z[time - 1, mode]
         for time in range(stop - 1, start - 1, -1):
-            now, inverse_pivot = z[time], inverse_pivots[field, time]
             for mode in range(n_basis):
-                now[mode] *= inverse_pivot[mode]
+                z[time, mode] *= inverse_pivots[field, time, mode]
             if time < stop - 1:
-                after, multiplier = z[time + 1], multipliers[field, time + 1]
                 for mode in range(n_basis):
-                    now[mode] += multiplier[mode] * after[mode]
-        multiply(vectors, False, z[start:stop], True, months)
+                    z[time, mode] += multipliers[field, time + 1, mode] * z[time + 1, mode]
+        multiply(modes.vectors[basis], False, z[start:stop], True, out[field, :, start:stop])

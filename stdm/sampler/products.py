@@ -1,20 +1,22 @@
 """Products with the model's structured matrices, applied to many columns at once.
 
-Each takes x and writes `out`, both (M, K, columns).
+Each takes x and writes `out`, both (M, K, columns), in single or double precision. The loops index
+in full rather than slice, because rows are short and a slice costs as much as their arithmetic.
 """
 
 import numpy as np
 
 from stdm.sampler.jit import jit
-from stdm.sampler.lapack import multiply
-from stdm.sampler.problem import Problem, Sparse
+from stdm.sampler.lapack import multiply, multiply_symmetric
+from stdm.sampler.problem import Dynamics, Precision, Sparse
 
 
 @jit
 def add_scaled(out: np.ndarray, scale: float, x: np.ndarray) -> None:
     """out += scale x, for vectors, without a temporary."""
+    factor = out.dtype.type(scale)
     for index in range(len(out)):
-        out[index] += scale * x[index]
+        out[index] += factor * x[index]
 
 
 @jit
@@ -26,65 +28,104 @@ def dot(x: np.ndarray, y: np.ndarray) -> float:
 
 
 @jit
-def apply_transition(A: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-    """out = A x."""
-    for k in range(x.shape[1]):
-        for target in range(len(x)):
-            out[target, k] = 0.0
-            for source in range(len(x)):
-                add_scaled(out[target, k], A[target, source, k], x[source, k])
+def apply_blocks(blocks: np.ndarray, transposed: bool, x: np.ndarray, out: np.ndarray) -> None:
+    """out = A x or A' x, for A with diagonal blocks (M, M, K)."""
+    n_fields, n_basis, n_columns = x.shape
+    for k in range(n_basis):
+        for i in range(n_fields):
+            for column in range(n_columns):
+                out[i, k, column] = 0
+            for j in range(n_fields):
+                value = blocks[j, i, k] if transposed else blocks[i, j, k]
+                if value != 0:
+                    for column in range(n_columns):
+                        out[i, k, column] += value * x[j, k, column]
 
 
 @jit
-def subtract_shifted(A: np.ndarray, x: np.ndarray, lag: int, out: np.ndarray) -> None:
-    """out_t = x_t - A x_{t - lag} for lag 1 or -1, with x zero outside its times."""
-    n_times = x.shape[2]
-    now, then = max(lag, 0), max(-lag, 0)
-    for k in range(x.shape[1]):
-        for target in range(len(x)):
-            row = out[target, k]
-            for time in range(n_times):
-                row[time] = x[target, k, time]
-            for source in range(len(x)):
-                add_scaled(row[now : n_times - then], -A[target, source, k], x[source, k, then:])
+def difference(dynamics: Dynamics, x: np.ndarray, out: np.ndarray) -> None:
+    """out_t = lead x_t - lag x_{t-1}, and 0 at time 0, which has no month before it."""
+    n_fields, n_basis, n_times = x.shape
+    apply_blocks(dynamics.lead, False, x, out)
+    for k in range(n_basis):
+        for i in range(n_fields):
+            out[i, k, 0] = 0
+            for j in range(n_fields):
+                value = dynamics.lag[i, j, k]
+                for time in range(n_times - 1):
+                    out[i, k, time + 1] -= value * x[j, k, time]
 
 
 @jit
-def innovations(A: np.ndarray, states: np.ndarray, out: np.ndarray) -> None:
-    """out_t = alpha_t - A alpha_{t-1}, and 0 at time 0, which has no innovation."""
-    subtract_shifted(A, states, 1, out)
-    out[:, :, 0] = 0.0
+def difference_transposed(dynamics: Dynamics, x: np.ndarray, out: np.ndarray) -> None:
+    """out_t = lead' x_t - lag' x_{t+1}, for x that is 0 at time 0."""
+    n_fields, n_basis, n_times = x.shape
+    apply_blocks(dynamics.lead, True, x, out)
+    for k in range(n_basis):
+        for i in range(n_fields):
+            for j in range(n_fields):
+                value = dynamics.lag[j, i, k]
+                for time in range(n_times - 1):
+                    out[i, k, time] -= value * x[j, k, time + 1]
 
 
 @jit
-def apply_sparse(matrix: Sparse, row_scales: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-    """out = diag(row_scales) S x for each field, where row_scales is (M, K)."""
+def apply_sparse(matrix: Sparse, x: np.ndarray, out: np.ndarray) -> None:
+    """out = S x for each field."""
     starts, columns, values = matrix
+    n_fields, n_basis, n_columns = x.shape
+    for field in range(n_fields):
+        for k in range(n_basis):
+            first, stop = starts[k], starts[k + 1]
+            value, row = values[first], columns[first]
+            for column in range(n_columns):
+                out[field, k, column] = value * x[field, row, column]
+            # Three entries to a pass, padded with zeros, so that `out` is rewritten less often.
+            for entry in range(first + 1, stop, 3):
+                second, third = min(entry + 1, stop - 1), min(entry + 2, stop - 1)
+                zero = value - value
+                a, row_a = values[entry], columns[entry]
+                b, row_b = values[second] if second > entry else zero, columns[second]
+                c, row_c = values[third] if third > second else zero, columns[third]
+                for column in range(n_columns):
+                    out[field, k, column] += (
+                        a * x[field, row_a, column]
+                        + b * x[field, row_b, column]
+                        + c * x[field, row_c, column]
+                    )
+
+
+@jit
+def weigh(dynamics: Dynamics, x: np.ndarray, scratch: np.ndarray) -> None:
+    """Overwrite x with B' W B x."""
+    apply_sparse(dynamics.sar, x, scratch)
     for field in range(len(x)):
         for k in range(x.shape[1]):
-            row = out[field, k]
-            row[:] = 0.0
-            for entry in range(starts[k], starts[k + 1]):
-                add_scaled(row, row_scales[field, k] * values[entry], x[field, columns[entry]])
-
-
-@jit
-def apply_innovation_precision(
-    problem: Problem, weights: np.ndarray, x: np.ndarray, scratch: np.ndarray
-) -> None:
-    """Overwrite x with Q^-1 x = B' W B x."""
-    apply_sparse(problem.sar, weights, x, scratch)
-    apply_sparse(problem.sar_transposed, np.ones_like(weights), scratch, x)
+            weight = dynamics.weights[field, k]
+            for column in range(x.shape[2]):
+                scratch[field, k, column] *= weight
+    apply_sparse(dynamics.sar_transposed, scratch, x)
 
 
 @jit
 def apply_by_run(matrices: np.ndarray, runs: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-    """out_t = G x_t, where G is the one of `matrices` that belongs to that month's gaps."""
+    """out_t = G x_t, where G is the symmetric one of `matrices` that suits that month's gaps."""
     for run in range(len(runs)):
         field, start, stop, pattern = runs[run]
-        multiply(
-            matrices[pattern], False, x[field, :, start:stop], False, out[field, :, start:stop]
-        )
+        if stop - start == 1:
+            multiply_symmetric(matrices[pattern], x[field, :, start], out[field, :, start])
+        else:
+            months, result = x[field, :, start:stop], out[field, :, start:stop]
+            multiply(matrices[pattern], False, months, False, result)
+
+
+@jit
+def add_by_month(out: np.ndarray, weights: np.ndarray, x: np.ndarray) -> None:
+    """out += weights x, for weights (M, T + 1)."""
+    for field in range(len(out)):
+        for k in range(out.shape[1]):
+            for time in range(out.shape[2]):
+                out[field, k, time] += weights[field, time] * x[field, k, time]
 
 
 @jit
@@ -95,3 +136,15 @@ def add_at_time_zero(matrix: Sparse, x: np.ndarray, out: np.ndarray) -> None:
     for row in range(len(out_rows)):
         for entry in range(starts[row], starts[row + 1]):
             out_rows[row, 0] += values[entry] * x_rows[columns[entry], 0]
+
+
+@jit
+def apply_precision(precision: Precision, x: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
+    """out = P x."""
+    dynamics = precision.dynamics
+    difference(dynamics, x, scratch)
+    weigh(dynamics, scratch, out)
+    difference_transposed(dynamics, scratch, out)
+    add_at_time_zero(precision.initial, x, out)
+    apply_by_run(precision.grams, precision.runs, x, scratch)
+    add_by_month(out, precision.data_weights, scratch)

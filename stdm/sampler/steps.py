@@ -7,10 +7,9 @@ import numpy as np
 
 from stdm.errors import one_of
 from stdm.model import Model, Priors
-from stdm.sampler import updates
-from stdm.sampler.cg import gram_roots
-from stdm.sampler.engines import DirectEngine, Engine, IterativeEngine
-from stdm.sampler.problem import Parameters, build_problem, condition_on, innovation_weights
+from stdm.sampler import gibbs
+from stdm.sampler.engines import DirectEngine, IterativeEngine, StateDraw
+from stdm.sampler.problem import Parameters, build_problem
 
 
 def draw_states(
@@ -25,14 +24,12 @@ def draw_states(
 ) -> np.ndarray:
     """`size` independent draws (size, T + 1, M, K) of the states, given y (T, M, N)."""
     problem = build_problem(y, phi, model, priors)
-    sampler: Engine = DirectEngine(problem)
-    if one_of("engine", engine, ("ffbs", "cg")) == "cg":
-        sampler = IterativeEngine(problem, gram_roots(problem.data.grams))
-    given = condition_on(problem, parameters)
-    start = np.zeros_like(given.information)
-    return np.array(
-        [sampler.draw(given, start, rng).states.transpose(2, 0, 1) for _ in range(size)]
-    )
+    iterative = one_of("engine", engine, ("ffbs", "cg")) == "cg"
+    sampler = IterativeEngine(problem) if iterative else DirectEngine(problem)
+    drawn = [StateDraw(np.zeros_like(problem.data.projected))]
+    for _ in range(size):
+        drawn.append(sampler.draw(parameters, drawn[-1], rng))
+    return np.array([draw.states.transpose(2, 0, 1) for draw in drawn[1:]])
 
 
 def draw_transition(
@@ -43,11 +40,5 @@ def draw_transition(
     # Given the states, A does not depend on the data, so any will do.
     unused = np.zeros((n_times - 1, n_fields, 1)), np.zeros((1, n_basis))
     problem = build_problem(*unused, model, priors)
-    return updates.draw_transition(
-        problem,
-        innovation_weights(problem, np.reshape(tau2, (n_fields, -1))),
-        np.ascontiguousarray(states.transpose(1, 2, 0)),
-        priors.transition_mean(n_fields),
-        priors.lam,
-        noise,
-    )
+    given = Parameters(0 * noise, np.reshape(tau2, (n_fields, -1)), np.ones((n_times - 1, n_fields)))
+    return gibbs.draw_transition(problem, given, states.transpose(1, 2, 0).copy(), noise)

@@ -5,38 +5,52 @@ import numpy as np
 from stdm.sampler.jit import jit
 from stdm.sampler.lapack import banded_cholesky, solve_banded
 from stdm.sampler.observations import Observations
-from stdm.sampler.problem import Problem, Sparse
+from stdm.sampler.problem import Dynamics, Sparse
 from stdm.sampler.products import (
+    apply_blocks,
     apply_by_run,
-    apply_innovation_precision,
     apply_sparse,
+    difference,
     dot,
-    innovations,
+    weigh,
 )
 
 
-def draw_inverse_gamma(
-    shape: np.ndarray, scale: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
+def draw_inverse_gamma(shape: np.ndarray, scale: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     # With a very small shape and no data, the gamma draw can underflow to zero.
-    return scale / np.maximum(rng.standard_gamma(shape), 1e-100)
+    return scale / np.maximum(rng.standard_gamma(shape, scale.shape), 1e-100)
+
+
+@jit
+def shocks(dynamics: Dynamics, states: np.ndarray) -> np.ndarray:
+    """e_t = B eta_t, less what the loadings explain, and 0 at time 0."""
+    innovations, result = np.empty_like(states), np.empty_like(states)
+    difference(dynamics, states, innovations)
+    apply_sparse(dynamics.sar, innovations, result)
+    return result
 
 
 @jit
 def tau2_conditional(
-    problem: Problem, A: np.ndarray, states: np.ndarray, a_tau: float, b_tau: float
+    dynamics: Dynamics,
+    states: np.ndarray,
+    layer_of: np.ndarray,
+    tau2: np.ndarray,
+    a_tau: float,
+    b_tau: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Shape and scale (M, L) of IG(a + K T / 2, b + sum_t |B eta_t|^2 / 2), layer by layer."""
+    """Shape and scale (M, L) of IG(a + K T / 2, b + sum_t |e_t|^2 / 2), layer by layer.
+
+    Each square is first divided by its local factor. The weights hold that, and the current `tau2`.
+    """
     n_fields, n_basis, n_times = states.shape
-    eta, whitened = np.empty_like(states), np.empty_like(states)
-    innovations(A, states, eta)
-    apply_sparse(problem.sar, np.ones((n_fields, n_basis)), eta, whitened)
-    size = (n_fields, problem.layer_of[-1] + 1)
-    shape, scale = np.full(size, a_tau), np.full(size, b_tau)
+    e = shocks(dynamics, states)
+    shape, scale = np.full(tau2.shape, a_tau), np.full(tau2.shape, b_tau)
     for field in range(n_fields):
         for k in range(n_basis):
-            shape[field, problem.layer_of[k]] += (n_times - 1) / 2
-            scale[field, problem.layer_of[k]] += dot(whitened[field, k], whitened[field, k]) / 2
+            total = dynamics.weights[field, k] * dot(e[field, k], e[field, k])
+            shape[field, layer_of[k]] += (n_times - 1) / 2
+            scale[field, layer_of[k]] += tau2[field, layer_of[k]] * total / 2
     return shape, scale
 
 
@@ -64,7 +78,7 @@ def sigma2_conditional(
 
 @jit
 def _precision_band(sar: Sparse, weights: np.ndarray) -> np.ndarray:
-    """B' W B for one field, as band[k, d] = entry (k + d, k)."""
+    """B' diag(weights) B for one field, as band[k, d] = entry (k + d, k)."""
     starts, columns, values = sar
     width = 1
     for row in range(len(weights)):
@@ -80,62 +94,62 @@ def _precision_band(sar: Sparse, weights: np.ndarray) -> np.ndarray:
 
 @jit
 def _regression_band(
-    innovation_band: np.ndarray, states: np.ndarray, sources: np.ndarray, lam: float
+    dynamics: Dynamics, states: np.ndarray, target: int, sources: np.ndarray
 ) -> np.ndarray:
-    """(X'X) o (1 1' (x) Q^-1) + I / lambda, which is banded when ordered by basis, then source."""
-    n_basis, width = innovation_band.shape
+    """(X'X) o (1 1' (x) Q^-1), which is banded when ordered by basis, then source."""
+    n_fields, n_basis, n_times = states.shape
     n_sources = len(sources)
-    band = np.zeros((n_basis * n_sources, width * n_sources))
+    # A target's coefficients enter its own shocks, and those of the fields that load on it.
+    weights = np.zeros(n_basis)
+    for shock in range(n_fields):
+        for k in range(n_basis):
+            weights[k] += dynamics.weights[shock, k] * dynamics.lead[shock, target, k] ** 2
+    coupling = _precision_band(dynamics.sar, weights)
+    band = np.zeros((n_basis * n_sources, coupling.shape[1] * n_sources))
     for k in range(n_basis):
-        for distance in range(width):
-            coupling = innovation_band[k, distance]
-            if coupling == 0:
+        for distance in range(coupling.shape[1]):
+            if coupling[k, distance] == 0:
                 continue
             for left in range(n_sources):
-                lagged = states[sources[left], k, :-1]
                 for right in range(0 if distance else left, n_sources):
-                    product = coupling * dot(lagged, states[sources[right], k + distance])
-                    band[k * n_sources + left, distance * n_sources + right - left] = product
-    for row in range(len(band)):
-        band[row, 0] += 1 / lam
+                    i, j, product = sources[left], sources[right], 0.0
+                    for time in range(n_times - 1):
+                        product += states[i, k, time] * states[j, k + distance, time]
+                    place = k * n_sources + left, distance * n_sources + right - left
+                    band[place] = coupling[k, distance] * product
     return band
 
 
 @jit
-def draw_transition(
-    problem: Problem,
-    weights: np.ndarray,
+def draw_transition_row(
+    dynamics: Dynamics,
     states: np.ndarray,
+    target: int,
+    sources: np.ndarray,
     prior_mean: np.ndarray,
-    lam: float,
+    prior_precision: Sparse,
     noise: np.ndarray,
 ) -> np.ndarray:
-    """A draw of A (M, M, K) from standard normal `noise` of that shape. Zeros give the mean.
+    """One target's coefficients (K, sources), from standard normal `noise` of that shape.
 
-    Q is block diagonal, so each target is a regression of its own on the lagged states.
+    It is a regression on the lagged states. `dynamics` must have those coefficients at zero.
     """
-    n_fields, n_basis, _ = states.shape
-    A = np.zeros((n_fields, n_fields, n_basis))
-    weighted = states.copy()
-    apply_innovation_precision(problem, weights, weighted, np.empty_like(states))
-    for target in range(n_fields):
-        sources = np.flatnonzero(problem.free_blocks[target])
-        if len(sources) == 0:
-            A[target, target] = 1.0
-            continue
-        band = _regression_band(_precision_band(problem.sar, weights[target]), states, sources, lam)
-        coefficients = np.empty((n_basis, len(sources)))
-        for k in range(n_basis):
-            for slot, source in enumerate(sources):
-                evidence = dot(states[source, k, :-1], weighted[target, k, 1:])
-                coefficients[k, slot] = evidence + prior_mean[target, source] / lam
-        banded_cholesky(band)
-        solve_banded(band, coefficients.ravel(), False)
-        for k in range(n_basis):
-            for slot, source in enumerate(sources):
-                coefficients[k, slot] += noise[target, source, k]
-        solve_banded(band, coefficients.ravel(), True)
-        for k in range(n_basis):
-            for slot, source in enumerate(sources):
-                A[target, source, k] = coefficients[k, slot]
-    return A
+    weighted, response = np.empty_like(states), np.empty_like(states)
+    difference(dynamics, states, weighted)
+    weigh(dynamics, weighted, response)
+    apply_blocks(dynamics.lead, True, weighted, response)
+    band, coefficients = _regression_band(dynamics, states, target, sources), np.empty_like(noise)
+    starts, columns, values = prior_precision
+    for k in range(len(noise)):
+        for slot, source in enumerate(sources):
+            coefficients[k, slot] = dot(states[source, k, :-1], response[target, k, 1:])
+            for entry in range(starts[k], starts[k + 1]):
+                coefficients[k, slot] += values[entry] * prior_mean[source]
+                if columns[entry] >= k:
+                    band[k * len(sources) + slot, (columns[entry] - k) * len(sources)] += values[entry]
+
+    banded_cholesky(band)
+    solve_banded(band, coefficients.ravel(), False)
+    coefficients += noise
+    solve_banded(band, coefficients.ravel(), True)
+    return coefficients

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stdm.data.layout import as_dataset, gridded, provenance, require_field
+from stdm.data.layout import as_dataset, cell_locations, gridded, provenance, require_field
 from stdm.data.masks import aligned_mask
-from stdm.errors import InputError, one_of
+from stdm.errors import InputError
+from stdm.fitting.api import fit
 from stdm.model import Model
-from stdm.posterior.fitting import fit
 from stdm.posterior.prediction import normal_interval
 from stdm.posterior.result import Fit
 
-BASELINES = ("zero", "latitude mean")
 INTERVAL = 0.95
+CALIBRATION_LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 
 
 def crps(truth: np.ndarray, draws: np.ndarray) -> np.ndarray:
@@ -48,7 +48,8 @@ def holdout(
 ) -> xr.Dataset:
     """Hide `field` where `mask` is True, fit with `stdm.fit`'s options, and score what was hidden.
 
-    Gives the scalars rmspe, crps and coverage (of 95% intervals), and each as `<score>_by_month`.
+    Gives the scalars rmspe, crps and coverage (of 95% intervals), each also as `<score>_by_month`,
+    and `calibration`: the coverage of intervals of other widths.
     """
     training, truth = withhold(y, field, mask)
     if options.get("keep_states") == 0:
@@ -57,28 +58,25 @@ def holdout(
 
 
 def score(fitted: Fit, truth: xr.DataArray) -> xr.Dataset:
-    """Score a fit on the held-out values that `withhold` returned."""
+    """Score a fit on the held-out values that `withhold` returned, or on some of them."""
     field, held_out = str(truth.name), truth.notnull()
     draws = fitted.predictive_draws(field, held_out)
-    predicted = fitted.predict(fields=[field]).squeeze("field")
-    mean, sd = (predicted[name].values[held_out.values] for name in ("mean", "sd"))
+    chosen = held_out.values.reshape(len(truth), -1)
+    mean, sd = fitted.predictor(field).moments(cell_locations(truth), chosen)
     return _tabulate(truth, mean, sd, crps(truth.values[held_out.values], draws))
 
 
-def score_baseline(name: str, training: xr.Dataset, truth: xr.DataArray) -> xr.Dataset:
-    """Score "zero", or "latitude mean": the mean of the cells observed in that row and month.
-
-    Each is a normal prediction, with the spread of its own errors on the training data.
-    """
+def score_normal(mean: xr.DataArray, sd: xr.DataArray | float, truth: xr.DataArray) -> xr.Dataset:
+    """Score normal predictions, such as a forecast's mean and sd, wherever `truth` has a value."""
     import scoringrules
 
-    values, held_out = require_field(training, str(truth.name)), truth.notnull().values
-    guess = xr.zeros_like(values)
-    if one_of("The baseline", name, BASELINES) == "latitude mean":
-        guess = guess + values.mean("lon").fillna(0)
-    mean, sd = guess.values[held_out], np.sqrt(((values - guess) ** 2).mean().values)
-    penalties = scoringrules.crps_normal(truth.values[held_out], mean, sd, backend="numpy")
-    return _tabulate(truth, mean, sd, np.asarray(penalties))
+    held_out = truth.notnull().values
+    means, sds = ((part + 0 * truth).transpose(*truth.dims) for part in (mean, sd))
+    if means.shape != truth.shape or sds.shape != truth.shape or not held_out.any():
+        raise InputError("The predictions must cover the months and cells of the true values.")
+    centre, spread = means.values[held_out], np.maximum(sds.values[held_out], 1e-12)
+    penalties = scoringrules.crps_normal(truth.values[held_out], centre, spread, backend="numpy")
+    return _tabulate(truth, centre, spread, np.asarray(penalties))
 
 
 def _tabulate(
@@ -89,16 +87,23 @@ def _tabulate(
     months, month_of, counts = np.unique(
         np.nonzero(held_out)[0], return_inverse=True, return_counts=True
     )
-    lower, upper = normal_interval(mean, sd, INTERVAL)
+
+    def covered(probability: float) -> np.ndarray:
+        lower, upper = normal_interval(mean, sd, probability)
+        return (lower <= actual) & (actual <= upper)
+
     scores = xr.Dataset(
-        {"count": counts.sum(), "count_by_month": ("time", counts)},
-        coords={"time": truth.time.values[months]},
+        {
+            "n_values": counts.sum(),
+            "calibration": ("nominal", [covered(level).mean() for level in CALIBRATION_LEVELS]),
+        },
+        coords={"time": truth.time.values[months], "nominal": list(CALIBRATION_LEVELS)},
         attrs={"field": truth.name, **provenance(truth)},
     )
     for name, values, power in (
         ("rmspe", (actual - mean) ** 2, 0.5),
         ("crps", penalties, 1),
-        ("coverage", (lower <= actual) & (actual <= upper), 1),
+        ("coverage", covered(INTERVAL), 1),
     ):
         scores[name] = values.mean() ** power
         scores[f"{name}_by_month"] = ("time", (np.bincount(month_of, values) / counts) ** power)

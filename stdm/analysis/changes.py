@@ -1,0 +1,52 @@
+"""How A differs between periods."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from stdm.data.layout import gridded, provenance
+from stdm.errors import InputError, whole_number
+from stdm.fitting.api import fit_many
+from stdm.model import Model
+from stdm.posterior.dynamics import pooled
+from stdm.posterior.projection import map_summary
+from stdm.posterior.result import Fit
+
+
+def transition_change(before: Fit, after: Fit, probability: float = 0.95) -> xr.Dataset:
+    """A after minus A before, as `transition_map` gives it, with `probability_increase`."""
+    if before.model.layers != after.model.layers or before.fields != after.fields:
+        raise InputError("To compare two fits, give them the same layers and the same fields.")
+    first, second = pooled(before.posterior.A), pooled(after.posterior.A)
+    # Fits with one seed share their random numbers, so draw n must not be paired with draw n.
+    count = max(len(first), len(second))
+    shuffled = np.random.default_rng(0).permutation(count) % len(second)
+    template = before.posterior.A.isel(chain=0, draw=0, drop=True).expand_dims(chain=1, draw=count)
+    change = template.copy(data=(second[shuffled] - first[np.arange(count) % len(first)])[None])
+    summary = map_summary(change, before.model, before.observed, probability)
+    summary = summary.rename(probability_positive="probability_increase")
+    return summary.assign_attrs(provenance(before.observed) | provenance(after.observed))
+
+
+def windows(y: xr.Dataset, length: int = 42, step: int = 12) -> list[xr.Dataset]:
+    """Overlapping periods of `length` months, `step` months apart."""
+    y = gridded(y)
+    length = whole_number("The window's length", length, 2, y.sizes["time"])
+    starts = range(0, y.sizes["time"] - length + 1, whole_number("step", step, 1))
+    return [y.isel(time=slice(start, start + length)) for start in starts]
+
+
+def transition_by_window(fits: Sequence[Fit]) -> xr.DataArray:
+    """The draws of A from fits to several periods, along a `time` axis of their middle months."""
+    middles = [fit.observed.time.values[len(fit.observed) // 2] for fit in fits]
+    return xr.concat([fit.posterior.A for fit in fits], "time").assign_coords(time=middles)
+
+
+def moving_windows(
+    y: xr.Dataset, model: Model | None = None, length: int = 42, step: int = 12, **options: Any
+) -> xr.DataArray:
+    """Fit each of `windows(y, length, step)` with `stdm.fit`'s options, and gather the draws of A."""
+    fits = fit_many(windows(y, length, step), model, **{"keep_states": 0, **options})
+    return transition_by_window(fits)

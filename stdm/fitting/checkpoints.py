@@ -1,0 +1,94 @@
+"""The chains of an unfinished fit in one file: a zip of plain arrays, with checksums."""
+
+import json
+import zipfile
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stdm.errors import InputError
+from stdm.files import replacing, require_format
+from stdm.sampler.chain import Draws, Position, joined
+from stdm.sampler.engines import SolverMemory, StateDraw
+from stdm.sampler.preconditioner import Tuning
+from stdm.sampler.problem import Parameters
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Progress:
+    """One chain so far. It is replaced whole, so an interrupt never finds it half updated."""
+
+    position: Position
+    segments: list[Draws] = field(default_factory=list)
+
+
+def write(path: Path, identity: dict[str, Any], chains: list[Progress]) -> None:
+    header: dict[str, Any] = {"format_version": FORMAT_VERSION, "identity": identity, "chains": []}
+    arrays: dict[str, Any] = {}
+    for number, chain in enumerate(chains):
+        done, generator, parameters, last, mean, scatter = chain.position
+        failures, tuning, _ = last.memory
+        header["chains"].append({"sweeps": done, "generator": generator, "cg_failures": failures})
+        groups = {
+            "parameters": parameters._asdict(),
+            "states": {"last": last.states, "mean": mean, "scatter": scatter},
+            "tuning": tuning._asdict() if tuning else {},
+            "draws": joined(chain.segments),
+        }
+        for group, named in groups.items():
+            arrays |= {f"{number}.{group}.{k}": v for k, v in named.items() if v is not None}
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, header=json.dumps(header), **arrays)
+
+
+def read(path: Path, identity: dict[str, Any]) -> list[Progress]:
+    """The chains in a checkpoint, provided that it belongs to the fit described by `identity`."""
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            header = json.loads(str(stored["header"]))
+            require_format(path.name, header["format_version"], FORMAT_VERSION)
+            _require_same(path, header["identity"], json.loads(json.dumps(identity)))
+            return [_chain(stored, number, own) for number, own in enumerate(header["chains"])]
+    except InputError:
+        raise
+    except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"{path.name} is not a whole checkpoint: it is truncated, damaged or of another kind. "
+            "It was left as it is. Delete it to start again, or name another checkpoint."
+        ) from error
+
+
+def _require_same(path: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
+    differences = [
+        name if name == "data" or len(f"{stored[name]}{value}") > 80 else
+        f"{name} ({stored[name]!r} there, {value!r} here)"
+        for name, value in wanted.items()
+        if stored[name] != value
+    ]  # fmt: skip
+    if differences:
+        raise InputError(
+            f"The checkpoint {path.name} was made with other {', '.join(differences)}. Repeat the "
+            "call that made it, or name another checkpoint."
+        )
+
+
+def _chain(stored: Any, number: int, header: dict[str, Any]) -> Progress:
+    def group(name: str) -> dict[str, np.ndarray]:
+        prefix = f"{number}.{name}."
+        return {key.removeprefix(prefix): stored[key] for key in stored if key.startswith(prefix)}
+
+    states, tuning = group("states"), group("tuning")
+    memory = SolverMemory(header["cg_failures"], Tuning(**tuning) if tuning else None)
+    position = Position(
+        sweeps_done=header["sweeps"],
+        generator=header["generator"],
+        parameters=Parameters(**group("parameters")),
+        last=StateDraw(states["last"], memory),
+        state_mean=states["mean"],
+        state_scatter=states["scatter"],
+    )
+    return Progress(position, [group("draws")])

@@ -1,0 +1,170 @@
+"""One fit in progress: its checked settings, its chains so far, and its checkpoint."""
+
+import os
+import time
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.sparse.linalg import splu
+
+from stdm.data.layout import cell_locations, fingerprint, gridded, stack_fields
+from stdm.errors import InputError, one_of, whole_number
+from stdm.fitting import checkpoints
+from stdm.fitting.checkpoints import Progress
+from stdm.fitting.memory import FitSize
+from stdm.model import Model, Priors
+from stdm.noise import MAX_CELLS, Noise, estimate_noise
+from stdm.sampler.chain import Draws, Plan, Position, start, stride_for
+from stdm.sampler.engines import ENGINES, DirectEngine, IterativeEngine, expected_seconds
+from stdm.sampler.observations import gap_patterns
+from stdm.sampler.problem import build_problem
+
+# Residuals come from sums of squares, which lose their digits for values far beyond this.
+LARGEST_VALUE = 1e6
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `fit` that decide the draws."""
+
+    chains: int
+    warmup: int
+    draws: int
+    seed: int
+    engine: str
+    keep_states: int | None
+    max_cg_iterations: int
+
+    def __post_init__(self) -> None:
+        one_of("engine", self.engine, ENGINES)
+        lowest = {"chains": 1, "warmup": 0, "draws": 1, "seed": 0, "max_cg_iterations": 0}
+        for name, least in (lowest | ({} if self.keep_states is None else {"keep_states": 0})).items():
+            object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+
+
+class Job:
+    """Making one checks everything; the heavy work waits for `prepare`."""
+
+    def __init__(
+        self,
+        y: xr.Dataset,
+        model: Model | None,
+        priors: Priors | None,
+        settings: Settings,
+        jobs: int,
+        checkpoint: str | os.PathLike | None,
+    ) -> None:
+        self.model = _instance("model", Model.paper() if model is None else model, Model)
+        self.priors = _instance("priors", Priors() if priors is None else priors, Priors)
+        if not isinstance(checkpoint, str | os.PathLike | None):
+            raise InputError(f"checkpoint must be the path of a file, not {checkpoint!r}.")
+        self.checkpoint = None if checkpoint is None else Path(checkpoint).expanduser()
+        self.observed = _observed(y)
+        self.values = self.observed.values.reshape(*self.observed.shape[:2], -1)
+        n_months, n_fields, n_cells = self.values.shape
+        white = self.model.noise == "white"
+        if not white and n_cells > MAX_CELLS:
+            raise InputError(
+                f"Correlated noise takes at most {MAX_CELLS} cells, and the data have {n_cells}. "
+                "Regrid to 48 x 96 or coarser, or set noise='white'."
+            )
+
+        patterns, runs = gap_patterns(~np.isnan(self.values), shared=white)
+        self.stride = stride_for(settings.draws, settings.keep_states)
+        self.size = FitSize(
+            n_fields, n_cells, n_months, self.model.size, len(patterns), white,
+            settings.chains, min(jobs, settings.chains), settings.draws,
+            kept=self.stride and -(-settings.draws // self.stride),
+        )  # fmt: skip
+        costs = expected_seconds(n_fields, self.model.size, n_months, len(runs), len(self.model.layers))
+        engine = settings.engine if settings.engine != "auto" else min(costs, key=costs.__getitem__)
+        self.settings = replace(settings, engine=engine)
+        self.size.require_memory(engine)
+        self.expected_seconds = costs[engine] * settings.chains * (settings.warmup + settings.draws)
+        self.chains: list[Progress] = []
+        self.noise: list[Noise] | None = None
+        self._next_save = 0.0
+
+    def prepare(self) -> Plan:
+        """Reduce the data, and start the chains or take them from the checkpoint."""
+        settings, cells = self.settings, cell_locations(self.observed)
+        if self.checkpoint and self.checkpoint.exists():
+            self._resume(self.checkpoint)
+        phi = self.model.basis(*cells)
+        if self.model.noise == "correlated":
+            signal = splu(self.model.sar().tocsc()).solve(phi.T, trans="T").T
+            signals = [signal[:, self.model.layer_of == n] for n in range(len(self.model.layers))]
+            self.noise = [estimate_noise(y, cells, signals) for y in self.values.transpose(1, 0, 2)]
+        problem = build_problem(self.values, phi, self.model, self.priors, self.noise)
+        plan = Plan(
+            IterativeEngine(problem, settings.max_cg_iterations, self.size.fits("ffbs"))
+            if settings.engine == "cg"
+            else DirectEngine(problem),
+            settings.warmup,
+            settings.draws,
+            self.stride,
+        )
+        if not self.chains:
+            seeds = np.random.SeedSequence(settings.seed).spawn(settings.chains)
+            self.chains = [Progress(start(plan, seed)) for seed in seeds]
+            self.save()  # now, so that a path that cannot be written costs no sampling
+        return plan
+
+    @property
+    def is_complete(self) -> bool:
+        sweeps = self.settings.warmup + self.settings.draws
+        return all(chain.position.sweeps_done == sweeps for chain in self.chains)
+
+    def absorb(self, chain: int, position: Position, draws: Draws) -> None:
+        self.chains[chain] = Progress(position, [*self.chains[chain].segments, draws])
+        if self.is_complete or time.monotonic() > self._next_save:
+            self.save()
+
+    def save(self) -> None:
+        if self.checkpoint:
+            started = time.monotonic()
+            checkpoints.write(self.checkpoint, self._identity(), self.chains)
+            # However large the file grows, saving takes at most a twentieth of the time.
+            self._next_save = time.monotonic() + max(1, 20 * (time.monotonic() - started))
+
+    def _identity(self) -> dict[str, Any]:
+        """Everything but the number of draws, which may grow."""
+        settings = {name: value for name, value in asdict(self.settings).items() if name != "draws"}
+        model = {f"model {name}": value for name, value in self.model.describe().items()}
+        priors = {f"priors {name}": value for name, value in asdict(self.priors).items()}
+        return {"data": fingerprint(self.observed), **model, **priors, **settings}
+
+    def _resume(self, checkpoint: Path) -> None:
+        self.chains = checkpoints.read(checkpoint, self._identity())
+        made = max(chain.position.sweeps_done for chain in self.chains) - self.settings.warmup
+        if made > self.settings.draws:
+            raise InputError(
+                f"The checkpoint {checkpoint.name} already holds {made} draws a chain. Set draws "
+                f"to {made} or more, or name another checkpoint."
+            )
+        for (draws,) in (chain.segments for chain in self.chains):
+            if "alpha" in draws:  # a longer chain keeps its states further apart
+                kept = draws["alpha_draw"] % self.stride == 0
+                draws |= {name: draws[name][kept] for name in ("alpha", "alpha_draw")}
+
+
+def _instance(name: str, value: Any, kind: type) -> Any:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be a stdm.{kind.__name__}, not {value!r}.")
+    return value
+
+
+def _observed(y: xr.Dataset) -> xr.DataArray:
+    fields = gridded(y)
+    for name, field in fields.items():
+        if field.isnull().all():
+            raise InputError(f"{name!r} has no observed value. Leave it out.")
+        if (largest := float(abs(field).max())) > LARGEST_VALUE:
+            raise InputError(
+                f"{name!r} reaches {largest:.3g}, and the limit is {LARGEST_VALUE:g}. Set fill "
+                "values to NaN, and standardise with stdm.anomalies."
+            )
+    return stack_fields(fields)

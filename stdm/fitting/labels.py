@@ -1,0 +1,78 @@
+"""A finished job's arrays, given their dimensions and coordinates as a Fit."""
+
+from dataclasses import asdict
+
+import numpy as np
+import xarray as xr
+
+from stdm.data.layout import provenance
+from stdm.fitting.job import Job
+from stdm.posterior.result import Fit
+from stdm.sampler.chain import joined
+
+_SAMPLE = ("chain", "draw")
+_STATE = ("time", "field", "basis")
+_PARAMETERS = {
+    "A": ("target", "source", "basis"),
+    "tau2": ("field", "layer"),
+    "sigma2": ("time", "field"),
+    "local_factor": ("field", "basis"),
+    "loading": ("target", "source", "layer"),
+    "kappa": ("layer",),
+}
+
+
+def labelled(job: Job) -> Fit:
+    settings, model, observed = job.settings, job.model, job.observed
+    merged = joined([segment for chain in job.chains for segment in chain.segments])
+    draws = {name: v.reshape(settings.chains, -1, *v.shape[1:]) for name, v in merged.items()}
+    names, (lon, lat) = observed.field.values, model.centres.T
+    sample = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
+    axes = {"time": observed.time.values, "field": names, "basis": np.arange(model.size)}
+    posterior = xr.Dataset(
+        {name: ((*_SAMPLE, *dims), draws[name]) for name, dims in _PARAMETERS.items() if name in draws},
+        coords={
+            **sample,
+            **axes,
+            "target": names,
+            "source": names,
+            "layer": np.arange(len(model.layers)),
+            "basis_lon": ("basis", lon),
+            "basis_lat": ("basis", lat),
+            "basis_layer": ("basis", model.layer_of),
+        },
+        attrs=provenance(observed),
+    )
+    statistics = xr.Dataset(
+        {
+            "cg_iterations": (_SAMPLE, draws["cg_iterations"][:, settings.warmup :]),
+            "ffbs_fallback": (_SAMPLE, draws["fell_back"][:, settings.warmup :]),
+        },
+        coords=sample,
+    )
+    states = _state_moments(job).assign_coords(axes)
+    if job.stride:
+        kept = {**sample, "draw": draws["alpha_draw"][0]}
+        states["alpha"] = xr.DataArray(draws["alpha"], kept, (*_SAMPLE, *_STATE))
+    noise = xr.Dataset()
+    if job.noise:
+        noise["squares"] = (("field", "kind", "time", "cell"), [own.squares for own in job.noise])
+        noise["weights"] = (("field", "kernel"), [own.weights for own in job.noise])
+    record = asdict(settings) | {"ffbs_fallbacks": int(draws["fell_back"].sum())}
+    return Fit(model, job.priors, record, observed, posterior, statistics, states, noise)
+
+
+def _state_moments(job: Job) -> xr.Dataset:
+    """Pool the chains' running means and scatters."""
+    positions = [chain.position for chain in job.chains]
+    mean = np.mean([position.state_mean for position in positions], axis=0)
+    moments = xr.Dataset({"alpha_mean": (_STATE, mean)})
+    if positions[0].state_scatter.size:
+        rows, columns = np.tril_indices(job.model.size)
+        covariance = np.zeros_like(positions[0].state_scatter)
+        for position in positions:
+            for month, gap in enumerate((position.state_mean - mean).astype(np.float32)):
+                within = position.state_scatter[month] / job.settings.draws
+                covariance[month] += (within + gap[:, rows] * gap[:, columns]) / len(positions)
+        moments["alpha_covariance"] = (("time", "field", "basis_pair"), covariance)
+    return moments

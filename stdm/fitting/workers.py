@@ -1,0 +1,137 @@
+"""Where segments of chains run: in this process, in local processes, or on a dask cluster."""
+
+import os
+import pickle
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from concurrent import futures
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import loky
+from threadpoolctl import threadpool_limits
+
+from stdm.errors import InputError, WorkerError
+from stdm.sampler.chain import Draws, Plan, Position, advance
+
+Chains = Sequence[tuple[Plan, Position]]
+Segments = Iterator[tuple[int, Position, Draws]]  # which chain, where it now is, and its new draws
+
+# How long a cluster may be without any worker, or out of reach, before that is an error.
+PATIENCE_SECONDS = 30
+
+
+def in_this_process(chains: Chains) -> Segments:
+    for number, (plan, position) in enumerate(chains):
+        while position.sweeps_done < plan.sweeps:
+            position, draws = advance(plan, position, seconds=0.5)
+            yield number, position, draws
+
+
+def in_local_processes(chains: Chains, jobs: int) -> Segments:
+    pool = loky.get_reusable_executor(jobs, timeout=120, initializer=_start_worker, initargs=(os.getpid(),))
+    try:
+        yield from _on_executor(chains, pool)
+    except BaseException as error:
+        pool.shutdown(wait=False, kill_workers=True)
+        if isinstance(error, futures.BrokenExecutor):
+            raise WorkerError(
+                "A worker process died, most often for want of memory. Lower jobs and try again; "
+                "with a checkpoint, the fit carries on from where it was."
+            ) from error
+        raise
+
+
+def on_cluster(chains: Chains, scheduler: Any) -> Segments:
+    """`scheduler` is a dask Client or an address. dask reruns a lost worker's segment elsewhere."""
+    with _client(scheduler) as client:
+        from distributed import KilledWorker
+
+        last_seen = time.monotonic()
+
+        def check_for_workers() -> None:
+            nonlocal last_seen
+            if client.nthreads():
+                last_seen = time.monotonic()
+            elif time.monotonic() - last_seen > PATIENCE_SECONDS:
+                raise WorkerError(
+                    f"The dask cluster has had no worker for {PATIENCE_SECONDS} s. Start workers, "
+                    "or call client.wait_for_workers(1) first if they wait in a queue."
+                )
+
+        executor = client.get_executor(pure=False)
+        try:
+            with warnings.catch_warnings():
+                # Arguments stay on the scheduler on purpose: scattered data dies with its worker.
+                warnings.filterwarnings("ignore", "Sending large graph")
+                yield from _on_executor(chains, executor, check_for_workers)
+        except (KilledWorker, futures.CancelledError, OSError) as error:
+            raise WorkerError(f"The dask cluster could not finish a chain: {error!r}") from error
+        finally:
+            if client.status == "running":
+                executor.shutdown(wait=False)
+
+
+@contextmanager
+def _client(scheduler: Any) -> Iterator[Any]:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError("A scheduler needs dask. Install it: pip install distributed") from error
+    with ExitStack() as stack:
+        if isinstance(scheduler, str):
+            try:
+                scheduler = stack.enter_context(Client(scheduler, timeout=10, set_as_default=False))
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"No dask scheduler answers at {scheduler!r}. Check the address, and that "
+                    "`dask scheduler` is running."
+                ) from error
+        if not isinstance(scheduler, Client):
+            raise InputError(f"client must be a dask Client or an address, not {scheduler!r}.")
+        yield scheduler
+
+
+def _on_executor(chains: Chains, executor: Any, while_waiting: Any = lambda: None) -> Segments:
+    # As bytes, arrays arrive writable, and dask does not search the records for tasks.
+    plans = {id(plan): pickle.dumps(plan) for plan, _ in chains}
+    running: dict[futures.Future, int] = {}
+
+    def submit(number: int, position: Position) -> None:
+        plan = chains[number][0]
+        if position.sweeps_done < plan.sweeps:
+            packed = plans[id(plan)], pickle.dumps(position)
+            seconds = 1.5 + sum(map(len, packed)) / 1e7  # long enough that sending costs little
+            running[executor.submit(_advance_packed, *packed, seconds)] = number
+
+    for number, (_, position) in enumerate(chains):
+        submit(number, position)
+    while running:
+        finished, _ = futures.wait(running, timeout=1, return_when=futures.FIRST_COMPLETED)
+        if not finished:
+            while_waiting()
+        for future in finished:
+            number, (position, draws) = running.pop(future), pickle.loads(future.result())
+            submit(number, position)
+            yield number, position, draws
+
+
+def _advance_packed(plan: bytes, position: bytes, seconds: float) -> bytes:
+    threadpool_limits(1, "blas")  # never undone: another thread of this worker may rely on it
+    return pickle.dumps(advance(pickle.loads(plan), pickle.loads(position), seconds))
+
+
+def _start_worker(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()

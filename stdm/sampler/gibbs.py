@@ -1,0 +1,75 @@
+"""One Gibbs sweep."""
+
+import numpy as np
+
+from stdm.sampler import options, updates
+from stdm.sampler.engines import Engine, StateDraw
+from stdm.sampler.problem import Parameters, Problem, dynamics_of
+
+
+def starting_point(problem: Problem, rng: np.random.Generator) -> tuple[Parameters, StateDraw]:
+    """A start on the scale of the data, different for each chain so that R-hat means something."""
+    model, (n_fields, n_basis, n_times) = problem.model, problem.data.projected.shape
+    n_layers = len(model.layers)
+    scale = problem.data.squares.sum(axis=1) / problem.data.counts.sum(axis=1)
+    scale = np.where(scale > 0, scale, 1.0)
+    estimated = model.free_blocks(n_fields).diagonal()
+    persistence = np.where(estimated, rng.uniform(0.2, 0.9, n_fields), 1.0)
+    parameters = Parameters(
+        A=np.repeat(np.diag(persistence)[:, :, None], n_basis, axis=2),
+        tau2=scale[:, None] * rng.uniform(0.25, 2, (n_fields, n_layers)) / n_layers,
+        sigma2=np.tile(scale * rng.uniform(0.1, 1, n_fields), (n_times - 1, 1)),
+        local_factor=np.ones((n_fields, n_basis)) if model.local_variances else None,
+        loading=np.zeros((n_fields, n_fields, n_layers)) if model.correlated else None,
+        kappa=np.array([layer.kappa for layer in model.layers]) if model.estimate_kappa else None,
+    )
+    return parameters, StateDraw(np.zeros_like(problem.data.projected))
+
+
+def sweep(
+    engine: Engine, parameters: Parameters, last: StateDraw, rng: np.random.Generator
+) -> tuple[Parameters, StateDraw]:
+    """Draw the states, then each parameter in turn. The `last` states only start the solver."""
+    problem, drawn = engine.problem, engine.draw(parameters, last, rng)
+    model, priors, states = problem.model, problem.priors, drawn.states
+    if model.estimate_kappa:
+        parameters = parameters._replace(kappa=options.draw_kappa(problem, parameters, states, rng))
+    tau2 = updates.tau2_conditional(
+        dynamics_of(problem, parameters),
+        states,
+        problem.layer_of,
+        parameters.tau2,
+        priors.a_tau,
+        priors.b_tau * model.tau2_scale,
+    )
+    sigma2 = updates.sigma2_conditional(problem.data, states, priors.a_sigma, priors.b_sigma)
+    parameters = parameters._replace(
+        tau2=updates.draw_inverse_gamma(*tau2, rng), sigma2=updates.draw_inverse_gamma(*sigma2, rng)
+    )
+    if model.local_variances:
+        parameters = options.draw_local_factors(problem, parameters, states, rng)
+    if model.correlated:
+        loading = options.draw_loadings(problem, parameters, states, rng)
+        parameters = parameters._replace(loading=loading)
+    A = draw_transition(problem, parameters, states, rng.standard_normal(parameters.A.shape))
+    return parameters._replace(A=A), drawn
+
+
+def draw_transition(
+    problem: Problem, parameters: Parameters, states: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """A (M, M, K), one target at a time, from standard normal `noise` of that shape.
+
+    Unless the fields' innovations are correlated, the targets are independent.
+    """
+    A, dynamics = parameters.A.copy(), dynamics_of(problem, parameters)
+    means = problem.priors.transition_mean(len(A))
+    for target, free in enumerate(problem.model.free_blocks(len(A))):
+        if free.any():
+            A[target] = 0
+            rest = dynamics._replace(lag=np.einsum("imk,mjk->ijk", dynamics.lead, A, order="C"))
+            sources, own_noise = np.flatnonzero(free), noise[target, free].T.copy()
+            A[target, free] = updates.draw_transition_row(
+                rest, states, target, sources, means[target], problem.transition_precision, own_noise
+            ).T
+    return A
