@@ -85,7 +85,8 @@ B = model.sar().toarray()
 Q_inverse = np.kron(np.diag(1 / tau2), B.T @ B)
 
 eta = np.sqrt(tau2)[:, None] * rng.standard_normal((T, M, K)) @ np.linalg.inv(B).T
-alpha = np.zeros((T + 1, M, K))
+alpha = np.empty((T + 1, M, K))
+alpha[0] = rng.normal(0, 0.3, (M, K))
 for t in range(1, T + 1):
     alpha[t] = (A_matrix @ alpha[t - 1].ravel()).reshape(M, K) + eta[t - 1]
 
@@ -188,7 +189,8 @@ study.figure(
 #
 # $$
 # P_i = (X'X) \circ (J \otimes B'B) / \tau_i^2 + I / \lambda, \qquad
-# h_{i,j,k} = \sum_{t=1}^{T} \alpha_{t-1,j,k} \, (B'B \alpha_{t,i})_k / \tau_i^2 + \mu_{ij} / \lambda .
+# h_{i,j,k} = \sum_{t=1}^{T} \alpha_{t-1,j,k} \, (B'B \alpha_{t,i})_k / \tau_i^2
+# + \mu_{ij} / \lambda .
 # $$
 
 # %%
@@ -232,7 +234,7 @@ assert np.allclose(responses.T @ responses, np.linalg.inv(P_A))
 covered = recovered.reference.between(recovered.lower, recovered.upper)
 study.finding(
     "On a small synthetic case, the stacked regression, the fast form and stdm give A the same "
-    f"mean and covariance. The 95% intervals hold {covered.sum()} of its {len(covered)} true values."
+    f"mean and covariance. Its 95% intervals hold {covered.sum()} of {len(covered)} true values."
 )
 
 # %% [markdown]

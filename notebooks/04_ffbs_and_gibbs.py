@@ -119,7 +119,9 @@ means = pd.DataFrame({"Filter (past data)": m, "FFBS (all data)": paths.mean(axi
 widths = 1.96 * np.column_stack([np.sqrt(C), paths.std(axis=1)])
 curves = {"State": means.assign(**{"True state": truth, "Observed": y})}
 study.figure(
-    plots.lines(curves, "Month", bands={"State": (means - widths, means + widths)}),
+    plots.lines(
+        curves, "Month", bands={"State": (means - widths, means + widths)}, dotted=["Observed"]
+    ),
     "scalar_filter",
     "Means and 95% bands. In the gap the filter's band keeps growing; that of FFBS narrows again, "
     "because it knows where the series resumes.",

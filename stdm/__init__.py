@@ -7,8 +7,8 @@ from stdm.analysis.scores import crps, holdout, score, score_normal, withhold
 from stdm.basis import IcosahedralLayer, ZonalLayer, wendland
 from stdm.data.grids import regrid
 from stdm.data.masks import block_mask, cell_mask, random_mask
+from stdm.data.readers.sources import open_fields
 from stdm.data.seasons import anomalies, climatology, original_units
-from stdm.data.sources import open_fields
 from stdm.data.synthetic import synthetic_fields
 from stdm.errors import ConvergenceWarning, InputError, WorkerError
 from stdm.fitting.api import fit, fit_many

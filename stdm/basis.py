@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from stdm.errors import InputError, finite_number, true_or_false, whole_number
+from stdm.errors import InputError, finite_number, whole_number
 
 MAX_LEVEL, MAX_BANDS = 5, 721
 KAPPA_LIMITS = (0.005, 1e4)
@@ -131,19 +131,13 @@ class Layer(ABC):
 
 @dataclass(frozen=True)
 class IcosahedralLayer(Layer):
-    """Round functions, evenly spread: K = 12, 42, 162, 642 or 2562 for levels 1 to 5.
-
-    With `zonal_mean=False`, each normalised function loses its mean round every circle of latitude.
-    The layer then holds only departures from the zonal mean, and cannot compete with a ZonalLayer.
-    """
+    """Round functions, evenly spread: K = 12, 42, 162, 642 or 2562 for levels 1 to 5."""
 
     level: int = 3
     kappa: float = 2.0
     overlap: float = 2.5
-    zonal_mean: bool = True
 
     def __post_init__(self) -> None:
-        true_or_false("zonal_mean", self.zonal_mean)
         object.__setattr__(self, "level", whole_number("level", self.level, 1, MAX_LEVEL))
         super().__post_init__()
 
@@ -158,15 +152,6 @@ class IcosahedralLayer(Layer):
     @property
     def support(self) -> float:
         return self.overlap * LEVEL_ONE_SPACING / 2 ** (self.level - 1)
-
-    def basis(self, lon: ArrayLike, lat: ArrayLike, normalise: bool = True) -> np.ndarray:
-        phi = super().basis(lon, lat, normalise)
-        if normalise and not self.zonal_mean:
-            circles, circle_of = np.unique(np.ravel(lat), return_inverse=True)
-            around = np.linspace(0, 360, 2 ** (self.level + 4), endpoint=False)
-            rings = (Layer.basis(self, around, np.full_like(around, north)) for north in circles)
-            phi -= np.array([ring.mean(axis=0) for ring in rings])[circle_of]
-        return phi
 
     def _edges(self) -> np.ndarray:
         return _icosahedral_grid(self.level)[1]

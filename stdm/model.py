@@ -16,7 +16,7 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import laplacian
 
 from stdm.basis import IcosahedralLayer, Layer, ZonalLayer
-from stdm.errors import InputError, finite_number, one_of, true_or_false
+from stdm.errors import InputError, finite_number, one_of, true_or_false, whole_number
 
 TRANSITIONS = ("full", "diagonal", "lower", "identity")
 NOISES = ("white", "correlated")
@@ -34,6 +34,7 @@ class Model:
     noise               "white", or "correlated": between cells, and uneven in space and time
     transition_step     if given, A is smooth a priori: neighbours differ by about this much
     tau2_scale          multiplies b_tau, since the paper's prior swamps a layer of small variance
+    kept                the functions in use, if not all; `fit` sets it for regional data
     """
 
     layers: Sequence[Layer]
@@ -45,6 +46,7 @@ class Model:
     noise: str = "white"
     transition_step: float | None = None
     tau2_scale: float = 1.0
+    kept: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
         layers = tuple(self.layers) if isinstance(self.layers, Sequence) else ()
@@ -55,6 +57,12 @@ class Model:
             )
         object.__setattr__(self, "layers", layers)
         object.__setattr__(self, "tau2_scale", finite_number("tau2_scale", self.tau2_scale, 0))
+        if self.kept is not None:
+            last = sum(layer.size for layer in layers) - 1
+            kept = sorted({whole_number("kept", index, 0, last) for index in self.kept})
+            object.__setattr__(self, "kept", tuple(kept))
+            if len(set(self.layer_of)) < len(layers):
+                raise InputError("kept must hold a function from every layer.")
         one_of("transition", self.transition, TRANSITIONS)
         one_of("noise", self.noise, NOISES)
         if self.transition_step is not None:
@@ -72,9 +80,12 @@ class Model:
 
     @classmethod
     def layered(cls, transition: str = "full", **options: Any) -> "Model":
-        """The recommended model. `options` change any of its settings."""
+        """The recommended model: a zonal layer for what persists, over correlated weather.
+
+        `options` change any of its settings, its `layers` included.
+        """
         preset = {
-            "layers": [ZonalLayer(), IcosahedralLayer(2, overlap=1.5, zonal_mean=False)],
+            "layers": [ZonalLayer()],
             "transition_step": 0.15,
             "noise": "correlated",
             "tau2_scale": 0.01,
@@ -95,24 +106,58 @@ class Model:
     @property
     def size(self) -> int:
         """K, the number of basis functions in all layers."""
-        return sum(layer.size for layer in self.layers)
+        return len(self.layer_of)
 
     @property
     def centres(self) -> np.ndarray:
-        return np.concatenate([layer.centres for layer in self.layers])
+        return np.concatenate([layer.centres for layer in self.layers])[self._in_use]
 
     @property
     def layer_of(self) -> np.ndarray:
         """(K,) the layer that each basis function belongs to."""
-        return np.repeat(np.arange(len(self.layers)), [layer.size for layer in self.layers])
+        sizes = [layer.size for layer in self.layers]
+        return np.repeat(np.arange(len(sizes)), sizes)[self._in_use]
 
-    def basis(self, lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
-        """Phi (N, K): the layers' normalised bases side by side."""
-        return np.hstack([layer.basis(lon, lat) for layer in self.layers])
+    def basis(self, lon: ArrayLike, lat: ArrayLike, normalise: bool = True) -> np.ndarray:
+        """Phi (N, K): the layers' bases side by side."""
+        phi = np.hstack([layer.basis(lon, lat, normalise) for layer in self.layers])
+        return np.ascontiguousarray(phi[:, self._in_use])
 
     def sar(self) -> sparse.csr_array:
         """B (K, K), block diagonal over the layers."""
-        return sparse.csr_array(sparse.block_diag([layer.sar() for layer in self.layers]))
+        whole = sparse.csr_array(sparse.block_diag([layer.sar() for layer in self.layers]))
+        return whole[self._in_use][:, self._in_use]
+
+    def neighbour_spectra(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each layer, d, V and s such that (1 + kappa^2) I - B = diag(1/s) V diag(d) V' diag(s).
+
+        They give B's determinant and inverse for any kappa.
+        """
+        sar, spectra = self.sar(), []
+        for own in (self.layer_of == layer for layer in range(len(self.layers))):
+            weights = np.maximum(-sar[own][:, own].toarray(), 0)
+            neighbours = 1 / np.where(weights.any(axis=1), weights.max(axis=1), 1)
+            values, vectors = linalg.eigh(np.sqrt(weights * weights.T))
+            spectra.append((values, vectors, np.sqrt(neighbours)))
+        return spectra
+
+    def reaching(self, lon: ArrayLike, lat: ArrayLike) -> "Model":
+        """The model with only the functions that reach these locations, if that drops a tenth."""
+        reach = replace(self, kept=None).basis(lon, lat, normalise=False).any(axis=0)
+        if self.kept is not None or reach.mean() > 0.9:
+            return self
+        return replace(self, kept=tuple(np.flatnonzero(reach)))
+
+    def covers(self, lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
+        """(N,) False where a function that was dropped would have counted."""
+        if self.kept is None:
+            return np.ones(np.size(lon), bool)
+        phi = replace(self, kept=None).basis(lon, lat, normalise=False)
+        return ~np.delete(phi, self.kept, axis=1).any(axis=1)
+
+    @property
+    def _in_use(self) -> Any:
+        return slice(None) if self.kept is None else list(self.kept)
 
     def transition_precision(self, lam: float) -> sparse.csr_array:
         """(K, K) the prior precision of one block of A.
@@ -168,7 +213,15 @@ class Priors:
     log_kappa_sd: float = 1.0
 
     def __post_init__(self) -> None:
-        for name in ("a_sigma", "b_sigma", "a_tau", "b_tau", "lam", "loading_variance", "log_kappa_sd"):
+        for name in (
+            "a_sigma",
+            "b_sigma",
+            "a_tau",
+            "b_tau",
+            "lam",
+            "loading_variance",
+            "log_kappa_sd",
+        ):
             object.__setattr__(self, name, finite_number(name, getattr(self, name), above=0))
         object.__setattr__(self, "local_shape", finite_number("local_shape", self.local_shape, 1))
         for name in ("own_mean", "cross_mean"):

@@ -25,7 +25,7 @@ FINE_WIDTH, BROAD_WIDTH, DISTURBANCE_WIDTH, DISTURBANCE_MONTHS = 0.08, 0.15, 0.2
 # Each average is pulled towards 1 as if by this many more cells.
 PRIOR_CELLS = 5.0
 # The weights are fitted on at most this many cells, which bounds the cost.
-PILOT_CELLS, PILOT_STEPS = 1200, 12
+PILOT_CELLS, PILOT_STEPS = 600, 12
 
 Points = tuple[np.ndarray, np.ndarray]  # longitudes and latitudes in degrees
 
@@ -55,7 +55,9 @@ def _relative(squares: np.ndarray) -> np.ndarray:
 @dataclass(frozen=True, eq=False)
 class Noise:
     cells: Points
-    squares: np.ndarray  # (3, T, N) relative squared residuals: fine, broad and for D_t; NaN in gaps
+    squares: (
+        np.ndarray
+    )  # (3, T, N) relative squared residuals: fine, broad and for D_t; NaN in gaps
     weights: np.ndarray  # white noise, then each reach within each stretch
     _factors: dict[bytes, np.ndarray] = field(default_factory=dict, repr=False)
 
@@ -71,9 +73,13 @@ class Noise:
     def disturbance(self, points: Points) -> np.ndarray:
         """(T, n) the diagonals D_t."""
         months, seen = np.arange(self.squares.shape[1]), ~np.isnan(self.squares[2])
-        in_time = np.exp(-0.5 * np.minimum(abs(months[:, None] - months) / DISTURBANCE_MONTHS, 12) ** 2)
+        in_time = np.exp(
+            -0.5 * np.minimum(abs(months[:, None] - months) / DISTURBANCE_MONTHS, 12) ** 2
+        )
         in_space = _nearness(self.cells, points, DISTURBANCE_WIDTH, stretch=3.0)
-        total, count = (in_time @ part @ in_space for part in (np.nan_to_num(self.squares[2]), seen))
+        total, count = (
+            in_time @ part @ in_space for part in (np.nan_to_num(self.squares[2]), seen)
+        )
         return np.sqrt((total + PRIOR_CELLS) / (count + PRIOR_CELLS))
 
     def kernels(self, here: Points, there: Points) -> Iterator[np.ndarray]:
@@ -114,7 +120,9 @@ class Noise:
     def whiten(self, month: int, observed: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Transform columns of values at the `observed` cells so that their noise is white."""
         scaled = values / self._on_cells[1][month, observed, None]
-        return linalg.solve_triangular(self.factor(observed), scaled, lower=True, check_finite=False)
+        return linalg.solve_triangular(
+            self.factor(observed), scaled, lower=True, check_finite=False
+        )
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """(T, N) fresh noise, for sigma2_t = 1."""

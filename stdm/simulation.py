@@ -7,6 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import splu
 
+from stdm.data.grids import global_grid
 from stdm.data.layout import DIMS
 from stdm.data.months import first_days, parse_month
 from stdm.errors import InputError, whole_number
@@ -42,8 +43,8 @@ def simulate(
     by_layer = np.reshape(tau2, (-1, 1)) if np.ndim(tau2) < 2 else tau2
     tau = _roots("tau2", by_layer, (n_fields, len(model.layers)))[:, model.layer_of]
     sigma = _roots("sigma2", sigma2, (months, n_fields))
-    lat = (np.arange(whole_number("n_lat", n_lat, 1)) + 0.5) * 180 / n_lat - 90
-    lon = (np.arange(whole_number("n_lon", n_lon, 1)) + 0.5) * 360 / n_lon - 180
+    grid = global_grid(whole_number("n_lat", n_lat, 1), whole_number("n_lon", n_lon, 1))
+    lat, lon = grid.lat.values, grid.lon.values
 
     rng, sar = np.random.default_rng(whole_number("seed", seed, 0)), splu(model.sar().tocsc())
     states = [rng.standard_normal(tau.shape)]

@@ -17,8 +17,11 @@ from stdm.posterior.result import Fit
 
 def transition_change(before: Fit, after: Fit, probability: float = 0.95) -> xr.Dataset:
     """A after minus A before, as `transition_map` gives it, with `probability_increase`."""
-    if before.model.layers != after.model.layers or before.fields != after.fields:
-        raise InputError("To compare two fits, give them the same layers and the same fields.")
+    if (before.model.layers, before.model.kept) != (
+        after.model.layers,
+        after.model.kept,
+    ) or before.fields != after.fields:
+        raise InputError("To compare two fits, give them the same layers, fields and region.")
     first, second = pooled(before.posterior.A), pooled(after.posterior.A)
     # Fits with one seed share their random numbers, so draw n must not be paired with draw n.
     count = max(len(first), len(second))

@@ -26,7 +26,10 @@ def residuals(fit: Fit) -> xr.DataArray:
 
 def replicates(fit: Fit, count: int = 20, seed: int = 0) -> Iterator[xr.DataArray]:
     """Data that the fit might have produced instead: drawn states, fresh noise, the same gaps."""
-    count, rng = whole_number("count", count, 1), np.random.default_rng(whole_number("seed", seed, 0))
+    count, rng = (
+        whole_number("count", count, 1),
+        np.random.default_rng(whole_number("seed", seed, 0)),
+    )
     predictors = [fit.predictor(name) for name in fit.fields]
     phi = fit.model.basis(*predictors[0].cells)
     for draw in rng.integers(len(predictors[0].state_draws), size=count):

@@ -4,6 +4,8 @@ A cell's area is its width in longitude times its height in sin(latitude), so th
 cells factorises and regridding is one small matrix on each side.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 
@@ -22,29 +24,7 @@ def regrid(fields: xr.Dataset, n_lat: int = 24, n_lon: int = 48) -> xr.Dataset:
     fields = gridded(fields)
     if (fields.sizes["lat"], fields.sizes["lon"]) == (n_lat, n_lon):
         return fields
-    if min(fields.sizes["lat"], fields.sizes["lon"]) < 2:
-        raise InputError("Regridding needs at least two latitudes and two longitudes.")
-
-    lat_edges, lon_edges = np.linspace(-90, 90, n_lat + 1), np.linspace(-180, 180, n_lon + 1)
-    heights = np.sin(np.radians(latitude_bounds(fields.lat.values)))
-    rows = _shares(np.sin(np.radians(lat_edges)), heights)
-    widths = longitude_bounds(fields.lon.values)
-    columns = sum(_shares(lon_edges, widths + turn) for turn in (-720, -360, 0, 360))
-
-    def average(month: np.ndarray) -> np.ndarray:
-        valid = ~np.isnan(month)
-        area = rows @ valid @ np.transpose(columns)
-        total = rows @ np.where(valid, month, 0) @ np.transpose(columns)
-        return total / np.where(area >= MIN_VALID_AREA - 1e-9, area, np.nan)
-
-    coarse = xr.Dataset(
-        {
-            name: (DIMS, np.stack([average(month) for month in field.values]), field.attrs)
-            for name, field in fields.items()
-        },
-        coords={"time": fields.time, "lat": _middles(lat_edges), "lon": _middles(lon_edges)},
-        attrs=fields.attrs,
-    )
+    coarse = average_onto(fields, global_grid(n_lat, n_lon))
     for name, field in coarse.items():
         if field.isnull().all():
             raise InputError(
@@ -52,6 +32,51 @@ def regrid(fields: xr.Dataset, n_lat: int = 24, n_lon: int = 48) -> xr.Dataset:
                 "Raise n_lat and n_lon."
             )
     return coarse
+
+
+def global_grid(n_lat: int, n_lon: int) -> xr.Dataset:
+    """The cell centres of a regular grid, from the south-west."""
+    lat, lon = (
+        (np.arange(n_lat) + 0.5) * 180 / n_lat - 90,
+        (np.arange(n_lon) + 0.5) * 360 / n_lon - 180,
+    )
+    widths = {"cell_width": 180 / n_lat}, {"cell_width": 360 / n_lon}
+    return xr.Dataset(coords={"lat": ("lat", lat, widths[0]), "lon": ("lon", lon, widths[1])})
+
+
+def average_onto(fields: xr.Dataset, grid: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    heights = [np.sin(np.radians(latitude_bounds(data.lat))) for data in (grid, fields)]
+    rows, coarse, fine = _shares(*heights), longitude_bounds(grid.lon), longitude_bounds(fields.lon)
+    columns = np.sum([_shares(coarse, fine + turn) for turn in (-720, -360, 0, 360, 720)], axis=0)
+
+    def average(month: np.ndarray) -> np.ndarray:
+        valid = ~np.isnan(month)
+        area = rows @ valid @ columns.T
+        total = rows @ np.where(valid, month, 0) @ columns.T
+        return total / np.where(area >= MIN_VALID_AREA - 1e-9, area, np.nan)
+
+    return xr.Dataset(
+        {
+            name: (DIMS, np.stack([average(month) for month in field.values]), field.attrs)
+            for name, field in fields.items()
+        },
+        coords={"time": fields.time, "lat": grid.lat, "lon": grid.lon},
+        attrs=fields.attrs,
+    )
+
+
+def common_grid(fields: Sequence[xr.DataArray]) -> xr.Dataset | xr.DataArray:
+    """The coarsest of the fields' grids, or a global one as coarse if that would crop another."""
+    extents = [
+        (np.diff(latitude_bounds(f.lat), axis=0), np.diff(longitude_bounds(f.lon), axis=0))
+        for f in fields
+    ]
+    cells = np.array([[np.median(widths) for widths in extent] for extent in extents])
+    areas = [heights.sum() * widths.sum() for heights, widths in extents]
+    coarsest = int(cells.prod(axis=1).argmax())
+    if areas[coarsest] > 0.95 * 180 * 360:
+        return fields[coarsest]
+    return global_grid(*np.ceil([180, 360] / cells[coarsest] - 1e-6).astype(int))
 
 
 def interpolate(values: xr.DataArray, lon: xr.Variable, lat: xr.Variable) -> xr.DataArray:
@@ -65,8 +90,8 @@ def interpolate(values: xr.DataArray, lon: xr.Variable, lat: xr.Variable) -> xr.
         shares = np.maximum(1 - np.abs(offsets) / widths, 0)
         return xr.DataArray(shares, dims=(*lon.dims, dim))
 
-    across = weights("lon", lon.values, longitude_bounds(values.lon.values))
-    along = weights("lat", lat.values, latitude_bounds(values.lat.values))
+    across = weights("lon", lon.values, longitude_bounds(values.lon))
+    along = weights("lat", lat.values, latitude_bounds(values.lat))
     total, valid = (
         xr.dot(part, across, along, dim=["lat", "lon"], optimize=True)
         for part in (values.fillna(0), values.notnull().astype(float))
@@ -74,40 +99,37 @@ def interpolate(values: xr.DataArray, lon: xr.Variable, lat: xr.Variable) -> xr.
     return total / valid.where(valid > 0.4)
 
 
-def latitude_bounds(lat: np.ndarray) -> np.ndarray:
+def latitude_bounds(lat: xr.DataArray) -> np.ndarray:
     """(2, n) southern and northern edges, for latitudes in any order."""
-    return np.clip(_bounds(lat.astype(float)), -90, 90)
+    return np.clip(_bounds(lat.values.astype(float), lat.attrs.get("cell_width")), -90, 90)
 
 
-def longitude_bounds(lon: np.ndarray) -> np.ndarray:
+def longitude_bounds(lon: xr.DataArray) -> np.ndarray:
     """(2, n) western and eastern edges, for longitudes in any order and convention."""
-    around = np.sort(lon.astype(float) % 360)
-    gaps = np.diff(around, prepend=around[-1] - 360)
+    unrolled = lon.values.astype(float) % 360
+    around = np.sort(unrolled)
     # Cut the circle at its widest gap, so that a region is never stretched round the globe.
-    cut = around[gaps.argmax()]
-    unrolled = lon.astype(float) % 360
-    return _bounds(np.where(unrolled < cut, unrolled + 360, unrolled))
+    cut = around[np.diff(around, prepend=around[-1] - 360).argmax()]
+    return _bounds(np.where(unrolled < cut, unrolled + 360, unrolled), lon.attrs.get("cell_width"))
 
 
-def _bounds(centres: np.ndarray) -> np.ndarray:
+def _bounds(centres: np.ndarray, widest: float | None) -> np.ndarray:
+    """Edges halfway between centres. No cell exceeds `widest`, where a file has stated that."""
     order = np.argsort(centres)
-    steps = np.diff(centres[order])
-    if len(steps) == 0:
-        return np.array([centres - 0.5, centres + 0.5])
-    # A step much wider than those beside it is a hole in the grid, not a wide cell.
+    steps = np.diff(centres[order]) if len(centres) > 1 else np.array([widest or 1.0])
+    # A step much wider than the usual one is a hole in the grid, not a wide cell.
     beside = np.pad(steps, 1, mode="reflect")
-    usual = np.maximum(beside[:-2], beside[2:])
-    steps = np.pad(np.where(steps > 1.9 * usual, usual, steps), 1, mode="edge")
+    usual = np.maximum(np.minimum(beside[:-2], beside[2:]), np.median(steps))
+    steps = np.where(steps > 1.9 * usual, usual, steps)
+    if widest:
+        steps = np.where(steps > 1.5 * widest, widest, steps)
+    steps = np.pad(steps, 1, mode="edge")[: len(centres) + 1]
     bounds = np.empty((2, len(centres)))
     bounds[:, order] = centres[order] - steps[:-1] / 2, centres[order] + steps[1:] / 2
     return bounds
 
 
-def _shares(edges: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+def _shares(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
     """(coarse, fine) the share of each coarse interval that each fine interval covers."""
-    overlap = np.minimum(edges[1:, None], bounds[1]) - np.maximum(edges[:-1, None], bounds[0])
-    return np.maximum(overlap, 0) / np.diff(edges)[:, None]
-
-
-def _middles(edges: np.ndarray) -> np.ndarray:
-    return (edges[:-1] + edges[1:]) / 2
+    overlap = np.minimum(coarse[1, :, None], fine[1]) - np.maximum(coarse[0, :, None], fine[0])
+    return np.maximum(overlap, 0) / (coarse[1] - coarse[0])[:, None]

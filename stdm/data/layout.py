@@ -26,7 +26,8 @@ def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
 
 def provenance(data: xr.Dataset | xr.DataArray) -> dict[str, int]:
     """The mark of synthetic data, which everything computed from it carries on."""
-    return {"synthetic": 1} if data.attrs.get("synthetic") else {}
+    parts = [data, *data.data_vars.values()] if isinstance(data, xr.Dataset) else [data]
+    return {"synthetic": 1} if any(part.attrs.get("synthetic") for part in parts) else {}
 
 
 def gridded(data: xr.Dataset | xr.DataArray) -> xr.Dataset:

@@ -85,7 +85,9 @@ def original_units(prediction: xr.Dataset, climate: tuple[xr.Dataset, xr.Dataset
         if "point" in prediction.dims:
             values = interpolate(values, prediction.lon.variable, prediction.lat.variable)
         elif not all(np.array_equal(values[axis], prediction[axis]) for axis in ("lat", "lon")):
-            raise InputError("The climatology is on another grid. Take it from the regridded fields.")
+            raise InputError(
+                "The climatology is on another grid. Take it from the regridded fields."
+            )
         return values.isel(month=xr.Variable("time", month)).reset_coords(drop=True)
 
     mean, sd = map(on_prediction, climate)

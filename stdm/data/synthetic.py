@@ -7,6 +7,7 @@ outgoing longwave radiation and warms the stratosphere a month later, under seas
 import numpy as np
 import xarray as xr
 
+from stdm.data.grids import global_grid
 from stdm.data.layout import DIMS
 from stdm.data.months import first_days
 from stdm.errors import whole_number
@@ -19,8 +20,8 @@ ERUPTION_LATITUDE = 15.0
 def synthetic_fields(seed: int = 0, n_lat: int = 48, n_lon: int = 96) -> xr.Dataset:
     """Synthetic monthly AOD, LWR (W m-2) and T50 (K) for 1984-1995. A seed fixes the weather."""
     rng = np.random.default_rng(whole_number("seed", seed, 0))
-    lat = (np.arange(whole_number("n_lat", n_lat, 2)) + 0.5) * 180 / n_lat - 90
-    lon = (np.arange(whole_number("n_lon", n_lon, 2)) + 0.5) * 360 / n_lon - 180
+    grid = global_grid(whole_number("n_lat", n_lat, 2), whole_number("n_lon", n_lon, 2))
+    lat, lon = grid.lat.values, grid.lon.values
     months = np.arange(12 * FIRST_YEAR, 12 * (LAST_YEAR + 1))
     month, north = months[:, None, None], lat[:, None]
 
@@ -54,7 +55,7 @@ def synthetic_fields(seed: int = 0, n_lat: int = 48, n_lon: int = 96) -> xr.Data
     }
     return xr.Dataset(
         {
-            name: (DIMS, values, {"long_name": title, "units": units})
+            name: (DIMS, values, {"long_name": title, "units": units, "synthetic": 1})
             for name, (values, title, units) in described.items()
         },
         coords={"time": first_days(months), "lat": lat, "lon": lon},

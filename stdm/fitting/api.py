@@ -3,7 +3,7 @@
 import inspect
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from typing import Any
 
@@ -25,6 +25,8 @@ from stdm.sampler.engines import MAX_CG_ITERATIONS
 # Work that is expected to take less than this is over before new processes would have started.
 WORTH_PROCESSES_SECONDS = 3
 
+Progress = bool | Callable[[int, int], None]
+
 
 def fit(
     y: xr.Dataset,
@@ -36,7 +38,7 @@ def fit(
     seed: int = 0,
     engine: str = "auto",
     jobs: int | None = None,
-    progress: bool = True,
+    progress: Progress = True,
     checkpoint: str | os.PathLike | None = None,
     *,
     client: Any = None,
@@ -48,6 +50,7 @@ def fit(
     model, priors   the paper's, unless given
     engine          "ffbs", "cg", or "auto" for the faster
     jobs            chains run at once, in local processes; the draws do not depend on it
+    progress        show a bar; or a function, called with the sweeps done and their total
     checkpoint      a file that is saved as the chains run. The same call resumes from it, and a
                     call with more draws extends it.
     client          a dask Client, or a scheduler's address, to run the chains on instead
@@ -73,7 +76,7 @@ def fit_many(
 def fits_as_completed(
     requests: Sequence[xr.Dataset | Mapping[str, Any]],
     jobs: int | None = None,
-    progress: bool = True,
+    progress: Progress = True,
     client: Any = None,
     **options: Any,
 ) -> Iterator[tuple[int, Fit]]:
@@ -109,7 +112,9 @@ def _job(request: xr.Dataset | Mapping[str, Any], options: dict[str, Any], cores
     return Job(given["y"], given["model"], given["priors"], settings, cores, given["checkpoint"])
 
 
-def _run(pending: dict[int, Job], cores: int, progress: bool, client: Any) -> Iterator[tuple[int, Fit]]:
+def _run(
+    pending: dict[int, Job], cores: int, progress: Progress, client: Any
+) -> Iterator[tuple[int, Fit]]:
     plans = {index: job.prepare() for index, job in pending.items()}
     owners = [(index, chain) for index, job in pending.items() for chain in range(len(job.chains))]
     chains = [(plans[index], pending[index].chains[chain].position) for index, chain in owners]
@@ -123,12 +128,18 @@ def _run(pending: dict[int, Job], cores: int, progress: bool, client: Any) -> It
 
     for index in [index for index, job in pending.items() if job.is_complete]:
         yield index, _finish(pending.pop(index))
-    with tqdm(total=total, initial=done, unit="sweep", disable=not progress) as bar, closing(segments):
+    with (
+        tqdm(total=total, initial=done, unit="sweep", disable=progress is not True) as bar,
+        closing(segments),
+    ):
         try:
             for number, position, draws in segments:
                 index, chain = owners[number]
                 pending[index].absorb(chain, position, draws)
+                done += len(draws["fell_back"])
                 bar.update(len(draws["fell_back"]))
+                if callable(progress):
+                    progress(done, total)
                 if pending[index].is_complete:
                     yield index, _finish(pending.pop(index))
         except (KeyboardInterrupt, RuntimeError):  # Ctrl-C, or a lost worker

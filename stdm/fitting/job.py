@@ -41,7 +41,9 @@ class Settings:
     def __post_init__(self) -> None:
         one_of("engine", self.engine, ENGINES)
         lowest = {"chains": 1, "warmup": 0, "draws": 1, "seed": 0, "max_cg_iterations": 0}
-        for name, least in (lowest | ({} if self.keep_states is None else {"keep_states": 0})).items():
+        for name, least in (
+            lowest | ({} if self.keep_states is None else {"keep_states": 0})
+        ).items():
             object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
 
 
@@ -63,6 +65,9 @@ class Job:
             raise InputError(f"checkpoint must be the path of a file, not {checkpoint!r}.")
         self.checkpoint = None if checkpoint is None else Path(checkpoint).expanduser()
         self.observed = _observed(y)
+        seen = self.observed.notnull().any(["time", "field"])
+        region = seen.isel(lat=seen.any("lon"), lon=seen.any("lat"))
+        self.model = self.model.reaching(*cell_locations(region))
         self.values = self.observed.values.reshape(*self.observed.shape[:2], -1)
         n_months, n_fields, n_cells = self.values.shape
         white = self.model.noise == "white"
@@ -79,7 +84,9 @@ class Job:
             settings.chains, min(jobs, settings.chains), settings.draws,
             kept=self.stride and -(-settings.draws // self.stride),
         )  # fmt: skip
-        costs = expected_seconds(n_fields, self.model.size, n_months, len(runs), len(self.model.layers))
+        costs = expected_seconds(
+            n_fields, self.model.size, n_months, len(runs), len(self.model.layers)
+        )
         engine = settings.engine if settings.engine != "auto" else min(costs, key=costs.__getitem__)
         self.settings = replace(settings, engine=engine)
         self.size.require_memory(engine)

@@ -30,7 +30,11 @@ def labelled(job: Job) -> Fit:
     sample = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
     axes = {"time": observed.time.values, "field": names, "basis": np.arange(model.size)}
     posterior = xr.Dataset(
-        {name: ((*_SAMPLE, *dims), draws[name]) for name, dims in _PARAMETERS.items() if name in draws},
+        {
+            name: ((*_SAMPLE, *dims), draws[name])
+            for name, dims in _PARAMETERS.items()
+            if name in draws
+        },
         coords={
             **sample,
             **axes,

@@ -64,7 +64,10 @@ class FitSize:
 def require_memory_together(fits: Sequence[tuple[FitSize, str]]) -> None:
     """Every fit holds its draws, but only one at a time has a worker's scratch space."""
     held = [sum(size.needs("cg").values()) for size, _ in fits]
-    scratch = [sum(size.needs(engine).values()) - own for (size, engine), own in zip(fits, held, strict=True)]
+    scratch = [
+        sum(size.needs(engine).values()) - own
+        for (size, engine), own in zip(fits, held, strict=True)
+    ]
     total = sum(held) + max(scratch, default=0)
     _require(f"These {len(fits)} fits need", total, "run fewer at once, or lower keep_states")
 

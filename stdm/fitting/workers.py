@@ -32,7 +32,9 @@ def in_this_process(chains: Chains) -> Segments:
 
 
 def in_local_processes(chains: Chains, jobs: int) -> Segments:
-    pool = loky.get_reusable_executor(jobs, timeout=120, initializer=_start_worker, initargs=(os.getpid(),))
+    pool = loky.get_reusable_executor(
+        jobs, timeout=120, initializer=_start_worker, initargs=(os.getpid(),)
+    )
     try:
         yield from _on_executor(chains, pool)
     except BaseException as error:

@@ -1,11 +1,12 @@
 """Figures that are not maps."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from itertools import cycle
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
 
 from stdm.plots.style import (
@@ -27,12 +28,13 @@ def lines(
     columns: int = 1,
     bands: Mapping[str, tuple[pd.DataFrame, pd.DataFrame]] | None = None,
     reference: float | None = None,
-    log: bool = False,
+    dotted: Collection[str] = (),
 ) -> Figure:
     """A panel for each table, with a line for each column against the index.
 
     A table's key labels its y axis; "Title: label" also gives it a title. `bands` holds lower and
     upper tables to shade under the same keys, and `reference` is a level to rule across.
+    The columns in `dotted` are drawn as points.
     """
     titles, _, labels = zip(*(key.rpartition(": ") for key in shown), strict=True)
     figure, axes = panels(titles, columns, 2.5)
@@ -42,7 +44,8 @@ def lines(
     for index, (panel, (key, table)) in enumerate(zip(axes, shown.items(), strict=True)):
         for name, values in table.items():
             colour, dashes = looks[name]
-            marker = "." if values.count() < 15 else ""
+            dashes = "" if name in dotted else "-" if table.shape[1] == 1 else dashes
+            marker = "." if values.count() < 15 or name in dotted else ""
             (handles[name],) = panel.plot(
                 table.index, values, color=colour, ls=dashes, marker=marker
             )
@@ -51,7 +54,7 @@ def lines(
                 panel.fill_between(lower.index, lower, upper, color=colour, alpha=0.18, lw=0)
         if reference is not None:
             panel.axhline(reference, color="black", linewidth=0.6)
-        panel.set(ylabel=literal(labels[index]), yscale="log" if log else "linear")
+        panel.set(ylabel=literal(labels[index]))
         if index >= len(axes) - columns:
             panel.set_xlabel(xlabel)
     if len(names) > 1:
@@ -81,16 +84,21 @@ def traces(fit: Fit) -> Figure:
 
 
 def matrices(shown: Mapping[str, Any], columns: int = 3) -> Figure:
-    """Each matrix as an image, with zeros left white."""
+    """Each matrix as an image, with zeros left white and a scale that lets small entries show."""
     figure, axes = panels(shown, columns, 3.2)
     for panel, matrix in zip(axes, shown.values(), strict=True):
         limit = symmetric_limit([matrix])
-        image = panel.imshow(
-            np.ma.masked_equal(matrix, 0), DIVERGING, vmin=-limit, vmax=limit, aspect="auto"
-        )
+        norm = SymLogNorm(limit / 100, vmin=-limit, vmax=limit)
+        image = panel.imshow(np.ma.masked_equal(matrix, 0), DIVERGING, norm=norm, aspect="auto")
         panel.set(xlabel="Column", ylabel="Row")
         panel.spines[:].set_visible(True)
-        figure.colorbar(image, ax=panel, label="Value")
+        figure.colorbar(
+            image,
+            ax=panel,
+            label="Value",
+            ticks=limit * np.array([-1, -0.1, 0, 0.1, 1]),
+            format="%.2g",
+        )
     return figure
 
 

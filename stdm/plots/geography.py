@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import cartopy.crs as ccrs
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
+from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
 from stdm.basis import IcosahedralLayer
@@ -25,6 +25,7 @@ from stdm.plots.style import (
     MISSING,
     SEQUENTIAL,
     WIDTH,
+    ShownFigure,
     literal,
     marked_if_synthetic,
     panels,
@@ -52,9 +53,13 @@ def _frame(axes: Any, left: bool = True, bottom: bool = True) -> None:
         axis.set_ticks(list(ticks), list(ticks.values()), fontsize=8)
 
 
-def _colours(limit: float) -> dict[str, Any]:
-    colour_map = plt.get_cmap(DIVERGING).with_extremes(bad=MISSING)
-    return {"cmap": colour_map, "norm": Normalize(-limit, limit)}
+def _colours(limit: float, lowest: float | None = None) -> dict[str, Any]:
+    """White in the middle of the scale. One that starts at 0 is the upper half of that."""
+    colour_map = colormaps[DIVERGING]
+    if lowest == 0:
+        colour_map = ListedColormap(colour_map(np.linspace(0.5, 1, 128)))
+    norm = Normalize(-limit if lowest is None else lowest, limit)
+    return {"cmap": colour_map.with_extremes(bad=MISSING), "norm": norm}
 
 
 def _paint(axes: Any, data: xr.DataArray, colours: dict[str, Any]) -> ScalarMappable:
@@ -65,7 +70,7 @@ def _paint(axes: Any, data: xr.DataArray, colours: dict[str, Any]) -> ScalarMapp
         return axes.scatter(*points, size, data, edgecolors="#444", lw=0.3, zorder=3, **colours)
     # Each cell gets both its own edges, with nothing between cells, so holes stay holes.
     values = np.full((2 * data.sizes["lat"] - 1, 2 * data.sizes["lon"] - 1), np.nan)
-    lat, lon = latitude_bounds(data.lat.values), longitude_bounds(data.lon.values)
+    lat, lon = latitude_bounds(data.lat), longitude_bounds(data.lon)
     rows, columns = np.argsort(lat[0]), np.argsort(lon[0])
     values[::2, ::2] = data.transpose("lat", "lon").values[np.ix_(rows, columns)]
     for turn in (0, -360, -720):
@@ -89,31 +94,41 @@ def maps(
     columns = min(columns, len(shown))
     height = 0.44 * WIDTH / columns + (0.3 if centred else 0.9)
     figure, axes = panels(shown, columns, height, subplot_kw={"projection": _PROJECTION})
-    colours = _colours(limit or symmetric_limit(shown.values()))
+    negative = any((data < 0).any() for data in shown.values())
+    colours = _colours(limit or symmetric_limit(shown.values()), None if negative else 0)
     for index, (panel, data) in enumerate(zip(axes, shown.values(), strict=True)):
         if not centred:
-            colours = {"cmap": plt.get_cmap(SEQUENTIAL).with_extremes(bad=MISSING)}
+            colours = {"cmap": colormaps[SEQUENTIAL].with_extremes(bad=MISSING)}
         painted = _paint(panel, data, colours)
         _frame(panel, index % columns == 0, index >= len(axes) - columns)
         if not centred:
-            units = literal(label or data.attrs.get("units", ""))
+            units = literal(label or data.attrs.get("units", "Original units"))
+            units = "No units" if units == "1" else units
             figure.colorbar(painted, ax=panel, label=units, location="bottom", shrink=0.8)
     if centred:
-        figure.colorbar(painted, ax=axes, label=literal(label), extend="both", fraction=0.02)
+        figure.colorbar(painted, ax=axes, label=literal(label), fraction=0.02)
     return marked_if_synthetic(figure, shown.values())
 
 
 def transition(
-    shown: Mapping[str, xr.DataArray], label: str = "Transition coefficient", limit: float = 1.0
+    shown: Mapping[str, xr.DataArray],
+    label: str = "Transition coefficient",
+    limit: float = 1.0,
+    probability: bool = False,
 ) -> Figure:
-    """For each title, the blocks of A as maps or as points: targets in rows, sources in columns."""
+    """For each title, the blocks of A as maps or as points: targets in rows, sources in columns.
+
+    With `probability`, the scale runs from 0 to 1 and is white at one half.
+    """
     n_fields = next(iter(shown.values())).sizes["target"]
     columns = min(2, len(shown))
     rows, width = math.ceil(len(shown) / columns), WIDTH * max(1, columns * n_fields / 5)
-    height = rows * (0.45 * width / columns + 0.25 * n_fields + 0.5) + 0.3
-    figure = plt.figure(figsize=(width, height), layout="constrained")
-    body, margin = np.ravel(figure.subfigures(1, 2, width_ratios=[13, 1]))  # type: ignore[arg-type]
+    height = rows * (0.5 * ((width - 1.1) / columns - 0.6) + 0.27 * n_fields + 0.55) + 0.3
+    figure = ShownFigure(figsize=(width, height), layout="constrained")
+    body, margin = np.ravel(figure.subfigures(1, 2, width_ratios=[width - 1.1, 1.1]))  # type: ignore[arg-type]
     colours, parts = _colours(limit), np.ravel(body.subfigures(rows, columns))
+    if probability:
+        colours["norm"] = Normalize(0, 1)
     for part, (title, data) in zip(parts, shown.items(), strict=False):
         part.suptitle(literal(title), fontweight="bold")
         axes = part.subplots(
@@ -124,8 +139,13 @@ def transition(
             _paint(panel, block, colours)
             _frame(panel, source == 0, target == n_fields - 1)
             panel.set_title(literal(f"{block.target.item()} ← {block.source.item()}"))
-    bar = margin.add_axes((0.1, 0.2, 0.2, 0.6))
-    margin.colorbar(ScalarMappable(**colours), cax=bar, label=literal(label), extend="both")
+    bar = margin.add_axes((0.05, 0.15, 0.15, 0.7))
+    margin.colorbar(
+        ScalarMappable(**colours),
+        cax=bar,
+        label=literal(label),
+        extend="neither" if probability else "both",
+    )
     return marked_if_synthetic(figure, shown.values())
 
 
@@ -151,10 +171,11 @@ def latitude_time(
     xlabel: str = "Month",
     columns: int = 1,
     mark: Any = None,
+    limit: float | None = None,
 ) -> Figure:
     """For each title, latitude against time, with a dashed line at `mark`."""
     figure, axes = panels(shown, columns, 2.1, sharex=True, sharey=True)
-    colours = _colours(symmetric_limit(shown.values()))
+    colours = _colours(limit or symmetric_limit(shown.values()))
     for panel, data in zip(axes, shown.values(), strict=True):
         data = data.transpose("lat", along).sortby("lat")
         painted = panel.pcolormesh(data[along].values, data.lat, data, rasterized=True, **colours)

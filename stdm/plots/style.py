@@ -1,10 +1,11 @@
 """What every figure shares."""
 
+import io
 import math
 from collections.abc import Iterable
 from typing import Any
 
-import matplotlib.pyplot as plt
+import matplotlib
 import numpy as np
 from cycler import cycler
 from matplotlib.axes import Axes
@@ -25,6 +26,7 @@ _STYLE: dict[Any, Any] = {
     "axes.titlesize": 10.5,
     "date.converter": "concise",
     "figure.constrained_layout.use": True,
+    "figure.constrained_layout.w_pad": 0.08,
     "figure.dpi": 100,
     "figure.figsize": (WIDTH, 3.5),
     "font.size": 10,
@@ -33,9 +35,22 @@ _STYLE: dict[Any, Any] = {
 }
 
 
+class ShownFigure(Figure):
+    """A figure that Jupyter shows without pyplot, whose global state is unsafe in threads."""
+
+    def _repr_png_(self) -> bytes:
+        return as_png(self)
+
+
+def as_png(figure: Figure, dpi: int = 100) -> bytes:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="png", dpi=dpi, metadata={"Software": None})
+    return picture.getvalue()
+
+
 def use_style() -> None:
     """Apply stdm's style to all later matplotlib figures."""
-    plt.rcParams.update(_STYLE)
+    matplotlib.rcParams.update(_STYLE)
 
 
 def literal(text: object) -> str:
@@ -61,7 +76,7 @@ def panels(
     titles = list(titles)
     columns = min(columns, len(titles))
     rows = math.ceil(len(titles) / columns)
-    figure = plt.figure(figsize=(WIDTH, rows * height + 0.6), layout="constrained")
+    figure = ShownFigure(figsize=(WIDTH, rows * height + 0.6), layout="constrained")
     axes = list(np.ravel(figure.subplots(rows, columns, **options)))
     for unused in axes[len(titles) :]:
         unused.remove()

@@ -34,24 +34,20 @@ def future_states(
     A, variances = pooled(posterior.A), pooled(posterior.tau2)[..., model.layer_of]
     if "local_factor" in posterior:
         variances = variances * pooled(posterior.local_factor)
-    # With N = V diag(values) V^-1, one factorisation gives B^-1 for every draw of kappa.
-    sar = model.sar().toarray()
-    root = np.sqrt((sar < 0).sum(axis=1))
-    neighbours = np.diag(sar.diagonal()) - sar
-    diagonals = np.broadcast_to(sar.diagonal(), (len(A), model.size))
-    if "kappa" in posterior:
-        diagonals = 1 + pooled(posterior.kappa)[:, model.layer_of] ** 2
-    layers = [model.layer_of == layer for layer in range(len(model.layers))]
-    symmetric = root[:, None] * neighbours / root
-    spectra = [np.linalg.eigh(symmetric[np.ix_(own, own)]) for own in layers]
+    kappas = (
+        pooled(posterior.kappa) if "kappa" in posterior else [[own.kappa for own in model.layers]]
+    )
+    diagonals, spectra = 1 + np.square(kappas), model.neighbour_spectra()
 
     expected, path = last, last
     for _ in range(months):
         shocks = np.sqrt(variances) * rng.standard_normal(last.shape)
-        eta = spread_to_other_fields(posterior, model, shocks) * root
-        for own, (values, vectors) in zip(layers, spectra, strict=True):
-            eta[..., own] = (eta[..., own] @ vectors / (diagonals[:, None, own] - values)) @ vectors.T
-        expected, path = step(A, expected), step(A, path) + eta / root
+        eta = spread_to_other_fields(posterior, model, shocks)
+        for layer, (values, vectors, root) in enumerate(spectra):  # multiply by B^-1
+            own = model.layer_of == layer
+            modes = (eta[..., own] * root) @ vectors / (diagonals[:, layer, None, None] - values)
+            eta[..., own] = modes @ vectors.T / root
+        expected, path = step(A, expected), step(A, path) + eta
         yield expected, path
 
 

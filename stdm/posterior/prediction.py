@@ -96,7 +96,10 @@ class FieldPredictor:
                 yield month, phi[chosen[month]], np.zeros(count), np.ones(count)
             return
 
-        phi_on_cells, between = self.model.basis(*self.cells), self.noise.covariance(self.cells, points)
+        phi_on_cells, between = (
+            self.model.basis(*self.cells),
+            self.noise.covariance(self.cells, points),
+        )
         variance, disturbance = self.noise.variance(points), self.noise.disturbance(points)
         seen = None
         for month in months:

@@ -14,7 +14,8 @@ STATISTICS = ("mean", "sd", "lower", "upper", "probability_positive")
 def describe(draws: np.ndarray, probability: float) -> np.ndarray:
     """The STATISTICS, on a new first axis, of draws that run along the last axis."""
     bounds = np.quantile(draws, tail_probabilities(probability), axis=-1)
-    return np.array([draws.mean(axis=-1), draws.std(axis=-1), *bounds, (draws > 0).mean(axis=-1)])
+    mean = draws.mean(axis=-1)
+    return np.array([mean, draws.std(axis=-1), *bounds, (draws > 0).mean(axis=-1) + 0 * mean])
 
 
 def summarise_draws(draws: xr.DataArray, probability: float = 0.95) -> xr.Dataset:
@@ -26,9 +27,11 @@ def summarise_draws(draws: xr.DataArray, probability: float = 0.95) -> xr.Datase
 
 
 def projection_weights(model: Model, grid: xr.Dataset | xr.DataArray) -> xr.DataArray:
-    """(lat, lon, basis) weights that sum to 1 over each layer's functions."""
-    bases = [layer.basis(*cell_locations(grid), normalise=False) for layer in model.layers]
-    weights = np.hstack([phi / phi.sum(axis=1, keepdims=True) for phi in bases])
+    """(lat, lon, basis) weights that sum to 1 over each layer's functions, or NaN out of reach."""
+    cells = cell_locations(grid)
+    weights = np.where(model.covers(*cells)[:, None], model.basis(*cells, normalise=False), np.nan)
+    for own in (model.layer_of == layer for layer in range(len(model.layers))):
+        weights[:, own] /= weights[:, own].sum(axis=1, keepdims=True)
     return xr.DataArray(
         weights.reshape(grid.sizes["lat"], grid.sizes["lon"], -1),
         coords={"lat": grid.lat.values, "lon": grid.lon.values},
@@ -36,7 +39,9 @@ def projection_weights(model: Model, grid: xr.Dataset | xr.DataArray) -> xr.Data
     )
 
 
-def map_summary(A: xr.DataArray, model: Model, grid: xr.DataArray, probability: float) -> xr.Dataset:
+def map_summary(
+    A: xr.DataArray, model: Model, grid: xr.DataArray, probability: float
+) -> xr.Dataset:
     weights, draws = projection_weights(model, grid), np.moveaxis(pooled(A), 0, -1)
     n_layers, n_fields = len(model.layers), len(draws)
     values = np.empty((len(STATISTICS), n_layers, n_fields, n_fields, *weights.shape[:2]))
@@ -44,7 +49,9 @@ def map_summary(A: xr.DataArray, model: Model, grid: xr.DataArray, probability: 
         own = model.layer_of == layer
         coefficients = draws[target, source, own]
         for row, row_weights in enumerate(weights.values[:, :, own]):  # a row at a time, for memory
-            values[:, layer, target, source, row] = describe(row_weights @ coefficients, probability)
+            values[:, layer, target, source, row] = describe(
+                row_weights @ coefficients, probability
+            )
     dims = ("layer", "target", "source", "lat", "lon")
     maps = xr.Dataset(
         {name: (dims, values[i]) for i, name in enumerate(STATISTICS)},

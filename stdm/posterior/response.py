@@ -27,7 +27,8 @@ def pulse_response(
     """The pulse enters as the likeliest innovation that looks like it. Lag 0 shows that."""
     field = observed.sel(field=source, drop=True)
     pulse = block_mask(field, lat=lat).values[0].ravel()
-    phi, sar = model.basis(*cell_locations(observed)), model.sar().toarray()
+    covered, sar = model.covers(*cell_locations(observed)), model.sar().toarray()
+    phi = model.basis(*cell_locations(observed)) * covered[:, None]
     tau2 = posterior.tau2.sel(field=source).mean(["chain", "draw"]).values
     penalty = sar.T @ (sar * (MISFIT * tau2.sum() / tau2[model.layer_of])[:, None])
 
@@ -36,7 +37,8 @@ def pulse_response(
     index = observed.field.values.tolist().index(source)
     states[:, index] = np.linalg.solve(phi.T @ phi + penalty, phi.T @ pulse)
     states = spread_to_other_fields(posterior, model, states)
-    zonal_mean = phi.reshape(*field.shape[1:], -1).mean(axis=1)
+    counts = covered.reshape(field.shape[1:]).sum(axis=1, keepdims=True)
+    zonal_mean = phi.reshape(*field.shape[1:], -1).sum(axis=1) / np.where(counts, counts, np.nan)
     lags = []
     for _ in range(months + 1):
         lags.append(describe(np.moveaxis(states @ zonal_mean.T, 0, -1), probability))

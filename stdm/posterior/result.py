@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from stdm.basis import unit_vectors
 from stdm.data.layout import cell_locations, provenance, require_field
 from stdm.data.masks import aligned_mask
 from stdm.data.months import first_days, month_numbers
@@ -67,7 +68,9 @@ class Fit:
         estimates = describe(draws.reshape(len(draws), -1), probability)
         if diagnostics.overview(self.mixing)["poorly_mixed"]:
             warnings.warn(diagnostics.verdict(self.mixing), ConvergenceWarning, stacklevel=2)
-        return pd.concat([pd.DataFrame(estimates[:4].T, names, STATISTICS[:4]), self.mixing], axis=1)
+        return pd.concat(
+            [pd.DataFrame(estimates[:4].T, names, STATISTICS[:4]), self.mixing], axis=1
+        )
 
     @cached_property
     def mixing(self) -> pd.DataFrame:
@@ -129,12 +132,15 @@ class Fit:
         With `lon` and `lat`, it is over (time, field, point) at those locations instead. The
         interval is that of a normal distribution with the predictive mean and sd.
         """
-        names, points = self.fields if fields is None else np.atleast_1d(fields), self._points(lon, lat)
+        names, points = (
+            self.fields if fields is None else np.atleast_1d(fields),
+            self._points(lon, lat),
+        )
         everywhere = np.ones((len(self.observed), len(points[0])), bool)
         moments = [self.predictor(name).moments(points, everywhere) for name in names]
         mean, sd = np.stack([own.reshape(2, *everywhere.shape) for own in moments], axis=2)
         parts = [mean, sd, *normal_interval(mean, sd, probability)]
-        return self._prediction(parts, self.observed.time.values, names, lon is not None and points)
+        return self._prediction(parts, self.observed.time.values, names, points, lon is None)
 
     def forecast(
         self,
@@ -150,20 +156,28 @@ class Fit:
         rng, points = np.random.default_rng(whole_number("seed", seed, 0)), self._points(lon, lat)
         predictors = [self.predictor(name) for name in self.fields]
         repeats = -(-FORECAST_PATHS // len(predictors[0].state_draws))
-        last = self.states.alpha.isel(time=-1, draw=np.tile(np.arange(self.states.draw.size), repeats))
+        last = self.states.alpha.isel(
+            time=-1, draw=np.tile(np.arange(self.states.draw.size), repeats)
+        )
         posterior, phi = self.posterior.sel(draw=last.draw.values), self.model.basis(*points)
-        shapes = [own.noise.variance(points) if own.noise else np.ones(len(phi)) for own in predictors]
+        shapes = [
+            own.noise.variance(points) if own.noise else np.ones(len(phi)) for own in predictors
+        ]
 
         parts = np.empty((4, months, len(predictors), len(phi)))
         future = dynamics.future_states(posterior, self.model, pooled(last), months, rng)
         for month, (expected, path) in enumerate(future):
             for field, predictor in enumerate(predictors):
-                sigma2 = np.concatenate([predictor.noise_variances(None, rng) for _ in range(repeats)])
-                noise = np.sqrt(np.outer(shapes[field], sigma2)) * rng.standard_normal((len(phi), len(path)))
+                sigma2 = np.concatenate(
+                    [predictor.noise_variances(None, rng) for _ in range(repeats)]
+                )
+                noise = np.sqrt(np.outer(shapes[field], sigma2)) * rng.standard_normal(
+                    (len(phi), len(path))
+                )
                 parts[:, month, field] = describe(phi @ path[:, field].T + noise, probability)[:4]
                 parts[0, month, field] = phi @ expected[:, field].mean(axis=0)
         time = first_days(month_numbers(self.observed.time)[-1] + 1 + np.arange(months))
-        return self._prediction(list(parts), time, self.fields, lon is not None and points)
+        return self._prediction(list(parts), time, self.fields, points, lon is None)
 
     def predictive_draws(self, field: str, where: xr.DataArray, seed: int = 0) -> np.ndarray:
         """(values, kept draws) new observations of `field` where the mask is True.
@@ -189,7 +203,9 @@ class Fit:
             cells=cells,
             noise=Noise(cells, own["squares"].values, own["weights"].values) if own else None,
             state_mean=states.alpha_mean.values,
-            state_covariance=states.alpha_covariance.values if "alpha_covariance" in states else None,
+            state_covariance=states.alpha_covariance.values
+            if "alpha_covariance" in states
+            else None,
             state_draws=pooled(states.alpha),
             sigma2_mean=pooled(sigma2).mean(axis=0),
             sigma2_draws=pooled(sigma2.sel(draw=states.draw)),
@@ -207,18 +223,23 @@ class Fit:
             return cell_locations(self.observed)
         if lon is None or lat is None or np.size(lon) == 0:
             raise InputError("Give both lon and lat, with one of each for every location.")
-        self.model.layers[0].basis(lon, lat)  # refuses what are not locations
+        unit_vectors(lon, lat)  # refuses what are not locations
         return np.ravel(lon).astype(float), np.ravel(lat).astype(float)
 
-    def _prediction(self, parts: list[np.ndarray], time: Any, fields: Any, points: Any) -> xr.Dataset:
+    def _prediction(
+        self, parts: list[np.ndarray], time: Any, fields: Any, points: Points, on_grid: bool
+    ) -> xr.Dataset:
         coords = {"time": time, "field": list(fields)}
-        if points:
+        if not on_grid:
             space = {"point": len(points[0])}
             coords |= {"lon": ("point", points[0]), "lat": ("point", points[1])}
         else:
             space = {dim: self.observed.sizes[dim] for dim in ("lat", "lon")}
             coords |= {dim: self.observed[dim].values for dim in space}
-        shaped = [values.reshape(*values.shape[:2], *space.values()) for values in parts]
+        covered = np.where(self.model.covers(*points), 1, np.nan)
+        shaped = [
+            (covered * values).reshape(*values.shape[:2], *space.values()) for values in parts
+        ]
         dims = ("time", "field", *space)
         variables = {name: (dims, values) for name, values in zip(STATISTICS, shaped, strict=False)}
         return self._marked(xr.Dataset(variables, coords))

@@ -23,13 +23,13 @@ from stdm import plots
 from stdm.data.grids import regrid
 from stdm.data.layout import provenance
 from stdm.data.months import month_numbers, span_label
+from stdm.data.readers.sources import open_fields
 from stdm.data.seasons import anomalies
-from stdm.data.sources import open_fields
 from stdm.errors import one_of, whole_number
 from stdm.files import replacing, write_text
+from stdm.fitting.api import fit
 from stdm.model import Model, Priors
 from stdm.posterior import diagnostics
-from stdm.fitting.api import fit
 from stdm.posterior.result import Fit
 from stdm.runner.profiles import PROFILES
 from stdm.runner.records import Record, discard

@@ -16,7 +16,9 @@ MAX_CG_ITERATIONS = 1000
 PATIENCE = 5
 
 
-def expected_seconds(n_fields: int, n_basis: int, n_months: int, n_runs: int, n_layers: int) -> dict[str, float]:
+def expected_seconds(
+    n_fields: int, n_basis: int, n_months: int, n_runs: int, n_layers: int
+) -> dict[str, float]:
     """The rough cost of a draw with each engine, fitted to the `engines` benchmark.
 
     Timing them instead would make a seed's draws depend on the machine's load.

@@ -68,7 +68,10 @@ def _inverse_factors(precision: Precision) -> np.ndarray:
                 block[row, column] = prior[row, column] - known[row, column]
         by_field = block.reshape(n_fields, n_basis, n_fields, n_basis)
         for field in range(n_fields):
-            weight, gram = precision.data_weights[field, time], precision.grams[pattern_of[field, time]]
+            weight, gram = (
+                precision.data_weights[field, time],
+                precision.grams[pattern_of[field, time]],
+            )
             for k in range(n_basis):
                 add_scaled(by_field[field, k, field], weight, gram[k])
         invert_factor(block)

@@ -70,6 +70,12 @@ def draw_transition(
             rest = dynamics._replace(lag=np.einsum("imk,mjk->ijk", dynamics.lead, A, order="C"))
             sources, own_noise = np.flatnonzero(free), noise[target, free].T.copy()
             A[target, free] = updates.draw_transition_row(
-                rest, states, target, sources, means[target], problem.transition_precision, own_noise
+                rest,
+                states,
+                target,
+                sources,
+                means[target],
+                problem.transition_precision,
+                own_noise,
             ).T
     return A

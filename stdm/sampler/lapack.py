@@ -126,7 +126,9 @@ def invert_factor(matrix: np.ndarray) -> None:
         corner, size = matrix[start:stop, start:stop], _integer(stop - start)
         _dpotrf(_LOWER.ctypes, size.ctypes, corner.ctypes, step.ctypes, status.ctypes)
         _require_success(status)
-        _dtrtri(_LOWER.ctypes, _PLAIN.ctypes, size.ctypes, corner.ctypes, step.ctypes, status.ctypes)
+        _dtrtri(
+            _LOWER.ctypes, _PLAIN.ctypes, size.ctypes, corner.ctypes, step.ctypes, status.ctypes
+        )
         if stop < len(matrix):
             below = matrix[start:stop, stop:]
             _times_triangle(1.0, corner, True, _RIGHT, below)

@@ -31,10 +31,16 @@ def draw_kappa(
     Raising kappa^2 by d adds d eta to the shocks, so their sum of squares is quadratic in d.
     """
     assert parameters.kappa is not None and problem.neighbour_eigenvalues is not None
-    dynamics, eta, kappa = dynamics_of(problem, parameters), np.empty_like(states), parameters.kappa.copy()
+    dynamics, eta, kappa = (
+        dynamics_of(problem, parameters),
+        np.empty_like(states),
+        parameters.kappa.copy(),
+    )
     difference(dynamics, states, eta)
     e = shocks(dynamics, states)
-    sums = np.array([dynamics.weights * (a * b).sum(axis=2) for a, b in ((e, e), (e, eta), (eta, eta))])
+    sums = np.array(
+        [dynamics.weights * (a * b).sum(axis=2) for a, b in ((e, e), (e, eta), (eta, eta))]
+    )
     for layer in range(len(kappa)):
         own = problem.layer_of == layer
         squares = sums[:, :, own].sum(axis=2) * parameters.tau2[:, layer]
@@ -82,7 +88,9 @@ def draw_loadings(
             )
             precision = weighted @ own[:field].T + np.eye(field) / problem.priors.loading_variance
             noise = np.linalg.cholesky(precision) @ rng.standard_normal(field)
-            loading[field, :field, layer] = np.linalg.solve(precision, weighted @ own[field] + noise)
+            loading[field, :field, layer] = np.linalg.solve(
+                precision, weighted @ own[field] + noise
+            )
     return loading
 
 

@@ -82,7 +82,9 @@ def build_modes(precision: Precision, tuning: Tuning) -> Modes:
         number = numbers.setdefault((balance.tobytes(), patterns), len(numbers))
         if number == len(bases):
             gram = sum(grams[pattern] for pattern in patterns) / len(patterns)
-            values, vectors = linalg.eigh(gram, (sar.T @ sparse.diags_array(balance) @ sar).toarray())
+            values, vectors = linalg.eigh(
+                gram, (sar.T @ sparse.diags_array(balance) @ sar).toarray()
+            )
             shares = (sar @ vectors) ** 2
             bases.append([to_single(part) for part in (vectors, shares, np.maximum(values, 0))])
         spans.append((field, own_runs[0][1], own_runs[-1][2], number))

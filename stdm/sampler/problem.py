@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from stdm.model import Model, Priors
 from stdm.noise import Noise
@@ -95,9 +95,7 @@ def build_problem(
     precision = root.T @ root
     eigenvalues = None
     if model.estimate_kappa:
-        # The matrix of neighbours' weights is similar to the symmetric one with these entries.
-        blocks = [np.sqrt((b := layer.sar().toarray()) * b.T) for layer in model.layers]
-        eigenvalues = np.concatenate([linalg.eigvalsh(b - np.diag(b.diagonal())) for b in blocks])
+        eigenvalues = np.concatenate([values for values, _, _ in model.neighbour_spectra()])
     return Problem(
         model=model,
         priors=priors,
@@ -137,4 +135,6 @@ def condition_on(problem: Problem, parameters: Parameters) -> tuple[Precision, n
     information = data.projected * weights[:, None, :]
     information[:, :, 0] = problem.initial_information
     dynamics = dynamics_of(problem, parameters)
-    return Precision(dynamics, problem.initial_precision, weights, data.grams, data.runs), information
+    return Precision(
+        dynamics, problem.initial_precision, weights, data.grams, data.runs
+    ), information

@@ -139,7 +139,9 @@ def add_at_time_zero(matrix: Sparse, x: np.ndarray, out: np.ndarray) -> None:
 
 
 @jit
-def apply_precision(precision: Precision, x: np.ndarray, out: np.ndarray, scratch: np.ndarray) -> None:
+def apply_precision(
+    precision: Precision, x: np.ndarray, out: np.ndarray, scratch: np.ndarray
+) -> None:
     """out = P x."""
     dynamics = precision.dynamics
     difference(dynamics, x, scratch)

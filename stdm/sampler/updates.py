@@ -16,7 +16,9 @@ from stdm.sampler.products import (
 )
 
 
-def draw_inverse_gamma(shape: np.ndarray, scale: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def draw_inverse_gamma(
+    shape: np.ndarray, scale: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     # With a very small shape and no data, the gamma draw can underflow to zero.
     return scale / np.maximum(rng.standard_gamma(shape, scale.shape), 1e-100)
 
@@ -146,7 +148,9 @@ def draw_transition_row(
             for entry in range(starts[k], starts[k + 1]):
                 coefficients[k, slot] += values[entry] * prior_mean[source]
                 if columns[entry] >= k:
-                    band[k * len(sources) + slot, (columns[entry] - k) * len(sources)] += values[entry]
+                    band[k * len(sources) + slot, (columns[entry] - k) * len(sources)] += values[
+                        entry
+                    ]
 
     banded_cholesky(band)
     solve_banded(band, coefficients.ravel(), False)

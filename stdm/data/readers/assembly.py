@@ -1,0 +1,155 @@
+"""One field, month by month, from its pieces in one or more files."""
+
+import warnings
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from stdm.data.layout import DIMS, provenance
+from stdm.data.months import first_days, month_label
+from stdm.data.readers.cf import Selection, select, time_steps
+from stdm.data.readers.inputs import Contents, Input
+from stdm.errors import InputError, listed
+
+MAX_VALUES = 500_000_000
+# Values this large are fill values that the file forgot to declare.
+FILL_MAGNITUDE = 9.9e14
+# A month with this many different time steps is to be averaged, not a month stored twice.
+SUB_MONTHLY_STEPS = 4
+# An average needs this share of the steps in a typical month.
+MIN_SHARE_OF_STEPS = 0.5
+_READ_AT_ONCE = 5_000_000
+
+
+@dataclass(frozen=True)
+class Piece:
+    """What one input holds of a field, as far as can be told without reading its values."""
+
+    item: Input
+    selection: Selection
+    months: np.ndarray
+    days: np.ndarray
+    grid: xr.Dataset
+    attrs: dict[str, object]
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, item: Input, contents: Contents, selection: Selection) -> "Piece":
+        dataset, field = contents.dataset, select(contents.dataset, selection)
+        if problem := field.attrs.get("unreadable"):
+            raise InputError(problem)
+        if field.dtype.kind not in "fiu":
+            raise InputError(f"{selection.variable!r} in {item.label} does not hold numbers.")
+        attrs = {name: field.attrs[name] for name in ("long_name", "units") if name in field.attrs}
+        grid = xr.Dataset(coords={axis: dataset[axis].variable for axis in ("lat", "lon")})
+        steps = time_steps(dataset, item.label)
+        dtype = np.result_type(field.dtype, np.float32)
+        return cls(item, selection, *steps, grid, attrs | provenance(dataset), dtype)
+
+    def maps(self, wanted: np.ndarray) -> Iterator[tuple[int, float, np.ndarray]]:
+        """Month, day and values of each step in the `wanted` months, a few at a time."""
+        steps = np.flatnonzero(np.isin(self.months, wanted))
+        at_once = max(1, _READ_AT_ONCE // (self.grid.lat.size * self.grid.lon.size))
+        if len(steps) == 0:
+            return
+        with self.item.contents() as contents:
+            field = select(contents.dataset, self.selection)
+            for start in range(0, len(steps), at_once):
+                some = steps[start : start + at_once]
+                try:
+                    block = field.isel(time=some).compute()
+                except (OSError, RuntimeError) as error:
+                    raise InputError(
+                        f"{self.item.label} is damaged ({error}). Copy it again."
+                    ) from error
+                if (
+                    "expver" in block.dims
+                ):  # ERA5's final and preliminary streams complete each other
+                    block = block.mean("expver")
+                values = block.transpose(*DIMS).values.astype(self.dtype)
+                yield from zip(self.months[some], self.days[some], values, strict=True)
+
+
+def assemble(
+    name: str, pieces: list[Piece], months: np.ndarray, after_piece: Callable[[], object]
+) -> xr.DataArray:
+    """The field over `months`. Days are averaged, and a month that no piece has is missing."""
+    first = pieces[0]
+    shape = (len(months), first.grid.lat.size, first.grid.lon.size)
+    _require_alike(name, pieces, shape)
+    stamps = np.unique(
+        np.concatenate([np.column_stack([p.months, p.days]) for p in pieces]), axis=0
+    )
+    steps_by_month = np.unique(stamps[:, 0], return_counts=True)[1]
+    sub_monthly = steps_by_month.max() >= SUB_MONTHLY_STEPS
+
+    values = np.full(shape, 0.0 if sub_monthly else np.nan, float if sub_monthly else first.dtype)
+    counts = np.zeros(shape if sub_monthly else 0, np.uint16)
+    read: dict[tuple[int, float], tuple[str, int]] = {}
+    undeclared = 0
+    for piece in pieces:
+        for month, day, step in piece.maps(months):
+            where, index = (
+                f"{name!r} in {piece.item.label}, {month_label(month)}",
+                month - months[0],
+            )
+            if np.isinf(step).any():
+                raise InputError(
+                    f"{where}, holds infinite values. Set them to NaN if they are missing."
+                )
+            undeclared += np.count_nonzero(filled := np.abs(step) > FILL_MAGNITUDE)
+            step[filled] = np.nan
+            key, checksum = (month, day * sub_monthly), zlib.crc32(np.nan_to_num(step).tobytes())
+            if key in read:
+                if checksum != read[key][1] and (
+                    sub_monthly or not np.allclose(values[index], step, 1e-6, 0, True)
+                ):
+                    raise InputError(
+                        f"{where}, is a duplicate of that month in {read[key][0]}, with conflicting "
+                        "values. Remove one of them."
+                    )
+            elif sub_monthly:
+                values[index] += np.nan_to_num(step)
+                counts[index] += ~np.isnan(step)
+            else:
+                values[index] = step
+            read[key] = piece.item.label, checksum
+        after_piece()
+
+    notes = [f"{undeclared} values beyond 1e15 were taken for fill values"] * bool(undeclared)
+    if sub_monthly:
+        values /= np.where(counts >= MIN_SHARE_OF_STEPS * np.median(steps_by_month), counts, np.nan)
+        notes.append("time steps were averaged to months, each from at least half its steps")
+    if absent := sorted(set(months) - {month for month, _ in read}):
+        examples = ", ".join(map(month_label, absent[:5])) + ", ..." * (len(absent) > 5)
+        notes.append(f"{len(absent)} absent months are treated as missing ({examples})")
+    if notes:
+        warnings.warn(f"In {name!r}, {'; '.join(notes)}.", stacklevel=4)
+    return xr.DataArray(
+        values, {"time": first_days(months), **first.grid.coords}, DIMS, attrs=first.attrs
+    )
+
+
+def _require_alike(name: str, pieces: list[Piece], shape: tuple[int, int, int]) -> None:
+    first = pieces[0]
+    if np.prod(shape) > MAX_VALUES:
+        raise InputError(
+            f"{name!r} has {' x '.join(map(str, shape))} values, and the limit is {MAX_VALUES:,}. "
+            "Give fewer years, or coarsen the grid first."
+        )
+    for piece in pieces:
+        axes = [(piece.grid[axis].values, first.grid[axis].values) for axis in ("lat", "lon")]
+        if not all(
+            len(own) == len(other) and np.allclose(own, other, 0, 1e-3) for own, other in axes
+        ):
+            raise InputError(
+                f"{name!r} is on one grid in {first.item.label} and on another in "
+                f"{piece.item.label}. Open them separately, and apply stdm.regrid to each."
+            )
+    if len(units := {str(piece.attrs["units"]) for piece in pieces if "units" in piece.attrs}) > 1:
+        raise InputError(
+            f"{name!r} comes in different units ({listed(sorted(units))}). Convert them."
+        )

@@ -1,0 +1,205 @@
+"""Reading the text of CSV cells as numbers and dates, and refusing where that would be a guess."""
+
+import calendar
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from stdm.errors import InputError
+
+_MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "-", "--", "–", "—", "."}
+_FILL_CODES = (-999, -9999, -99999, -999.9, -999.99, -9999.9, -9999.99)
+_MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_name) if name}
+_MONTHS |= {name[:3]: number for name, number in _MONTHS.items()} | {"sept": 9}
+# The same digits are a whole number with thousands marked, or a number with three decimals.
+_EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+
+
+@dataclass(frozen=True)
+class Column:
+    file: str
+    heading: str
+    text: pd.Series
+    lines: np.ndarray
+
+    @classmethod
+    def of(cls, file: str, heading: str, cells: list[str], lines: np.ndarray) -> "Column":
+        return cls(file, heading, pd.Series([cell.strip() for cell in cells], dtype=object), lines)
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self.text.index.to_numpy()
+
+    @property
+    def has_values(self) -> bool:
+        return any(cell.lower() not in _MISSING for cell in self.text)
+
+    def where(self, chosen: pd.Series) -> "Column":
+        return replace(self, text=self.text[chosen], lines=self.lines[chosen.to_numpy()])
+
+    def require(self, good: np.ndarray, complaint: str) -> None:
+        if not np.all(good):
+            bad = int(np.argmin(good))
+            raise InputError(
+                f"{self.file}, line {self.lines[bad]}, column {self.heading!r}: "
+                f"{self.text.iloc[bad]!r} {complaint}."
+            )
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """How one file writes its numbers."""
+
+    decimal: str | None  # None if the file gives no way to tell
+
+    @classmethod
+    def for_file(cls, columns: Sequence[Column], delimiter: str) -> "Numbers":
+        votes = {".": 0, ",": 0}
+        for cell in (cell for column in columns for cell in column.text.iloc[:20_000].unique()):
+            match = re.fullmatch(r"[+\-−]?[\d., ']*([.,])\d+([eE][+-]?\d+)?", cell)
+            if match and cell.count(match[1]) == 1 and not re.fullmatch(_EITHER, cell):
+                votes[match[1]] += 1
+        if not any(votes.values()):
+            return cls(
+                "."
+                if delimiter == "," and not any("," in c for col in columns for c in col.text)
+                else None
+            )
+        return cls(max(votes, key=votes.__getitem__))
+
+    def read(self, column: Column) -> np.ndarray:
+        codes, cells = pd.factorize(column.text)
+        values = [self._number(cell) for cell in cells]
+        if None in values:
+            either = np.array(
+                [self.decimal is None and bool(re.fullmatch(_EITHER, c)) for c in cells]
+            )
+            column.require(
+                ~either[codes],
+                "is ambiguous: it may mark thousands or decimals. Save it with more decimals or without thousands marks",
+            )
+            column.require(
+                np.array([value is not None for value in values])[codes],
+                f"is not a number with the decimal mark {self.decimal or '.'!r}. Mend it, or write NA",
+            )
+        return np.array(values, float)[codes]
+
+    def complete(self, column: Column) -> np.ndarray:
+        values = self.read(column)
+        column.require(np.isfinite(values), "is missing, but every row needs one")
+        return values
+
+    def measurements(self, column: Column) -> np.ndarray:
+        values = self.read(column)
+        column.require(~np.isinf(values), "is infinite. Write NA if it is missing")
+        coded = np.isin(values, _FILL_CODES)
+        if not (values[~coded] < -500).any():
+            column.require(~coded, "looks like a code for a missing value. Write NA instead")
+        return values
+
+    def is_mostly_text(self, column: Column) -> bool:
+        sample = [c for c in column.text.iloc[:5000] if c.lower() not in _MISSING]
+        return 2 * sum(not re.match(r"[^\w]{0,2}\d|inf", cell.lower()) for cell in sample) > len(
+            sample
+        )
+
+    def _number(self, cell: str) -> float | None:
+        if cell.lower() in _MISSING:
+            return np.nan
+        if self.decimal == "." and "_" not in cell:
+            try:
+                return float(cell)
+            except ValueError:
+                pass  # the slower reading below allows for thousands marks
+        cell, decimal = cell.replace("−", "-").lstrip("'"), self.decimal or "?"
+        thousands = "[ \u00a0\u202f'’" + {".": ",", ",": ".", "?": ""}[decimal] + "]"
+        whole = rf"[1-9]\d{{0,2}}(?:{thousands}\d{{3}})+|\d*"
+        if re.fullmatch(rf"[+-]?(?:{whole})(?:[{decimal}]\d*)?(?:[eE][+-]?\d+)?|[+-]?[iI]nf", cell):
+            try:
+                return float(re.sub(thousands, "", cell).replace(",", "."))
+            except ValueError:
+                return None
+        return None
+
+
+def month_of_year(column: Column) -> np.ndarray:
+    codes, cells = pd.factorize(column.text)
+    spelt = {str(n): n for n in range(1, 13)} | _MONTHS
+    months = np.array([spelt.get(re.sub(r"^0|[.,]0*$", "", cell.lower()), 0) for cell in cells])[
+        codes
+    ]
+    column.require(months > 0, "is not a month from 1 to 12, or its English name")
+    return months
+
+
+def dates(column: Column) -> np.ndarray:
+    """(3, rows) year, month and day."""
+    codes, cells = pd.factorize(column.text)
+    parsed = [_date(cell) for cell in cells]
+    column.require(
+        np.array([date is not None for date in parsed])[codes],
+        "is not a date that can be read without guessing. Write it as 1991-06 or 1991-06-15, with "
+        "a year of four digits",
+    )
+    year, month, day, unordered = np.array(parsed).T
+    if unordered.any() and _day_comes_first(column, codes, unordered == 1, year, month, day):
+        month, day = np.where(unordered, [day, month], [month, day])
+    column.require(
+        ((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31))[codes], "is not a date"
+    )
+    return np.array([year, month, day])[:, codes]
+
+
+def _date(cell: str) -> tuple[int, int, int, bool] | None:
+    """Year, month, day, and whether the last two might be the other way round."""
+    clock = r"[ t]+\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[+-]\d\d:?\d\d)?$"
+    text = re.sub(
+        rf"{clock}|(?<=\d)(st|nd|rd|th)\b|^(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?\b",
+        "",
+        cell.lower(),
+    )
+    if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?", text):
+        return int(compact[1]), int(compact[2]), int(compact[3] or 1), False
+    parts = re.findall(r"\d+|[^\W\d_]+", text)
+    names, digits = (
+        [part for part in parts if not part.isdigit()],
+        [p for p in parts if p.isdigit()],
+    )
+    years, rest = (
+        [part for part in digits if len(part) == 4],
+        [int(p) for p in digits if len(p) < 3],
+    )
+    if len(years) != 1 or len(years) + len(rest) != len(digits) or len(names) > 1:
+        return None
+    if names:
+        known = names[0] in _MONTHS and len(rest) < 2
+        return (int(years[0]), _MONTHS[names[0]], (*rest, 1)[0], False) if known else None
+    if len(rest) not in (1, 2) or re.fullmatch(r"\d{4}[.,]\d+", text):  # the last is a decimal year
+        return None
+    return int(years[0]), rest[0], (*rest, 1)[1], len(rest) == 2 and digits[0] != years[0]
+
+
+def _day_comes_first(
+    column: Column,
+    codes: np.ndarray,
+    unordered: np.ndarray,
+    year: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+) -> bool:
+    """Whether 01/02/1991 is in February. A part above 12 must be the day. Failing that, monthly
+    data keep their day and go through all twelve months, year after year.
+    """
+    year, parts = year[unordered], (first[unordered], second[unordered])
+    if (parts[0] > 12).any() or (parts[1] > 12).any():
+        return bool((parts[0] > 12).any())
+    counts = [len(set(part)) for part in parts]
+    clear = sorted(counts) == [1, 12] and len(set(year)) > 1
+    column.require(
+        (clear | ~unordered | (first == second))[codes],
+        "is ambiguous: the day or the month may come first. Write dates as 1991-06-15",
+    )
+    return counts[0] == 1

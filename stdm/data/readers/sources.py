@@ -1,0 +1,161 @@
+"""`open_fields`: finding the files, choosing the variables, and joining them into one Dataset."""
+
+import glob
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from tqdm import tqdm
+
+from stdm.data.grids import average_onto, common_grid
+from stdm.data.layout import as_dataset, gridded, provenance
+from stdm.data.months import span_label
+from stdm.data.readers import paper
+from stdm.data.readers.assembly import Piece, assemble
+from stdm.data.readers.cf import Selection
+from stdm.data.readers.inputs import SUFFIXES, Input
+from stdm.data.synthetic import synthetic_fields
+from stdm.errors import InputError, finite_number, listed
+
+Source = str | os.PathLike | xr.Dataset | xr.DataArray
+
+
+def open_fields(
+    source: Source | Sequence[Source],
+    variables: Sequence[str] | Mapping[str, str] | None = None,
+    pressure: float | None = None,
+    *,
+    member: Any = None,
+    progress: bool = True,
+) -> xr.Dataset:
+    """Monthly fields on one grid, as a Dataset with a (time, lat, lon) variable for each.
+
+    source      "synthetic", "paper" (a download), a netCDF or CSV file, a folder, a glob, a
+                Dataset, or a list of these
+    variables   the names to read; {"T50": "T"} also renames
+    pressure    the level in hPa, for variables that have several
+    member      the label of the ensemble member, for variables that have several
+
+    Months are stamped on their first day, and longitudes run from -180 to 180. Fields on different
+    grids are averaged onto the coarsest, and only the period that they share is kept.
+    """
+    wanted = _wanted(variables)
+    if pressure is not None:
+        pressure = finite_number("pressure", pressure, above=0)
+    inputs = _expand(source, list(wanted.values()))
+    # A bar appears only if reading turns out to be slow.
+    bar_options = {"unit": "file", "disable": not progress, "delay": 1}
+
+    pieces: dict[str, list[Piece]] = {name: [] for name in wanted}
+    present: dict[str, None] = {}
+    for item in tqdm(inputs, "Looking through files", **bar_options):
+        with item.contents() as contents:
+            present |= dict.fromkeys([*contents.named, *contents.variables])
+            for name, asked in (wanted or {name: name for name in contents.defaults}).items():
+                stored_as, level = contents.named.get(asked, (asked, pressure))
+                if stored_as in contents.variables:
+                    piece = Piece.of(item, contents, Selection(stored_as, level, member))
+                    pieces.setdefault(name, []).append(piece)
+    if missing := [wanted[name] for name, found in pieces.items() if not found]:
+        raise InputError(
+            f"There is no variable {listed(missing)}. The data have {listed(present)}."
+        )
+    if not pieces:
+        raise InputError(f"{inputs[0].label} has no variable over time, latitude and longitude.")
+
+    months = _shared_months(pieces)
+    with tqdm(desc="Reading", total=sum(map(len, pieces.values())), **bar_options) as bar:
+        fields = {name: assemble(name, own, months, bar.update) for name, own in pieces.items()}
+    result = gridded(xr.Dataset(_on_one_grid(fields)))
+    return result.assign_attrs(provenance(result))
+
+
+def _wanted(variables: Sequence[str] | Mapping[str, str] | None) -> dict[str, str]:
+    if variables is None:
+        return {}
+    names = [variables] if isinstance(variables, str) else variables
+    if isinstance(names, Mapping | Sequence) and names:
+        pairs = names.items() if isinstance(names, Mapping) else [(name, name) for name in names]
+        if all(isinstance(name, str) for pair in pairs for name in pair):
+            return dict(pairs)
+    raise InputError(f"variables must be a list of names or a mapping, not {variables!r}.")
+
+
+def _expand(source: Source | Sequence[Source], asked: list[str]) -> list[Input]:
+    if isinstance(source, list | tuple) and source:
+        return [item for part in source for item in _expand(part, asked)]
+    if isinstance(source, xr.Dataset | xr.DataArray):
+        return [Input(as_dataset(source))]
+    if not isinstance(source, str | os.PathLike) or source == "":
+        raise InputError(f"The source must be 'synthetic', a path or a Dataset, not {source!r}.")
+    if source == "synthetic":
+        return [Input(synthetic_fields())]
+    if source == "paper":
+        return [Input(path) for path in paper.download(asked)]
+    path = Path(source).expanduser()
+    matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))
+    files = [
+        file
+        for match in matches
+        for file in (_data_files(match, asked) if match.is_dir() else [match])
+    ]
+    if not files:
+        raise InputError(
+            f"No netCDF or CSV file was found at {str(source)!r}. Give a file, a folder, a glob, "
+            "'synthetic' or 'paper'."
+        )
+    return [Input(file) for file in files]
+
+
+def _data_files(folder: Path, asked: list[str]) -> list[Path]:
+    """The files in a folder and below it. A CSV file beside netCDF files is taken for a note."""
+    files = [
+        file
+        for file in sorted(folder.rglob("*"))
+        if file.suffix.lower() in SUFFIXES
+        and not any(part.startswith((".", "~$")) for part in file.relative_to(folder).parts)
+        and file.is_file()
+    ]
+    if any(file.name in paper.FILES for file in files):
+        return paper.among(files, asked)
+    return [file for file in files if SUFFIXES[file.suffix.lower()] == "netcdf"] or files
+
+
+def _shared_months(pieces: dict[str, list[Piece]]) -> np.ndarray:
+    spans = {name: np.concatenate([piece.months for piece in own]) for name, own in pieces.items()}
+    first, last = max(map(min, spans.values())), min(map(max, spans.values()))
+    periods = "; ".join(f"{name!r}: {span_label(months)}" for name, months in spans.items())
+    if first > last:
+        raise InputError(f"The fields have no common period ({periods}). Choose ones that overlap.")
+    months = np.arange(first, last + 1)
+    if any(own.min() < first or own.max() > last for own in spans.values()):
+        warnings.warn(
+            f"Only {span_label(months)} is kept, which the fields share ({periods}).", stacklevel=3
+        )
+    return months
+
+
+def _on_one_grid(fields: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
+    def is_on(field: xr.DataArray, grid: xr.Dataset | xr.DataArray) -> bool:
+        same_shape = field.shape[1:] == (grid.sizes["lat"], grid.sizes["lon"])
+        return same_shape and all(np.allclose(field[d], grid[d], 0, 1e-3) for d in ("lat", "lon"))
+
+    grid: xr.Dataset | xr.DataArray = next(iter(fields.values()))
+    if not all(is_on(field, grid) for field in fields.values()):
+        grid = common_grid(list(fields.values()))
+        moved = [name for name, field in fields.items() if not is_on(field, grid)]
+        warnings.warn(
+            f"The fields are on different grids, so {listed(moved)} went onto one of "
+            f"{grid.sizes['lat']} x {grid.sizes['lon']} cells by area-weighted averaging.",
+            stacklevel=3,
+        )
+    return {
+        name: field.assign_coords(lat=grid.lat, lon=grid.lon)
+        if is_on(field, grid)
+        else average_onto(field.to_dataset(name=name), grid)[name]
+        for name, field in fields.items()
+    }

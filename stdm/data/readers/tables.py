@@ -1,0 +1,212 @@
+"""Long-format CSV: a row for each cell and month, as spreadsheets and R save it."""
+
+import codecs
+import csv
+import io
+import re
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from stdm.data.readers.cells import Column, Numbers, dates, month_of_year
+from stdm.errors import InputError, listed
+
+MAX_BYTES, MAX_VALUES, MAX_TITLE_ROWS = 200_000_000, 100_000_000, 50
+_ROLES = {
+    "lon": ("lon", "long", "longitude", "lng"),
+    "lat": ("lat", "latitude"),
+    "date": ("date", "time", "valid_time", "datetime", "timestamp", "year_month", "yearmonth"),
+    "year": ("year", "yr"),
+    "month": ("month", "mon"),
+    "day": ("day",),
+    "lev": ("lev", "level", "plev", "pressure_level"),
+    "member": ("member", "member_id", "realization", "ensemble"),
+    "variable": ("variable", "field", "name"),
+    "ignored": ("", "x", "...1", "unnamed:_0", "index", "id"),
+}
+_ROLE_OF = {name: role for role, names in _ROLES.items() for name in names}
+
+
+def read_table(path: Path) -> xr.Dataset:
+    """Every numeric column as a field. One with a bad cell carries the error, for if it is chosen."""
+    roles, columns, delimiter = _columns(path)
+    numbers = Numbers.for_file([roles["lon"], roles["lat"], *columns.values()], delimiter)
+    axes = {"time": _times(path.name, roles, numbers)}
+    axes |= {
+        role: numbers.complete(roles[role])
+        for role in ("lev", "lat", "lon")
+        if role in roles and roles[role].has_values
+    }
+    if "member" in roles:
+        axes["member"] = roles["member"].text.to_numpy(str)
+    coords, places = zip(
+        *(np.unique(values, return_inverse=True) for values in axes.values()), strict=True
+    )
+    shape, place = tuple(map(len, coords)), dict(zip(axes, places, strict=True))
+    _require_grid(path.name, place["lat"], place["lon"], shape)
+    flat, table = (
+        np.ravel_multi_index(places, shape),
+        xr.Dataset(coords=dict(zip(axes, coords, strict=True))),
+    )
+
+    if "variable" in roles and [name.lower() for name in columns] == ["value"]:
+        names, (values,) = roles["variable"].text, columns.values()
+        columns = {name: values.where(names == name) for name in names.unique()}
+    for name, column in columns.items():
+        if numbers.is_mostly_text(column):
+            continue
+        grid, attrs = np.full(np.prod(shape), np.nan), {}
+        try:
+            _fill(grid, flat[column.rows], numbers.measurements(column), column)
+        except InputError as error:
+            attrs["unreadable"] = str(error)
+        table[name] = (tuple(axes), grid.reshape(shape), attrs)
+    if not table:
+        raise InputError(f"{path.name} has no column of values beside {listed(roles)}.")
+    return table
+
+
+def _decoded(path: Path) -> str:
+    if path.stat().st_size > MAX_BYTES:
+        raise InputError(
+            f"{path.name} is over the limit of {MAX_BYTES // 10**6} MB for CSV. Use netCDF."
+        )
+    content = path.read_bytes()
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"GRIB")):
+        raise InputError(
+            f"{path.name} is a workbook, an archive or GRIB. Save it as CSV or netCDF."
+        )
+    marks = {
+        codecs.BOM_UTF32_LE: "utf-32",
+        codecs.BOM_UTF32_BE: "utf-32",
+        codecs.BOM_UTF16_LE: "utf-16",
+        codecs.BOM_UTF16_BE: "utf-16",
+    }
+    encoding = next((name for mark, name in marks.items() if content.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in content[:2]:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        return content.decode(encoding)
+    except UnicodeDecodeError:  # a legacy code page, which can only change accents in the names
+        return content.decode("cp1252", errors="replace")
+
+
+def _role(heading: str) -> str | None:
+    """Letter case and units in brackets do not matter."""
+    plain = re.sub(r"(?<=\w)\s*[(\[].*", "", heading.lower()).lstrip("# ")
+    return _ROLE_OF.get(plain.replace(" ", "_"))
+
+
+def _clean(cell: str) -> str:
+    return cell.replace("\ufeff", "").replace("\u200b", "").strip()
+
+
+def _header(name: str, text: str) -> tuple[int, str]:
+    """The number of title lines, and the delimiter."""
+    for skipped, line in zip(
+        range(MAX_TITLE_ROWS), io.StringIO(text[:1_000_000], newline=None), strict=False
+    ):
+        for delimiter in ",;\t| ":
+            cells = next(
+                csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), []
+            )
+            found = {_role(_clean(cell)) for cell in cells}
+            if {"lon", "lat"} <= found and (delimiter != " " or found & {"date", "year"}):
+                return skipped, delimiter
+    raise InputError(
+        f"{name} has no header row with lon and lat. A CSV file needs the columns lon, lat, either "
+        "date or year and month, and one for each field."
+    )
+
+
+def _columns(path: Path) -> tuple[dict[str, Column], dict[str, Column], str]:
+    """The columns that have a role, the others by their headings, and the delimiter."""
+    text = _decoded(path).rstrip("\x1a\0")
+    skipped, delimiter = _header(path.name, text)
+    stream = io.StringIO(text, newline=None)
+    for _ in range(skipped):
+        stream.readline()
+    reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
+    rows, lines = [], []
+    try:
+        header = next(reader)
+        for row in reader:
+            if any(map(str.strip, row)) and row != header and not row[0].startswith("#"):
+                rows.append(row)
+                lines.append(skipped + reader.line_num)
+    except csv.Error as error:
+        raise InputError(f"{path.name}, line {skipped + reader.line_num}: {error}.") from error
+    if not rows:
+        raise InputError(f"{path.name} has a header, but no rows.")
+    headings = [_clean(cell) for cell in header]
+    while not headings[-1]:
+        headings.pop()
+    if all(len(row) == len(header) + 1 for row in rows) and any(row[-1].strip() for row in rows):
+        if len({row[0] for row in rows}) == len(rows):  # R writes row names without a heading
+            headings.insert(0, "")
+    for row, line in zip(rows, lines, strict=True):
+        if len(row) < len(headings) or any(map(str.strip, row[len(headings) :])):
+            raise InputError(
+                f"{path.name}, line {line}, has {len(row)} cells where the header has "
+                f"{len(headings)}. Is the file cut short, or a comma in a number not quoted?"
+            )
+
+    roles, columns, numbered = {}, {}, np.array(lines)
+    for index, heading in enumerate(headings):
+        if (role := _role(heading)) != "ignored":
+            column = Column.of(path.name, heading, [row[index] for row in rows], numbered)
+            if role == "date" and not column.text.str.contains(r"\d\d\d|[-/.]").any():
+                continue  # a time of day, or MERRA-2's time of 0
+            if heading in columns or role in roles and role != "date":
+                raise InputError(
+                    f"{path.name} has two columns for {role or heading!r}. Remove one."
+                )
+            if role is None:
+                columns[heading] = column
+            elif role not in roles or heading.lower() == "date":
+                roles[role] = column
+    return roles, columns, delimiter
+
+
+def _times(name: str, roles: dict[str, Column], numbers: Numbers) -> np.ndarray:
+    if "year" in roles and "month" in roles:
+        year, month = numbers.complete(roles["year"]), month_of_year(roles["month"])
+        roles["year"].require(
+            (year % 1 == 0) & (year >= 100) & (year <= 9999), "is not a year of four digits"
+        )
+        day = (
+            np.nan_to_num(numbers.read(roles["day"]), nan=1).clip(1, 31)
+            if "day" in roles
+            else np.ones(len(year))
+        )
+    elif column := roles.get("date") or roles.get("month"):
+        year, month, day = dates(column)
+    else:
+        raise InputError(f"{name} needs a date column, or columns for year and month.")
+    months = (12 * (year - 1970) + month - 1).astype(int).astype("datetime64[M]")
+    # Days are counted in hours, so that 30 February of a model's calendar stays in February.
+    return months.astype("datetime64[s]") + (day - 1).astype(int) * np.timedelta64(1, "h")
+
+
+def _require_grid(name: str, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, ...]) -> None:
+    n_lat, n_lon = rows.max() + 1, columns.max() + 1
+    n_places = len(np.unique(rows * n_lon + columns))
+    if min(n_lat, n_lon) > 2 and n_places < max(1.5 * max(n_lat, n_lon), 0.02 * n_lat * n_lon):
+        raise InputError(
+            f"The {n_places} locations in {name} are unstructured: they have {n_lat} latitudes and "
+            f"{n_lon} longitudes. Average them onto a grid first."
+        )
+    if np.prod(shape, dtype=float) > MAX_VALUES:
+        raise InputError(
+            f"{name} spans more than {MAX_VALUES:,} cells and times. Use a coarser grid."
+        )
+
+
+def _fill(grid: np.ndarray, places: np.ndarray, values: np.ndarray, column: Column) -> None:
+    known = ~np.isnan(values)
+    grid[places[known][::-1]] = values[known][::-1]  # backwards, so that the first of a kind stays
+    column.require(
+        ~known | (grid[places] == values),
+        "conflicts with an earlier duplicate of that place and month",
+    )
