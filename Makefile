@@ -18,7 +18,7 @@ check: .venv/installed-test
 	$(BIN)/mypy
 
 lab: .venv/installed
-	JUPYTERLAB_SETTINGS_DIR=$(CURDIR)/.venv/lab-settings $(BIN)/stdm lab notebooks
+	$(BIN)/stdm lab notebooks
 
 # Remake nbval's stored outputs, after a deliberate change to a notebook or to the sampler.
 references: .venv/installed-test

@@ -51,9 +51,10 @@
 # or override it with `stdm run -p NAME VALUE`. The default data are a synthetic stand-in.
 
 # %% tags=["parameters"]
-data = "synthetic"  # or netCDF files, a folder or a glob
+data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
+member = None  # for a variable with several ensemble members
 n_lat = 24
 n_lon = 48
 base_period = None  # ("1986-01", "1990-12"), say; None takes every month
@@ -71,7 +72,7 @@ from stdm import plots
 from stdm.runner import Study, Timeline
 
 study = Study("01_merra2_prep", profile, out)
-fields = study.open(data, variables, pressure)
+fields = study.open(data, variables, pressure, member)
 
 # %% [markdown]
 # `study` keeps this notebook's figures, tables and findings for the report. Its `open` calls

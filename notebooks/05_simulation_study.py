@@ -43,6 +43,7 @@ draws = None
 engine = "auto"
 seed = 0
 jobs = None
+scheduler = None  # the address of a dask scheduler
 progress = True
 profile = "quick"  # "smoke", "quick" or "paper"
 out = "../reports/lab"  # where figures, tables and fits are kept
@@ -57,8 +58,8 @@ from stdm import plots
 from stdm.runner import Study
 
 study = Study(
-    "05_simulation_study", profile, out, seed=seed, jobs=jobs, progress=progress,
-    warmup=warmup, engine=engine,
+    "05_simulation_study", profile, out, seed=seed, jobs=jobs, scheduler=scheduler,
+    progress=progress, warmup=warmup, engine=engine,
 )  # fmt: skip
 model = stdm.Model.paper(simulation_level or study.profile.simulation_level, kappa)
 priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cross_mean)

@@ -24,9 +24,10 @@
 # computed once, from the whole record, so that both periods are on the same scale.
 
 # %% tags=["parameters"]
-data = "synthetic"  # or netCDF files, a folder or a glob
+data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
+member = None  # for a variable with several ensemble members
 n_lat = 24
 n_lon = 48
 base_period = None  # ("1986-01", "1990-12"), say; None takes every month
@@ -50,6 +51,7 @@ draws = None
 engine = "auto"
 seed = 0
 jobs = None
+scheduler = None  # the address of a dask scheduler
 progress = True
 level = None
 profile = "quick"  # "smoke", "quick" or "paper"
@@ -67,10 +69,10 @@ from stdm import plots
 from stdm.runner import Study, Timeline
 
 study = Study(
-    "06_application", profile, out, seed=seed, jobs=jobs, progress=progress,
+    "06_application", profile, out, seed=seed, jobs=jobs, scheduler=scheduler, progress=progress,
     level=level, chains=chains, warmup=warmup, draws=draws, engine=engine,
 )  # fmt: skip
-y = study.prepare(study.open(data, variables, pressure), n_lat, n_lon, base_period)
+y = study.prepare(study.open(data, variables, pressure, member), n_lat, n_lon, base_period)
 model = stdm.Model.paper(study.profile.level, kappa, transition)
 priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cross_mean)
 timeline = Timeline.of(y, event)
@@ -136,8 +138,8 @@ study.figure(
 # ## Before and after
 
 # %%
-for period, window in windows.items():
-    fits[period] = study.fit(period, y.sel(time=slice(*window)), model, priors, keep_states=0)
+periods = {name: (y.sel(time=slice(*window)), model, priors) for name, window in windows.items()}
+fits |= study.fit_all(periods, keep_states=0)
 titles = {period: f"{period}: {first} to {last}" for period, (first, last) in windows.items()}
 maps = {titles[period]: fits[period].transition_map() for period in windows}
 points = {titles[period]: fits[period].transition_points() for period in windows}

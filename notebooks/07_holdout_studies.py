@@ -33,9 +33,10 @@
 # *latitude mean* of the cells still observed in the same row and month.
 
 # %% tags=["parameters"]
-data = "synthetic"  # or netCDF files, a folder or a glob
+data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
+member = None  # for a variable with several ensemble members
 n_lat = 24
 n_lon = 48
 base_period = None  # ("1986-01", "1990-12"), say; None takes every month
@@ -62,6 +63,7 @@ draws = None
 engine = "auto"
 seed = 0
 jobs = None
+scheduler = None  # the address of a dask scheduler
 progress = True
 level = None
 profile = "quick"  # "smoke", "quick" or "paper"
@@ -79,10 +81,10 @@ from stdm import plots
 from stdm.runner import Study, Timeline
 
 study = Study(
-    "07_holdout_studies", profile, out, seed=seed, jobs=jobs, progress=progress,
-    level=level, chains=chains, warmup=warmup, draws=draws, engine=engine,
+    "07_holdout_studies", profile, out, seed=seed, jobs=jobs, scheduler=scheduler,
+    progress=progress, level=level, chains=chains, warmup=warmup, draws=draws, engine=engine,
 )  # fmt: skip
-y = study.prepare(study.open(data, variables, pressure), n_lat, n_lon, base_period)
+y = study.prepare(study.open(data, variables, pressure, member), n_lat, n_lon, base_period)
 model = stdm.Model.paper(study.profile.level, kappa)
 priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cross_mean)
 
@@ -99,7 +101,7 @@ priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cros
 # %%
 window = Timeline.of(y, event).window(2, 37, box_time)
 block = stdm.block_mask(y, box_lon, box_lat, window)
-focus = random_field or ("T50" if "T50" in y else list(y)[-1])
+focus = study.field(y, random_field, "T50", otherwise=-1)
 if random_cells is None:
     scattered = stdm.random_mask(y, random_fraction, seed)
 else:
@@ -164,9 +166,11 @@ def contest(name: str, field: str, mask: xr.DataArray) -> xr.Dataset:
         "Univariate": (alone, model, own_priors),
         "Random walk": (alone, replace(model, transition="identity"), own_priors),
     }
+    fits = study.fit_all(
+        {f"{name}, {key.lower()}": value for key, value in entrants.items()}, keep_states=125
+    )
     scores = {}
-    for entrant, arguments in entrants.items():
-        fit = study.fit(f"{name}, {entrant.lower()}", *arguments, keep_states=100)
+    for entrant, fit in zip(entrants, fits.values(), strict=True):
         drawn = fit.predictive_draws(field, truth.notnull())
         self_scored = stdm.crps(drawn.mean(axis=1), drawn).mean()  # explained below
         scores[entrant] = stdm.score(fit, truth).assign(self_scored=self_scored)
@@ -290,7 +294,7 @@ for sd in (0.1, 1, 3):
 
 # %%
 training, truth = stdm.withhold(y, focus, block)
-fit = study.fit(f"{focus} block, multivariate", training, model, priors, keep_states=100)
+fit = study.fit(f"{focus} block, multivariate", training, model, priors, keep_states=125)
 predicted = fit.predict().sel(field=focus)
 squares = {
     "RMSPE": (predicted["mean"] - truth) ** 2,
@@ -310,4 +314,4 @@ study.figure(
 # - A gap needs no special treatment: the states are drawn everywhere, and predictions follow.
 # - Judge predictions against the hidden values, with a score that rewards honest uncertainty.
 # - Always include a plain baseline. Scattered holdouts flatter a smooth model; a large block is the
-#   real test.
+#   real test. Notebook 9 builds a model that passes it.

@@ -84,7 +84,7 @@ class Model:
 
         `options` change any of its settings, its `layers` included.
         """
-        preset = {
+        preset: dict[str, Any] = {
             "layers": [ZonalLayer()],
             "transition_step": 0.15,
             "noise": "correlated",
@@ -101,7 +101,8 @@ class Model:
     def from_description(cls, description: dict[str, Any]) -> "Model":
         kinds = {kind.__name__: kind for kind in (IcosahedralLayer, ZonalLayer)}
         layers = [kinds[own.pop("kind")](**own) for own in map(dict, description["layers"])]
-        return cls(**description | {"layers": layers})
+        settings: dict[str, Any] = description | {"layers": layers}
+        return cls(**settings)
 
     @property
     def size(self) -> int:
@@ -129,7 +130,7 @@ class Model:
         return whole[self._in_use][:, self._in_use]
 
     def neighbour_spectra(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each layer, d, V and s such that (1 + kappa^2) I - B = diag(1/s) V diag(d) V' diag(s).
+        """For each layer, d, V and s with (1 + kappa^2) I - B = diag(1/s) V diag(d) V' diag(s).
 
         They give B's determinant and inverse for any kappa.
         """
@@ -153,7 +154,7 @@ class Model:
         if self.kept is None:
             return np.ones(np.size(lon), bool)
         phi = replace(self, kept=None).basis(lon, lat, normalise=False)
-        return ~np.delete(phi, self.kept, axis=1).any(axis=1)
+        return np.delete(phi, self.kept, axis=1).sum(axis=1) == 0
 
     @property
     def _in_use(self) -> Any:

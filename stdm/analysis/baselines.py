@@ -28,7 +28,7 @@ def score_baseline(name: str, training: xr.Dataset, truth: xr.DataArray) -> xr.D
     if one_of("The baseline", name, BASELINES) == "kriging":
         return score_normal(*_kriging(values, truth), truth)
     guess = xr.zeros_like(values) + (values.mean("lon").fillna(0) if name != "zero" else 0)
-    return score_normal(guess, np.sqrt(((values - guess) ** 2).mean()), truth)
+    return score_normal(guess, ((values - guess) ** 2).mean() ** 0.5, truth)
 
 
 def _kriging(values: xr.DataArray, truth: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:

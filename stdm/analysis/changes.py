@@ -50,6 +50,6 @@ def transition_by_window(fits: Sequence[Fit]) -> xr.DataArray:
 def moving_windows(
     y: xr.Dataset, model: Model | None = None, length: int = 42, step: int = 12, **options: Any
 ) -> xr.DataArray:
-    """Fit each of `windows(y, length, step)` with `stdm.fit`'s options, and gather the draws of A."""
+    """Fit each of the `windows` with `stdm.fit`'s options, and gather the draws of A."""
     fits = fit_many(windows(y, length, step), model, **{"keep_states": 0, **options})
     return transition_by_window(fits)

@@ -12,7 +12,7 @@ from stdm.errors import InputError, finite_number, pair, whole_number
 
 
 def block_mask(
-    y: xr.Dataset,
+    y: xr.Dataset | xr.DataArray,
     lon: tuple[float, float] | None = None,
     lat: tuple[float, float] | None = None,
     time: tuple[Any, Any] | None = None,
@@ -71,7 +71,7 @@ def aligned_mask(mask: xr.DataArray, field: xr.DataArray) -> xr.DataArray:
     return mask.broadcast_like(field).transpose(*DIMS)
 
 
-def _everywhere(y: xr.Dataset) -> xr.DataArray:
+def _everywhere(y: xr.Dataset | xr.DataArray) -> xr.DataArray:
     """On y's own axes, so that the mask aligns with it even where months are skipped."""
     y = as_dataset(y)
     gridded(y)

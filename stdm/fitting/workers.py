@@ -6,7 +6,7 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from concurrent import futures
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -18,7 +18,8 @@ from stdm.errors import InputError, WorkerError
 from stdm.sampler.chain import Draws, Plan, Position, advance
 
 Chains = Sequence[tuple[Plan, Position]]
-Segments = Iterator[tuple[int, Position, Draws]]  # which chain, where it now is, and its new draws
+# Which chain, where it now is, and its new draws.
+Segments = Generator[tuple[int, Position, Draws], None, None]
 
 # How long a cluster may be without any worker, or out of reach, before that is an error.
 PATIENCE_SECONDS = 30

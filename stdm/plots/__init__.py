@@ -1,6 +1,6 @@
 """Figures in one style. Each function returns a matplotlib Figure."""
 
-from stdm.plots.charts import intervals, lines, matrices, traces
+from stdm.plots.charts import intervals, lines, matrices, prior_and_posterior, traces
 from stdm.plots.geography import latitude_time, maps, mesh, transition
 from stdm.plots.style import mark_synthetic, use_style
 
@@ -12,6 +12,7 @@ __all__ = [
     "mark_synthetic",
     "matrices",
     "mesh",
+    "prior_and_posterior",
     "traces",
     "transition",
     "use_style",

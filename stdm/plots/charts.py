@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import SymLogNorm
 from matplotlib.figure import Figure
+from scipy import stats
 
 from stdm.plots.style import (
     COLOURS,
@@ -80,6 +81,38 @@ def traces(fit: Fit) -> Figure:
     for panel in figure.axes:
         for line in panel.lines:
             line.set(linewidth=0.5, linestyle="-", alpha=0.8)
+    return marked_if_synthetic(figure, [fit.observed])
+
+
+def prior_and_posterior(fit: Fit, pinned: Fit | None = None) -> Figure:
+    """Densities of A and of the variances, pooled over fields and places, and a trace."""
+    priors, fits = fit.priors, {"Posterior": fit} | ({"Pinned posterior": pinned} if pinned else {})
+    own_term, b_tau = np.eye(len(fit.fields), dtype=bool), priors.b_tau * fit.model.tau2_scale
+    quantities: dict[str, tuple[Any, str, Any]] = {
+        "Own terms of A": (stats.norm(priors.own_mean, priors.lam**0.5), "A", own_term),
+        "Cross terms of A": (stats.norm(priors.cross_mean, priors.lam**0.5), "A", ~own_term),
+        "log₁₀ τ²": (stats.invgamma(priors.a_tau, scale=b_tau), "tau2", ...),
+        "log₁₀ σ²": (stats.invgamma(priors.a_sigma, scale=priors.b_sigma), "sigma2", ...),
+    }
+    figure, axes = panels([*quantities, "Trace of the mean own term"], 5, 2.2)
+    for panel, (prior, name, part) in zip(axes, quantities.values(), strict=False):
+        draws = {
+            label: own.posterior[name].values[:, :, part].ravel() for label, own in fits.items()
+        }
+        if name != "A":
+            draws = {label: np.log10(values) for label, values in draws.items()}
+        x = np.linspace(-1.5, 2, 141) if name == "A" else np.linspace(-3.5, 2.5, 141)
+        density = prior.pdf(x) if name == "A" else prior.pdf(10**x) * 10**x * np.log(10)
+        panel.fill_between(x, density / (density.max() or 1), color="#cccccc", label="Prior")
+        for (label, values), dashes in zip(draws.items(), _DASHES, strict=False):
+            counts = np.histogram(values, x)[0]
+            panel.plot((x[1:] + x[:-1]) / 2, counts / (counts.max() or 1), ls=dashes, label=label)
+        panel.set(yticks=[], xlabel="Value")
+    for own, dashes in zip(fits.values(), _DASHES, strict=False):
+        axes[-1].plot(own.posterior.A.values[0][:, own_term].mean(axis=(1, 2)), ls=dashes, lw=0.7)
+    axes[0].set_ylabel("Density, scaled to its peak")
+    axes[-1].set_xlabel("Draw")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return marked_if_synthetic(figure, [fit.observed])
 
 

@@ -115,6 +115,7 @@ def transition(
     label: str = "Transition coefficient",
     limit: float = 1.0,
     probability: bool = False,
+    width: float | None = None,
 ) -> Figure:
     """For each title, the blocks of A as maps or as points: targets in rows, sources in columns.
 
@@ -122,7 +123,7 @@ def transition(
     """
     n_fields = next(iter(shown.values())).sizes["target"]
     columns = min(2, len(shown))
-    rows, width = math.ceil(len(shown) / columns), WIDTH * max(1, columns * n_fields / 5)
+    rows, width = math.ceil(len(shown) / columns), width or WIDTH * max(1, columns * n_fields / 5)
     height = rows * (0.5 * ((width - 1.1) / columns - 0.6) + 0.27 * n_fields + 0.55) + 0.3
     figure = ShownFigure(figsize=(width, height), layout="constrained")
     body, margin = np.ravel(figure.subfigures(1, 2, width_ratios=[width - 1.1, 1.1]))  # type: ignore[arg-type]

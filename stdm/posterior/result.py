@@ -151,7 +151,7 @@ class Fit:
         lat: ArrayLike | None = None,
         seed: int = 0,
     ) -> xr.Dataset:
-        """As `predict`, for the months after the data. Intervals are quantiles of simulated paths."""
+        """As `predict`, for the months after the data. Intervals come from simulated paths."""
         months = whole_number("months", months, 1, MAX_MONTHS_AHEAD)
         rng, points = np.random.default_rng(whole_number("seed", seed, 0)), self._points(lon, lat)
         predictors = [self.predictor(name) for name in self.fields]

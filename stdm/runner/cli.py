@@ -2,18 +2,19 @@
 
 import argparse
 import re
+import shlex
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 from stdm.errors import InputError, whole_number
-from stdm.runner import execute
-from stdm.runner.parameters import parse_value
+from stdm.runner.course import copy_notebooks, find_notebooks, open_lab
+from stdm.runner.execute import NotebookError, Run
+from stdm.runner.parameters import FLAGS, parse_value
 from stdm.runner.profiles import PROFILES
 from stdm.runner.store import file_name
+from stdm.runner.sweeps import sweep
 from stdm.version import __version__
-
-_HAVE_FLAGS = ("data", "profile", "out", "jobs")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -27,14 +28,17 @@ def _parser() -> argparse.ArgumentParser:
     # argparse would take a value such as -155,-34 for an option.
     run._negative_number_matcher = re.compile(r"-\.?\d")
     run.add_argument(
-        "notebooks", nargs="*", metavar="NOTEBOOK", help="a number, name or path (default: all)"
+        "notebooks",
+        nargs="*",
+        metavar="NOTEBOOK",
+        help="a number, name, path or folder (default: all)",
     )
     run.add_argument(
         "--data",
         nargs="+",
         action="extend",
         metavar="SOURCE",
-        help="'synthetic' (the default), or netCDF files, folders or globs",
+        help="'synthetic' (default), 'paper' (a download), or netCDF or CSV files or folders",
     )
     run.add_argument(
         "--profile",
@@ -56,37 +60,65 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--jobs", type=int, metavar="N", help="chains run at once (default: all cores)"
     )
+    run.add_argument("--scheduler", metavar="ADDRESS", help="run the chains on this dask scheduler")
+    run.add_argument(
+        "--sweep",
+        nargs="+",
+        metavar=("NAME", "VALUE"),
+        help="run once for each value of a parameter, and compare: --sweep kappa 0.5 1 2",
+    )
+    copy = commands.add_parser("notebooks", help="copy the notebooks to a folder, for editing")
+    copy.set_defaults(command=_copy)
+    copy.add_argument("folder", type=Path)
+    lab = commands.add_parser("lab", help="open a folder of notebooks in JupyterLab")
+    lab.set_defaults(command=lambda arguments: open_lab(arguments.folder, arguments.options))
+    lab.add_argument("folder", type=Path)
+    lab.add_argument("options", nargs=argparse.REMAINDER, help="passed on to JupyterLab")
     return parser
 
 
-def _run(arguments: argparse.Namespace) -> None:
+def _copy(arguments: argparse.Namespace) -> int:
+    copy_notebooks(arguments.folder)
+    folder = shlex.quote(str(arguments.folder))
+    print(f"Copied. Edit them with `stdm lab {folder}`, and run them with `stdm run {folder}`.")
+    return 0
+
+
+def _run(arguments: argparse.Namespace) -> int:
     given = {name: parse_value(value) for name, value in arguments.parameters}
-    for name in _HAVE_FLAGS:
-        if name in given:
-            raise InputError(f"Set {name} with --{name}, not with -p.")
+    swept, *values = arguments.sweep or [None]
+    for name in FLAGS:
+        if name in given or name == swept:
+            raise InputError(f"Set {name} with --{name}, not with -p or --sweep.")
     if arguments.jobs is not None:
         whole_number("--jobs", arguments.jobs, 1)
     sources = arguments.data or ["synthetic"]
     stem = re.sub(r"[^A-Za-z0-9]+", "_", Path(sources[0]).stem)
-    out = arguments.out or Path("reports", f"{file_name(stem) or 'data'}-{arguments.profile}")
+    parts = file_name(stem) or "data", arguments.profile, swept and file_name(swept)
+    out = arguments.out or Path("reports", "-".join(filter(None, parts)))
     settings = {
         "data": sources[0] if len(sources) == 1 else sources,
         "profile": arguments.profile,
         "jobs": arguments.jobs,
+        "scheduler": arguments.scheduler,
     }
-    execute.run(execute.find_notebooks(arguments.notebooks), settings, given, out)
+    run = Run(find_notebooks(arguments.notebooks), settings, given)
+    if swept:
+        sweep(run, swept, [parse_value(value) for value in values], out)
+    else:
+        run.execute(out)
     print(f"Report: {out / 'index.html'}")
+    return 0
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exits with 2 for a mistake in the input, and 1 for any other failure."""
     arguments = _parser().parse_args(argv)
     try:
-        arguments.command(arguments)
-    except (InputError, execute.NotebookError) as error:
+        return arguments.command(arguments)
+    except (InputError, NotebookError) as error:
         print(error, file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         print("Stopped. Run the same command to carry on.", file=sys.stderr)
         return 130
-    return 0

@@ -18,40 +18,15 @@ import papermill
 from nbclient.exceptions import DeadKernelError
 from nbformat import NotebookNode
 
-from stdm.errors import InputError, listed
+from stdm.errors import InputError
 from stdm.runner import parameters, report
-from stdm.runner.records import Record, discard
+from stdm.runner.records import NAME_VARIABLE, Record, discard
 
-_PACKAGE = Path(__file__).parents[1]
-# A wheel carries the notebooks inside the package; a checkout has them beside it.
-NOTEBOOKS = next(
-    (folder for folder in [_PACKAGE / "notebooks"] if folder.is_dir()),
-    _PACKAGE.parent / "notebooks",
-)
 _KERNEL = "stdm-run"
 
 
 class NotebookError(RuntimeError):
     """A notebook failed for a reason other than the user's input."""
-
-
-def find_notebooks(names: Sequence[str]) -> list[Path]:
-    """The notebooks named by number, name or path. With no names, all of them."""
-    built_in = sorted(NOTEBOOKS.glob("[0-9]*.py"))
-    found = []
-    for name in names:
-        matches = [
-            path
-            for path in built_in
-            if name.zfill(2) in (path.name, path.stem, *path.stem.split("_", 1))
-        ]
-        if Path(name).is_file() and Path(name).suffix in (".py", ".ipynb"):
-            matches = [Path(name)]
-        if not matches:
-            choices = listed([path.stem for path in built_in])
-            raise InputError(f"There is no notebook {name!r}. Give a path, or one of {choices}.")
-        found += matches
-    return list(dict.fromkeys(found)) or built_in
 
 
 def read_notebook(path: Path) -> NotebookNode:
@@ -63,38 +38,48 @@ def read_notebook(path: Path) -> NotebookNode:
     return notebook
 
 
-def run(paths: Sequence[Path], settings: dict[str, Any], given: dict[str, Any], out: Path) -> None:
-    """Run each notebook with the `settings` and `given` parameters that it declares, and report."""
-    notebooks = {path.stem: read_notebook(path) for path in paths}
-    defaults = {name: parameters.declared(notebook) for name, notebook in notebooks.items()}
-    parameters.check(given, {key: value for own in defaults.values() for key, value in own.items()})
-    try:
-        (out / "notebooks").mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write to {out} ({error.strerror}). Choose another --out."
-        ) from error
+class Run:
+    """Notebooks and their parameters. Making one checks them; `execute` does the work.
 
-    supplied = {**settings, **given, "out": str(out.resolve()), "progress": False}
-    try:
-        for name, notebook in notebooks.items():
-            own = {key: value for key, value in supplied.items() if key in defaults[name]}
-            discard(out, name)
-            started = time.perf_counter()
-            executed = execute(notebook, own, out / "notebooks" / f"{name}.ipynb")
-            record = Record.read(out, name)
-            record.seconds = time.perf_counter() - started
-            record.title = _title(notebook) or name
-            record.parameters = {
-                key: value
-                for key, value in (defaults[name] | own).items()
-                if key not in ("data", "out", "progress", "profile")
-            }
-            record.save(out)
-            report.write_notebook_page(out, record, executed)
-            print(f"{name}: {record.seconds:.0f} s", flush=True)
-    finally:
-        report.write_report(out)
+    Each notebook gets those of the `settings` and `given` parameters that it declares.
+    """
+
+    def __init__(
+        self, paths: Sequence[Path], settings: dict[str, Any], given: dict[str, Any]
+    ) -> None:
+        self.paths, self.settings, self.given = paths, settings, given
+        self._notebooks = {path.stem: read_notebook(path) for path in paths}
+        self._defaults = {name: parameters.declared(own) for name, own in self._notebooks.items()}
+        parameters.check(given, {k: v for own in self._defaults.values() for k, v in own.items()})
+
+    def execute(self, out: Path) -> None:
+        try:
+            (out / "notebooks").mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to {out} ({error.strerror}). Choose another --out."
+            ) from error
+        try:
+            for name in self._notebooks:
+                self._execute_one(name, out)
+        finally:
+            report.write_report(out)
+
+    def _execute_one(self, name: str, out: Path) -> None:
+        supplied = self.settings | self.given | {"out": str(out.resolve()), "progress": False}
+        own = {key: value for key, value in supplied.items() if key in self._defaults[name]}
+        discard(out, name)
+        started = time.perf_counter()
+        executed = execute(self._notebooks[name], own, out / "notebooks" / f"{name}.ipynb")
+        record = Record.read(out, name)
+        record.seconds, record.title = time.perf_counter() - started, _title(executed) or name
+        unreported = ("data", "out", "progress", "profile", "scheduler")
+        record.parameters = {
+            k: v for k, v in (self._defaults[name] | own).items() if k not in unreported
+        }
+        record.save(out)
+        report.write_notebook_page(out, record, executed)
+        print(f"{name}: {record.seconds:.0f} s", flush=True)
 
 
 def execute(notebook: NotebookNode, values: dict[str, Any], target: Path) -> NotebookNode:
@@ -104,7 +89,7 @@ def execute(notebook: NotebookNode, values: dict[str, Any], target: Path) -> Not
     notebook.metadata.kernelspec = usual
     notebook.metadata.pop("jupytext", None)
     try:
-        with _own_kernel():
+        with _own_kernel(target.stem):
             return papermill.execute_notebook(
                 notebook,
                 str(target),
@@ -136,9 +121,14 @@ def execute(notebook: NotebookNode, values: dict[str, Any], target: Path) -> Not
 
 
 @contextmanager
-def _own_kernel() -> Iterator[None]:
+def _own_kernel(notebook: str) -> Iterator[None]:
     launch = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
-    spec = {"argv": [*launch, "--log-level=ERROR"], "display_name": "stdm", "language": "python"}
+    spec = {
+        "argv": [*launch, "--log-level=ERROR"],
+        "display_name": "stdm",
+        "language": "python",
+        "env": {NAME_VARIABLE: notebook},
+    }
     with tempfile.TemporaryDirectory() as folder:
         kernel = Path(folder, "kernels", _KERNEL)
         kernel.mkdir(parents=True)

@@ -46,6 +46,8 @@ def _output(output: NotebookNode) -> str:
     if "image/png" in data:
         alt = output.metadata.get("image/png", {}).get("alt", "Figure drawn by the cell above")
         return f'<img alt="{html.escape(alt)}" src="data:image/png;base64,{data["image/png"]}">'
+    if "application/vnd.jupyter.widget-view+json" in data:
+        return "<p><em>Controls appear here when the notebook is run in JupyterLab.</em></p>"
     if "text/html" in data:
         return str(data["text/html"])
     text = output.get("text") or data.get("text/plain", "")

@@ -5,14 +5,17 @@ papermill only warns of a misspelt parameter, and reads `false` as a true string
 
 import ast
 import difflib
+import shlex
 from dataclasses import fields
 from typing import Any
 
 from nbformat import NotebookNode
 
-from stdm.errors import InputError, listed
+from stdm.errors import InputError, listed, true_or_false
 from stdm.model import Model, Priors
 
+# Parameters that the command line sets with a flag of their own.
+FLAGS = ("data", "profile", "out", "jobs", "scheduler")
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
 
 
@@ -35,6 +38,17 @@ def parse_value(text: str) -> Any:
     if isinstance(value, tuple):
         return list(value)
     return value if isinstance(value, int | float | str | list | dict) else text
+
+
+def command_line(notebook: str, profile: str, given: dict[str, Any]) -> str:
+    """The `stdm run` command that sets these parameters."""
+    words = ["stdm", "run", notebook, "--profile", profile]
+    for name, value in given.items():
+        if name == "data":
+            words += ["--data", *map(str, value if isinstance(value, list | tuple) else [value])]
+        elif value is not None:
+            words += ["-p", name, str(value) if parse_value(str(value)) == value else repr(value)]
+    return shlex.join(words)
 
 
 def declared(notebook: NotebookNode) -> dict[str, Any]:
@@ -62,8 +76,8 @@ def check(given: dict[str, Any], defaults: dict[str, Any]) -> None:
                 f"The notebooks in this run take {listed(sorted(defaults))}."
             )
         default = defaults[name]
-        if isinstance(default, bool) and not isinstance(value, bool):
-            raise InputError(f"{name} must be true or false, not {value!r}.")
+        if isinstance(default, bool):
+            true_or_false(name, value)
         if isinstance(default, int | float) and not isinstance(value, int | float | list):
             raise InputError(f"{name} must be a number, such as {default!r}, not {value!r}.")
 

@@ -7,6 +7,9 @@ from typing import Any
 
 from stdm.files import write_text
 
+# Tells a renamed copy of a notebook its new name.
+NAME_VARIABLE = "STDM_NOTEBOOK"
+
 
 @dataclass
 class Record:

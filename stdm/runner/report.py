@@ -20,8 +20,8 @@ from stdm.version import __version__
 
 
 def _markdown_text(value: Any) -> str:
-    """Text that Markdown shows as it is."""
-    return re.sub(r"([\\`*_\[\]<>|$&])", r"\\\1", " ".join(str(value).split()))
+    """Text that Markdown shows as it is. An underscore inside a word needs no escape."""
+    return re.sub(r"([\\`*\[\]<>|$&]|(?<!\w)_|_(?!\w))", r"\\\1", " ".join(str(value).split()))
 
 
 def render(template: str, **values: Any) -> str:
@@ -49,6 +49,8 @@ def write_report(out: Path) -> None:
         return
     values = {
         "records": records,
+        # What was learned about the data comes before the checks of the method.
+        "results": sorted(records, key=lambda record: not record.data),
         "synthetic": any(record.synthetic for record in records),
         "data": _distinct(records, "data") or "Simulated in the notebooks",
         "profile": _distinct(records, "profile"),
@@ -61,18 +63,12 @@ def write_report(out: Path) -> None:
     summary = out / "summary"
     for folder in ("figures", "tables"):
         shutil.rmtree(summary / folder, ignore_errors=True)
-        (summary / folder).mkdir(parents=True)
     for record in records:
         for item in record.figures + record.tables:
             if item["key"]:
+                (summary / item["file"]).parent.mkdir(parents=True, exist_ok=True)
                 shutil.copyfile(out / item["file"], summary / item["file"])
-    # Addresses must not be escaped like text, so they go in afterwards.
-    text = re.sub(r"\]\((?:figures|tables)/\S+\)", _unescape, render("summary.md", **values))
-    write_text(summary / "README.md", text + "\n")
-
-
-def _unescape(link: re.Match) -> str:
-    return link[0].replace("\\", "")
+    write_text(summary / "README.md", render("summary.md", **values))
 
 
 def _distinct(records: list[Record], attribute: str) -> str:
@@ -102,7 +98,10 @@ def _run_table(records: list[Record]) -> dict[str, Any]:
 
 
 def _timing_table(records: list[Record]) -> dict[str, Any]:
-    rows = [[r.notebook, r.profile, r.data or "–", f"{r.seconds:.0f}"] for r in records]
+    rows = [
+        [r.notebook, r.profile, r.data.partition(" (")[0] or "–", f"{r.seconds:.0f}"]
+        for r in records
+    ]
     rows.append(["All", "", "", f"{sum(record.seconds or 0 for record in records):.0f}"])
     return {
         "caption": "Timings",
@@ -112,7 +111,14 @@ def _timing_table(records: list[Record]) -> dict[str, Any]:
 
 
 def _fit_table(records: list[Record]) -> dict[str, Any]:
-    columns = ["Fit", "K", "Chains × (warm-up + draws)", "Engine", "Seconds", "Highest R-hat"]
+    columns = [
+        "Fit",
+        "K",
+        "Chains × (warm-up + draws)",
+        "Engine",
+        "Ready after (s)",
+        "Highest R-hat",
+    ]
     rows = [
         [
             f"{record.notebook.split('_')[0]}: {fit['name']}",
@@ -120,7 +126,7 @@ def _fit_table(records: list[Record]) -> dict[str, Any]:
             f"{fit['chains']} × ({fit['warmup']} + {fit['draws']})",
             fit["engine"]
             + f", FFBS in {fit['ffbs_fallbacks']} sweeps" * bool(fit["ffbs_fallbacks"]),
-            "reused" if fit["reused"] else f"{fit['seconds']:.0f}",
+            "reused" if fit["seconds"] is None else f"{fit['seconds']:.0f}",
             f"{fit['highest_r_hat']:.3f}",
             f"{fit['lowest_ess']:.0f}",
             f"{fit['poorly_mixed']} of {fit['parameters']}",

@@ -2,18 +2,16 @@
 
 import base64
 import html
-import io
 import os
 import re
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import matplotlib.pyplot as plt
 import pandas as pd
 import xarray as xr
 from IPython.display import display
@@ -21,21 +19,24 @@ from matplotlib.figure import Figure
 
 from stdm import plots
 from stdm.data.grids import regrid
-from stdm.data.layout import provenance
+from stdm.data.layout import provenance, require_field
 from stdm.data.months import month_numbers, span_label
 from stdm.data.readers.sources import open_fields
 from stdm.data.seasons import anomalies
 from stdm.errors import one_of, whole_number
 from stdm.files import replacing, write_text
-from stdm.fitting.api import fit
+from stdm.fitting.api import fits_as_completed
 from stdm.model import Model, Priors
+from stdm.plots.style import as_png
 from stdm.posterior import diagnostics
 from stdm.posterior.result import Fit
 from stdm.runner.profiles import PROFILES
-from stdm.runner.records import Record, discard
+from stdm.runner.records import NAME_VARIABLE, Record, discard
 from stdm.runner.store import file_name, fit_key, stored_fit
 
 SIMULATED = "Synthetic data, simulated in this notebook"
+# Fits with more basis functions than this are slow enough to be worth a checkpoint.
+CHECKPOINT_BASIS = 300
 
 
 class Study:
@@ -52,6 +53,7 @@ class Study:
         *,
         seed: int = 0,
         jobs: int | None = None,
+        scheduler: Any = None,
         progress: bool = True,
         **chain_settings: Any,
     ) -> None:
@@ -61,8 +63,9 @@ class Study:
         lengths = {"warmup": self.profile.warmup, "draws": self.profile.draws}
         self._options = {"chains": 2, "engine": "auto", **lengths, **chosen}
         self._options["seed"] = whole_number("seed", seed, 0)
-        self._execution: dict[str, Any] = {"jobs": jobs, "progress": progress}
+        self._execution: dict[str, Any] = {"jobs": jobs, "client": scheduler, "progress": progress}
         self.out = None if out is None else Path(out)
+        notebook = os.environ.get(NAME_VARIABLE, notebook)
         self.record = Record(notebook, profile)
         if self.out:
             discard(self.out, notebook)
@@ -70,10 +73,14 @@ class Study:
         plots.use_style()
         print(f"Profile: {profile} ({self.profile.purpose}).")
 
-    def open(self, data: Any, variables: Any = None, pressure: Any = None) -> xr.Dataset:
+    def open(
+        self, data: Any, variables: Any = None, pressure: Any = None, member: Any = None
+    ) -> xr.Dataset:
         """`stdm.open_fields`, noting for the report what was opened."""
         with self._noting_warnings():
-            fields = open_fields(data, variables, pressure)
+            fields = open_fields(
+                data, variables, pressure, member=member, progress=self._execution["progress"]
+            )
         sources = data if isinstance(data, list | tuple) else [data]
         names = [Path(s).name if isinstance(s, str | os.PathLike) else "Dataset" for s in sources]
         origin = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
@@ -91,29 +98,50 @@ class Study:
         with self._noting_warnings():
             return anomalies(regrid(fields, n_lat, n_lon), base_period)
 
+    @staticmethod
+    def field(y: xr.Dataset, chosen: str | None, usual: str, otherwise: int) -> str:
+        """The field that the user chose, or else the usual one, or else the one at that place."""
+        name = chosen or (usual if usual in y else str(list(y)[otherwise]))
+        require_field(y, name)
+        return name
+
     def fit(
         self, name: str, y: xr.Dataset, model: Model, priors: Priors | None = None, **options: Any
     ) -> Fit:
         """`stdm.fit` with the run's settings, or the stored result of the very same call."""
-        priors, options = priors or Priors(), self._options | options
-        key, started = fit_key(y, model, priors, options), time.perf_counter()
-        result = stored_fit(self.out / "fits", key) if self.out else None
-        reused = result is not None
-        if result is None:
-            with self._noting_warnings():
-                result = fit(y, model, priors, **options, **self._execution)
-            if self.out:
-                result.save(self.out / "fits" / f"{file_name(name)}-{key}.nc")
-        seconds = time.perf_counter() - started
-        convergence = diagnostics.overview(result.mixing)
-        self.record.fits.append(
-            {"name": name, "seconds": seconds, "reused": reused, "basis": model.size}
-            | result.settings
-            | convergence
-        )
-        self._save()
-        print(f"{name}{' (stored fit)' * reused}: {diagnostics.verdict(result.mixing)}")
-        return result
+        return self.fit_all({name: (y, model, priors)}, **options)[name]
+
+    def fit_all(self, requests: Mapping[str, tuple], **options: Any) -> dict[str, Fit]:
+        """`fit` for each named (y, model) or (y, model, priors), side by side.
+
+        Each is stored as soon as it is done, so a failure loses none of the finished ones.
+        """
+        options, started = self._options | options, time.perf_counter()
+        results, seconds, missing = {}, {}, []
+        for name, (y, model, *rest) in requests.items():
+            request = {"y": y, "model": model, "priors": (*rest, None)[0] or Priors()}
+            key = fit_key(y, model, request["priors"], options)
+            path = self.out and self.out / "fits" / f"{file_name(name)}-{key}.nc"
+            if stored := path and stored_fit(path.parent, key):
+                results[name] = stored
+                continue
+            if path and model.size > CHECKPOINT_BASIS:
+                request["checkpoint"] = path.with_suffix(".checkpoint")
+            missing.append((name, path, request))
+
+        with self._noting_warnings():
+            todo = [request for _, _, request in missing]
+            for index, result in (
+                fits_as_completed(todo, **options, **self._execution) if todo else ()
+            ):
+                name, path, _ = missing[index]
+                results[name], seconds[name] = result, time.perf_counter() - started
+                if path:
+                    result.save(path)
+                    path.with_suffix(".checkpoint").unlink(missing_ok=True)
+        for name in requests:
+            self._describe_fit(name, results[name], seconds.get(name))
+        return {name: results[name] for name in requests}
 
     def figure(
         self, figure: Figure, name: str, caption: str, key: bool = False, simulated: bool = False
@@ -123,15 +151,13 @@ class Study:
             plots.mark_synthetic(figure, SIMULATED)
         elif self.record.synthetic:
             plots.mark_synthetic(figure)
-        picture = io.BytesIO()
-        figure.savefig(picture, format="png", dpi=100, metadata={"Software": None})
-        plt.close(figure)
+        picture = as_png(figure)
         file = f"figures/{self._file_stem(name)}.png"
         if self.out:
             with replacing(self.out / file) as scratch:
-                scratch.write_bytes(picture.getvalue())
-        self._keep(self.record.figures, file=file, caption=caption, key=key)
-        encoded = base64.b64encode(picture.getvalue()).decode()
+                scratch.write_bytes(picture)
+        self._keep(self.record.figures, "file", {"file": file, "caption": caption, "key": key})
+        encoded = base64.b64encode(picture).decode()
         bundle = {"image/png": encoded, "text/plain": f"Figure: {name}"}
         display(bundle, raw=True, metadata={"image/png": {"alt": caption}})
         _show(caption, f"<p><em>{html.escape(caption)}</em></p>")
@@ -155,7 +181,9 @@ class Study:
             write_text(self.out / file, safe.to_csv(index=False, lineterminator="\n"))
         text = flat.astype(object).map(lambda value: _formatted(value, digits))
         cells = {"columns": list(map(str, text.columns)), "rows": text.values.tolist()}
-        self._keep(self.record.tables, file=file, caption=caption, key=key, **cells)
+        self._keep(
+            self.record.tables, "file", {"file": file, "caption": caption, "key": key, **cells}
+        )
         page = f"<p><em>{html.escape(caption)}</em></p>{text.to_html(index=False, border=0)}"
         _show(f"{caption}\n{text.to_string(index=False)}", page)
 
@@ -164,6 +192,13 @@ class Study:
         self.record.findings.append(text)
         self._save()
         _show(f"Finding: {text}", f"<p><strong>Finding.</strong> {html.escape(text)}</p>")
+
+    def _describe_fit(self, name: str, result: Fit, seconds: float | None) -> None:
+        about = {"name": name, "seconds": seconds, "basis": result.model.size}
+        self._keep(
+            self.record.fits, "name", about | result.settings | diagnostics.overview(result.mixing)
+        )
+        print(f"{name}{' (stored fit)' * (seconds is None)}: {diagnostics.verdict(result.mixing)}")
 
     @contextmanager
     def _noting_warnings(self) -> Iterator[None]:
@@ -177,11 +212,11 @@ class Study:
         self._save()
 
     def _file_stem(self, name: str) -> str:
-        return f"{self.record.notebook.split('_')[0]}_{file_name(name)}"
+        return f"{file_name(self.record.notebook)}/{file_name(name)}"
 
-    def _keep(self, items: list[dict[str, Any]], **item: Any) -> None:
+    def _keep(self, items: list[dict[str, Any]], identity: str, item: dict[str, Any]) -> None:
         """A cell that is run again replaces what it made before."""
-        items[:] = [*(earlier for earlier in items if earlier["file"] != item["file"]), item]
+        items[:] = [*(earlier for earlier in items if earlier[identity] != item[identity]), item]
         self._save()
 
     def _save(self) -> None:

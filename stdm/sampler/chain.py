@@ -54,7 +54,7 @@ def start(plan: Plan, seed: np.random.SeedSequence) -> Position:
     rng = np.random.default_rng(seed)
     parameters, last = starting_point(plan.engine.problem, rng)
     mean = np.zeros(by_month(last.states).shape)
-    n_basis = mean.shape[2]
+    n_basis = last.states.shape[1]
     streamed = plan.stride > 0 and n_basis <= MAX_STREAMED_BASIS
     scatter = np.zeros((*mean.shape[:2], streamed * n_basis * (n_basis + 1) // 2), np.float32)
     return Position(0, dict(rng.bit_generator.state), parameters, last, mean, scatter)

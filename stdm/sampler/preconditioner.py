@@ -55,7 +55,7 @@ class Tridiagonals(NamedTuple):
 
 def _group_runs(runs: np.ndarray, grams: np.ndarray) -> list[tuple[int, ...]]:
     """For each run, the patterns whose average gives its eigenbasis."""
-    groups = [(int(pattern),) for pattern in runs[:, 3]]
+    groups: list[tuple[int, ...]] = [(int(pattern),) for pattern in runs[:, 3]]
     diagonals = grams.diagonal(axis1=1, axis2=2)[runs[:, 3]]
     short = runs[:, 2] - runs[:, 1] < LONG_RUN
     for field in np.unique(runs[short, 0]):
@@ -75,7 +75,8 @@ def build_modes(precision: Precision, tuning: Tuning) -> Modes:
     sar = Sparse(*precision.dynamics.sar[:2], tuning.sar_values).to_scipy()
     traces, density = np.trace(grams, axis1=1, axis2=2), np.empty_like(precision.data_weights)
     numbers: dict[tuple[bytes, tuple[int, ...]], int] = {}
-    spans, bases = [], []
+    spans = []
+    bases: list[list[np.ndarray]] = []
     grouped = zip(runs.tolist(), _group_runs(runs, grams), strict=True)
     for (field, patterns), members in groupby(grouped, lambda item: (item[0][0], item[1])):
         balance, own_runs = tuning.balance[field], [run for run, _ in members]

@@ -100,7 +100,7 @@ def assemble(
                 raise InputError(
                     f"{where}, holds infinite values. Set them to NaN if they are missing."
                 )
-            undeclared += np.count_nonzero(filled := np.abs(step) > FILL_MAGNITUDE)
+            undeclared += int((filled := np.abs(step) > FILL_MAGNITUDE).sum())
             step[filled] = np.nan
             key, checksum = (month, day * sub_monthly), zlib.crc32(np.nan_to_num(step).tobytes())
             if key in read:
@@ -108,8 +108,8 @@ def assemble(
                     sub_monthly or not np.allclose(values[index], step, 1e-6, 0, True)
                 ):
                     raise InputError(
-                        f"{where}, is a duplicate of that month in {read[key][0]}, with conflicting "
-                        "values. Remove one of them."
+                        f"{where}, is a duplicate of that month in {read[key][0]}, with "
+                        "conflicting values. Remove one of them."
                     )
             elif sub_monthly:
                 values[index] += np.nan_to_num(step)

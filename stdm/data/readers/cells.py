@@ -79,11 +79,12 @@ class Numbers:
             )
             column.require(
                 ~either[codes],
-                "is ambiguous: it may mark thousands or decimals. Save it with more decimals or without thousands marks",
+                "is ambiguous: it may mark thousands or decimals. Save it with more decimals, or "
+                "without thousands marks",
             )
             column.require(
                 np.array([value is not None for value in values])[codes],
-                f"is not a number with the decimal mark {self.decimal or '.'!r}. Mend it, or write NA",
+                f"is not a number with the decimal mark {self.decimal or '.'!r}. Mend it",
             )
         return np.array(values, float)[codes]
 

@@ -167,7 +167,8 @@ def select(dataset: xr.Dataset, selection: Selection) -> xr.DataArray:
         if axis.name not in (*field.dims, *field.coords) or axis.dims == ("time",):
             continue
         if str(axis.attrs.get("units", "")).strip().lower() in _HECTOPASCALS or (
-            key in _PRESSURE_NAMES and axis.size > 1
+            key in _PRESSURE_NAMES
+            and (axis.size > 1 or "units" not in axis.attrs and axis.name in axis.coords)
         ):
             index = _level_index(name, axis, selection.pressure)
         elif key in _MEMBER_NAMES or axis.attrs.get("standard_name") == "realization":

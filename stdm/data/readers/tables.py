@@ -29,7 +29,7 @@ _ROLE_OF = {name: role for role, names in _ROLES.items() for name in names}
 
 
 def read_table(path: Path) -> xr.Dataset:
-    """Every numeric column as a field. One with a bad cell carries the error, for if it is chosen."""
+    """Every numeric column as a field. One with a bad cell fails only if it is chosen."""
     roles, columns, delimiter = _columns(path)
     numbers = Numbers.for_file([roles["lon"], roles["lat"], *columns.values()], delimiter)
     axes = {"time": _times(path.name, roles, numbers)}
@@ -46,7 +46,7 @@ def read_table(path: Path) -> xr.Dataset:
     shape, place = tuple(map(len, coords)), dict(zip(axes, places, strict=True))
     _require_grid(path.name, place["lat"], place["lon"], shape)
     flat, table = (
-        np.ravel_multi_index(places, shape),
+        np.asarray(np.ravel_multi_index(places, shape)),
         xr.Dataset(coords=dict(zip(axes, coords, strict=True))),
     )
 
@@ -142,9 +142,9 @@ def _columns(path: Path) -> tuple[dict[str, Column], dict[str, Column], str]:
     headings = [_clean(cell) for cell in header]
     while not headings[-1]:
         headings.pop()
-    if all(len(row) == len(header) + 1 for row in rows) and any(row[-1].strip() for row in rows):
-        if len({row[0] for row in rows}) == len(rows):  # R writes row names without a heading
-            headings.insert(0, "")
+    one_longer = {len(row) for row in rows} == {len(header) + 1} and any(row[-1] for row in rows)
+    if one_longer and len({row[0] for row in rows}) == len(rows):
+        headings.insert(0, "")  # R writes row names without a heading
     for row, line in zip(rows, lines, strict=True):
         if len(row) < len(headings) or any(map(str.strip, row[len(headings) :])):
             raise InputError(

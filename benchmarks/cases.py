@@ -1,0 +1,108 @@
+"""The measurements that run.py makes, each in a process of its own."""
+
+import resource
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+import stdm
+from stdm.fitting.job import Job, Settings
+from stdm.sampler.chain import Plan, Position, advance
+from stdm.sampler.engines import MAX_CG_ITERATIONS, DirectEngine
+from stdm.sampler.gibbs import sweep
+
+
+def stand_in(n_lat: int = 24, n_lon: int = 48, repeats: int = 1) -> xr.Dataset:
+    """Three synthetic fields, with `repeats` times the paper's 144 months."""
+    parts = [stdm.anomalies(stdm.synthetic_fields(seed, n_lat, n_lon)) for seed in range(repeats)]
+    time_axis = xr.date_range("1984-01", periods=144 * repeats, freq="MS")
+    return xr.concat(parts, "time").assign_coords(time=time_axis)
+
+
+def median_seconds(work: Callable[[], Any], repeats: int) -> float:
+    seconds = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        work()
+        seconds.append(time.perf_counter() - started)
+    return float(np.median(seconds))
+
+
+def peak_gigabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+
+
+def warmed_up(y: xr.Dataset, model: stdm.Model, engine: str, warmup: int) -> tuple[Plan, Position]:
+    job = Job(y, model, None, Settings(1, warmup, 1, 0, engine, 0, MAX_CG_ITERATIONS), 1, None)
+    plan = job.prepare()
+    return plan, advance(plan, job.chains[0].position, np.inf)[0]
+
+
+def sweep_seconds(plan: Plan, position: Position, repeats: int) -> float:
+    rng, chain = np.random.default_rng(0), [position.parameters, position.last]
+
+    def one_sweep() -> None:
+        chain[:] = sweep(plan.engine, *chain, rng)
+
+    return median_seconds(one_sweep, repeats)
+
+
+def sweeps(
+    level: int = 3,
+    grid: tuple[int, int] = (24, 48),
+    repeats: int = 1,
+    gaps: str = "none",
+    warmup: int = 20,
+    timed: int = 41,
+) -> dict[str, float]:
+    """A whole sweep of the paper's model, or of the layered one for level 0."""
+    y = stand_in(*grid, repeats)
+    if gaps == "block":
+        mask = stdm.block_mask(y, (-155, -34), (-5, 80), ("1991-08", "1994-07"))
+        y = stdm.withhold(y, "T50", mask)[0]
+    elif gaps == "random":
+        rng = np.random.default_rng(0)
+        y = y.map(lambda field: field.where(rng.random(field.shape) > 0.3))
+    model = stdm.Model.paper(level) if level else stdm.Model.layered()
+    plan, position = warmed_up(y, model, "auto", warmup)
+    seconds = sweep_seconds(plan, position, timed)
+    return {"seconds": seconds, "iterations": position.last.cg_iterations, "peak": peak_gigabytes()}
+
+
+def direct_draws() -> dict[str, float]:
+    from peer import cfa_seconds
+
+    plan, position = warmed_up(stand_in(), stdm.Model.paper(), "cg", 20)
+    direct, rng = DirectEngine(plan.engine.problem), np.random.default_rng(0)
+    ffbs = median_seconds(lambda: direct.draw(position.parameters, position.last, rng), 5)
+    return {"ffbs": ffbs, "cfa": cfa_seconds(plan.engine.problem, position.parameters)}
+
+
+def whole_fit(layered: bool = False, chains: int = 1) -> dict[str, float]:
+    """Chains of the paper's length, as a user would run them."""
+    y, model, started = stand_in(), stdm.Model.layered() if layered else None, time.perf_counter()
+    fit = stdm.fit(y, model, chains=chains, jobs=chains, progress=False)
+    seconds, peak = time.perf_counter() - started, peak_gigabytes()
+    return {"seconds": seconds, "peak": peak, "ess": fit.mixing.ess_bulk.min()}
+
+
+def engine_choices() -> dict[str, float]:
+    """How much slower `auto` is than the faster engine, at worst, over a range of sizes."""
+    y, worst = stand_in().isel(time=slice(48)), 1.0
+    models = [stdm.Model.layered(), *map(stdm.Model.paper, (1, 2, 3))]
+    for model in models:
+        for fields in (["T50"], list(y)):
+            plans = {e: warmed_up(y[fields], model, e, 4) for e in ("auto", "ffbs", "cg")}
+            chosen = "ffbs" if isinstance(plans.pop("auto")[0].engine, DirectEngine) else "cg"
+            seconds = {engine: sweep_seconds(*plan, 5) for engine, plan in plans.items()}
+            worst = max(worst, seconds[chosen] / min(seconds.values()))
+    return {"worst": worst}
+
+
+def with_one_thread(case: str, options: dict[str, Any]) -> dict[str, float]:
+    with threadpool_limits(1):
+        return globals()[case](**options)

@@ -1,0 +1,142 @@
+"""Measure speed and memory against their targets. Run nothing else meanwhile.
+
+    python benchmarks/run.py [sweeps] [scaling] [chains] [notebooks]
+
+Exits with 1 if a target is missed. All four parts take about 25 minutes.
+"""
+
+import platform
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from typing import Any
+
+import cases
+import numpy as np
+
+# What was measured, its value and unit, and the lowest and highest values allowed.
+Row = tuple[str, float, str, float | None, float | None]
+
+FIRST_FIT = """
+import time
+started = time.perf_counter()
+import stdm
+imported = time.perf_counter() - started
+y, seconds = stdm.anomalies(stdm.synthetic_fields(0, 24, 48)), []
+for _ in range(2):
+    started = time.perf_counter()
+    stdm.fit(y, warmup=5, draws=5, jobs=2, progress=False)
+    seconds.append(time.perf_counter() - started)
+print(imported + seconds[0] - seconds[1])
+"""
+
+
+def measure(case: str, **options: Any) -> dict[str, float]:
+    """In a new process, so that each has a peak memory of its own."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as process:
+        return process.submit(cases.with_one_thread, case, options).result()
+
+
+def sweeps() -> Iterator[Row]:
+    direct = measure("direct_draws")
+    yield "One CFA state draw (statsmodels)", direct["cfa"], "s", None, None
+    seconds = {}
+    for gaps, name, target in (
+        ("none", "Whole sweep", 100),
+        ("block", "With the block missing", 80),
+        ("random", "With 30% missing at random", 25),
+    ):
+        found = measure("sweeps", gaps=gaps)
+        seconds[gaps] = found["seconds"]
+        label = f"{name} ({1e3 * seconds[gaps]:.0f} ms, {found['iterations']} iterations)"
+        yield label, direct["cfa"] / seconds[gaps], "× CFA", target, None
+    ratio = direct["cfa"] / direct["ffbs"]
+    yield f"One ffbs draw ({direct['ffbs']:.2f} s)", ratio, "× CFA", 6, None
+    layered = measure("sweeps", level=0)["seconds"]
+    yield f"Layered sweep ({1e3 * layered:.0f} ms)", layered / seconds["none"], "× paper's", None, 4
+    yield (
+        "auto against the faster engine, at worst",
+        measure("engine_choices")["worst"],
+        "×",
+        None,
+        None,
+    )
+
+
+def scaling() -> Iterator[Row]:
+    base, longer = measure("sweeps"), measure("sweeps", repeats=10, timed=15)
+    yield "Ten times the months: time", longer["seconds"] / base["seconds"], "×", None, 12
+    yield "Ten times the months: memory", longer["peak"] / base["peak"], "×", None, 12
+    finer = measure("sweeps", grid=(76, 152))
+    yield "Ten times the cells: time", finer["seconds"] / base["seconds"], "×", None, 1.3
+    for level, grid, warmup, timed, limits in (
+        (4, (48, 96), 10, 5, (3, 4)),
+        (5, (96, 192), 4, 3, (None, 16)),
+    ):
+        found = measure("sweeps", level=level, grid=grid, warmup=warmup, timed=timed)
+        name = f"Level {level} on {grid[0]} x {grid[1]}"
+        yield (
+            f"{name}: sweep ({found['iterations']} iterations)",
+            found["seconds"],
+            "s",
+            None,
+            limits[0],
+        )
+        yield f"{name}: memory", found["peak"], "GB", None, limits[1]
+
+
+def chains() -> Iterator[Row]:
+    one, two = measure("whole_fit"), measure("whole_fit", chains=2)
+    yield f"One chain of 1,500 ({one['seconds']:.0f} s): memory", one["peak"], "GB", None, 1.5
+    yield "Two chains on two cores", two["seconds"] / one["seconds"], "× one", None, 1.25
+    for name, found in (("paper's", one), ("layered", measure("whole_fit", layered=True))):
+        yield (
+            f"Smallest bulk ESS, {name} model",
+            found["ess"] / found["seconds"],
+            "a second",
+            None,
+            None,
+        )
+    overheads = [
+        float(subprocess.check_output([sys.executable, "-c", FIRST_FIT])) for _ in range(3)
+    ]
+    yield "First fit in a new process, imports included", float(np.median(overheads)), "s", None, 3
+
+
+def notebooks() -> Iterator[Row]:
+    for name, arguments, limit in (
+        ("All notebooks, quick", ["--profile", "quick"], 8),
+        ("Notebooks 01 to 07, paper, three fields", [*"1234567", "--profile", "paper"], 20),
+    ):
+        with tempfile.TemporaryDirectory() as out:
+            command = [sys.executable, "-m", "stdm", "run", *arguments, "--out", out]
+            seconds = cases.median_seconds(
+                lambda c=command: subprocess.check_call(c, stdout=sys.stderr), 1
+            )
+        yield name, seconds / 60, "min", None, limit
+
+
+def main(chosen: list[str]) -> int:
+    parts = {part.__name__: part for part in (sweeps, scaling, chains, notebooks)}
+    if unknown := set(chosen) - set(parts):
+        sys.exit(f"Unknown part {unknown.pop()!r}. Choose from {', '.join(parts)}.")
+    print(f"Synthetic stand-in; {platform.platform()}; Python {platform.python_version()}\n")
+    print("| Measure | Result | Target | Met |\n|---|---|---|---|")
+    missed = False
+    for name in chosen or parts:
+        for label, value, unit, lowest, highest in parts[name]():
+            met = (lowest or 0) <= value <= (highest or np.inf)
+            target = f"≥ {lowest}" if lowest else f"≤ {highest}" if highest else ""
+            print(
+                f"| {label} | {value:.3g} {unit} | {target} | {target and ('yes' if met else 'NO')} |",
+                flush=True,
+            )
+            missed |= not met
+    return int(missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,269 @@
+# ---
+# jupyter:
+#   jupytext:
+#     text_representation:
+#       extension: .py
+#       format_name: percent
+#       format_version: '1.3'
+#   kernelspec:
+#     display_name: Python 3
+#     language: python
+#     name: python3
+# ---
+
+# %% [markdown]
+# # 10. Your own data
+#
+# - **Aim.** Read files as they really come, see what happens to gaps and regions, and compare the
+#   members of an ensemble.
+# - **Prerequisites.** Notebooks 1 and 6.
+# - **Time.** 25 minutes to read; about 20 seconds to run.
+#
+# `stdm.open_fields` takes netCDF or CSV files, folders, globs, Datasets, or a list of any of them.
+# The same goes for `stdm run --data`. Three arguments settle what a file leaves open:
+#
+# | Argument | When you need it | Example |
+# |---|---|---|
+# | `variables` | To choose or rename fields | `["tas"]`, `{"T50": "ta"}` |
+# | `pressure` | A variable has several levels | `50` (hPa) |
+# | `member` | A variable has several ensemble members | `"r2i1p1f1"`, `3` |
+#
+# Start by looking at what was read. Put your own files in the parameters cell.
+
+# %% tags=["parameters"]
+data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
+variables = None  # the fields to use; None takes all
+pressure = None  # hPa, for a variable on several levels
+member = None  # for a variable with several ensemble members
+n_lat = 24
+n_lon = 48
+base_period = None  # ("1986-01", "1990-12"), say; None takes every month
+members = None  # labels of members of `data` to compare; None uses a synthetic ensemble
+ensemble_level = 2
+seed = 0
+jobs = None
+scheduler = None  # the address of a dask scheduler
+progress = True
+profile = "quick"  # "smoke", "quick" or "paper"
+out = "../reports/lab"  # where figures, tables and fits are kept
+
+# %%
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import stdm
+from stdm import plots
+from stdm.runner import Study
+
+study = Study(
+    "10_your_own_data", profile, out, seed=seed, jobs=jobs, scheduler=scheduler, progress=progress
+)
+fields = study.open(data, variables, pressure, members[0] if members else member)
+y = study.prepare(fields, n_lat, n_lon, base_period)
+missing = {name: 100 * field.isnull().mean("time") for name, field in y.items()}
+study.figure(
+    plots.maps(missing, "Months missing (%)", limit=100),
+    "missing",
+    "How often each cell is missing, after regridding and standardising. White means never.",
+)
+
+# %% [markdown]
+# ## The same numbers, saved three ways
+#
+# The rest of this notebook uses small synthetic files, which we write ourselves with the habits of
+# real archives.
+#
+# - A reanalysis such as ERA5 has other names for its axes, runs from north to south and from 0° to
+#   360°, and packs its values into integers.
+# - A climate model such as CESM has a calendar without leap years, and stamps each month's mean on
+#   the first day of the *next* month. Only the time bounds tell you so.
+# - A European spreadsheet has a title, semicolons and decimal commas.
+
+# %%
+scratch = tempfile.TemporaryDirectory()
+folder = Path(scratch.name)
+original = stdm.synthetic_fields(seed, n_lat=12, n_lon=24)[["T50"]].isel(time=slice(48))
+
+era = original.assign_coords(lon=original.lon % 360).sortby("lon").sortby("lat", ascending=False)
+era = era.rename(T50="t", time="valid_time", lat="latitude", lon="longitude")
+packing = {"dtype": "int16", "scale_factor": 0.002, "add_offset": 215, "_FillValue": -32767}
+era.expand_dims(pressure_level=[50.0]).to_netcdf(folder / "reanalysis.nc", encoding={"t": packing})
+
+edges = xr.date_range("1984-01", periods=49, freq="MS", calendar="noleap", use_cftime=True)
+cesm = original.assign_coords(time=("time", edges[1:], {"bounds": "time_bnds"}))
+cesm["time_bnds"] = ("time", "bound"), np.column_stack([edges[:-1], edges[1:]])
+cesm.to_netcdf(folder / "model.nc", encoding={"time": {"units": "days since 1984-01-01"}})
+
+rows = original.to_dataframe().reset_index().rename(columns={"time": "Date", "lat": "Latitude"})
+text = rows.to_csv(sep=";", decimal=",", index=False, date_format="%d.%m.%Y")
+_ = (folder / "sheet.csv").write_text(f"Synthetic temperatures\n\n{text}", encoding="utf-16")
+
+# %%
+for file, chosen in (("reanalysis.nc", {"T50": "t"}), ("model.nc", None), ("sheet.csv", None)):
+    read = stdm.open_fields(folder / file, chosen)
+    xr.testing.assert_allclose(read, original, atol=0.002)
+    print(f"{file}: the same months, grid and values")
+
+# %% [markdown]
+# ## Gaps stay gaps
+#
+# The model steps one month at a time, so a skipped month must not close up: its neighbours would
+# look one month apart. It becomes a month of missing values. Likewise a coarse cell that is mostly
+# land, for an ocean field, is missing, and so is a cell that never varies, such as sea ice. Each
+# comes with a note.
+
+# %%
+patchy = original.drop_isel(time=[10, 11]).copy(deep=True)
+patchy["T50"][:, -1] = 271.35
+with warnings.catch_warnings(record=True) as notes:
+    warnings.simplefilter("always", UserWarning)
+    mended = stdm.anomalies(stdm.open_fields(patchy))
+print(f"{patchy.sizes['time']} months in, {mended.sizes['time']} out.")
+print(*(note.message for note in notes), sep="\n")
+
+# %% [markdown]
+# Regional data stay regional. The fit keeps only the basis functions that reach the region, and its
+# maps and predictions are blank where a dropped function would have counted. A region, or a holdout
+# box, may cross the date line.
+
+# %%
+globe = stdm.synthetic_fields(seed)[["T50"]]
+pacific = globe.sel(lat=slice(-22.5, 22.5), lon=abs(globe.lon) > 135)
+regional = study.fit(
+    "Pacific", stdm.anomalies(stdm.regrid(pacific)), stdm.Model.paper(), keep_states=0
+)
+print(f"{regional.model.size} of {stdm.Model.paper().size} basis functions reach the region.")
+shown = {
+    "At the centres": regional.transition_points()["mean"].squeeze(),
+    "As a map": regional.transition_map()["mean"].squeeze(),
+}
+study.figure(
+    plots.maps(shown, "Persistence", limit=1),
+    "regional",
+    "Persistence in a fit to the tropical Pacific. Centres far outside it keep their prior.",
+    simulated=True,
+)
+
+# %% [markdown]
+# ## When it refuses
+#
+# Where reading would take a guess, `stdm` stops with an `InputError` that says what to do.
+
+# %%
+(folder / "login.nc4").write_text("<!DOCTYPE html><title>Please log in</title>")
+levels = original.expand_dims(plev=[5000.0, 10000.0])
+attempts = [
+    lambda: stdm.open_fields(folder / "model.nc", ["tas"]),
+    lambda: stdm.open_fields(levels),
+    lambda: stdm.open_fields([original, original + 1]),
+    lambda: stdm.open_fields(folder / "login.nc4"),
+    lambda: stdm.anomalies(original.isel(time=slice(18))),
+]
+for attempt in attempts:
+    try:
+        attempt()
+    except stdm.InputError as error:
+        print("-", error)
+
+# %% [markdown]
+# ## Another event
+#
+# Notebooks 1 and 6 to 9 take the event, and the windows and the holdout box follow it unless you
+# set them too. For El Chichón:
+#
+# ```
+# stdm run --data my_files/ -p event 1982-04 -p before 1980-01,1982-03 -p box_lon 150,-120
+# ```
+#
+# ## An ensemble
+#
+# The members of a climate model's ensemble share their physics and their volcano, and differ only
+# in their weather. So they have the same true $A$, and the spread of their estimates is an
+# independent check on our intervals. The fits are independent jobs, which `study.fit_all` (or
+# `stdm.fit_many`) runs side by side, on a cluster if there is one.
+
+# %%
+if members:
+    archive, labels, choice = data, members, (variables, pressure)
+else:
+    labels, choice = ["r1", "r2", "r3", "r4"], (["AOD", "T50"], None)
+    runs = [stdm.synthetic_fields(seed + n, 24, 48) for n in range(len(labels))]
+    archive = xr.concat(runs, pd.Index(labels, name="member"))
+
+requests = {}
+for label in labels:
+    anomalies = study.prepare(
+        stdm.open_fields(archive, *choice, member=label),
+        n_lat,
+        n_lon,
+        base_period if members else None,
+    )
+    requests[f"Member {label}"] = (anomalies, stdm.Model.paper(ensemble_level))
+fits = study.fit_all(requests, keep_states=0)
+study.figure(
+    plots.transition({name: fit.transition_map()["mean"] for name, fit in fits.items()}),
+    "members",
+    "The posterior mean of A in each member. Patterns that differ between them are noise.",
+    simulated=not members,
+)
+
+# %%
+averages = xr.concat([fit.posterior.A.mean("basis") for fit in fits.values()], "member")
+summary = stdm.summarise_draws(averages)
+spread = xr.Dataset(
+    {
+        "Mean": summary["mean"].mean("member"),
+        "Sd between members": summary["mean"].std("member", ddof=1),
+        "Posterior sd": summary["sd"].mean("member"),
+    }
+)
+table = spread.to_dataframe().rename_axis(["Target", "Source"])
+study.table(table, "ensemble", "A averaged over the globe.", simulated=not members)
+study.finding(
+    f"Across {len(fits)} {'' if members else 'synthetic '}ensemble members, the global mean of A "
+    f"varies by {table['Sd between members'].mean():.3f}, where each fit's own sd is "
+    f"{table['Posterior sd'].mean():.3f}."
+)
+
+# %% [markdown]
+# If the members differ by more than the posterior sd, the intervals of a single fit are too narrow.
+#
+# ## Exercises
+#
+# **1.** What if the model's file had lost its time bounds? Read it without them, and see what
+# moves.
+#
+# **2.** Split `original` into one file a year, with names that sort in the wrong order. Does it
+# read the same?
+#
+# ### Solutions
+#
+# **1.** Every month is read as the next one. No program can notice that, and it would shift this
+# field against the others, so keep the bounds when you subset such files.
+
+# %%
+unbounded = stdm.open_fields(cesm.drop_vars("time_bnds"))
+print(f"It starts in {unbounded.time.dt.strftime('%Y-%m').values[0]}, not 1984-01.")
+
+# %% [markdown]
+# **2.** Yes. Months are placed by their dates, not by the names of their files.
+
+# %%
+for year, part in original.groupby("time.year"):
+    part.to_netcdf(folder / f"part_{2000 - year}.nc")
+xr.testing.assert_allclose(stdm.open_fields(folder / "part_*.nc"), original)
+print("The same.")
+scratch.cleanup()
+
+# %% [markdown]
+# ## What you learned
+#
+# - `open_fields` reads the usual conventions without a conversion script, and refuses what it would
+#   have to guess.
+# - Missing months, cells and regions stay missing, and the model copes with all three.
+# - An ensemble shows how much of an estimated $A$ is just the weather of one run.

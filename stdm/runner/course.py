@@ -1,0 +1,86 @@
+"""Finding the notebooks, copying them for editing, and opening them in JupyterLab."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from stdm.errors import InputError, listed
+from stdm.files import write_text
+
+# A wheel carries the notebooks inside the package; a checkout has them beside it.
+_PLACES = [folder / "notebooks" for folder in Path(__file__).parents[1:3]]
+NOTEBOOKS = _PLACES[0] if _PLACES[0].is_dir() else _PLACES[1]
+
+
+def _numbered(folder: Path) -> list[Path]:
+    return sorted(folder.glob("[0-9]*.py")) or sorted(folder.glob("[0-9]*.ipynb"))
+
+
+def find_notebooks(names: Sequence[str]) -> list[Path]:
+    """The notebooks named by number, name, path or folder. With no names, all of stdm's."""
+    built_in, found = _numbered(NOTEBOOKS), []
+    for name in names:
+        path = Path(name).expanduser()
+        matches = [
+            own
+            for own in built_in
+            if name.zfill(2) in (own.name, own.stem, *own.stem.split("_", 1))
+        ]
+        if path.is_file() and path.suffix in (".py", ".ipynb"):
+            matches = [path]
+        elif not matches and path.is_dir():
+            matches = _numbered(path)
+        if not matches:
+            choices = listed([own.stem for own in built_in])
+            raise InputError(f"There is no notebook {name!r}. Give a path, or one of {choices}.")
+        found += matches
+    found = list(dict.fromkeys(found)) or built_in
+    if len({path.stem for path in found}) < len(found):
+        raise InputError(
+            "Two of these notebooks have the same name. Rename one, or run them apart."
+        )
+    return found
+
+
+def copy_notebooks(folder: Path) -> None:
+    copies = {
+        folder / path.name: path.read_text("utf-8").replace('"../reports/lab"', '"reports/lab"')
+        for path in _numbered(NOTEBOOKS)
+    }
+    if edited := [
+        p.name
+        for p, text in copies.items()
+        if p.exists() and p.read_text("utf-8", "replace") != text
+    ]:
+        raise InputError(
+            f"{folder} has its own versions of {listed(edited)}, so nothing was copied. Name "
+            "another folder."
+        )
+    for path, text in copies.items():
+        write_text(path, text)
+
+
+def open_lab(folder: Path, options: Sequence[str]) -> int:
+    """JupyterLab, set to open `.py` sources as notebooks without changing the user's settings."""
+    if not folder.is_dir():
+        raise InputError(f"There is no folder {folder}. `stdm notebooks {folder}` makes it.")
+    viewers = {
+        "@jupyterlab/docmanager-extension:plugin": {
+            "defaultViewers": {"python": "Jupytext Notebook"}
+        }
+    }
+    with tempfile.TemporaryDirectory() as config:
+        write_text(Path(config, "labconfig", "default_setting_overrides.json"), json.dumps(viewers))
+        paths = os.pathsep.join(filter(None, [config, os.environ.get("JUPYTER_CONFIG_PATH")]))
+        command = [sys.executable, "-m", "jupyterlab", f"--ServerApp.root_dir={folder}", *options]
+        with subprocess.Popen(command, env=os.environ | {"JUPYTER_CONFIG_PATH": paths}) as server:
+            while server.poll() is None:
+                try:
+                    server.wait()
+                except KeyboardInterrupt:
+                    continue  # the server gets the same Ctrl-C, and asks before it stops
+        return server.returncode

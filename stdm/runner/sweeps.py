@@ -1,0 +1,62 @@
+"""Runs that differ in one parameter, and the page that compares them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from stdm.errors import InputError
+from stdm.files import write_text
+from stdm.runner.execute import Run
+from stdm.runner.records import finished_records
+from stdm.runner.report import render
+from stdm.runner.store import file_name
+
+
+def sweep(run: Run, name: str, values: Sequence[Any], out: Path) -> None:
+    """Each value gets a report of its own, in a folder inside `out`."""
+    if len({repr(value) for value in values}) < max(2, len(values)):
+        raise InputError("--sweep needs a name and two or more different values: --sweep kappa 1 2")
+    if name in run.given:
+        raise InputError(f"{name} is set by both -p and --sweep. Drop one.")
+    runs = [Run(run.paths, run.settings, run.given | {name: value}) for value in values]
+    folders = [
+        f"{name}-{place + 1}-{file_name(str(value).replace('.', '_'))}"
+        for place, value in enumerate(values)
+    ]
+    for value, own, folder in zip(values, runs, folders, strict=True):
+        print(f"{name} = {value}", flush=True)
+        own.execute(out / folder)
+
+    sections: dict[str, dict[str, Any]] = {}
+    everything = []
+    for value, folder in zip(values, folders, strict=True):
+        for record in finished_records(out / folder):
+            everything.append(record)
+            if name not in record.parameters:
+                continue
+            section = sections.setdefault(
+                record.title, {"findings": [], "figures": {}, "tables": {}}
+            )
+            section["findings"].append((value, record.findings))
+            for figure in (figure for figure in record.figures if figure["key"]):
+                section["figures"].setdefault(figure["file"], []).append((value, folder, figure))
+            for table in (table for table in record.tables if table["key"]):
+                joint = {
+                    "caption": table["caption"],
+                    "columns": [name, *table["columns"]],
+                    "rows": [],
+                }
+                joint = section["tables"].setdefault((table["file"], *table["columns"]), joint)
+                joint["rows"] += [[value, *row] for row in table["rows"]]
+    page = render(
+        "sweep.html",
+        name=name,
+        runs=list(zip(values, folders, strict=True)),
+        sections=sections,
+        profile=run.settings["profile"],
+        data=next(
+            (record.data for record in everything if record.data), "Simulated in the notebooks"
+        ),
+        synthetic=any(record.synthetic for record in everything),
+    )
+    write_text(out / "index.html", page)
