@@ -3,7 +3,7 @@ DATA ?= synthetic
 PROFILE ?= quick
 BIN := .venv/bin
 
-.PHONY: report test check lab references benchmarks
+.PHONY: report test test-browser test-install check lab references benchmarks
 
 # Write reports/<data>-<profile>/index.html. ARGS goes to `stdm run` as it is.
 report: .venv/installed
@@ -11,6 +11,13 @@ report: .venv/installed
 
 test: check
 	$(BIN)/pytest -n 2 --dist loadgroup --nbval --nbval-current-env
+
+test-browser: .venv/installed-test
+	$(BIN)/pip install --quiet --editable ".[browser]"
+	$(BIN)/pytest -s tests/slow/test_browser.py
+
+test-install: .venv/installed-test
+	$(BIN)/pytest -n 2 tests/slow/test_installation.py
 
 check: .venv/installed-test
 	$(BIN)/ruff check .

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 import stdm
 from stdm.fitting.job import Job, Settings
 from stdm.sampler.chain import Plan, Position, advance
-from stdm.sampler.engines import MAX_CG_ITERATIONS, DirectEngine
+from stdm.sampler.engines import DirectEngine
 from stdm.sampler.gibbs import sweep
 
 
@@ -37,7 +37,7 @@ def peak_gigabytes() -> float:
 
 
 def warmed_up(y: xr.Dataset, model: stdm.Model, engine: str, warmup: int) -> tuple[Plan, Position]:
-    job = Job(y, model, None, Settings(1, warmup, 1, 0, engine, 0, MAX_CG_ITERATIONS), 1, None)
+    job = Job(y, model, None, Settings(warmup=warmup, engine=engine), 1, None)
     plan = job.prepare()
     return plan, advance(plan, job.chains[0].position, np.inf)[0]
 

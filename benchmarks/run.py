@@ -130,8 +130,9 @@ def main(chosen: list[str]) -> int:
         for label, value, unit, lowest, highest in parts[name]():
             met = (lowest or 0) <= value <= (highest or np.inf)
             target = f"≥ {lowest}" if lowest else f"≤ {highest}" if highest else ""
+            verdict = target and ("yes" if met else "NO")
             print(
-                f"| {label} | {value:.3g} {unit} | {target} | {target and ('yes' if met else 'NO')} |",
+                f"| {label} | {value:.3g} {unit} | {target} | {verdict} |",
                 flush=True,
             )
             missed |= not met

@@ -18,7 +18,13 @@ from stdm.fitting.memory import FitSize
 from stdm.model import Model, Priors
 from stdm.noise import MAX_CELLS, Noise, estimate_noise
 from stdm.sampler.chain import Draws, Plan, Position, start, stride_for
-from stdm.sampler.engines import ENGINES, DirectEngine, IterativeEngine, expected_seconds
+from stdm.sampler.engines import (
+    ENGINES,
+    MAX_CG_ITERATIONS,
+    DirectEngine,
+    IterativeEngine,
+    expected_seconds,
+)
 from stdm.sampler.observations import gap_patterns
 from stdm.sampler.problem import build_problem
 
@@ -30,13 +36,13 @@ LARGEST_VALUE = 1e6
 class Settings:
     """The arguments of `fit` that decide the draws."""
 
-    chains: int
-    warmup: int
-    draws: int
-    seed: int
-    engine: str
-    keep_states: int | None
-    max_cg_iterations: int
+    chains: int = 1
+    warmup: int = 0
+    draws: int = 1
+    seed: int = 0
+    engine: str = "auto"
+    keep_states: int | None = 0
+    max_cg_iterations: int = MAX_CG_ITERATIONS
 
     def __post_init__(self) -> None:
         one_of("engine", self.engine, ENGINES)

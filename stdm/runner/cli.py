@@ -17,12 +17,10 @@ from stdm.runner.sweeps import sweep
 from stdm.version import __version__
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        "stdm", description="The multivariate space-time dynamic model."
-    )
-    parser.add_argument("--version", action="version", version=f"stdm {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser("stdm", description="The multivariate space-time dynamic model.")
+    top.add_argument("--version", action="version", version=f"stdm {__version__}")
+    commands = top.add_subparsers(required=True, metavar="COMMAND")
     run = commands.add_parser("run", help="run the notebooks and write a report")
     run.set_defaults(command=_run)
     # argparse would take a value such as -155,-34 for an option.
@@ -74,7 +72,7 @@ def _parser() -> argparse.ArgumentParser:
     lab.set_defaults(command=lambda arguments: open_lab(arguments.folder, arguments.options))
     lab.add_argument("folder", type=Path)
     lab.add_argument("options", nargs=argparse.REMAINDER, help="passed on to JupyterLab")
-    return parser
+    return top
 
 
 def _copy(arguments: argparse.Namespace) -> int:
@@ -113,7 +111,7 @@ def _run(arguments: argparse.Namespace) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exits with 2 for a mistake in the input, and 1 for any other failure."""
-    arguments = _parser().parse_args(argv)
+    arguments = parser().parse_args(argv)
     try:
         return arguments.command(arguments)
     except (InputError, NotebookError) as error:

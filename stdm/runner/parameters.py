@@ -12,6 +12,7 @@ from typing import Any
 from nbformat import NotebookNode
 
 from stdm.errors import InputError, listed, true_or_false
+from stdm.fitting.job import Settings
 from stdm.model import Model, Priors
 
 # Parameters that the command line sets with a flag of their own.
@@ -86,3 +87,4 @@ def check(given: dict[str, Any], defaults: dict[str, Any]) -> None:
 
     Priors(**among(*(setting.name for setting in fields(Priors))))
     Model.paper(**among("level", "kappa", "transition"))
+    Settings(**among("chains", "warmup", "draws", "seed", "engine"))

@@ -32,8 +32,8 @@ def _sandwich(
 
 
 @jit
-def _inverse_factors(precision: Precision) -> np.ndarray:
-    """L_t^-1 for every time, as (T + 1, M K, M K)."""
+def _invert_factors(precision: Precision, factors: np.ndarray) -> None:
+    """Fill `factors` (T + 1, M K, M K) with L_t^-1."""
     dynamics = precision.dynamics
     (n_fields, n_basis), n_times = dynamics.weights.shape, precision.data_weights.shape[1]
     size = n_fields * n_basis
@@ -52,7 +52,7 @@ def _inverse_factors(precision: Precision) -> np.ndarray:
         for entry in range(starts[row], starts[row + 1]):
             first[row, columns[entry]] += values[entry]
 
-    factors, known = np.empty((n_times, size, size)), np.zeros((size, size))
+    known = np.zeros((size, size))
     for time in range(n_times):
         block = factors[time]
         if time > 0:  # known = E S^-1 E'
@@ -64,7 +64,7 @@ def _inverse_factors(precision: Precision) -> np.ndarray:
             _sandwich(dynamics, lead, lag, known, scratch)
         prior = first if time == 0 else middle if time < n_times - 1 else last
         for row in range(size):
-            for column in range(size):
+            for column in range(np.uint64(row), np.uint64(size)):  # LAPACK reads only this half
                 block[row, column] = prior[row, column] - known[row, column]
         by_field = block.reshape(n_fields, n_basis, n_fields, n_basis)
         for field in range(n_fields):
@@ -73,15 +73,23 @@ def _inverse_factors(precision: Precision) -> np.ndarray:
                 precision.grams[pattern_of[field, time]],
             )
             for k in range(n_basis):
-                add_scaled(by_field[field, k, field], weight, gram[k])
+                add_scaled(by_field[field, k, field, k:], weight, gram[k, k:])
         invert_factor(block)
-    return factors
+
+
+def draw_states(precision: Precision, information: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """A draw (M, K, T + 1) from standard normal `noise` of that shape. Zeros give the mean."""
+    size = precision.dynamics.weights.size
+    # NumPy asks for huge pages and numba does not, which is a sixth of the time at large sizes.
+    inverses = np.empty((information.shape[2], size, size))
+    _invert_factors(precision, inverses)
+    return _substitute(precision.dynamics, inverses, information, noise)
 
 
 @jit
-def draw_states(precision: Precision, information: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """A draw (M, K, T + 1) from standard normal `noise` of that shape. Zeros give the mean."""
-    dynamics, inverses = precision.dynamics, _inverse_factors(precision)
+def _substitute(
+    dynamics: Dynamics, inverses: np.ndarray, information: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
     n_times, size, _ = inverses.shape
     path = information.reshape(size, n_times).T.copy()
     scratch = np.empty((*information.shape[:2], 1))

@@ -22,8 +22,6 @@ def _routine(library: str, name: str, n_arguments: int) -> Callable[..., None]:
 
 _dgemm = _routine("blas", "dgemm", 13)
 _sgemm = _routine("blas", "sgemm", 13)
-_dsymv = _routine("blas", "dsymv", 10)
-_ssymv = _routine("blas", "ssymv", 10)
 _dtrmv = _routine("blas", "dtrmv", 8)
 _dtrmm = _routine("blas", "dtrmm", 11)
 _dsyrk = _routine("blas", "dsyrk", 10)
@@ -34,7 +32,7 @@ _dlauum = _routine("lapack", "dlauum", 5)
 _dpbtrf = _routine("lapack", "dpbtrf", 6)
 
 _LOWER, _LEFT, _RIGHT, _PLAIN, _TRANSPOSED = (np.array([ord(c)], np.uint8) for c in "LLRNT")
-_PANEL = 48
+_PANEL = 64
 
 
 @jit
@@ -67,21 +65,6 @@ def multiply(a: np.ndarray, turn_a: bool, b: np.ndarray, turn_b: bool, out: np.n
         _sgemm(*arguments)
     else:
         _dgemm(*arguments)
-
-
-@jit
-def multiply_symmetric(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
-    """out = S v, reading half of S."""
-    size = _integer(len(matrix))
-    arguments = (
-        _LOWER.ctypes, size.ctypes, np.ones(1, out.dtype).ctypes, matrix.ctypes, size.ctypes,
-        vector.ctypes, _row_step(vector).ctypes,
-        np.zeros(1, out.dtype).ctypes, out.ctypes, _row_step(out).ctypes,
-    )  # fmt: skip
-    if out.itemsize == 4:
-        _ssymv(*arguments)
-    else:
-        _dsymv(*arguments)
 
 
 @jit
@@ -144,8 +127,9 @@ def square_factor(factor: np.ndarray, out: np.ndarray) -> None:
     """out = X'X for a factor X: S^-1, given the result of `invert_factor`."""
     size, status = len(factor), _integer(0)
     for row in range(size):
-        for column in range(size):
-            out[row, column] = factor[row, column]
+        source, copy = factor[row, row:], out[row, row:]
+        for column in range(size - row):
+            copy[column] = source[column]
     for start in range(0, size, _PANEL):
         stop = min(start + _PANEL, size)
         corner = out[start:stop, start:stop]

@@ -7,7 +7,7 @@ in full rather than slice, because rows are short and a slice costs as much as t
 import numpy as np
 
 from stdm.sampler.jit import jit
-from stdm.sampler.lapack import multiply, multiply_symmetric
+from stdm.sampler.lapack import multiply
 from stdm.sampler.problem import Dynamics, Precision, Sparse
 
 
@@ -109,11 +109,20 @@ def weigh(dynamics: Dynamics, x: np.ndarray, scratch: np.ndarray) -> None:
 
 @jit
 def apply_by_run(matrices: np.ndarray, runs: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-    """out_t = G x_t, where G is the symmetric one of `matrices` that suits that month's gaps."""
+    """out_t = G x_t, where G is the one of `matrices` that suits that month's gaps."""
+    n_basis = x.shape[1]
+    month = np.empty(n_basis, x.dtype)
     for run in range(len(runs)):
         field, start, stop, pattern = runs[run]
-        if stop - start == 1:
-            multiply_symmetric(matrices[pattern], x[field, :, start], out[field, :, start])
+        if stop - start <= 2:  # BLAS would spend longer packing the matrix than using it
+            for time in range(start, stop):
+                for k in range(n_basis):
+                    month[k] = x[field, k, time]
+                for row in range(n_basis):
+                    total = x.dtype.type(0)
+                    for k in range(n_basis):
+                        total += matrices[pattern, row, k] * month[k]
+                    out[field, row, time] = total
         else:
             months, result = x[field, :, start:stop], out[field, :, start:stop]
             multiply(matrices[pattern], False, months, False, result)

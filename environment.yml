@@ -1,0 +1,46 @@
+# The same requirements as pyproject.toml, with the tests'. A test keeps the two in step.
+name: stdm
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - arviz>=0.23
+  - cartopy>=0.23
+  - cftime>=1.6
+  - distributed>=2024.1
+  - hypothesis>=6.100
+  - ipykernel>=6.29
+  - ipywidgets>=8.1
+  - jinja2>=3.1
+  - jupyterlab>=4
+  - jupytext>=1.16
+  - matplotlib>=3.9
+  - mistune>=3.1
+  - mypy>=1.10
+  - nbclient>=0.10
+  - nbformat>=5.10
+  - nbval>=0.11
+  - netcdf4>=1.7
+  - numba>=0.61
+  - numpy>=2
+  - pandas>=2.2
+  - papermill>=2.6
+  - platformdirs>=4
+  - psutil>=5.9
+  - pygments>=2.17
+  - pytest-xdist>=3.5
+  - pytest>=8
+  - pyyaml>=6
+  - ruff>=0.6
+  - scipy>=1.17
+  - statsmodels>=0.14
+  - threadpoolctl>=3.5
+  - tqdm>=4.66
+  - xarray>=2025.1.2
+  - pip
+  - pip:
+      - arviz-stats>=0.7
+      - latex2mathml>=3.77
+      - loky>=3.4
+      - scoringrules>=0.8
+      - -e .

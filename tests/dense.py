@@ -1,0 +1,136 @@
+"""The model written out as dense covariance matrices: the independent answer for sampler tests."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from stdm import IcosahedralLayer, Model, Priors, ZonalLayer
+from stdm.noise import Noise
+from stdm.sampler.problem import Parameters, build_problem
+
+LAYERED = Model(
+    [ZonalLayer(3), IcosahedralLayer(1, 1.0, 1.5)],
+    local_variances=True,
+    correlated=True,
+    estimate_kappa=True,
+    noise="correlated",
+    transition_step=0.3,
+    tau2_scale=0.5,
+)
+
+
+@dataclass
+class Case:
+    model: Model
+    priors: Priors
+    y: np.ndarray
+    phi: np.ndarray
+    noise: list | None
+
+    def problem(self, y=None):
+        return build_problem(
+            self.y if y is None else y, self.phi, self.model, self.priors, self.noise
+        )
+
+    def noise_covariance(self, month, field):
+        if self.noise is None:
+            return np.eye(len(self.phi))
+        own = self.noise[field]
+        matrix = own.covariance(own.cells, own.cells)
+        np.fill_diagonal(matrix, own.variance(own.cells))
+        return matrix * np.outer(*[own.disturbance(own.cells)[month]] * 2)
+
+
+def make_case(model, priors, rng, months=5, fields=2, cells=20, missing=0.3):
+    """Scattered cells with random gaps, one month that a field lacks, and one that all lack."""
+    points = rng.uniform(-60, 60, cells), rng.uniform(-70, 70, cells)
+    y = rng.standard_normal((months, fields, cells))
+    y[:, :, 1:][rng.random((months, fields, cells - 1)) < missing] = np.nan
+    if months > 3:
+        y[1, 0] = y[3] = np.nan
+    noise = None
+    if model.noise == "correlated":
+        noise = [
+            Noise(points, rng.gamma(2, 0.5, (3, months, cells)), rng.random(9) / 4)
+            for _ in range(fields)
+        ]
+    return Case(model, priors, y, model.basis(*points), noise)
+
+
+def draw_from_prior(case, rng):
+    model, priors, (months, fields, _) = case.model, case.priors, case.y.shape
+    n_layers, free = len(model.layers), model.free_blocks(fields)
+    precision = np.eye(model.size) / priors.lam
+    if model.transition_step:
+        linked = (model.sar().toarray() < 0) * 1.0
+        precision /= np.bincount(model.layer_of)[model.layer_of]
+        precision += (np.diag(linked.sum(axis=1)) - linked) / model.transition_step**2
+    spread = rng.standard_normal((fields, fields, model.size)) @ linalg.cholesky(
+        linalg.inv(precision)
+    )
+    A = np.where(
+        free[..., None],
+        priors.transition_mean(fields)[..., None] + spread,
+        np.eye(fields)[..., None],
+    )
+    extras = {}
+    if model.local_variances:
+        extras["local_factor"] = (priors.local_shape - 1) / rng.gamma(
+            priors.local_shape, size=(fields, model.size)
+        )
+    if model.correlated:
+        loading = rng.normal(0, priors.loading_variance**0.5, (fields, fields, n_layers))
+        extras["loading"] = loading * np.tri(fields, k=-1)[..., None]
+    if model.estimate_kappa:
+        extras["kappa"] = rng.lognormal(
+            np.log([layer.kappa for layer in model.layers]), priors.log_kappa_sd
+        )
+    tau2 = priors.b_tau * model.tau2_scale / rng.gamma(priors.a_tau, size=(fields, n_layers))
+    return Parameters(
+        A, tau2, priors.b_sigma / rng.gamma(priors.a_sigma, size=(months, fields)), **extras
+    )
+
+
+def block_matrix(blocks):
+    return np.block([[np.diag(block) for block in row] for row in blocks])
+
+
+def innovation_root(model, parameters):
+    """F, where Q = F F'."""
+    sar, fields = model.sar().toarray(), len(parameters.A)
+    variances = parameters.tau2[:, model.layer_of]
+    if parameters.kappa is not None:
+        np.fill_diagonal(sar, 1 + parameters.kappa[model.layer_of] ** 2)
+    if parameters.local_factor is not None:
+        variances = variances * parameters.local_factor
+    mixing = np.eye(variances.size)
+    if parameters.loading is not None:
+        mixing -= block_matrix(parameters.loading[..., model.layer_of])
+    return linalg.inv(mixing @ np.kron(np.eye(fields), sar)) * np.sqrt(variances.ravel())
+
+
+def initial_moments(case):
+    size = case.y.shape[1] * case.model.size
+    covariance = (
+        np.array(case.priors.C0) if np.ndim(case.priors.C0) == 2 else case.priors.C0 * np.eye(size)
+    )
+    return np.broadcast_to(case.priors.m0, size), covariance
+
+
+def state_posterior(case, parameters):
+    """Mean and covariance of all states, ordered (time, field, basis), by Gaussian conditioning."""
+    (months, fields, _), (m0, C0) = case.y.shape, initial_moments(case)
+    A, root, size = block_matrix(parameters.A), innovation_root(case.model, parameters), len(m0)
+    spread = linalg.inv(np.eye((months + 1) * size) - np.kron(np.eye(months + 1, k=-1), A))
+    mean = spread[:, :size] @ m0
+    covariance = spread @ linalg.block_diag(C0, *[root @ root.T] * months) @ spread.T
+
+    seen = ~np.isnan(case.y).ravel()
+    design = np.kron(np.eye((months + 1) * fields)[fields:], case.phi)[seen]
+    blocks = [v * case.noise_covariance(*place) for place, v in np.ndenumerate(parameters.sigma2)]
+    total = design @ covariance @ design.T + linalg.block_diag(*blocks)[np.ix_(seen, seen)]
+    gain = linalg.solve(total, design @ covariance).T
+    return mean + gain @ (
+        case.y.ravel()[seen] - design @ mean
+    ), covariance - gain @ design @ covariance

@@ -1,0 +1,46 @@
+"""nbval's reference notebooks: the sources, run on small synthetic data, without their pictures.
+
+python tests/references.py [NOTEBOOK ...]
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import nbformat
+
+from stdm.runner import parameters
+from stdm.runner.course import find_notebooks
+from stdm.runner.execute import execute, read_notebook
+
+FOLDER = Path(__file__).parent / "notebooks"
+SETTINGS = {
+    "profile": "smoke",
+    "out": None,
+    "progress": False,
+    "jobs": 1,
+    "n_lat": 12,
+    "n_lon": 24,
+    "window_step": 48,
+}
+
+
+def remake(path: Path) -> None:
+    notebook = read_notebook(path)
+    values = {
+        name: value for name, value in SETTINGS.items() if name in parameters.declared(notebook)
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        executed = execute(notebook, values, Path(folder, f"{path.stem}.ipynb"))
+    executed.metadata = {"kernelspec": executed.metadata.kernelspec}
+    for number, cell in enumerate(executed.cells):
+        cell.id, cell.metadata = str(number), {"tags": cell.metadata.get("tags", [])}
+        for output in cell.get("outputs", []):
+            if "data" in output:  # nbval compares the plain text alone
+                output.data, output.metadata = {"text/plain": output.data["text/plain"]}, {}
+    nbformat.write(executed, FOLDER / f"{path.stem}.ipynb")
+
+
+if __name__ == "__main__":
+    for source in find_notebooks(sys.argv[1:]):
+        remake(source)

@@ -1,0 +1,178 @@
+import csv
+import re
+
+import pytest
+import xarray as xr
+
+import stdm
+from stdm import InputError, version
+from stdm.runner import Study, Timeline, cli, parameters
+from stdm.runner.records import Record
+
+SMALL = ["--profile", "smoke", "-p", "n_lat", "6", "-p", "n_lon", "12"]
+NOTEBOOK = """
+# %% [markdown]
+# # A trial
+# With $x^2$.
+
+# %% tags=["parameters"]
+out = None
+lam = 0.25
+fail = False
+
+# %%
+import os, stdm
+from stdm.runner import Study
+study = Study("original_name", "smoke", out, jobs=1, progress=False)
+y = stdm.anomalies(stdm.synthetic_fields(0, 4, 8))
+fit = study.fit("The fit", y, stdm.Model.paper(1), stdm.Priors(lam=lam))
+study.finding(f"Lambda was {lam}.")
+
+# %%
+if fail:
+    os._exit(1) if lam > 1 else 1 / 0
+"""
+
+
+@pytest.fixture
+def trial(tmp_path):
+    (tmp_path / "trial.py").write_text(NOTEBOOK)
+    return ["run", str(tmp_path / "trial.py"), "--out", str(tmp_path / "out")]
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("false", False),
+        ("None", None),
+        ("1e-3", 0.001),
+        ("1991-06", "1991-06"),
+        ("-155,-34", [-155, -34]),
+        ("1991-08,1994-07", ["1991-08", "1994-07"]),
+        ("[AOD, T50]", ["AOD", "T50"]),
+        ("{'T50': 'T'}", {"T50": "T"}),
+        ("__import__('os')", "__import__('os')"),
+    ],
+)
+def test_values_are_parsed(text, value):
+    assert parameters.parse_value(text) == value
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["-p", "kapa", "1"], "Unknown parameter 'kapa'. Did you mean 'kappa'?"),
+        (["01", "-p", "lam", "1"], "Unknown parameter 'lam'"),
+        (["-p", "lam", "-1"], "lam must be a finite number above 0"),
+        (["-p", "kappa", "two"], "kappa must be a number"),
+        (["-p", "draws", "0"], "draws must be a whole number"),
+        (["-p", "profile", "paper"], "--profile"),
+        (["--jobs", "0"], "--jobs must be"),
+        (["--sweep", "lam", "1"], "two or more"),
+        (["--sweep", "lam", "1", "-1"], "lam must be"),
+        (["77"], "There is no notebook '77'"),
+        (["01", "--data", "nowhere.nc"], "No netCDF or CSV file was found at 'nowhere.nc'"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_exit_code_two(arguments, message, tmp_path, capsys):
+    assert cli.main(["run", *arguments, "--out", str(tmp_path)]) == 2
+    error = capsys.readouterr().err
+    assert message in error and error.count("\n") == 1
+
+
+def test_a_failure_is_named_and_the_next_run_keeps_finished_fits(trial, tmp_path, capsys):
+    assert cli.main([*trial, "-p", "fail", "true"]) == 1
+    assert "trial failed in cell [4] (if fail:): ZeroDivisionError" in capsys.readouterr().err
+    assert cli.main([*trial, "-p", "fail", "false"]) == 0
+    assert Record.read(tmp_path / "out", "trial").fits[0]["seconds"] is None
+    assert "<math" in (tmp_path / "out/notebooks/trial.html").read_text()
+
+    assert cli.main([*trial, "-p", "fail", "true", "-p", "lam", "2"]) == 1
+    assert "trial failed in cell [4]: its process died" in capsys.readouterr().err
+
+
+def test_a_sweep_compares_its_runs(trial, tmp_path):
+    assert cli.main([*trial, "--sweep", "lam", "0.1", "3"]) == 0
+    page = (tmp_path / "out/index.html").read_text()
+    assert "Lambda was 0.1." in page and "Lambda was 3." in page
+    assert all((tmp_path / "out" / link).exists() for link in re.findall(r'href="(.*?)"', page))
+
+
+def test_hostile_names_stay_text_in_a_report_that_needs_no_network(fields, tmp_path):
+    """Two fields, four years, and no eruption among them."""
+    renamed = fields.rename(AOD="<script>$x_$", T50="=1+1").assign_coords(
+        time=xr.date_range("2005-01", periods=48, freq="MS")
+    )
+    renamed.to_dataframe().to_csv(tmp_path / "my data.csv")
+    out = tmp_path / "the report"
+    assert (
+        cli.main(
+            ["run", "1", "6", "--data", str(tmp_path / "my data.csv"), *SMALL, "--out", str(out)]
+        )
+        == 0
+    )
+    for path in out.glob("**/*.html"):
+        page = path.read_text()
+        assert "&lt;script&gt;$x_$" in page and "<script" not in page and "smoke" in page
+        assert "Synthetic data." not in page and not re.search(
+            r"https?://|<img(?![^>]*alt=\"[^\"])", page
+        )
+        assert all(
+            (path.parent / link).exists()
+            for link in re.findall(r'(?:href|src)="(?!data:|#)(.*?)"', page)
+        )
+    assert "the middle of the record (2007-01)" in (out / "index.html").read_text()
+    assert "<script>" not in (out / "summary/README.md").read_text()
+    cells = [
+        cell
+        for path in out.glob("tables/*/*.csv")
+        for row in csv.reader(path.open())
+        for cell in row
+    ]
+    assert "'=1+1" in cells and not any(cell.startswith("=") for cell in cells)
+
+
+def test_a_stored_fit_is_reused_only_if_everything_matches(y, tmp_path, monkeypatch):
+    def is_reused(data=y, model=None, priors=None, **settings):
+        study = Study("trial", "smoke", tmp_path, progress=False, **settings)
+        study.fit("fit", data, model or stdm.Model.paper(1), priors)
+        return study.record.fits[0]["seconds"] is None
+
+    assert not is_reused() and is_reused() and is_reused(jobs=1)
+    assert (
+        not is_reused(y + 1e-9)
+        and not is_reused(y.rename(a="c"))
+        and not is_reused(y.shift(time=1))
+    )
+    assert not is_reused(model=stdm.Model.paper(1, 1.0)) and not is_reused(
+        priors=stdm.Priors(b_tau=2)
+    )
+    assert not is_reused(seed=1) and not is_reused(draws=21)
+    for path in tmp_path.glob("fits/*.nc"):
+        path.write_bytes(path.read_bytes()[:1000])
+    assert not is_reused() and is_reused()
+    monkeypatch.setattr(version, "__version__", "99")
+    assert not is_reused()
+
+
+def test_the_timeline_gives_the_papers_windows_and_cuts_them_to_the_data(fields):
+    whole = Timeline.of(stdm.synthetic_fields(0, 2, 2))
+    assert [whole.window(*span) for span in ((-41, -1), (1, 42), (2, 37))] == [
+        ("1988-01", "1991-05"),
+        ("1991-07", "1994-12"),
+        ("1991-08", "1994-07"),
+    ]
+    assert Timeline.of(fields, "1992-04").window(-41, -1) == ("1990-01", "1992-03")
+    with pytest.raises(InputError, match="cover 1990-01 to 1993-12"):
+        Timeline.of(fields, "1982-04")
+
+
+def test_copying_the_notebooks_never_overwrites_edits(tmp_path, capsys):
+    assert cli.main(["notebooks", str(tmp_path)]) == cli.main(["notebooks", str(tmp_path)]) == 0
+    assert len(list(tmp_path.glob("*.py"))) == 10
+    (tmp_path / "06_application.py").write_text("mine")
+    assert cli.main(["notebooks", str(tmp_path)]) == 2
+    assert (
+        "06_application.py" in capsys.readouterr().err
+        and (tmp_path / "06_application.py").read_text() == "mine"
+    )
