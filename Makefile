@@ -14,10 +14,10 @@ test: check
 
 test-browser: .venv/installed-test
 	$(BIN)/pip install --quiet --editable ".[browser]"
-	$(BIN)/pytest -s tests/slow/test_browser.py
+	$(BIN)/pytest -s --timeout 900 tests/slow/test_browser.py
 
 test-install: .venv/installed-test
-	$(BIN)/pytest -n 2 tests/slow/test_installation.py
+	$(BIN)/pytest -n 2 --timeout 1800 tests/slow/test_installation.py
 
 check: .venv/installed-test
 	$(BIN)/ruff check .

@@ -28,6 +28,7 @@ dependencies:
   - platformdirs>=4
   - psutil>=5.9
   - pygments>=2.17
+  - pytest-timeout>=2.3
   - pytest-xdist>=3.5
   - pytest>=8
   - pyyaml>=6
@@ -41,6 +42,5 @@ dependencies:
   - pip:
       - arviz-stats>=0.7
       - latex2mathml>=3.77
-      - loky>=3.4
       - scoringrules>=0.8
       - -e .

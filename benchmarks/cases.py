@@ -11,9 +11,9 @@ from threadpoolctl import threadpool_limits
 
 import stdm
 from stdm.fitting.job import Job, Settings
+from stdm.sampler import gibbs
 from stdm.sampler.chain import Plan, Position, advance
 from stdm.sampler.engines import DirectEngine
-from stdm.sampler.gibbs import sweep
 
 
 def stand_in(n_lat: int = 24, n_lon: int = 48, repeats: int = 1) -> xr.Dataset:
@@ -46,7 +46,7 @@ def sweep_seconds(plan: Plan, position: Position, repeats: int) -> float:
     rng, chain = np.random.default_rng(0), [position.parameters, position.last]
 
     def one_sweep() -> None:
-        chain[:] = sweep(plan.engine, *chain, rng)
+        chain[:] = gibbs.sweep(plan.engine, *chain, rng)
 
     return median_seconds(one_sweep, repeats)
 
@@ -82,8 +82,10 @@ def direct_draws() -> dict[str, float]:
     return {"ffbs": ffbs, "cfa": cfa_seconds(plan.engine.problem, position.parameters)}
 
 
-def whole_fit(layered: bool = False, chains: int = 1) -> dict[str, float]:
-    """Chains of the paper's length, as a user would run them."""
+def whole_fit(layered: bool = False, chains: int = 1, plain: bool = False) -> dict[str, float]:
+    """Chains of the paper's length, as a user would run them, or without over-relaxation."""
+    if plain:
+        gibbs.OVER_RELAXATION = 0.0
     y, model, started = stand_in(), stdm.Model.layered() if layered else None, time.perf_counter()
     fit = stdm.fit(y, model, chains=chains, jobs=chains, progress=False)
     seconds, peak = time.perf_counter() - started, peak_gigabytes()

@@ -92,11 +92,14 @@ def chains() -> Iterator[Row]:
     one, two = measure("whole_fit"), measure("whole_fit", chains=2)
     yield f"One chain of 1,500 ({one['seconds']:.0f} s): memory", one["peak"], "GB", None, 1.5
     yield "Two chains on two cores", two["seconds"] / one["seconds"], "× one", None, 1.25
-    for name, found in (("paper's", one), ("layered", measure("whole_fit", layered=True))):
+    for name, layered in (("paper's", False), ("layered", True)):
+        ours = measure("whole_fit", layered=True) if layered else one
+        plain = measure("whole_fit", layered=layered, plain=True)
+        rate, plain_rate = (own["ess"] / own["seconds"] for own in (ours, plain))
         yield (
-            f"Smallest bulk ESS, {name} model",
-            found["ess"] / found["seconds"],
-            "a second",
+            f"Smallest bulk ESS, {name} model ({rate:.2f} a second)",
+            rate / plain_rate,
+            "× plain Gibbs",
             None,
             None,
         )

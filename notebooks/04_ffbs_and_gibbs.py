@@ -324,7 +324,11 @@ for _ in range(700):
 by_hand = pd.DataFrame(history)[100:]
 
 # %% [markdown]
-# `stdm.fit` runs the same sweep, compiled, in several chains from different starts. `study.fit`
+# `stdm.fit` runs this sweep, compiled, in several chains from different starts. It adds one trick,
+# *over-relaxation*: each new $A$ and $\tau^2$ leans to the opposite side of its conditional
+# distribution from the old one, which keeps the distribution but crosses it faster.
+#
+# `study.fit`
 # calls it and stores the result. Two numbers say whether to trust the chains:
 #
 # - *R-hat* compares the spread between chains with the spread within them. Above 1.05, they have

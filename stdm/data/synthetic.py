@@ -30,21 +30,26 @@ def synthetic_fields(seed: int = 0, n_lat: int = 48, n_lon: int = 96) -> xr.Data
             [size * _waves(rng, lat, lon, len(months), *kind) for size, *kind in scales], axis=0
         )
 
+    def rings(wavenumber: float, persistence: float) -> np.ndarray:
+        """Variations that are the same all round a circle of latitude."""
+        return _waves(rng, lat, lon[:1], len(months), wavenumber, persistence)
+
     summer = -np.cos(2 * np.pi * (month % 12) / 12) * np.sin(np.radians(north))
     poleward, tropics = np.sin(np.radians(north)) ** 2, np.exp(-((north / 20) ** 2))
     dust = np.exp(-(((north - 18) / 12) ** 2) - ((lon - 5) / 35) ** 2)
     background = (0.07 + 0.06 * (1 - poleward) + 0.3 * dust) * (1 + 0.3 * summer)
-    haze = weather((0.1, 2, 0.8), (0.13, 5, 0.4), (0.08, 14, 0.1))
+    haze = weather((0.1, 2, 0.8), (0.13, 5, 0.4), (0.08, 14, 0.1)) + 0.12 * rings(4, 0.8)
     aod = background * np.exp(haze) + _veil(month, north) * np.exp(weather((0.1, 3, 0.5)))
 
     last_month = _veil(month - 1, north) + 0.1 * np.concatenate(
         [np.zeros_like(haze[:1]), haze[:-1]]
     )
-    clouds = weather((0.5, 2, 0.6), (0.7, 6, 0.3), (0.5, 14, 0.0))
-    lwr = 265 - 95 * poleward + 25 * summer - 22 * last_month + (4 + 4 * tropics) * clouds
+    clouds = weather((0.5, 2, 0.6), (0.7, 6, 0.3), (0.5, 14, 0.0)) + 0.7 * rings(4, 0.6)
+    lwr = 265 - 95 * poleward + 25 * summer - 22 * last_month + (2 + 2 * tropics) * clouds
 
     biennial = 1.1 * np.sin(2 * np.pi * month / 28) * tropics
-    waves = (0.7 + 2.3 * poleward) * weather((0.85, 2, 0.55), (0.5, 4.5, 0.3), (0.08, 14, 0.0))
+    waves = (0.7 + 2.3 * poleward) * weather((0.6, 2, 0.4), (0.35, 4.5, 0.2), (0.08, 14, 0.0))
+    waves += (0.7 + 1.3 * poleward) * rings(4, 0.6)
     t50 = 207 + 9 * (1 - tropics) + 14 * summer * poleward + biennial + waves
     t50 += 11 * last_month * (1 - 0.8 * poleward)
 

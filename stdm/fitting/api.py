@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from typing import Any
 
-import loky
 import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
@@ -18,6 +17,7 @@ from stdm.fitting import workers
 from stdm.fitting.job import Job, Settings
 from stdm.fitting.labels import labelled
 from stdm.fitting.memory import require_memory_together
+from stdm.fitting.processes import usable_cores
 from stdm.model import Model, Priors
 from stdm.posterior.result import Fit
 from stdm.sampler.engines import MAX_CG_ITERATIONS
@@ -81,7 +81,7 @@ def fits_as_completed(
     **options: Any,
 ) -> Iterator[tuple[int, Fit]]:
     """As `fit_many`, but yields each fit, with its place among the requests, once it is done."""
-    cores = loky.cpu_count() if jobs is None else whole_number("jobs", jobs, 1)
+    cores = usable_cores() if jobs is None else whole_number("jobs", jobs, 1)
     pending = dict(enumerate(_job(request, options, cores) for request in requests))
     paths = [job.checkpoint.resolve() for job in pending.values() if job.checkpoint]
     if len(set(paths)) < len(paths):

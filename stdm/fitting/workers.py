@@ -1,9 +1,6 @@
 """Where segments of chains run: in this process, in local processes, or on a dask cluster."""
 
-import os
 import pickle
-import signal
-import threading
 import time
 import warnings
 from collections.abc import Generator, Iterator, Sequence
@@ -11,10 +8,10 @@ from concurrent import futures
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-import loky
 from threadpoolctl import threadpool_limits
 
 from stdm.errors import InputError, WorkerError
+from stdm.fitting.processes import ProcessPool
 from stdm.sampler.chain import Draws, Plan, Position, advance
 
 Chains = Sequence[tuple[Plan, Position]]
@@ -33,19 +30,8 @@ def in_this_process(chains: Chains) -> Segments:
 
 
 def in_local_processes(chains: Chains, jobs: int) -> Segments:
-    pool = loky.get_reusable_executor(
-        jobs, timeout=120, initializer=_start_worker, initargs=(os.getpid(),)
-    )
-    try:
+    with ProcessPool(jobs) as pool:
         yield from _on_executor(chains, pool)
-    except BaseException as error:
-        pool.shutdown(wait=False, kill_workers=True)
-        if isinstance(error, futures.BrokenExecutor):
-            raise WorkerError(
-                "A worker process died, most often for want of memory. Lower jobs and try again; "
-                "with a checkpoint, the fit carries on from where it was."
-            ) from error
-        raise
 
 
 def on_cluster(chains: Chains, scheduler: Any) -> Segments:
@@ -125,16 +111,3 @@ def _on_executor(chains: Chains, executor: Any, while_waiting: Any = lambda: Non
 def _advance_packed(plan: bytes, position: bytes, seconds: float) -> bytes:
     threadpool_limits(1, "blas")  # never undone: another thread of this worker may rely on it
     return pickle.dumps(advance(pickle.loads(plan), pickle.loads(position), seconds))
-
-
-def _start_worker(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()

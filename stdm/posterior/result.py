@@ -133,7 +133,7 @@ class Fit:
         interval is that of a normal distribution with the predictive mean and sd.
         """
         names, points = (
-            self.fields if fields is None else np.atleast_1d(fields),
+            self.fields if fields is None else np.atleast_1d(fields).tolist(),
             self._points(lon, lat),
         )
         everywhere = np.ones((len(self.observed), len(points[0])), bool)

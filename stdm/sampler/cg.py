@@ -61,12 +61,14 @@ def solve(
     target: np.ndarray,
     start: np.ndarray,
     max_iterations: int,
-    tolerance: float = TOLERANCE,
 ) -> tuple[np.ndarray, int, bool]:
     """P^-1 target: the solution, the iterations taken, and whether it converged."""
     single = _single(precision._replace(grams=single_grams))
     factors = preconditioner.factorise(single, modes)
     solution, image, scratch = start.copy(), np.empty_like(start), np.empty_like(start)
+    # The error is judged through the preconditioner, which understates it where months with
+    # different gaps share an eigenbasis.
+    tolerance = TOLERANCE if (modes.density == 1).all() else TOLERANCE / 5
     allowed, iterations = tolerance**2 * target.size, 0
     while True:
         apply_precision(precision, solution, image, scratch)

@@ -24,8 +24,9 @@ def expected_seconds(
     Timing them instead would make a seed's draws depend on the machine's load.
     """
     # Layers that span the same patterns leave directions that the preconditioner handles badly.
-    size, typical_iterations = n_fields * n_basis, 15 if n_layers == 1 else 150
-    iteration = n_months * size * (6 + 0.075 * n_basis) + n_runs * (700 + 0.2 * n_basis**2)
+    typical_iterations = 150 if n_layers > 1 else 30 if n_runs > n_months / 2 else 15
+    size = n_fields * n_basis
+    iteration = n_months * size * (6 + 0.075 * n_basis) + n_runs * (700 + 0.25 * n_basis**2)
     return {
         "ffbs": 1e-9 * n_months * (6000 + 20 * size**2 + 0.025 * size**3),
         "cg": 1e-9 * (200_000 + typical_iterations * iteration),

@@ -6,6 +6,11 @@ from stdm.sampler import options, updates
 from stdm.sampler.engines import Engine, StateDraw
 from stdm.sampler.problem import Parameters, Problem, dynamics_of
 
+# A and tau2 move slowly because the states hold them in place. Each new value is therefore given
+# this correlation with the old one, about their conditional distribution, which it leaves intact
+# (Adler's over-relaxation). Slow parameters then move 1 - rho times as fast. 0 is plain Gibbs.
+OVER_RELAXATION = -0.7
+
 
 def starting_point(problem: Problem, rng: np.random.Generator) -> tuple[Parameters, StateDraw]:
     """A start on the scale of the data, different for each chain so that R-hat means something."""
@@ -31,7 +36,7 @@ def sweep(
 ) -> tuple[Parameters, StateDraw]:
     """Draw the states, then each parameter in turn. The `last` states only start the solver."""
     problem, drawn = engine.problem, engine.draw(parameters, last, rng)
-    model, priors, states = problem.model, problem.priors, drawn.states
+    model, priors, states, rho = problem.model, problem.priors, drawn.states, OVER_RELAXATION
     if model.estimate_kappa:
         parameters = parameters._replace(kappa=options.draw_kappa(problem, parameters, states, rng))
     tau2 = updates.tau2_conditional(
@@ -44,32 +49,38 @@ def sweep(
     )
     sigma2 = updates.sigma2_conditional(problem.data, states, priors.a_sigma, priors.b_sigma)
     parameters = parameters._replace(
-        tau2=updates.draw_inverse_gamma(*tau2, rng), sigma2=updates.draw_inverse_gamma(*sigma2, rng)
+        # Once kappa has moved with tau2 integrated out, the old tau2 is no longer a valid draw.
+        tau2=updates.relax_inverse_gamma(
+            *tau2, parameters.tau2, rho * (not model.estimate_kappa), rng
+        ),
+        sigma2=updates.draw_inverse_gamma(*sigma2, rng),
     )
     if model.local_variances:
         parameters = options.draw_local_factors(problem, parameters, states, rng)
     if model.correlated:
         loading = options.draw_loadings(problem, parameters, states, rng)
         parameters = parameters._replace(loading=loading)
-    A = draw_transition(problem, parameters, states, rng.standard_normal(parameters.A.shape))
+    A = draw_transition(problem, parameters, states, rng.standard_normal(parameters.A.shape), rho)
     return parameters._replace(A=A), drawn
 
 
 def draw_transition(
-    problem: Problem, parameters: Parameters, states: np.ndarray, noise: np.ndarray
+    problem: Problem, parameters: Parameters, states: np.ndarray, noise: np.ndarray, rho: float = 0
 ) -> np.ndarray:
     """A (M, M, K), one target at a time, from standard normal `noise` of that shape.
 
-    Unless the fields' innovations are correlated, the targets are independent.
+    Unless the fields' innovations are correlated, the targets are independent. `rho` is the
+    over-relaxation.
     """
     A, dynamics = parameters.A.copy(), dynamics_of(problem, parameters)
     means = problem.priors.transition_mean(len(A))
+    noise = noise * np.sqrt((1 + rho) / (1 - rho))
     for target, free in enumerate(problem.model.free_blocks(len(A))):
         if free.any():
             A[target] = 0
             rest = dynamics._replace(lag=np.einsum("imk,mjk->ijk", dynamics.lead, A, order="C"))
             sources, own_noise = np.flatnonzero(free), noise[target, free].T.copy()
-            A[target, free] = updates.draw_transition_row(
+            fresh = updates.draw_transition_row(
                 rest,
                 states,
                 target,
@@ -77,5 +88,6 @@ def draw_transition(
                 means[target],
                 problem.transition_precision,
                 own_noise,
-            ).T
+            )
+            A[target, free] = rho * parameters.A[target, free] + (1 - rho) * fresh.T
     return A

@@ -1,6 +1,7 @@
 """The Gibbs updates of tau2, sigma2 and A, given the states (M, K, T + 1)."""
 
 import numpy as np
+from scipy import special
 
 from stdm.sampler.jit import jit
 from stdm.sampler.lapack import banded_cholesky, solve_banded
@@ -21,6 +22,16 @@ def draw_inverse_gamma(
 ) -> np.ndarray:
     # With a very small shape and no data, the gamma draw can underflow to zero.
     return scale / np.maximum(rng.standard_gamma(shape, scale.shape), 1e-100)
+
+
+def relax_inverse_gamma(
+    shape: np.ndarray, scale: np.ndarray, old: np.ndarray, rho: float, rng: np.random.Generator
+) -> np.ndarray:
+    """A draw whose normal score has the correlation `rho` with that of `old`."""
+    score = special.ndtri(special.gammainc(shape, scale / old))
+    rhos = np.where(np.abs(score) < 7, rho, 0)  # a start far out in the tail is simply forgotten
+    score = rhos * np.nan_to_num(score) + np.sqrt(1 - rhos**2) * rng.standard_normal(old.shape)
+    return scale / special.gammaincinv(shape, special.ndtr(np.clip(score, -8, 8)))
 
 
 @jit

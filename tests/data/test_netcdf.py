@@ -76,7 +76,9 @@ def test_every_habit_reads_the_same(fields, tmp_path, habit, saved):
 
 def test_packed_values_and_fill_values(fields, tmp_path):
     holed = fields.where(fields.lat > -60)
-    packing = {"T50": {"dtype": "int16", "scale_factor": 0.01, "add_offset": 210, "_FillValue": -1}}
+    packing = {
+        "T50": {"dtype": "int16", "scale_factor": 0.01, "add_offset": 210, "_FillValue": -32767}
+    }
     holed.assign(AOD=holed.AOD.fillna(-9.97e36)).to_netcdf(tmp_path / "a.nc", encoding=packing)
     with pytest.warns(UserWarning, match="taken for fill values"):
         xr.testing.assert_allclose(stdm.open_fields(tmp_path / "a.nc"), holed, atol=0.006)

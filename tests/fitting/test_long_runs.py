@@ -16,11 +16,12 @@ import stdm
 from stdm import InputError, Model, Priors
 from stdm.fitting import workers
 
-OPTIONS = {"warmup": 20, "draws": 3000, "engine": "cg", "progress": False, "keep_states": 20}
+OPTIONS = {"warmup": 20, "draws": 2000, "engine": "cg", "progress": False, "keep_states": 20}
 SCRIPT = f"""
 import sys, stdm
 folder, jobs = sys.argv[1], int(sys.argv[2])
-stdm.fit(stdm.open_fields(folder + "/y.nc"), stdm.Model.paper(1), jobs=jobs, checkpoint=folder + "/run", **{OPTIONS})
+y = stdm.open_fields(folder + "/y.nc")
+stdm.fit(y, stdm.Model.paper(1), jobs=jobs, checkpoint=folder + "/run", **{OPTIONS})
 """
 
 
@@ -66,7 +67,7 @@ def test_a_killed_fit_resumes_to_the_same_draws(y, uninterrupted, tmp_path, how,
         wait_until(lambda: sweeps_saved(tmp_path / "run"))
         children = psutil.Process(process.pid).children()
         process.send_signal(how)
-    assert 0 < sweeps_saved(tmp_path / "run") < 6040
+    assert 0 < sweeps_saved(tmp_path / "run") < 4040
     wait_until(lambda: all(map(has_ended, children)))
     assert_same(stdm.fit(y, Model.paper(1), checkpoint=tmp_path / "run", **OPTIONS), uninterrupted)
 
@@ -156,7 +157,7 @@ def test_a_full_disk_leaves_the_earlier_checkpoint(checkpointed, monkeypatch):
 def test_a_local_worker_that_dies_gives_an_error(y):
     def kill_workers(*_):
         for child in psutil.Process().children():
-            if "LokyProcess" in " ".join(child.cmdline()):
+            if not has_ended(child) and "stdm.fitting.processes" in " ".join(child.cmdline()):
                 child.kill()
 
     with pytest.raises(stdm.WorkerError, match="worker process died"):

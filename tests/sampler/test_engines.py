@@ -23,6 +23,8 @@ from stdm.sampler.engines import DirectEngine, IterativeEngine, StateDraw
 from stdm.sampler.problem import condition_on
 
 TAME = {"a_tau": 4, "b_tau": 4, "a_sigma": 4, "b_sigma": 2, "lam": 0.05, "own_mean": 0.6}
+# In posterior standard deviations, for the worst entry.
+TOLERANCES = {DirectEngine: 1e-8, IterativeEngine: 5e-3}
 
 
 class Scripted:
@@ -50,7 +52,7 @@ def exact_moments(engine, parameters):
 
 
 def assert_same_distribution(found, expected, engine):
-    sd, tolerance = np.sqrt(expected[1].diagonal()), 1e-8 if engine is DirectEngine else 5e-3
+    sd, tolerance = np.sqrt(expected[1].diagonal()), TOLERANCES[engine]
     assert np.abs((found[0] - expected[0]) / sd).max() < tolerance
     assert np.abs((found[1] - expected[1]) / np.outer(sd, sd)).max() < tolerance
 
@@ -96,14 +98,14 @@ def test_engines_match_the_statsmodels_smoother(engine, model):
 
     mean, covariance = exact_moments(engine(case.problem()), parameters)
     blocks = covariance.reshape(months + 1, size, months + 1, size)
+    sd = np.sqrt(covariance.diagonal()).reshape(-1, size)
     for time in range(months + 1):
         found = mean.reshape(-1, size)[time], blocks[time, :, time]
         expected = smoothed.smoothed_state[:, time], smoothed.smoothed_state_cov[:, :, time]
         assert_same_distribution(found, expected, engine)
         if time < months:
-            assert np.allclose(
-                blocks[time + 1, :, time], smoothed.smoothed_state_autocov[:, :, time], atol=2e-3
-            )
+            error = blocks[time + 1, :, time] - smoothed.smoothed_state_autocov[:, :, time]
+            assert np.abs(error / np.outer(sd[time + 1], sd[time])).max() < TOLERANCES[engine]
 
 
 @given(

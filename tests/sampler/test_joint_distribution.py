@@ -1,5 +1,5 @@
-"""Geweke's test. Draw everything from the prior, then alternate between new data and a sweep: if the
-sampler is right, parameters and states still follow the prior. Restarting often makes the
+"""Geweke's test. Draw everything from the prior, then alternate between new data and a sweep: if
+the sampler is right, parameters and states still follow the prior. Restarting often makes the
 replicates independent, so that plain z-scores apply.
 """
 

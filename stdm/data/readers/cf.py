@@ -207,7 +207,10 @@ def _level_index(name: str, axis: xr.DataArray, pressure: float | None) -> int:
 
 
 def _member_index(name: str, axis: xr.DataArray, member: Any) -> int:
-    labels = [str(label).removesuffix(".0") for label in np.ravel(axis).astype(str)]
+    labels = [
+        (label.decode() if isinstance(label, bytes) else str(label)).removesuffix(".0")
+        for label in np.ravel(axis).tolist()
+    ]
     if member is None and len(labels) == 1:
         return 0
     if str(member) not in labels:

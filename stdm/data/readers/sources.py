@@ -67,6 +67,9 @@ def open_fields(
     if not pieces:
         raise InputError(f"{inputs[0].label} has no variable over time, latitude and longitude.")
 
+    if not wanted and set(pieces) <= set(paper.DEFAULT_FIELDS):  # whatever order the files were in
+        pieces = {name: pieces[name] for name in paper.DEFAULT_FIELDS if name in pieces}
+
     months = _shared_months(pieces)
     with tqdm(desc="Reading", total=sum(map(len, pieces.values())), **bar_options) as bar:
         fields = {name: assemble(name, own, months, bar.update) for name, own in pieces.items()}

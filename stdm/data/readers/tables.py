@@ -23,7 +23,7 @@ _ROLES = {
     "lev": ("lev", "level", "plev", "pressure_level"),
     "member": ("member", "member_id", "realization", "ensemble"),
     "variable": ("variable", "field", "name"),
-    "ignored": ("", "x", "...1", "unnamed:_0", "index", "id"),
+    "ignored": ("", "...1", "unnamed:_0", "index", "id"),
 }
 _ROLE_OF = {name: role for role, names in _ROLES.items() for name in names}
 
@@ -36,7 +36,7 @@ def read_table(path: Path) -> xr.Dataset:
     axes |= {
         role: numbers.complete(roles[role])
         for role in ("lev", "lat", "lon")
-        if role in roles and roles[role].has_values
+        if role != "lev" or role in roles and roles[role].has_values
     }
     if "member" in roles:
         axes["member"] = roles["member"].text.to_numpy(str)
@@ -94,6 +94,8 @@ def _decoded(path: Path) -> str:
 
 def _role(heading: str) -> str | None:
     """Letter case and units in brackets do not matter."""
+    if heading == "X":  # what R calls row names that it has read back
+        return "ignored"
     plain = re.sub(r"(?<=\w)\s*[(\[].*", "", heading.lower()).lstrip("# ")
     return _ROLE_OF.get(plain.replace(" ", "_"))
 
