@@ -3,6 +3,7 @@
 python tests/references.py [NOTEBOOK ...]
 """
 
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -42,5 +43,6 @@ def remake(path: Path) -> None:
 
 
 if __name__ == "__main__":
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # as in the tests
     for source in find_notebooks(sys.argv[1:]):
         remake(source)

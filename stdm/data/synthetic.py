@@ -51,7 +51,7 @@ def synthetic_fields(seed: int = 0, n_lat: int = 48, n_lon: int = 96) -> xr.Data
     waves = (0.7 + 2.3 * poleward) * weather((0.6, 2, 0.4), (0.35, 4.5, 0.2), (0.08, 14, 0.0))
     waves += (0.7 + 1.3 * poleward) * rings(4, 0.6)
     t50 = 207 + 9 * (1 - tropics) + 14 * summer * poleward + biennial + waves
-    t50 += 11 * last_month * (1 - 0.8 * poleward)
+    t50 += 22 * last_month * (1 - 0.8 * poleward)
 
     described = {
         "AOD": (aod, "Synthetic aerosol optical depth", "1"),

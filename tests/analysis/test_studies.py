@@ -116,7 +116,7 @@ def test_residuals_and_replicates_have_the_size_of_the_data(request, which):
     assert 0.7 < stdm.residuals(fit).std() < 1.1
     copy = next(stdm.replicates(fit))
     assert (copy.isnull() == fit.observed.isnull()).all()
-    assert copy.std() == pytest.approx(fit.observed.std(), rel=0.1)
+    assert copy.std().item() == pytest.approx(fit.observed.std().item(), rel=0.1)
 
 
 @pytest.mark.parametrize(

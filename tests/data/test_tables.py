@@ -69,6 +69,11 @@ def test_year_and_month_columns_with_r_row_names_and_text(clean, tmp_path):
     xr.testing.assert_equal(read(tmp_path, rows.to_csv(index_label=False)), clean)
 
 
+def test_units_and_comments_are_skipped(tmp_path):
+    text = "lon,lat,date,x\ndegrees_east,degrees_north,UTC,W m-2\n# note\n0,0,1990-01,3\n"
+    assert read(tmp_path, text).x.item() == 3
+
+
 def test_a_column_of_variable_names(clean, tmp_path):
     rows = clean.to_dataframe().melt(ignore_index=False)
     xr.testing.assert_equal(read(tmp_path, rows.to_csv()), clean)
@@ -107,6 +112,7 @@ def test_numbers_as_people_write_them(tmp_path, cells, expected):
         ("lon,lat,year,month,x\n0,0,1990,13,1", "'13' is not a month"),
         ("lon,lat,date,lev,x\n0,0,1990-01,50,1\n0,0,1990-01,70,2", "levels at 50, 70"),
         ("lon,lat,date,x\n" + "".join(f"{n},{n},1990-01,1\n" for n in range(9)), "unstructured"),
+        ("lon,lat,date,x\n0,0,1990-01,1\n#REF!,0,1990-02,1", "line 3, column 'lon'"),
         ("lon,lat,x\n0,0,1", "needs a date column"),
         ("a,b\n1,2", "no header row with lon and lat"),
         ("lon,lat,date,x\n", "no rows"),

@@ -16,9 +16,10 @@ import stdm
 from stdm import InputError, Model, Priors
 from stdm.fitting import workers
 
-OPTIONS = {"warmup": 20, "draws": 2000, "engine": "cg", "progress": False, "keep_states": 20}
+OPTIONS = {"warmup": 20, "draws": 3000, "engine": "cg", "progress": False, "keep_states": 20}
 SCRIPT = f"""
 import sys, stdm
+stdm.fitting.workers.SEGMENT_SECONDS = 0.1
 folder, jobs = sys.argv[1], int(sys.argv[2])
 y = stdm.open_fields(folder + "/y.nc")
 stdm.fit(y, stdm.Model.paper(1), jobs=jobs, checkpoint=folder + "/run", **{OPTIONS})
@@ -67,7 +68,7 @@ def test_a_killed_fit_resumes_to_the_same_draws(y, uninterrupted, tmp_path, how,
         wait_until(lambda: sweeps_saved(tmp_path / "run"))
         children = psutil.Process(process.pid).children()
         process.send_signal(how)
-    assert 0 < sweeps_saved(tmp_path / "run") < 4040
+    assert 0 < sweeps_saved(tmp_path / "run") < 6040
     wait_until(lambda: all(map(has_ended, children)))
     assert_same(stdm.fit(y, Model.paper(1), checkpoint=tmp_path / "run", **OPTIONS), uninterrupted)
 
@@ -199,11 +200,11 @@ def cluster(tmp_path):
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_draws(y, uninterrupted, cluster, monkeypatch):
     client, (doomed, survivor) = cluster
+    monkeypatch.setattr(workers, "SEGMENT_SECONDS", 0.3)
     killed_at = []
 
     def kill_one(done, total):
         if not killed_at:
-            wait_until(lambda: sum(map(len, client.processing().values())) >= 2, 30)
             os.kill(doomed.pid, signal.SIGKILL)
             killed_at.append(done / total)
 

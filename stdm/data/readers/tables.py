@@ -122,6 +122,14 @@ def _header(name: str, text: str) -> tuple[int, str]:
     )
 
 
+def _is_remark(row: list[str], header: list[str], first: bool) -> bool:
+    """A comment, but not a spreadsheet's #N/A; or the row of units that some servers add."""
+    is_units = (
+        first and not any(re.match(r"\W*\d\d", cell) for cell in row) and len(row) == len(header)
+    )
+    return is_units or row[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?|#{3,}", row[0])
+
+
 def _columns(path: Path) -> tuple[dict[str, Column], dict[str, Column], str]:
     """The columns that have a role, the others by their headings, and the delimiter."""
     text = _decoded(path).rstrip("\x1a\0")
@@ -134,7 +142,11 @@ def _columns(path: Path) -> tuple[dict[str, Column], dict[str, Column], str]:
     try:
         header = next(reader)
         for row in reader:
-            if any(map(str.strip, row)) and row != header and not row[0].startswith("#"):
+            if (
+                any(map(str.strip, row))
+                and row != header
+                and not _is_remark(row, header, first=not rows)
+            ):
                 rows.append(row)
                 lines.append(skipped + reader.line_num)
     except csv.Error as error:
