@@ -47,7 +47,7 @@ def main(path: str) -> None:
             masks = [stdm.block_mask(y, *block) for block in blocks]
             training, truth = stdm.withhold(y[[field]], field, sum(masks) > 0)
             requests = [{"y": training, "model": model} for model in CANDIDATES.values()]
-            fits = stdm.fit_many(requests, chains=1, warmup=40, draws=80, progress=False)
+            fits = stdm.fit_many(requests, chains=1, warmup=30, draws=60, progress=False)
             for name, fit in zip(CANDIDATES, fits, strict=True):
                 for mask in masks:
                     scores = stdm.score(fit, truth.where(mask))

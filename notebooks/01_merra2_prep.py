@@ -40,7 +40,7 @@
 # | $K$, $\Phi$ | `K`, `phi` | Number of basis functions, and their values at the cells | 2 |
 # | $\alpha_t$ | `alpha` | The *state*: the weights of the basis functions in month $t$ | 2 |
 # | $B$, $\kappa$ | `B`, `kappa` | The matrix that ties neighbouring weights, and its setting | 2 |
-# | $\eta_t$, $\tau^2$ | `eta`, `tau2` | The *innovation* (what is new), and its variance | 2 |
+# | $\eta_t$, $\tau^2$ | `eta`, `tau2` | The *innovation*, and the variance it adds to a map | 2 |
 # | $\sigma^2_t$ | `sigma2` | Variance of the noise that the basis does not capture | 2 |
 # | $A$, $\lambda$ | `A`, `lam` | The transition from month to month, and its prior variance | 3 |
 # | $Q$ | `Q` | Covariance of the innovations | 3 |
@@ -236,7 +236,7 @@ study.finding(
 # ### Solutions
 #
 # **1.** A large event raises both the mean and the standard deviation that it is measured against.
-# Leave it out, and it stands out far more.
+# Leave it out, and a field that it disturbed stands out more.
 
 # %%
 quiet = timeline.window(-600, -1)

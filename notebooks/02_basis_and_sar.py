@@ -101,8 +101,8 @@ study.figure(
 # range:
 #
 # $$
-# \phi(d) = (1 - d)^6 \, (35 d^2 + 18 d + 3) / 3 \quad \text{for } d \le 1,
-# \qquad \phi(d) = 0 \quad \text{beyond.}
+# \psi(d) = (1 - d)^6 \, (35 d^2 + 18 d + 3) / 3 \quad \text{for } d \le 1,
+# \qquad \psi(d) = 0 \quad \text{beyond.}
 # $$
 #
 # It looks like a Gaussian curve but reaches exactly zero. The range is 2.5 grid spacings, where the
@@ -121,7 +121,7 @@ shapes = {
     f"Level {n}": stdm.wendland(np.radians(degrees) / levels[n].support) for n in (1, 2, 3, 4)
 }
 study.figure(
-    plots.lines({"φ": pd.DataFrame(shapes, degrees)}, "Distance from the centre (degrees)"),
+    plots.lines({"ψ": pd.DataFrame(shapes, degrees)}, "Distance from the centre (degrees)"),
     "wendland",
     "The Wendland function at four levels.",
 )
@@ -138,8 +138,9 @@ study.figure(
 )
 
 # %% [markdown]
-# A cell lies within range of only a few centres, so most of $\Phi$ is zero: it is *sparse*. The
-# finer the level, the sparser it is.
+# From level 3 on, a cell lies within range of only about 30 centres, so most of $\Phi$ is zero: it
+# is *sparse*. "The paper's size" in later notebooks means level 3, $K = 162$, with $M = 3$ fields
+# and $T = 144$ months.
 
 # %%
 sparsity = pd.DataFrame(
@@ -158,8 +159,9 @@ study.table(sparsity.set_index("Level"), "sparsity", "Size and sparsity of Φ.",
 # ## Tying neighbours together
 #
 # Each month the weights receive a random push $\eta_t$, the *innovation*. Weather is smooth, so
-# neighbouring pushes should be correlated. A *spatial autoregression* (SAR) says that each push is
-# a fraction of the average of its $n_k$ neighbours, plus independent noise $e_k \sim N(0, \tau^2)$:
+# neighbouring pushes should be correlated. Take one month, and write $\eta_k$ for the push at
+# centre $k$. A *spatial autoregression* (SAR) says that each push is a fraction of the average of
+# its $n_k$ neighbours, plus independent noise $e_k \sim N(0, \tau^2)$:
 #
 # $$
 # (1 + \kappa^2) \, \eta_k - \frac{1}{n_k} \sum_{l \text{ next to } k} \eta_l = e_k .

@@ -178,10 +178,10 @@ study.figure(
 # separate regression with $MK$ coefficients.
 #
 # Second, a diagonal matrix on each side of $B'B$ only scales its entries. For target $i$, the entry
-# of the precision that links coefficient $(j, k)$ to coefficient $(j', k')$ is therefore
+# of the precision that links coefficient $(j, k)$ to coefficient $(l, m)$ is therefore
 #
 # $$
-# \frac{(B'B)_{kk'}}{\tau_i^2} \sum_{t=0}^{T-1} \alpha_{t,j,k} \, \alpha_{t,j',k'} .
+# \frac{(B'B)_{km}}{\tau_i^2} \sum_{t=0}^{T-1} \alpha_{t,j,k} \, \alpha_{t,l,m} .
 # $$
 #
 # The sum is an entry of $X'X$, where $X$ is the $T \times MK$ matrix whose rows are the lagged
@@ -248,7 +248,8 @@ study.finding(
 #
 # ### Solutions
 #
-# **1.** A small $\lambda$ overrules the data. The paper's 0.25 is close to having no prior at all.
+# **1.** A small $\lambda$ overrules the data. Here, with 60 months of exactly known states, the
+# paper's 0.25 matters little. With hidden states and fewer months it matters more.
 
 # %%
 no_noise = np.zeros((M, M, K))

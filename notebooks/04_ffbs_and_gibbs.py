@@ -27,6 +27,9 @@
 # \alpha_0 \sim N(m_0, C_0).
 # $$
 #
+# From here on $y_t$ stacks all $M$ maps and $\alpha_t$ all their weights, so $\Phi$ stands for one
+# copy of the basis for each field. Each field has a $\sigma^2_t$ of its own.
+#
 # A model like this, with a hidden state that evolves and is observed with noise, is a *state-space
 # model*. Notebook 3 found $A$ given the states. Here we find the states given $A$ and the
 # variances.
@@ -56,8 +59,8 @@ rng = np.random.default_rng(seed)
 # ## One number a month
 #
 # Start with a single state, $\alpha_t = a \alpha_{t-1} + \eta_t$, observed as
-# $y_t = \alpha_t + \epsilon_t$. The variances are $\tau^2$ and $\sigma^2$. Eight months are
-# missing.
+# $y_t = \alpha_t + \epsilon_t$. Here $a$ is the one number in $A$, and the variances are $\tau^2$
+# and $\sigma^2$. Eight months are missing.
 
 # %%
 T, a, tau2, sigma2, m0, C0 = 40, 0.9, 0.3, 0.5, 0.0, 1.0
@@ -73,12 +76,12 @@ seen = ~np.isnan(y)
 #
 # Suppose that the data up to last month leave us with $\alpha_{t-1} \sim N(m_{t-1}, C_{t-1})$. The
 # evolution equation turns that into a prior for this month, with mean $a m_{t-1}$ and variance
-# $R_t = a^2 C_{t-1} + \tau^2$. Then $y_t$ arrives, and we make the usual update for a normal mean:
+# $V_t = a^2 C_{t-1} + \tau^2$. Then $y_t$ arrives, and we make the usual update for a normal mean:
 # precisions add, and the means are averaged with their precisions as weights.
 #
 # $$
-# \frac{1}{C_t} = \frac{1}{R_t} + \frac{1}{\sigma^2}, \qquad
-# \frac{m_t}{C_t} = \frac{a m_{t-1}}{R_t} + \frac{y_t}{\sigma^2}.
+# \frac{1}{C_t} = \frac{1}{V_t} + \frac{1}{\sigma^2}, \qquad
+# \frac{m_t}{C_t} = \frac{a m_{t-1}}{V_t} + \frac{y_t}{\sigma^2}.
 # $$
 #
 # That is the *Kalman filter*. For a missing month, leave out the terms in $\sigma^2$.
@@ -87,9 +90,9 @@ seen = ~np.isnan(y)
 data_precision, data_information = seen / sigma2, np.where(seen, y, 0) / sigma2
 m, C = np.full(T + 1, m0), np.full(T + 1, C0)
 for t in range(1, T + 1):
-    R = a**2 * C[t - 1] + tau2
-    C[t] = 1 / (1 / R + data_precision[t])
-    m[t] = C[t] * (a * m[t - 1] / R + data_information[t])
+    V = a**2 * C[t - 1] + tau2
+    C[t] = 1 / (1 / V + data_precision[t])
+    m[t] = C[t] * (a * m[t - 1] / V + data_information[t])
 
 # %% [markdown]
 # ### Backward sampling
@@ -185,6 +188,10 @@ study.figure(
 # products with $P$, which are cheap. Each step moves downhill on $\frac{1}{2} x'Px - x'(h + w)$, in
 # a direction that does not undo the earlier steps. A *preconditioner*, a rough but quick stand-in
 # for $P^{-1}$, points the steps better. Here it is just one over the diagonal of $P$.
+#
+# To judge draws against the exact answer, we divide each error by its *Monte Carlo standard error*,
+# the size that chance alone would give it. With $n$ draws and the true covariance $C$, that is
+# $\sqrt{C_{ii} / n}$ for a mean, and $\sqrt{(C_{ii} C_{jj} + C_{ij}^2) / n}$ for a covariance.
 
 
 # %%
@@ -224,8 +231,10 @@ checks = {
 #
 # Nothing changes but the sizes. $D$ has blocks $I$ and $-A$, and $W$ has blocks $C_0^{-1}$ and
 # $Q^{-1}$. For each field and month, $G$ has the block $\Phi'\Phi / \sigma^2$ and $h$ the block
-# $\Phi' y / \sigma^2$, using only the rows of $\Phi$ that were observed. Those products are
-# computed once, so the number of cells hardly affects the sampler's speed.
+# $\Phi' y / \sigma^2$, using only the rows of $\Phi$ that were observed. The square roots are at
+# hand too: $B'z / \tau$ has covariance $Q^{-1}$, and $\Phi'z / \sigma$ has covariance
+# $\Phi'\Phi / \sigma^2$. Those products are computed once, so the number of cells hardly affects
+# the sampler's speed.
 #
 # Here is that, written out densely for one field, 12 basis functions and 20 months, with a hole.
 
@@ -254,8 +263,9 @@ def state_conditional(A: np.ndarray, tau2: float, sigma2: np.ndarray) -> tuple[n
 
 # %% [markdown]
 # `stdm` has both methods, as the engines `"ffbs"` and `"cg"`. Its preconditioner treats $A$ as the
-# same everywhere, which splits the problem into $MK$ scalar ones like our first example. About 20
-# steps then suffice at the paper's size. We check both engines against the dense answer.
+# same everywhere, and changes to coordinates in which $\Phi'\Phi$ and $B'B$ are both diagonal. That
+# splits the problem into $MK$ scalar ones like our first example. About 20 steps then suffice at
+# the paper's size. We check both engines against the dense answer.
 
 # %%
 P, h = state_conditional(np.full(K, 0.6), 2.0, np.full(T, 0.5))
@@ -281,10 +291,10 @@ study.table(
 # %% [markdown]
 # ## The variances
 #
-# The inverse-gamma distribution $IG(a, b)$ has density proportional to $v^{-a-1} e^{-b/v}$; to draw
-# from it, divide $b$ by a gamma draw of shape $a$. If $n$ independent $N(0, v)$ values have the sum
-# of squares $S$, their likelihood is $v^{-n/2} e^{-S/2v}$. Multiplying the two gives
-# $IG(a + n/2, \, b + S/2)$.
+# The inverse-gamma distribution $IG(a_0, b_0)$ has density proportional to $v^{-a_0-1} e^{-b_0/v}$;
+# to draw from it, divide $b_0$ by a gamma draw of shape $a_0$. If $n$ independent $N(0, v)$ values
+# have the sum of squares $S$, their likelihood is $v^{-n/2} e^{-S/2v}$. Multiplying the two gives
+# $IG(a_0 + n/2, \, b_0 + S/2)$.
 #
 # Given the states, we have such values for both variances. For $\tau^2$ they are the $KT$ entries
 # of $B \eta_t$ over *all* months. For $\sigma^2_t$ they are the residuals at the $n_t$ cells
@@ -331,8 +341,8 @@ by_hand = pd.DataFrame(history)[100:]
 # `study.fit`
 # calls it and stores the result. Two numbers say whether to trust the chains:
 #
-# - *R-hat* compares the spread between chains with the spread within them. Above 1.05, they have
-#   not yet agreed.
+# - *R-hat* compares the spread between chains with the spread within them. Each chain is split in
+#   half first, so it works for a single chain too. Above 1.05, they have not yet agreed.
 # - Successive draws are correlated. The *effective sample size* (ESS) is the number of independent
 #   draws that they are worth. Below 100, even means are rough.
 #
@@ -356,9 +366,9 @@ study.finding(
 # %% [markdown]
 # ## Exercises
 #
-# **1.** How many steps do our conjugate gradients need on the full model? Find the error after 5,
-# 20 and 80 steps, in posterior standard deviations. For an error $e$ in $n$ states that is
-# $\sqrt{e'Pe / n}$. `stdm` stops at 0.0001.
+# **1.** How many steps do our conjugate gradients need on the example with 12 basis functions? Find
+# the error after 5, 20 and 80 steps, in posterior standard deviations. For an error $e$ in $n$
+# states that is $\sqrt{e'Pe / n}$. `stdm` stops at 0.0001.
 #
 # **2.** A month with no observations has $n_t = 0$. What is $\sigma^2_t$ drawn from, and why would
 # it be a bad idea to predict that month with it?

@@ -20,8 +20,8 @@
 #
 # With real data nobody knows the right answer. So we first choose the parameters, simulate from the
 # model, and see whether the fit finds them. Everything in this notebook is synthetic. The design is
-# the paper's: $M = 3$ fields, $N = 1152$ cells, $T = 144$ months and $K = 42$ basis functions, with
-# $\tau^2 = 5$ and $\sigma^2 = 2$ throughout, and one chain.
+# the paper's: $M = 3$ fields, $N = 1152$ cells, $T = 144$ months and only $K = 42$ basis functions
+# (level 2), with $\tau^2 = 5$ and $\sigma^2 = 2$ throughout, and one chain.
 
 # %% tags=["parameters"]
 simulation_level = None  # None takes the profile's
@@ -96,11 +96,11 @@ true_points = xr.DataArray(
 #
 # ## From points to maps
 #
-# A block of $A$ is a vector $a$ with one value at each centre. To draw it as a map, we give each
+# A block $A_{ij}$ has one value at each centre $k$. To draw it as a map, we give each
 # cell $s$ the average of the values around it, weighted by the basis functions:
 #
 # $$
-# a(s) = \frac{\sum_k \Phi_{sk} \, a_k}{\sum_k \Phi_{sk}} .
+# A_{ij}(s) = \frac{\sum_k \Phi_{sk} \, A_{ijk}}{\sum_k \Phi_{sk}} .
 # $$
 #
 # The division keeps the scale, so that a constant block becomes the same constant on the map.

@@ -82,7 +82,8 @@ windows = {"Before": timeline.window(-41, -1, before), "After": timeline.window(
 # ## A first look, by hand
 #
 # Before any sampling, we can get a rough answer from least squares. Estimate each month's state by
-# regressing the map on $\Phi$, with a small ridge penalty to cope with gaps:
+# regressing the map on $\Phi$, counting a gap as zero, and with a small ridge penalty to keep the
+# inverse stable:
 #
 # $$
 # \hat{\alpha}_t = (\Phi'\Phi + 0.01 \, I)^{-1} \Phi' y_t .
@@ -179,8 +180,8 @@ for form, summaries, source in (("maps", maps, " (paper, Figure 5)"), ("points",
 # ## In numbers
 #
 # We average each block over the basis functions, draw by draw, so that the average has an interval
-# of its own. We also count the centres whose own interval excludes zero. Chance alone would make
-# that about 5% of them.
+# of its own. We also count the centres whose own interval excludes zero. For a cross term that is
+# truly zero, chance would make that very roughly 5% of them.
 
 
 # %%
@@ -191,7 +192,8 @@ def interval(draws: xr.DataArray, sign: str = "") -> str:
 
 blocks = {f"{t} ← {s}": {"target": t, "source": s} for t in y for s in y}
 averages = {period: fit.posterior.A.mean("basis") for period, fit in fits.items()}
-averages["Change"] = averages["After"] - averages["Before"]
+shuffled = np.random.default_rng(seed).permutation(averages["Before"].values, axis=1)
+averages["Change"] = averages["After"] - shuffled
 clear = {}
 for period, fit in fits.items():
     summary = fit.transition_points()
@@ -225,7 +227,8 @@ variances = pd.DataFrame(
 study.table(variances.set_index("Field"), "variances", "Innovation and noise variances.", key=True)
 
 # %% [markdown]
-# The two periods are fitted independently, so subtracting their draws gives draws of the change.
+# The two periods have independent posteriors, so subtracting their draws gave draws of the change.
+# We shuffled one set first, because two fits with the same seed share their random numbers.
 
 # %%
 for field in y:
@@ -241,7 +244,7 @@ if cross and transition in ("full", "lower"):
     study.finding(
         f"Over the whole record, the largest average cross term is {strongest}, at "
         f"{interval(averages['Whole'].sel(cross[strongest]), '+')}. Its interval excludes zero at "
-        f"{clear['Whole'].sel(cross[strongest]):.0%} of the centres, where chance would give 5%."
+        f"{clear['Whole'].sel(cross[strongest]):.0%} of the centres, where chance gives about 5%."
     )
 
 # %% [markdown]
@@ -250,8 +253,8 @@ if cross and transition in ("full", "lower"):
 #
 # ## Exercises
 #
-# **1.** The paper finds persistence strongest near the equator. Compare the own terms within 30° of
-# the equator with those beyond 55°.
+# **1.** In MERRA-2, the paper finds persistence strongest near the equator; other data need not
+# agree. Compare the own terms within 30° of the equator with those beyond 55°.
 #
 # **2.** With 41 months, the prior matters. Refit the earlier period with the own terms' prior mean
 # at 0 instead of 1. How far does persistence move?
@@ -272,8 +275,8 @@ for field in y:
 
 # %% [markdown]
 # **2.** Every coefficient is pulled the same way, so the pull does not average out over the globe.
-# Compare the shift with the width of the intervals above. Two periods of equal length are pulled
-# about equally, so the *change* between them is the safer quantity.
+# Compare the shift with the width of the intervals above. Both periods are pulled the same way, so
+# part of the pull cancels in the *change* between them.
 
 # %%
 earlier = y.sel(time=slice(*windows["Before"]))

@@ -92,9 +92,10 @@ priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cros
 # ## What is hidden
 #
 # The paper's text ends the box at 35°W, but the authors' own box takes one more column of their
-# grid, so ours ends at 34°W.
+# grid, so ours ends at 34°W. That gives their 204 cells on their grid, and 192 on the regular one
+# that `stdm.regrid` makes.
 #
-# There is a small leak, which we keep so that the scores stay comparable: the anomalies were
+# There is a leak, which we keep so that the scores stay comparable: the anomalies were
 # standardised with a climatology that includes the hidden values. Setting `base_period` to years
 # outside the block closes it for the block.
 
@@ -124,16 +125,17 @@ study.figure(
 #
 # The sampler skips a hidden value as it would any gap, but it still draws the whole state
 # $\alpha_t$. For each draw, $\Phi \alpha_t$ plus fresh noise of variance $\sigma^2_t$ is one draw
-# $X$ from the *posterior predictive distribution*. We score it against the true value $y$ in three
-# ways.
+# $\tilde{y}$ from the *posterior predictive distribution*. We score it against the true value $y$
+# in three ways.
 #
 # - The *root mean squared prediction error* (RMSPE) judges the predictive mean alone.
-# - *Coverage* is the share of true values inside their 95% interval.
-# - The *continuous ranked probability score* (CRPS) judges the whole distribution. With $X$ and
-#   $\tilde{X}$ two independent draws,
+# - *Coverage* is the share of true values inside their 95% interval, taken as the mean ± 1.96
+#   standard deviations.
+# - The *continuous ranked probability score* (CRPS) judges the whole distribution. With
+#   $\tilde{y}_1$ and $\tilde{y}_2$ two independent draws,
 #
 # $$
-# \text{CRPS} = E \, |X - y| - \frac{1}{2} E \, |X - \tilde{X}| .
+# \text{CRPS} = E \, |\tilde{y}_1 - y| - \frac{1}{2} E \, |\tilde{y}_1 - \tilde{y}_2| .
 # $$
 #
 # The first term punishes missing the truth. The second gives credit for admitting uncertainty, just
@@ -141,10 +143,10 @@ study.figure(
 # draws from $N(0, 1)$ and a true value of 1.5:
 
 # %%
-X = np.random.default_rng(seed).standard_normal(500)
-between = np.abs(X[:, None] - X).sum() / (500 * 499)
-by_hand = np.abs(X - 1.5).mean() - between / 2
-assert np.isclose(by_hand, stdm.crps(np.array(1.5), X))
+drawn = np.random.default_rng(seed).standard_normal(500)
+between = np.abs(drawn[:, None] - drawn).sum() / (500 * 499)
+by_hand = np.abs(drawn - 1.5).mean() - between / 2
+assert np.isclose(by_hand, stdm.crps(np.array(1.5), drawn))
 print(f"CRPS {by_hand:.3f}")
 
 # %% [markdown]
@@ -228,11 +230,13 @@ for holdout in results:
         f"{holdout} holdout, RMSPE: {listing}. The lowest is {rmspe.idxmin().lower()}. The "
         f"multivariate model's 95% intervals cover {overall.Coverage[holdout, 'Multivariate']:.0%}."
     )
-if "AOD" in y and not y.attrs.get("synthetic"):
+as_published = model == stdm.Model.paper() and block.sum() == 204 * 36 and window[0] == "1991-08"
+if "AOD" in y and as_published and not y.attrs.get("synthetic"):
     ours, theirs = overall.loc[("AOD block", "Multivariate"), ["RMSPE", "Published RMSPE"]]
     if abs(ours / theirs - 1) > 0.25:
         study.finding(
-            f"The published AOD RMSPE of {theirs:.3f} does not reproduce: we get {ours:.3f}."
+            f"The published AOD RMSPE of {theirs:.3f} does not reproduce: we get {ours:.3f}, "
+            f"from {len(y)} fields and {y.sizes['time']} months where the paper has 3 and 144."
         )
 
 # %% [markdown]
@@ -314,4 +318,4 @@ study.figure(
 # - A gap needs no special treatment: the states are drawn everywhere, and predictions follow.
 # - Judge predictions against the hidden values, with a score that rewards honest uncertainty.
 # - Always include a plain baseline. Scattered holdouts flatter a smooth model; a large block is the
-#   real test. Notebook 9 builds a model that passes it.
+#   real test. Notebook 9 builds a model that does better on MERRA-2.

@@ -119,7 +119,7 @@ study.figure(
 # command underneath repeats your choice with full-length chains. Some things to try:
 #
 # - Shrink λ until the own terms follow the prior instead of the data.
-# - Raise `b (σ²)`. Then do the same with `b (τ²)`, which takes much more.
+# - Raise `b (σ²)`. Then do the same with `b (τ²)`. Which gives way first?
 # - Switch between the periods, and see whether the difference survives a change of prior.
 
 # %%

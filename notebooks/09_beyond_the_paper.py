@@ -92,7 +92,8 @@ priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cros
 # We hide the paper's block again, and score both models against two baselines. *Kriging* is the
 # classical way to fill a gap: it predicts each hidden cell by a weighted sum of the cells observed
 # in that month, with weights taken from an assumed covariance. It knows nothing of time or of the
-# other fields. The layered model is explained below.
+# other fields. The *layered* model is our remedy, explained below: it keeps planet-wide bands that
+# persist apart from weather that does not.
 
 
 # %%
@@ -197,19 +198,20 @@ study.table(causes.set_index("Field"), "causes", "Correlations.", key=True, digi
 # y_t = \Phi \alpha_t + \epsilon_t, \qquad \epsilon_t \sim N(0, \sigma^2_t R_t).
 # $$
 #
-# - $\Phi$ is a *zonal layer*: 19 Wendland functions of latitude alone. Its weights evolve exactly
-#   as before, so $A$ now describes what persists. The prior on $A$ favours similar values at
-#   neighbouring latitudes.
+# - $\Phi$ is a *zonal layer*: 19 Wendland functions of latitude alone. Its weights follow the same
+#   evolution equation, with $\kappa = 0.7$, so $A$ now describes what persists. The prior on $A$
+#   favours similar values at neighbouring latitudes, and `lam` is the variance of their common
+#   level. `b_tau` is multiplied by 0.01, to suit the smaller variance.
 # - The weather moves into the noise, whose covariance $R_t$ is smooth in space, longer from east to
 #   west, and stronger in some places and months than in others. $R_t$ is estimated from the
 #   observed cells before sampling. Hidden values never enter it.
 #
 # The sampler hardly changes: $\Phi'\Phi$ becomes $\Phi' R_t^{-1} \Phi$, and likewise for $\Phi' y$.
-# Prediction gains a step, because the residuals $r$ at the observed cells $o$ now say something
-# about the noise at the hidden cells $g$. For jointly normal values,
+# Prediction gains a step. Take one month, and drop $t$. The residuals $\epsilon_o$ at the observed
+# cells $o$ now say something about the noise at the hidden cells $g$. For jointly normal values,
 #
 # $$
-# E[\epsilon_g \mid r] = R_{go} R_{oo}^{-1} r ,
+# E[\epsilon_g \mid \epsilon_o] = R_{go} R_{oo}^{-1} \epsilon_o ,
 # $$
 #
 # which is kriging. By hand, for the month above:
@@ -240,7 +242,8 @@ print(f"Zonal layer + kriged residual = stdm's prediction, at all {g.sum()} hidd
 # ## The evidence
 #
 # The preset was chosen on ten other blocks, with an eye on the paper's. So the fair test is these
-# seven, which played no part. They fall in different months, which lets one fit hide them all.
+# seven, which were never scored while choosing, though they come from the same record and some
+# overlap those ten in part. They fall in different months, which lets one fit hide them all.
 
 # %%
 unseen = block_masks(y, EVALUATION_BLOCKS)
@@ -518,8 +521,8 @@ study.finding(
 # ## Forecasts
 #
 # We hold back the final year, standardise without it, and forecast it. The rivals are
-# *climatology*, which says zero, and *persistence*, which repeats the last month. Each rival's
-# spread is that of its own errors in the training years.
+# *climatology*, which says zero, and what forecasters call *persistence*, which simply repeats the
+# last month. Each rival's spread is that of its own errors in the training years.
 
 # %%
 months = y.time.dt.strftime("%Y-%m").values

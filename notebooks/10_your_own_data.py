@@ -231,7 +231,9 @@ study.finding(
 )
 
 # %% [markdown]
-# If the members differ by more than the posterior sd, the intervals of a single fit are too narrow.
+# If the members differ by much more than the posterior sd, the intervals of a single fit are too
+# narrow. An sd from four members is itself uncertain by about 40%, and it leaves out any error that
+# comes from the volcano that they all share.
 #
 # ## Exercises
 #
@@ -243,11 +245,12 @@ study.finding(
 #
 # ### Solutions
 #
-# **1.** Every month is read as the next one. No program can notice that, and it would shift this
-# field against the others, so keep the bounds when you subset such files.
+# **1.** Every month is read as the next one. That would shift this field against the others. `stdm`
+# can warn only while the time axis still names its lost bounds, so keep them when you subset such
+# files.
 
 # %%
-unbounded = stdm.open_fields(cesm.drop_vars("time_bnds"))
+unbounded = stdm.open_fields(cesm.drop_vars("time_bnds").drop_attrs())
 print(f"It starts in {unbounded.time.dt.strftime('%Y-%m').values[0]}, not 1984-01.")
 
 # %% [markdown]

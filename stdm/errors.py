@@ -5,6 +5,8 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 
 class InputError(ValueError):
     """A mistake in the user's input. The message names the cause and the remedy."""
@@ -52,7 +54,7 @@ def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:
 
 
 def pair(name: str, value: Any) -> tuple[Any, Any]:
-    if not isinstance(value, tuple | list) or len(value) != 2:
+    if not isinstance(value, tuple | list | np.ndarray) or np.ndim(value) != 1 or len(value) != 2:
         raise InputError(f"{name} must be a pair (first, last), not {value!r}.")
     return value[0], value[1]
 

@@ -43,7 +43,20 @@ def stretched_distance(here: Points, there: Points, stretch: float) -> np.ndarra
 
 
 def _nearness(here: Points, there: Points, width: float, stretch: float = 2.0) -> np.ndarray:
-    return np.exp(-0.5 * np.minimum(stretched_distance(here, there, stretch) / width, 12) ** 2)
+    values = stretched_distance(here, there, stretch)
+    np.minimum(values, 12 * width, out=values)  # beyond that, products would be slow subnormals
+    values *= values
+    values *= -0.5 / width**2
+    return np.exp(values, out=values)
+
+
+def _kernels(
+    distances: list[np.ndarray], left: np.ndarray, right: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Each reach for each stretch's distances, given the `scales` on both sides."""
+    for distance, reach in product(distances, REACHES):
+        d, broad = distance / reach, int(reach > 0.1)
+        yield np.outer(left[broad], right[broad]) * (1 + d + d * d / 3) * np.exp(-d)
 
 
 def _relative(squares: np.ndarray) -> np.ndarray:
@@ -63,11 +76,19 @@ class Noise:
 
     def scales(self, points: Points) -> np.ndarray:
         """(2, n) how the sd of the fine and of the broad kernels varies in space."""
+        return self._scales_on_cells if points is self.cells else self._scales_at(points)
+
+    @cached_property
+    def _scales_on_cells(self) -> np.ndarray:
+        return self._scales_at(self.cells)
+
+    def _scales_at(self, points: Points) -> np.ndarray:
         scales = []
         for squares, width in zip(self.squares, (FINE_WIDTH, BROAD_WIDTH), strict=False):
-            nearness = _nearness(points, self.cells, width) + 1e-9  # far from data, the mean
-            total, count = np.nansum(squares, axis=0), (~np.isnan(squares)).sum(axis=0)
-            scales.append(np.sqrt((nearness @ total + 1e-3) / (nearness @ count + 1e-3)))
+            sums = np.array([np.nansum(squares, axis=0), (~np.isnan(squares)).sum(axis=0)])
+            # Far from any data, the small constants leave the mean.
+            total, count = sums @ _nearness(self.cells, points, width) + 1e-9 * sums.sum(1)[:, None]
+            scales.append(np.sqrt((total + 1e-3) / (count + 1e-3)))
         return np.array(scales)
 
     def disturbance(self, points: Points) -> np.ndarray:
@@ -82,20 +103,16 @@ class Noise:
         )
         return np.sqrt((total + PRIOR_CELLS) / (count + PRIOR_CELLS))
 
-    def kernels(self, here: Points, there: Points) -> Iterator[np.ndarray]:
-        """Each kernel between two sets of points, in the order of weights[1:]."""
-        left, right = self.scales(here), self.scales(there)
-        for stretch in STRETCHES:
-            distance = stretched_distance(here, there, stretch)
-            for reach in REACHES:
-                d, broad = distance / reach, int(reach > 0.1)
-                yield np.outer(left[broad], right[broad]) * (1 + d + d * d / 3) * np.exp(-d)
-
     def covariance(self, here: Points, there: Points) -> np.ndarray:
         """R between different observations, which leaves out the white noise."""
-        total = np.zeros((len(here[0]), len(there[0])))
-        for weight, kernel in zip(self.weights[1:], self.kernels(here, there), strict=True):
-            total += weight * kernel
+        left, right = self.scales(here), self.scales(there)
+        distances = [stretched_distance(here, there, stretch) for stretch in STRETCHES]
+        total = np.zeros_like(distances[0])
+        for start in range(0, len(total), 32):  # a few rows at a time stay in the cache
+            rows = slice(start, start + 32)
+            kernels = _kernels([distance[rows] for distance in distances], left[:, rows], right)
+            for weight, kernel in zip(self.weights[1:], kernels, strict=True):
+                total[rows] += weight * kernel
         return total
 
     def variance(self, points: Points) -> np.ndarray:
@@ -161,7 +178,9 @@ def _fit_weights(noise: Noise, y: np.ndarray, signals: Sequence[np.ndarray]) -> 
     chosen = np.flatnonzero(~np.isnan(y).all(axis=0))
     chosen = np.sort(np.random.default_rng(0).permutation(chosen)[:PILOT_CELLS])
     points = noise.cells[0][chosen], noise.cells[1][chosen]
-    parts = [np.diag(noise.scales(points)[0] ** 2), *noise.kernels(points, points)]
+    scales = noise.scales(noise.cells)[:, chosen]
+    distances = [stretched_distance(points, points, stretch) for stretch in STRETCHES]
+    parts = [np.diag(scales[0] ** 2), *_kernels(distances, scales, scales)]
     n_noise = len(parts)
     parts += [signal[chosen] @ signal[chosen].T for signal in signals]
     kernels = np.reshape(parts, (len(parts), -1))

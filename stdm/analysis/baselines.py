@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 from scipy import linalg
 
-from stdm.analysis.scores import score_normal
-from stdm.data.layout import cell_locations, require_field
+from stdm.analysis.scores import held_out_on, score_normal
+from stdm.data.layout import cell_locations, gridded
 from stdm.errors import InputError, one_of
 from stdm.noise import MAX_CELLS, stretched_distance
 
@@ -24,7 +24,9 @@ def score_baseline(name: str, training: xr.Dataset, truth: xr.DataArray) -> xr.D
 
     The first two take their spread from their own errors on the training data.
     """
-    values = require_field(training, str(truth.name))
+    training = gridded(training)
+    truth = held_out_on(truth, training)
+    values = training[truth.name]
     if one_of("The baseline", name, BASELINES) == "kriging":
         return score_normal(*_kriging(values, truth), truth)
     guess = xr.zeros_like(values) + (values.mean("lon").fillna(0) if name != "zero" else 0)

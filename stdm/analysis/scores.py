@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stdm.data.layout import as_dataset, cell_locations, gridded, provenance, require_field
+from stdm.data.layout import aligned, as_dataset, cell_locations, gridded, provenance, require_field
 from stdm.data.masks import aligned_mask
 from stdm.errors import InputError
 from stdm.fitting.api import fit
@@ -24,6 +24,7 @@ def crps(truth: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """
     import scoringrules  # takes seconds to import
 
+    truth, draws = np.asarray(truth, float), np.atleast_1d(np.asarray(draws, float))
     if draws.shape[-1] < 2:
         raise InputError("The CRPS needs at least two draws. Raise draws and keep_states.")
     return np.asarray(scoringrules.crps_ensemble(truth, draws, estimator="pwm", backend="numpy"))
@@ -59,6 +60,7 @@ def holdout(
 
 def score(fitted: Fit, truth: xr.DataArray) -> xr.Dataset:
     """Score a fit on the held-out values that `withhold` returned, or on some of them."""
+    truth = held_out_on(truth, fitted.observed.to_dataset("field"))
     field, held_out = str(truth.name), truth.notnull()
     draws = fitted.predictive_draws(field, held_out)
     chosen = held_out.values.reshape(len(truth), -1)
@@ -66,15 +68,24 @@ def score(fitted: Fit, truth: xr.DataArray) -> xr.Dataset:
     return _tabulate(truth, mean, sd, crps(truth.values[held_out.values], draws))
 
 
+def held_out_on(truth: xr.DataArray, fields: xr.Dataset) -> xr.DataArray:
+    """The true values on the axes of their field in `fields`."""
+    placed = aligned(truth, require_field(fields, str(getattr(truth, "name", ""))))
+    if not 0 < truth.count() == placed.count():
+        raise InputError("The true values must lie on the months and cells of the training data.")
+    return placed
+
+
 def score_normal(mean: xr.DataArray, sd: xr.DataArray | float, truth: xr.DataArray) -> xr.Dataset:
     """Score normal predictions, such as a forecast's mean and sd, wherever `truth` has a value."""
     import scoringrules
 
+    truth = aligned(truth, truth)
     held_out = truth.notnull().values
-    means, sds = ((part + 0 * truth).transpose(*truth.dims) for part in (mean, sd))
-    if means.shape != truth.shape or sds.shape != truth.shape or not held_out.any():
+    centre, spread = (aligned(part, truth).values[held_out] for part in (mean, sd))
+    if not held_out.any() or np.isnan(centre + spread).any():
         raise InputError("The predictions must cover the months and cells of the true values.")
-    centre, spread = means.values[held_out], np.maximum(sds.values[held_out], 1e-12)
+    spread = np.maximum(spread, 1e-12)
     penalties = scoringrules.crps_normal(truth.values[held_out], centre, spread, backend="numpy")
     return _tabulate(truth, centre, spread, np.asarray(penalties))
 

@@ -83,7 +83,7 @@ def interpolate(values: xr.DataArray, lon: xr.Variable, lat: xr.Variable) -> xr.
     """Linear interpolation to points. Beyond the cells' outer edges the result is NaN."""
 
     def weights(dim: str, places: np.ndarray, bounds: np.ndarray) -> xr.DataArray:
-        offsets = places[:, None] - values[dim].values
+        offsets = places[..., None] - values[dim].values
         if dim == "lon":
             offsets = (offsets + 180) % 360 - 180
         widths = np.maximum(bounds[1] - bounds[0], np.median(bounds[1] - bounds[0]))

@@ -80,6 +80,23 @@ def _check_axes(fields: xr.Dataset) -> None:
             raise InputError(f"The {dim} axis holds the same place twice. Drop the repeat.")
 
 
+def aligned(values: xr.DataArray | float, like: xr.DataArray) -> xr.DataArray:
+    """`values` on the axes of `like`, matched by month and place. What it lacks is NaN."""
+    if isinstance(values, xr.Dataset) or set(getattr(values, "dims", ())) - set(DIMS):
+        raise InputError(
+            "Expected one field over time, lat and lon. Select it, as in y['T50'] or "
+            "forecast['mean'].sel(field='T50')."
+        )
+    values = xr.DataArray(values).reset_coords(drop=True)
+    if "time" in values.dims:
+        values = values.assign_coords(time=month_numbers(values.time))
+    axes = {"time": month_numbers(like.time), "lat": like.lat.values, "lon": like.lon.values}
+    values = values.reindex({dim: axes[str(dim)] for dim in values.dims})
+    whole = values.expand_dims({dim: axes[dim] for dim in DIMS if dim not in values.dims})
+    coords = {dim: like[dim].values for dim in DIMS}
+    return xr.DataArray(whole.transpose(*DIMS).values, coords, DIMS, values.name, values.attrs)
+
+
 def require_field(fields: xr.Dataset, name: str) -> xr.DataArray:
     if not isinstance(name, str) or name not in fields.data_vars:
         raise InputError(f"There is no field {name!r}. The data have {listed(fields.data_vars)}.")

@@ -50,7 +50,12 @@ def cell_mask(y: xr.Dataset, cells: Sequence[int]) -> xr.DataArray:
     """True in every month for `cells`, numbered from 0 with longitude running fastest."""
     mask = _everywhere(y)
     chosen = np.zeros(mask[0].size, bool)
-    chosen[[whole_number("A cell number", cell, 0, chosen.size - 1) for cell in cells]] = True
+    chosen[
+        [
+            whole_number("A cell number", cell, 0, chosen.size - 1)
+            for cell in np.ravel(cells).tolist()
+        ]
+    ] = True
     mask.values &= chosen.reshape(mask[0].shape)
     return mask
 

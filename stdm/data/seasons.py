@@ -73,24 +73,34 @@ def anomalies(fields: xr.Dataset, base_period: tuple[Any, Any] | None = None) ->
     return result
 
 
-def original_units(prediction: xr.Dataset, climate: tuple[xr.Dataset, xr.Dataset]) -> xr.Dataset:
-    """Undo `anomalies` on what `predict` or `forecast` gave, with the matching `climatology`.
+def original_units(
+    prediction: xr.Dataset | xr.DataArray, climate: tuple[xr.Dataset, xr.Dataset]
+) -> xr.Dataset | xr.DataArray:
+    """Undo `anomalies` on what `predict` or `forecast` gave, or on any part of it.
 
-    At locations off the grid, the climatology is interpolated linearly.
+    `climate` is the matching `climatology`. Off the grid, it is interpolated linearly.
     """
-    names, month = prediction.field.values.tolist(), month_numbers(prediction.time) % 12
+    if not {"field", *DIMS} <= set(getattr(prediction, "coords", ())) or type(climate) is not tuple:
+        raise InputError("Give a result of predict or forecast, and that of stdm.climatology.")
+    parts = prediction if isinstance(prediction, xr.Dataset) else prediction.to_dataset()
+    month = parts.time.variable.to_base_variable().copy(data=parts.time.dt.month.values)
 
     def on_prediction(statistic: xr.Dataset) -> xr.DataArray:
-        values = xr.concat([require_field(statistic, name) for name in names], prediction.field)
-        if "point" in prediction.dims:
-            values = interpolate(values, prediction.lon.variable, prediction.lat.variable)
-        elif not all(np.array_equal(values[axis], prediction[axis]) for axis in ("lat", "lon")):
-            raise InputError(
-                "The climatology is on another grid. Take it from the regridded fields."
-            )
-        return values.isel(month=xr.Variable("time", month)).reset_coords(drop=True)
+        for name in np.ravel(parts.field).tolist():
+            require_field(statistic, name)
+        values = statistic.to_dataarray("field").sel(field=parts.field.variable, month=month)
+        if all(np.isin(parts[axis], values[axis]).all() for axis in ("lat", "lon")):
+            values = values.sel(lat=parts.lat.variable, lon=parts.lon.variable)
+        elif "lat" in parts.dims or "lon" in parts.dims:
+            raise InputError("The climatology is on another grid. Take it from the regridded data.")
+        else:
+            values = interpolate(values, parts.lon.variable, parts.lat.variable)
+        return values.reset_coords(drop=True)
 
     mean, sd = map(on_prediction, climate)
-    restored = prediction.map(lambda part: part * sd + (0 if part.name == "sd" else mean))
-    units = [climate[0][name].attrs.get("units", "") for name in names]
-    return restored.assign_coords(units=("field", units)).assign_attrs(prediction.attrs)
+    restored = parts.map(
+        lambda part: part * sd + (0 if part.name == "sd" else mean), keep_attrs=True
+    )
+    units = [climate[0][name].attrs.get("units", "") for name in np.ravel(parts.field).tolist()]
+    restored.coords["units"] = parts.field.dims, np.reshape(units, parts.field.shape)
+    return restored if isinstance(prediction, xr.Dataset) else restored[prediction.name]

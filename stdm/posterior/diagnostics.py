@@ -42,20 +42,28 @@ def named_draws(posterior: xr.Dataset, model: Model) -> tuple[pd.Index, np.ndarr
 
 
 def mixing(names: pd.Index, draws: np.ndarray) -> pd.DataFrame:
-    """Rank-normalised split R-hat, and bulk and tail effective sample sizes."""
+    """Rank-normalised split R-hat, and the bulk effective sample size."""
     from arviz_stats.base import array_stats  # takes a second to import
 
     n_parameters, n_chains, n_draws = draws.shape
     if n_draws < MIN_DRAWS:
-        return pd.DataFrame(np.nan, names, ["r_hat", "ess_bulk", "ess_tail"])
+        return pd.DataFrame(np.nan, names, ["r_hat", "ess_bulk"])
     # A lone chain is compared with itself, half against half.
     compared = draws if n_chains > 1 else draws[:, 0, n_draws % 2 :].reshape(n_parameters, 2, -1)
     columns = {
         "r_hat": array_stats.rhat(compared),
         "ess_bulk": array_stats.ess(draws, method="bulk"),
-        "ess_tail": array_stats.ess(draws, method="tail", prob=(0.05, 0.95)),
     }
     return pd.DataFrame(columns, names)
+
+
+def tail_ess(draws: np.ndarray) -> np.ndarray:
+    """The effective sample size for the bounds of an interval."""
+    from arviz_stats.base import array_stats
+
+    if draws.shape[2] < MIN_DRAWS:
+        return np.full(len(draws), np.nan)
+    return array_stats.ess(draws, method="tail", prob=(0.05, 0.95))
 
 
 def overview(table: pd.DataFrame) -> dict[str, float]:

@@ -98,7 +98,7 @@ class FieldPredictor:
 
         phi_on_cells, between = (
             self.model.basis(*self.cells),
-            self.noise.covariance(self.cells, points),
+            self.noise.covariance(self.noise.cells, points),
         )
         variance, disturbance = self.noise.variance(points), self.noise.disturbance(points)
         seen = None

@@ -68,13 +68,14 @@ class Fit:
         estimates = describe(draws.reshape(len(draws), -1), probability)
         if diagnostics.overview(self.mixing)["poorly_mixed"]:
             warnings.warn(diagnostics.verdict(self.mixing), ConvergenceWarning, stacklevel=2)
-        return pd.concat(
+        table = pd.concat(
             [pd.DataFrame(estimates[:4].T, names, STATISTICS[:4]), self.mixing], axis=1
         )
+        return table.assign(ess_tail=diagnostics.tail_ess(draws))
 
     @cached_property
     def mixing(self) -> pd.DataFrame:
-        """The r_hat, ess_bulk and ess_tail columns of the summary."""
+        """The r_hat and ess_bulk columns of the summary."""
         return diagnostics.mixing(*diagnostics.named_draws(self.posterior, self.model))
 
     def transition_points(self, probability: float = 0.95) -> xr.Dataset:
@@ -136,6 +137,8 @@ class Fit:
             self.fields if fields is None else np.atleast_1d(fields).tolist(),
             self._points(lon, lat),
         )
+        if not names:
+            raise InputError(f"fields names no field. Choose from {self.fields}.")
         everywhere = np.ones((len(self.observed), len(points[0])), bool)
         moments = [self.predictor(name).moments(points, everywhere) for name in names]
         mean, sd = np.stack([own.reshape(2, *everywhere.shape) for own in moments], axis=2)
@@ -196,12 +199,11 @@ class Fit:
         if "alpha" not in self.states:
             raise InputError("This fit kept no states. To predict, fit with keep_states above 0.")
         states, sigma2 = self.states.sel(field=field), self.posterior.sigma2.sel(field=field)
-        own = self.noise.isel(field=self.fields.index(field), missing_dims="ignore")
         return FieldPredictor(
             model=self.model,
             y=y.values.reshape(len(y), -1),
             cells=cells,
-            noise=Noise(cells, own["squares"].values, own["weights"].values) if own else None,
+            noise=self._noises.get(field),
             state_mean=states.alpha_mean.values,
             state_covariance=states.alpha_covariance.values
             if "alpha_covariance" in states
@@ -214,6 +216,16 @@ class Fit:
     def save(self, path: str | os.PathLike) -> None:
         """Write one netCDF-4 file, which `stdm.load` and ArviZ both open."""
         storage.write(path, vars(self))
+
+    @cached_property
+    def _noises(self) -> dict[str, Noise]:
+        """Made once, because each remembers its costly matrices."""
+        if not self.noise:
+            return {}
+        parts = zip(
+            self.fields, self.noise["squares"].values, self.noise["weights"].values, strict=True
+        )
+        return {name: Noise(cell_locations(self.observed), *own) for name, *own in parts}
 
     def _field(self, name: str) -> xr.DataArray:
         return require_field(self.observed.to_dataset("field"), name)

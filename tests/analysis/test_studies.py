@@ -30,6 +30,18 @@ def test_a_holdout_of_the_true_model_is_calibrated_and_beats_the_baselines(y):
         assert scores.crps < stdm.score_baseline(name, *stdm.withhold(y, "b", mask)).crps
 
 
+def test_scores_match_values_by_place_not_by_position(y, fit):
+    training, truth = stdm.withhold(y, "b", stdm.block_mask(y, (0, 60), (0, 90), ("1985", "1985")))
+    shuffled = truth.sortby("lat", ascending=False).dropna("time", how="all").transpose("lon", ...)
+    xr.testing.assert_allclose(stdm.score(fit, shuffled), stdm.score(fit, truth))
+    for name in ("latitude mean", "kriging"):
+        xr.testing.assert_allclose(
+            *(stdm.score_baseline(name, training, t) for t in (shuffled, truth))
+        )
+    with pytest.raises(InputError, match="months and cells"):
+        stdm.score(fit, truth.assign_coords(lat=truth.lat + 1))
+
+
 def test_hidden_values_cannot_reach_the_fit(y):
     mask = stdm.random_mask(y)
     fits = [

@@ -104,6 +104,25 @@ def test_days_are_averaged_across_files_and_a_stub_of_a_month_is_missing(fields,
         )
 
 
+def test_monthly_and_daily_files_can_be_joined(fields):
+    days = pd.date_range("1991-01-01", "1991-12-31")
+    daily = fields.isel(time=12, drop=True).expand_dims(time=days)
+    with pytest.warns(UserWarning, match="averaged to months"):
+        read = stdm.open_fields([fields.isel(time=slice(12)), daily])
+    xr.testing.assert_allclose(read.isel(time=slice(13)), fields.isel(time=slice(13)))
+
+
+def test_a_dataset_opened_raw_is_decoded_and_lost_bounds_are_noted(fields, tmp_path):
+    packing = {
+        "T50": {"dtype": "int16", "scale_factor": 0.01, "add_offset": 210, "_FillValue": -32767}
+    }
+    fields.to_netcdf(tmp_path / "a.nc", encoding=packing)
+    with xr.open_dataset(tmp_path / "a.nc", decode_cf=False) as raw:
+        xr.testing.assert_allclose(stdm.open_fields(raw), fields, atol=0.006)
+    with pytest.warns(UserWarning, match="lacks its time bounds"):
+        stdm.open_fields(stamped_at_the_end(fields).T50)
+
+
 def test_years_outside_the_range_of_pandas(fields, tmp_path):
     time = xr.date_range("0850-01", periods=48, freq="MS", calendar="noleap", use_cftime=True)
     y = stdm.anomalies(stdm.open_fields(fields.assign_coords(time=time)))
@@ -227,6 +246,7 @@ def curvilinear(f):
         (lambda f: ([f.T50[:5], f.T50[5:].assign_attrs(units="degC")],), "different units"),
         (lambda f: ([f.T50[:5], f.T50[5:, 1:]],), "on one grid"),
         (lambda f: (f.where(f.lat > 0, -np.inf),), "infinite"),
+        (lambda f: (f.where(f.lat > 0, -9999),), "undeclared fill value"),
         (lambda f: (curvilinear(f),), "curvilinear"),
         (lambda f: (f.stack(cell=["lat", "lon"]).reset_index("cell"),), "unstructured"),
         (lambda f: (f.assign_coords(time=range(48)),), "CF units"),

@@ -75,7 +75,7 @@ def test_units_and_comments_are_skipped(tmp_path):
 
 
 def test_a_column_of_variable_names(clean, tmp_path):
-    rows = clean.to_dataframe().melt(ignore_index=False)
+    rows = clean.to_dataframe().melt(ignore_index=False).assign(experiment="1pctCO2", notes="")
     xr.testing.assert_equal(read(tmp_path, rows.to_csv()), clean)
 
 
@@ -113,6 +113,7 @@ def test_numbers_as_people_write_them(tmp_path, cells, expected):
         ("lon,lat,date,lev,x\n0,0,1990-01,50,1\n0,0,1990-01,70,2", "levels at 50, 70"),
         ("lon,lat,date,x\n" + "".join(f"{n},{n},1990-01,1\n" for n in range(9)), "unstructured"),
         ("lon,lat,date,x\n0,0,1990-01,1\n#REF!,0,1990-02,1", "line 3, column 'lon'"),
+        ("lon;lat;date;x\n7.5;7.5;1990-01;1,234", "'1,234' is ambiguous"),
         ("lon,lat,x\n0,0,1", "needs a date column"),
         ("a,b\n1,2", "no header row with lon and lat"),
         ("lon,lat,date,x\n", "no rows"),

@@ -84,6 +84,8 @@ def test_original_units_undo_the_anomalies(fields):
         restored["mean"].sel(field="T50"), fields.T50
     ) and restored.units.values.tolist() == ["1", "K"]
     assert np.allclose(restored["sd"].sel(field="T50")[:12], climate[1].T50)
+    part = stacked.rename("mean").sel(field="T50").isel(time=5)
+    assert np.allclose(stdm.original_units(part, climate), fields.T50[5])
     zero = (0 * stacked.isel(lat=0, lon=0, drop=True)).expand_dims("point")
     across = zero.assign_coords(lon=("point", [180.0]), lat=("point", [0.0])).to_dataset(
         name="mean"

@@ -10,6 +10,7 @@ import xarray as xr
 
 from stdm.data.layout import DIMS, provenance
 from stdm.data.months import first_days, month_label
+from stdm.data.readers.cells import fill_codes
 from stdm.data.readers.cf import Selection, select, time_steps
 from stdm.data.readers.inputs import Contents, Input
 from stdm.errors import InputError, listed
@@ -18,8 +19,8 @@ MAX_VALUES = 500_000_000
 # Values this large are fill values that the file forgot to declare.
 FILL_MAGNITUDE = 9.9e14
 # A month with this many different time steps is to be averaged, not a month stored twice.
-SUB_MONTHLY_STEPS = 4
-# An average needs this share of the steps in a typical month.
+SUB_MONTHLY_STEPS = 3
+# An average needs this share of the steps that its month should have.
 MIN_SHARE_OF_STEPS = 0.5
 _READ_AT_ONCE = 5_000_000
 
@@ -102,6 +103,11 @@ def assemble(
                 )
             undeclared += int((filled := np.abs(step) > FILL_MAGNITUDE).sum())
             step[filled] = np.nan
+            if (coded := fill_codes(step)).any():
+                raise InputError(
+                    f"{where}, holds {step[coded][0]:g}, which looks like an undeclared fill "
+                    "value. Set it to NaN, or declare it as the _FillValue."
+                )
             key, checksum = (month, day * sub_monthly), zlib.crc32(np.nan_to_num(step).tobytes())
             if key in read:
                 if checksum != read[key][1] and (
@@ -121,8 +127,13 @@ def assemble(
 
     notes = [f"{undeclared} values beyond 1e15 were taken for fill values"] * bool(undeclared)
     if sub_monthly:
-        values /= np.where(counts >= MIN_SHARE_OF_STEPS * np.median(steps_by_month), counts, np.nan)
-        notes.append("time steps were averaged to months, each from at least half its steps")
+        needed = MIN_SHARE_OF_STEPS * _expected_steps(pieces, stamps, months)[:, None, None]
+        stubs = int(((counts.max(axis=(1, 2)) > 0) & (counts < needed).all(axis=(1, 2))).sum())
+        values /= np.where(counts >= needed, counts, np.nan)
+        notes.append("time steps were averaged to months")
+        notes += [f"{stubs} months with under half their steps are treated as missing"] * bool(
+            stubs
+        )
     if absent := sorted(set(months) - {month for month, _ in read}):
         examples = ", ".join(map(month_label, absent[:5])) + ", ..." * (len(absent) > 5)
         notes.append(f"{len(absent)} absent months are treated as missing ({examples})")
@@ -131,6 +142,19 @@ def assemble(
     return xr.DataArray(
         values, {"time": first_days(months), **first.grid.coords}, DIMS, attrs=first.attrs
     )
+
+
+def _expected_steps(pieces: list[Piece], stamps: np.ndarray, months: np.ndarray) -> np.ndarray:
+    """The steps that each month would have if whole, going by the spacing of those it has."""
+    monthly = {m for p in pieces if 1 < len(p.months) == len(set(p.months)) for m in p.months}
+    expected = np.full(len(months), np.inf)
+    for index, month in enumerate(months):
+        days = stamps[stamps[:, 0] == month, 1]
+        if len(days) > 1:
+            expected[index] = 28 / np.median(np.diff(days))
+        elif month in monthly:
+            expected[index] = 1
+    return expected
 
 
 def _require_alike(name: str, pieces: list[Piece], shape: tuple[int, int, int]) -> None:

@@ -2,8 +2,10 @@
 
 import calendar
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,18 @@ import pandas as pd
 from stdm.errors import InputError
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "-", "--", "–", "—", "."}
-_FILL_CODES = (-999, -9999, -99999, -999.9, -999.99, -9999.9, -9999.99)
+_FILL_CODES: tuple[float, ...] = (
+    -999,
+    -9999,
+    -99999,
+    -999.9,
+    -999.99,
+    -9999.9,
+    -9999.99,
+    -99.9,
+    -99.99,
+)
+_FILL_CODES += (-32768, -32767, -9.99e8, 9999, 99999)
 _MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_name) if name}
 _MONTHS |= {name[:3]: number for name, number in _MONTHS.items()} | {"sept": 9}
 # The same digits are a whole number with thousands marked, or a number with three decimals.
@@ -34,8 +47,14 @@ class Column:
         return self.text.index.to_numpy()
 
     @property
-    def has_values(self) -> bool:
-        return any(cell.lower() not in _MISSING for cell in self.text)
+    def holds_numbers(self) -> bool:
+        """False for a column that is empty, mostly words, or one label such as 1pctCO2."""
+        sample = list(islice((cell for cell in self.text if cell.lower() not in _MISSING), 5000))
+        if len(set(sample)) == 1 and re.search(r"\d.*[a-z]{2}", sample[0].lower()):
+            return False
+        return 2 * sum(bool(re.match(r"\W{0,2}(\d|inf$)", c.lower())) for c in sample) >= max(
+            len(sample), 1
+        )
 
     def where(self, chosen: pd.Series) -> "Column":
         return replace(self, text=self.text[chosen], lines=self.lines[chosen.to_numpy()])
@@ -57,18 +76,17 @@ class Numbers:
 
     @classmethod
     def for_file(cls, columns: Sequence[Column], delimiter: str) -> "Numbers":
-        votes = {".": 0, ",": 0}
-        for cell in (cell for column in columns for cell in column.text.iloc[:20_000].unique()):
-            match = re.fullmatch(r"[+\-−]?[\d., ']*([.,])\d+([eE][+-]?\d+)?", cell)
-            if match and cell.count(match[1]) == 1 and not re.fullmatch(_EITHER, cell):
-                votes[match[1]] += 1
-        if not any(votes.values()):
-            return cls(
-                "."
-                if delimiter == "," and not any("," in c for col in columns for c in col.text)
-                else None
-            )
-        return cls(max(votes, key=votes.__getitem__))
+        if decimal := _decimal_mark(columns):
+            return cls(decimal)
+        has_commas = any("," in cell for column in columns for cell in column.text)
+        return cls("." if delimiter == "," and not has_commas else None)
+
+    def for_values(self, columns: Sequence[Column]) -> "Numbers":
+        """Coordinates are often written by another program, so they cannot vouch for a 1,234."""
+        other = {".": ",", ",": "."}.get(self.decimal or "", "")
+        if decimal := _decimal_mark(columns):
+            return Numbers(decimal)
+        return Numbers(None) if any(other in cell for c in columns for cell in c.text) else self
 
     def read(self, column: Column) -> np.ndarray:
         codes, cells = pd.factorize(column.text)
@@ -96,16 +114,10 @@ class Numbers:
     def measurements(self, column: Column) -> np.ndarray:
         values = self.read(column)
         column.require(~np.isinf(values), "is infinite. Write NA if it is missing")
-        coded = np.isin(values, _FILL_CODES)
-        if not (values[~coded] < -500).any():
-            column.require(~coded, "looks like a code for a missing value. Write NA instead")
-        return values
-
-    def is_mostly_text(self, column: Column) -> bool:
-        sample = [c for c in column.text.iloc[:5000] if c.lower() not in _MISSING]
-        return 2 * sum(not re.match(r"[^\w]{0,2}\d|inf", cell.lower()) for cell in sample) > len(
-            sample
+        column.require(
+            ~fill_codes(values), "looks like a code for a missing value. Write NA instead"
         )
+        return values
 
     def _number(self, cell: str) -> float | None:
         if cell.lower() in _MISSING:
@@ -124,6 +136,24 @@ class Numbers:
             except ValueError:
                 return None
         return None
+
+
+def _decimal_mark(columns: Sequence[Column]) -> str | None:
+    votes: Counter[str] = Counter()
+    for cell in (cell for column in columns for cell in column.text.iloc[:20_000].unique()):
+        match = re.fullmatch(r"[+\-−]?[\d., ']*([.,])\d+([eE][+-]?\d+)?", cell)
+        if match and cell.count(match[1]) == 1 and not re.fullmatch(_EITHER, cell):
+            votes[match[1]] += 1
+    return votes.most_common(1)[0][0] if votes else None
+
+
+def fill_codes(values: np.ndarray) -> np.ndarray:
+    """True for values such as -9999 that also lie far outside all the others."""
+    coded = np.isin(values, np.array(_FILL_CODES, values.dtype))
+    if not coded.any():
+        return coded
+    others = values[~coded & ~np.isnan(values)]
+    return coded & ((values < 2 * others.min(initial=0)) | (values > 2 * others.max(initial=0)))
 
 
 def month_of_year(column: Column) -> np.ndarray:

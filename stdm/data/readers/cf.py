@@ -1,6 +1,7 @@
 """Making sense of a dataset's axes, by the CF conventions and by common habit."""
 
 import re
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -138,15 +139,23 @@ def time_steps(dataset: xr.Dataset, label: str) -> tuple[np.ndarray, np.ndarray]
             values, str(attrs.get("units", "")), str(attrs.get("calendar", "standard")), label
         )
     time = xr.DataArray(values, dims="time")
-    return month_numbers(time), (time.dt.day + time.dt.hour / 24 + time.dt.minute / 1440).values
+    months, days = month_numbers(time), time.dt.day + time.dt.hour / 24 + time.dt.minute / 1440
+    if bounds and bounds not in dataset.variables and (days == 1).all():
+        warnings.warn(
+            f"{label} lacks its time bounds, {bounds!r}, so each stamp is taken to start its "
+            "month. If they end it, as CESM's do, every month is one late: keep the bounds.",
+            stacklevel=4,
+        )
+    return months, days.values
 
 
 def _decode(values: np.ndarray, units: str, calendar: str, label: str) -> np.ndarray:
     try:
         if not np.isfinite(values).all():
             raise ValueError("some are missing")
-        if origin := re.match(r"months? since (\d+)-(\d+)", units):  # cftime refuses these
-            months = 12 * int(origin[1]) + int(origin[2]) - 1 + np.floor(values + 1e-3).astype(int)
+        if origin := re.match(r"months? since (\d+)-(\d+)-?(\d*)", units):  # cftime refuses these
+            start = 12 * int(origin[1]) + int(origin[2]) - 1 + (int(origin[3] or 1) - 1) / 31
+            months = np.floor(start + values + 1e-3).astype(int)
             return np.array([cftime.DatetimeNoLeap(n // 12, n % 12 + 1, 1) for n in months])
         calendar = {"360": "360_day", "365": "noleap"}.get(calendar, calendar.lower())
         return cftime.num2date(values, units, calendar)

@@ -64,7 +64,7 @@ class Input:
     @contextmanager
     def _opened(self) -> Iterator[xr.Dataset]:
         if isinstance(self.source, xr.Dataset):
-            yield self.source
+            yield xr.decode_cf(self.source, decode_times=False)  # in case it was opened raw
         elif self._signature.startswith((b"CDF", b"\x89HDF")) or self._is_named_netcdf:
             with self._netcdf(self.source) as dataset:
                 yield dataset

@@ -31,12 +31,14 @@ _ROLE_OF = {name: role for role, names in _ROLES.items() for name in names}
 def read_table(path: Path) -> xr.Dataset:
     """Every numeric column as a field. One with a bad cell fails only if it is chosen."""
     roles, columns, delimiter = _columns(path)
+    columns = {name: column for name, column in columns.items() if column.holds_numbers}
     numbers = Numbers.for_file([roles["lon"], roles["lat"], *columns.values()], delimiter)
+    measured = numbers.for_values(list(columns.values()))
     axes = {"time": _times(path.name, roles, numbers)}
     axes |= {
         role: numbers.complete(roles[role])
         for role in ("lev", "lat", "lon")
-        if role != "lev" or role in roles and roles[role].has_values
+        if role != "lev" or role in roles and roles[role].holds_numbers
     }
     if "member" in roles:
         axes["member"] = roles["member"].text.to_numpy(str)
@@ -54,11 +56,9 @@ def read_table(path: Path) -> xr.Dataset:
         names, (values,) = roles["variable"].text, columns.values()
         columns = {name: values.where(names == name) for name in names.unique()}
     for name, column in columns.items():
-        if numbers.is_mostly_text(column):
-            continue
         grid, attrs = np.full(np.prod(shape), np.nan), {}
         try:
-            _fill(grid, flat[column.rows], numbers.measurements(column), column)
+            _fill(grid, flat[column.rows], measured.measurements(column), column)
         except InputError as error:
             attrs["unreadable"] = str(error)
         table[name] = (tuple(axes), grid.reshape(shape), attrs)
@@ -124,9 +124,8 @@ def _header(name: str, text: str) -> tuple[int, str]:
 
 def _is_remark(row: list[str], header: list[str], first: bool) -> bool:
     """A comment, but not a spreadsheet's #N/A; or the row of units that some servers add."""
-    is_units = (
-        first and not any(re.match(r"\W*\d\d", cell) for cell in row) and len(row) == len(header)
-    )
+    numbers = sum(bool(re.match(r"\W*\d", cell)) for cell in row)
+    is_units = first and numbers < 2 and len(row) == len(header)
     return is_units or row[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?|#{3,}", row[0])
 
 
@@ -138,7 +137,8 @@ def _columns(path: Path) -> tuple[dict[str, Column], dict[str, Column], str]:
     for _ in range(skipped):
         stream.readline()
     reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
-    rows, lines = [], []
+    rows: list[list[str]] = []
+    lines = []
     try:
         header = next(reader)
         for row in reader:
@@ -199,8 +199,8 @@ def _times(name: str, roles: dict[str, Column], numbers: Numbers) -> np.ndarray:
     else:
         raise InputError(f"{name} needs a date column, or columns for year and month.")
     months = (12 * (year - 1970) + month - 1).astype(int).astype("datetime64[M]")
-    # Days are counted in hours, so that 30 February of a model's calendar stays in February.
-    return months.astype("datetime64[s]") + (day - 1).astype(int) * np.timedelta64(1, "h")
+    # Days are shortened to 21 hours, so that 30 February of a model's calendar stays in February.
+    return months.astype("datetime64[s]") + (day - 1).astype(int) * np.timedelta64(21, "h")
 
 
 def _require_grid(name: str, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, ...]) -> None:
