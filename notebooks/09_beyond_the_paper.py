@@ -138,10 +138,10 @@ study.table(on_block, "paper_block", "Scores on the paper's block. Lower is bett
 worst = block_scores[target]["Paper's", "Paper"].rmspe_by_month.idxmax().values
 predictions = {key: fit.predict(fields=[target]) for key, fit in block_fits[target].items()}
 actual = y[target].sel(time=worst)
-filled = {"What was hidden": actual, "What the models saw": actual.where(~block.sel(time=worst))}
+filled = {"The truth": actual, "What the models saw": actual.where(~block.sel(time=worst))}
 for key, prediction in predictions.items():
     mean = prediction["mean"].sel(time=worst, field=target)
-    filled[f"Filled in by the {key.lower()} model"] = actual.where(~block.sel(time=worst), mean)
+    filled[f"Filled in: {key.lower()} model"] = actual.where(~block.sel(time=worst), mean)
 study.figure(
     plots.maps(filled, "Standardised anomaly", columns=2, limit=3),
     "worst_month",
@@ -488,7 +488,7 @@ study.figure(
 )
 reached = response.dropna("lat")
 latitudes = {
-    f"{n:.0f}°N": reached.sel(lat=n)
+    plots.degrees(n): reached.sel(lat=n)
     for n in np.unique(reached.lat.sel(lat=[-45, 20, 60], method="nearest"))
 }
 curves, bands = {}, {}
@@ -513,7 +513,7 @@ clear = ((later.lower > 0) | (later.upper < 0)).sel(lag=lag).mean()
 study.finding(
     f"After a global pulse of one standard deviation in {source}, the largest response of {target} "
     f"is {peak['mean']:+.2f} standard deviations ({peak.lower:+.2f} to {peak.upper:+.2f}), at "
-    f"{lat:.0f}°N in month {lag}. In that month the interval excludes zero at "
+    f"{plots.degrees(lat)} in month {lag}. In that month the interval excludes zero at "
     f"{clear:.0%} of latitudes. This is predictive association, not proof of cause."
 )
 
@@ -577,7 +577,8 @@ both = {
 }
 
 units = both["Forecast"].units.item() or "Original units"
-key = f"{target} at {place['lat'][0]:.1f}°N, {place['lon'][0]:.1f}°E: {units}"
+where = plots.degrees(place["lat"][0], "NS", 1), plots.degrees(place["lon"][0], "EW", 1)
+key = f"{target} at {' '.join(where)}: {units}"
 curve, band = with_bands(both)
 study.figure(
     plots.lines({key: curve}, "Month", bands={key: band}),

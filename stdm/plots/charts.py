@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.colors import SymLogNorm
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -53,6 +54,9 @@ def lines(
             if bands and key in bands and name in bands[key][0]:
                 lower, upper = (bound[name] for bound in bands[key])
                 panel.fill_between(lower.index, lower, upper, color=colour, alpha=0.18, lw=0)
+        if isinstance(table.index, pd.DatetimeIndex):
+            locator = AutoDateLocator(minticks=2, maxticks=18 // columns)
+            panel.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
         if reference is not None:
             panel.axhline(reference, color="black", linewidth=0.6)
         panel.set(ylabel=literal(labels[index]))
@@ -94,7 +98,7 @@ def prior_and_posterior(fit: Fit, pinned: Fit | None = None) -> Figure:
         "log₁₀ τ²": (stats.invgamma(priors.a_tau, scale=b_tau), "tau2", ...),
         "log₁₀ σ²": (stats.invgamma(priors.a_sigma, scale=priors.b_sigma), "sigma2", ...),
     }
-    figure, axes = panels([*quantities, "Trace of the mean own term"], 5, 2.2)
+    figure, axes = panels([*quantities, "Mean own term"], 5, 2.2)
     for panel, (prior, name, part) in zip(axes, quantities.values(), strict=False):
         draws = {
             label: own.posterior[name].values[:, :, part].ravel() for label, own in fits.items()

@@ -24,7 +24,6 @@ _STYLE: dict[Any, Any] = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titlesize": 10.5,
-    "date.converter": "concise",
     "figure.constrained_layout.use": True,
     "figure.constrained_layout.w_pad": 0.08,
     "figure.dpi": 100,
@@ -56,6 +55,11 @@ def use_style() -> None:
 def literal(text: object) -> str:
     """Text that matplotlib will not read as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def degrees(value: float, directions: str = "NS", digits: int = 0) -> str:
+    """A latitude such as 48°S, or with "EW" a longitude."""
+    return f"{abs(value):.{digits}f}°{directions[int(value < 0)]}"
 
 
 def mark_synthetic(figure: Figure, text: str = "Synthetic data, not observations") -> Figure:

@@ -63,7 +63,7 @@ def test_moving_a_slider_changes_the_figure(lab, tmp_path):
         page.goto(f"{lab}lab/tree/08_prior_playground.py?token=t")
         page.get_by_text("| Idle").wait_for(timeout=60_000)
         page.get_by_role("menuitem", name="Run", exact=True).click()
-        page.get_by_role("menuitem", name="Run All Cells", exact=True).click()
+        page.locator('.lm-Menu [data-command="runmenu:run-all"]').click()
         page.get_by_text("| Busy").wait_for()
         page.get_by_text("| Idle").wait_for(timeout=300_000)
         page.get_by_role("heading", name="The controls").first.scroll_into_view_if_needed()
