@@ -1,13 +1,15 @@
 PYTHON ?= python3
-DATA ?= synthetic
-PROFILE ?= quick
+DATA = synthetic
+PROFILE = quick
 BIN := .venv/bin
+# One path may hold spaces; anything else is a list.
+SOURCES = $(if $(shell test -e "$(DATA)" && echo one),"$(DATA)",$(DATA))
 
 .PHONY: report test test-browser test-install check lab references benchmarks
 
 # Write reports/<data>-<profile>/index.html. ARGS goes to `stdm run` as it is.
 report: .venv/installed
-	$(BIN)/stdm run --data $(DATA) --profile $(PROFILE) $(if $(OUT),--out "$(OUT)") $(ARGS)
+	$(BIN)/stdm run --data $(SOURCES) --profile $(PROFILE) $(if $(OUT),--out "$(OUT)") $(ARGS)
 
 test: check
 	$(BIN)/pytest -n 2 --dist loadgroup --nbval --nbval-current-env
@@ -32,7 +34,7 @@ references: .venv/installed-test
 	$(BIN)/python tests/references.py $(NOTEBOOKS)
 
 benchmarks: .venv/installed-test
-	$(BIN)/python benchmarks/run.py $(ARGS)
+	$(BIN)/python benchmarks/run.py $(PARTS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -3,8 +3,10 @@
 import resource
 import time
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
+import netCDF4
 import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
@@ -103,6 +105,41 @@ def engine_choices() -> dict[str, float]:
             seconds = {engine: sweep_seconds(*plan, 5) for engine, plan in plans.items()}
             worst = max(worst, seconds[chosen] / min(seconds.values()))
     return {"worst": worst}
+
+
+def playground_redraw() -> dict[str, float]:
+    from stdm.runner.playground import Playground
+
+    play = Playground(stand_in(), {"Before": ("1988-01", "1991-05")})
+    play.wait()
+
+    def move_slider() -> None:
+        play.controls["lam"].value /= 2
+        play.wait()
+
+    return {"seconds": median_seconds(move_slider, 5)}
+
+
+def write_granules(folder: str) -> dict[str, float]:
+    """144 months of the three collections on the native grid. Only one level is filled in."""
+    axes = {"lev": np.r_[np.linspace(1000, 70, 25), 50, np.linspace(40, 0.1, 16)]}
+    axes |= {"lat": np.linspace(-90, 90, 361), "lon": np.arange(-180, 180, 0.625)}
+    for month, variable in product(range(144), ("TOTEXTTAU", "LWTUP", "T")):
+        dims = ["time", *(dim for dim in axes if dim != "lev" or variable == "T")]
+        with netCDF4.Dataset(f"{folder}/MERRA2_100.{variable}.{month}.nc4", "w") as file:
+            for dim in dims:
+                file.createDimension(dim, len(axes.get(dim, [0])))
+                file.createVariable(dim, "f8", dim)[:] = axes.get(dim, [0])
+            file["time"].units = f"minutes since {1984 + month // 12}-{month % 12 + 1}-01 00:30:00"
+            chunks = [1] * (len(dims) - 2) + [91, 144]
+            field = file.createVariable(variable, "f4", dims, zlib=True, chunksizes=chunks)
+            field[(0, 25) if variable == "T" else 0] = month
+    return {}
+
+
+def read_granules(folder: str) -> dict[str, float]:
+    seconds = median_seconds(lambda: stdm.regrid(stdm.open_fields(folder, progress=False)), 1)
+    return {"seconds": seconds, "peak": peak_gigabytes()}
 
 
 def with_one_thread(case: str, options: dict[str, Any]) -> dict[str, float]:

@@ -1,8 +1,8 @@
 """Measure speed and memory against their targets. Run nothing else meanwhile.
 
-    python benchmarks/run.py [sweeps] [scaling] [chains] [notebooks]
+    python benchmarks/run.py [sweeps] [scaling] [chains] [interaction] [notebooks]
 
-Exits with 1 if a target is missed. All four parts take about 25 minutes.
+Exits with 1 if a target is missed. All five parts take about 25 minutes.
 """
 
 import platform
@@ -109,6 +109,26 @@ def chains() -> Iterator[Row]:
     yield "First fit in a new process, imports included", float(np.median(overheads)), "s", None, 3
 
 
+def interaction() -> Iterator[Row]:
+    yield (
+        "Playground, from slider to figures",
+        measure("playground_redraw")["seconds"],
+        "s",
+        None,
+        3,
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        measure("write_granules", folder=folder)
+        found = measure("read_granules", folder=folder)
+    yield (
+        f"Reading 432 native granules ({found['seconds']:.0f} s): memory",
+        found["peak"],
+        "GB",
+        None,
+        1,
+    )
+
+
 def notebooks() -> Iterator[Row]:
     for name, arguments, limit in (
         ("All notebooks, quick", ["--profile", "quick"], 8),
@@ -123,7 +143,7 @@ def notebooks() -> Iterator[Row]:
 
 
 def main(chosen: list[str]) -> int:
-    parts = {part.__name__: part for part in (sweeps, scaling, chains, notebooks)}
+    parts = {part.__name__: part for part in (sweeps, scaling, chains, interaction, notebooks)}
     if unknown := set(chosen) - set(parts):
         sys.exit(f"Unknown part {unknown.pop()!r}. Choose from {', '.join(parts)}.")
     print(f"Synthetic stand-in; {platform.platform()}; Python {platform.python_version()}\n")

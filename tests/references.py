@@ -1,4 +1,4 @@
-"""nbval's reference notebooks: the sources, run on small synthetic data, without their pictures.
+"""nbval's references: the notebooks' code and printed output, on small synthetic data.
 
 python tests/references.py [NOTEBOOK ...]
 """
@@ -34,6 +34,7 @@ def remake(path: Path) -> None:
     with tempfile.TemporaryDirectory() as folder:
         executed = execute(notebook, values, Path(folder, f"{path.stem}.ipynb"))
     executed.metadata = {"kernelspec": executed.metadata.kernelspec}
+    executed.cells = [cell for cell in executed.cells if cell.cell_type == "code"]
     for number, cell in enumerate(executed.cells):
         cell.id, cell.metadata = str(number), {"tags": cell.metadata.get("tags", [])}
         for output in cell.get("outputs", []):

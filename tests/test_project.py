@@ -57,10 +57,9 @@ def test_the_conda_environment_agrees_with_pyproject():
 def test_each_reference_is_its_notebook_with_real_outputs(path):
     source, stored = read_notebook(path), nbformat.read(FOLDER / f"{path.stem}.ipynb", 4)
     own = [cell for cell in stored.cells if "injected-parameters" not in cell.metadata.tags]
-    assert [cell.source for cell in own] == [cell.source for cell in source.cells], (
-        "make references"
-    )
-    assert all(cell.execution_count for cell in own if cell.cell_type == "code")
+    code = [cell.source for cell in source.cells if cell.cell_type == "code"]
+    assert [cell.source for cell in own] == code, "Run `make references`."
+    assert all(cell.execution_count for cell in own)
     assert len(re.findall(r"\d\.\d\d", str([cell.get("outputs") for cell in own]))) >= 3
     assert {"profile", "out"} <= set(parameters.declared(source))
     for heading in (

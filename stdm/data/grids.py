@@ -4,6 +4,7 @@ A cell's area is its width in longitude times its height in sin(latitude), so th
 cells factorises and regridding is one small matrix on each side.
 """
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,6 +25,12 @@ def regrid(fields: xr.Dataset, n_lat: int = 24, n_lon: int = 48) -> xr.Dataset:
     fields = gridded(fields)
     if (fields.sizes["lat"], fields.sizes["lon"]) == (n_lat, n_lon):
         return fields
+    if _cell_size(fields).prod() > 2 * (180 / n_lat) * (360 / n_lon):
+        warnings.warn(
+            f"The data are coarser than {n_lat} x {n_lon}, so regridding repeats their values, and "
+            "a fit will take the repeats for evidence. Lower n_lat and n_lon.",
+            stacklevel=2,
+        )
     coarse = average_onto(fields, global_grid(n_lat, n_lon))
     for name, field in coarse.items():
         if field.isnull().all():
@@ -67,16 +74,23 @@ def average_onto(fields: xr.Dataset, grid: xr.Dataset | xr.DataArray) -> xr.Data
 
 def common_grid(fields: Sequence[xr.DataArray]) -> xr.Dataset | xr.DataArray:
     """The coarsest of the fields' grids, or a global one as coarse if that would crop another."""
-    extents = [
-        (np.diff(latitude_bounds(f.lat), axis=0), np.diff(longitude_bounds(f.lon), axis=0))
-        for f in fields
+    coarsest = max(fields, key=lambda field: _cell_size(field).prod())
+    heights, widths = _extents(coarsest)
+    if heights.sum() * widths.sum() > 0.95 * 180 * 360:
+        return coarsest
+    return global_grid(*np.ceil([180, 360] / _cell_size(coarsest) - 1e-6).astype(int))
+
+
+def _extents(grid: xr.Dataset | xr.DataArray) -> list[np.ndarray]:
+    """The heights of the rows and the widths of the columns, in degrees."""
+    return [
+        np.diff(bounds, axis=0)
+        for bounds in (latitude_bounds(grid.lat), longitude_bounds(grid.lon))
     ]
-    cells = np.array([[np.median(widths) for widths in extent] for extent in extents])
-    areas = [heights.sum() * widths.sum() for heights, widths in extents]
-    coarsest = int(cells.prod(axis=1).argmax())
-    if areas[coarsest] > 0.95 * 180 * 360:
-        return fields[coarsest]
-    return global_grid(*np.ceil([180, 360] / cells[coarsest] - 1e-6).astype(int))
+
+
+def _cell_size(grid: xr.Dataset | xr.DataArray) -> np.ndarray:
+    return np.array([np.median(sizes) for sizes in _extents(grid)])
 
 
 def interpolate(values: xr.DataArray, lon: xr.Variable, lat: xr.Variable) -> xr.DataArray:

@@ -18,7 +18,7 @@ Chains = Sequence[tuple[Plan, Position]]
 # Which chain, where it now is, and its new draws.
 Segments = Generator[tuple[int, Position, Draws], None, None]
 
-# How long a cluster may be without any worker, or out of reach, before that is an error.
+# How long a cluster may be without any worker before that is an error.
 PATIENCE_SECONDS = 30
 SEGMENT_SECONDS = 1.5
 
@@ -94,9 +94,8 @@ def _on_executor(chains: Chains, executor: Any, while_waiting: Any = lambda: Non
         plan = chains[number][0]
         if position.sweeps_done < plan.sweeps:
             packed = plans[id(plan)], pickle.dumps(position)
-            seconds = (
-                SEGMENT_SECONDS + sum(map(len, packed)) / 1e7
-            )  # long enough that sending costs little
+            # Long enough that sending it costs little.
+            seconds = SEGMENT_SECONDS + sum(map(len, packed)) / 1e7
             running[executor.submit(_advance_packed, *packed, seconds)] = number
 
     for number, (_, position) in enumerate(chains):

@@ -1,6 +1,4 @@
-"""What the evolution equation implies: forecasts, responses to a pulse, and stability."""
-
-from collections.abc import Iterator
+"""The evolution equation, applied to every draw at once."""
 
 import numpy as np
 import xarray as xr
@@ -25,30 +23,6 @@ def spread_to_other_fields(posterior: xr.Dataset, model: Model, shocks: np.ndarr
         for field in range(1, shocks.shape[1]):
             shocks[:, field] += (loading[:, field] * shocks).sum(axis=1)
     return shocks
-
-
-def future_states(
-    posterior: xr.Dataset, model: Model, last: np.ndarray, months: int, rng: np.random.Generator
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Month by month from the states `last` (D, M, K): each draw's expectation, and a path."""
-    A, variances = pooled(posterior.A), pooled(posterior.tau2)[..., model.layer_of]
-    if "local_factor" in posterior:
-        variances = variances * pooled(posterior.local_factor)
-    kappas = (
-        pooled(posterior.kappa) if "kappa" in posterior else [[own.kappa for own in model.layers]]
-    )
-    diagonals, spectra = 1 + np.square(kappas), model.neighbour_spectra()
-
-    expected, path = last, last
-    for _ in range(months):
-        shocks = np.sqrt(variances) * rng.standard_normal(last.shape)
-        eta = spread_to_other_fields(posterior, model, shocks)
-        for layer, (values, vectors, root) in enumerate(spectra):  # multiply by B^-1
-            own = model.layer_of == layer
-            modes = (eta[..., own] * root) @ vectors / (diagonals[:, layer, None, None] - values)
-            eta[..., own] = modes @ vectors.T / root
-        expected, path = step(A, expected), step(A, path) + eta
-        yield expected, path
 
 
 def spectral_radius(A: xr.DataArray) -> xr.DataArray:

@@ -21,13 +21,13 @@ from stdm.model import Model, Priors
 from stdm.noise import Noise, Points
 from stdm.posterior import diagnostics, dynamics, storage
 from stdm.posterior.dynamics import pooled
+from stdm.posterior.forecast import forecast_summaries
 from stdm.posterior.prediction import FieldPredictor, normal_interval
 from stdm.posterior.projection import STATISTICS, describe, map_summary, summarise_draws
 from stdm.posterior.response import pulse_response
 
 MAX_MONTHS_AHEAD = 600
-# Forecasts reuse the kept draws, with fresh shocks, until they have at least this many paths.
-FORECAST_PATHS = 1000
+MAX_POINTS = 20_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -133,10 +133,8 @@ class Fit:
         With `lon` and `lat`, it is over (time, field, point) at those locations instead. The
         interval is that of a normal distribution with the predictive mean and sd.
         """
-        names, points = (
-            self.fields if fields is None else np.atleast_1d(fields).tolist(),
-            self._points(lon, lat),
-        )
+        names = self.fields if fields is None else np.atleast_1d(fields).tolist()
+        points = self._points(lon, lat)
         if not names:
             raise InputError(f"fields names no field. Choose from {self.fields}.")
         everywhere = np.ones((len(self.observed), len(points[0])), bool)
@@ -158,27 +156,8 @@ class Fit:
         months = whole_number("months", months, 1, MAX_MONTHS_AHEAD)
         rng, points = np.random.default_rng(whole_number("seed", seed, 0)), self._points(lon, lat)
         predictors = [self.predictor(name) for name in self.fields]
-        repeats = -(-FORECAST_PATHS // len(predictors[0].state_draws))
-        last = self.states.alpha.isel(
-            time=-1, draw=np.tile(np.arange(self.states.draw.size), repeats)
-        )
-        posterior, phi = self.posterior.sel(draw=last.draw.values), self.model.basis(*points)
-        shapes = [
-            own.noise.variance(points) if own.noise else np.ones(len(phi)) for own in predictors
-        ]
-
-        parts = np.empty((4, months, len(predictors), len(phi)))
-        future = dynamics.future_states(posterior, self.model, pooled(last), months, rng)
-        for month, (expected, path) in enumerate(future):
-            for field, predictor in enumerate(predictors):
-                sigma2 = np.concatenate(
-                    [predictor.noise_variances(None, rng) for _ in range(repeats)]
-                )
-                noise = np.sqrt(np.outer(shapes[field], sigma2)) * rng.standard_normal(
-                    (len(phi), len(path))
-                )
-                parts[:, month, field] = describe(phi @ path[:, field].T + noise, probability)[:4]
-                parts[0, month, field] = phi @ expected[:, field].mean(axis=0)
+        arguments = self.posterior, self.states.alpha, predictors, points, months, probability, rng
+        parts = forecast_summaries(*arguments)
         time = first_days(month_numbers(self.observed.time)[-1] + 1 + np.arange(months))
         return self._prediction(list(parts), time, self.fields, points, lon is None)
 
@@ -199,15 +178,14 @@ class Fit:
         if "alpha" not in self.states:
             raise InputError("This fit kept no states. To predict, fit with keep_states above 0.")
         states, sigma2 = self.states.sel(field=field), self.posterior.sigma2.sel(field=field)
+        covariance = states.get("alpha_covariance")
         return FieldPredictor(
             model=self.model,
             y=y.values.reshape(len(y), -1),
             cells=cells,
             noise=self._noises.get(field),
             state_mean=states.alpha_mean.values,
-            state_covariance=states.alpha_covariance.values
-            if "alpha_covariance" in states
-            else None,
+            state_covariance=None if covariance is None else covariance.values,
             state_draws=pooled(states.alpha),
             sigma2_mean=pooled(sigma2).mean(axis=0),
             sigma2_draws=pooled(sigma2.sel(draw=states.draw)),
@@ -235,7 +213,8 @@ class Fit:
             return cell_locations(self.observed)
         if lon is None or lat is None or np.size(lon) == 0:
             raise InputError("Give both lon and lat, with one of each for every location.")
-        unit_vectors(lon, lat)  # refuses what are not locations
+        if len(unit_vectors(lon, lat)) > MAX_POINTS:
+            raise InputError(f"At most {MAX_POINTS:,} locations at once. Ask in several batches.")
         return np.ravel(lon).astype(float), np.ravel(lat).astype(float)
 
     def _prediction(

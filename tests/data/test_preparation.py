@@ -21,6 +21,7 @@ def global_mean(data):
     return data.x.weighted(np.cos(np.radians(data.lat))).mean().item()
 
 
+@pytest.mark.filterwarnings("ignore:The data are coarser")
 @given(
     st.integers(2, 20),
     st.integers(3, 30),
@@ -48,6 +49,11 @@ def test_rows_on_the_poles_and_a_cell_on_the_seam():
 def test_data_of_the_right_shape_pass_through(fields):
     shifted = fields.assign_coords(lon=fields.lon + 1.5)
     xr.testing.assert_identical(stdm.regrid(shifted, 6, 12), shifted)
+
+
+def test_regridding_to_a_finer_grid_comes_with_a_note(fields):
+    with pytest.warns(UserWarning, match="coarser than 24 x 48"):
+        stdm.regrid(fields)
 
 
 def test_a_cell_needs_half_of_its_area():

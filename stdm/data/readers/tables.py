@@ -1,36 +1,20 @@
 """Long-format CSV: a row for each cell and month, as spreadsheets and R save it."""
 
-import codecs
-import csv
-import io
-import re
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from stdm.data.readers.cells import Column, Numbers, dates, month_of_year
+from stdm.data.readers.columns import read_columns
 from stdm.errors import InputError, listed
 
-MAX_BYTES, MAX_VALUES, MAX_TITLE_ROWS = 200_000_000, 100_000_000, 50
-_ROLES = {
-    "lon": ("lon", "long", "longitude", "lng"),
-    "lat": ("lat", "latitude"),
-    "date": ("date", "time", "valid_time", "datetime", "timestamp", "year_month", "yearmonth"),
-    "year": ("year", "yr"),
-    "month": ("month", "mon"),
-    "day": ("day",),
-    "lev": ("lev", "level", "plev", "pressure_level"),
-    "member": ("member", "member_id", "realization", "ensemble"),
-    "variable": ("variable", "field", "name"),
-    "ignored": ("", "...1", "unnamed:_0", "index", "id"),
-}
-_ROLE_OF = {name: role for role, names in _ROLES.items() for name in names}
+MAX_VALUES = 100_000_000
 
 
 def read_table(path: Path) -> xr.Dataset:
     """Every numeric column as a field. One with a bad cell fails only if it is chosen."""
-    roles, columns, delimiter = _columns(path)
+    roles, columns, delimiter = read_columns(path)
     columns = {name: column for name, column in columns.items() if column.holds_numbers}
     numbers = Numbers.for_file([roles["lon"], roles["lat"], *columns.values()], delimiter)
     measured = numbers.for_values(list(columns.values()))
@@ -47,10 +31,8 @@ def read_table(path: Path) -> xr.Dataset:
     )
     shape, place = tuple(map(len, coords)), dict(zip(axes, places, strict=True))
     _require_grid(path.name, place["lat"], place["lon"], shape)
-    flat, table = (
-        np.asarray(np.ravel_multi_index(places, shape)),
-        xr.Dataset(coords=dict(zip(axes, coords, strict=True))),
-    )
+    flat = np.asarray(np.ravel_multi_index(places, shape))
+    table = xr.Dataset(coords=dict(zip(axes, coords, strict=True)))
 
     if "variable" in roles and [name.lower() for name in columns] == ["value"]:
         names, (values,) = roles["variable"].text, columns.values()
@@ -65,122 +47,6 @@ def read_table(path: Path) -> xr.Dataset:
     if not table:
         raise InputError(f"{path.name} has no column of values beside {listed(roles)}.")
     return table
-
-
-def _decoded(path: Path) -> str:
-    if path.stat().st_size > MAX_BYTES:
-        raise InputError(
-            f"{path.name} is over the limit of {MAX_BYTES // 10**6} MB for CSV. Use netCDF."
-        )
-    content = path.read_bytes()
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"GRIB")):
-        raise InputError(
-            f"{path.name} is a workbook, an archive or GRIB. Save it as CSV or netCDF."
-        )
-    marks = {
-        codecs.BOM_UTF32_LE: "utf-32",
-        codecs.BOM_UTF32_BE: "utf-32",
-        codecs.BOM_UTF16_LE: "utf-16",
-        codecs.BOM_UTF16_BE: "utf-16",
-    }
-    encoding = next((name for mark, name in marks.items() if content.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError:  # a legacy code page, which can only change accents in the names
-        return content.decode("cp1252", errors="replace")
-
-
-def _role(heading: str) -> str | None:
-    """Letter case and units in brackets do not matter."""
-    if heading == "X":  # what R calls row names that it has read back
-        return "ignored"
-    plain = re.sub(r"(?<=\w)\s*[(\[].*", "", heading.lower()).lstrip("# ")
-    return _ROLE_OF.get(plain.replace(" ", "_"))
-
-
-def _clean(cell: str) -> str:
-    return cell.replace("\ufeff", "").replace("\u200b", "").strip()
-
-
-def _header(name: str, text: str) -> tuple[int, str]:
-    """The number of title lines, and the delimiter."""
-    for skipped, line in zip(
-        range(MAX_TITLE_ROWS), io.StringIO(text[:1_000_000], newline=None), strict=False
-    ):
-        for delimiter in ",;\t| ":
-            cells = next(
-                csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), []
-            )
-            found = {_role(_clean(cell)) for cell in cells}
-            if {"lon", "lat"} <= found and (delimiter != " " or found & {"date", "year"}):
-                return skipped, delimiter
-    raise InputError(
-        f"{name} has no header row with lon and lat. A CSV file needs the columns lon, lat, either "
-        "date or year and month, and one for each field."
-    )
-
-
-def _is_remark(row: list[str], header: list[str], first: bool) -> bool:
-    """A comment, but not a spreadsheet's #N/A; or the row of units that some servers add."""
-    numbers = sum(bool(re.match(r"\W*\d", cell)) for cell in row)
-    is_units = first and numbers < 2 and len(row) == len(header)
-    return is_units or row[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?|#{3,}", row[0])
-
-
-def _columns(path: Path) -> tuple[dict[str, Column], dict[str, Column], str]:
-    """The columns that have a role, the others by their headings, and the delimiter."""
-    text = _decoded(path).rstrip("\x1a\0")
-    skipped, delimiter = _header(path.name, text)
-    stream = io.StringIO(text, newline=None)
-    for _ in range(skipped):
-        stream.readline()
-    reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
-    rows: list[list[str]] = []
-    lines = []
-    try:
-        header = next(reader)
-        for row in reader:
-            if (
-                any(map(str.strip, row))
-                and row != header
-                and not _is_remark(row, header, first=not rows)
-            ):
-                rows.append(row)
-                lines.append(skipped + reader.line_num)
-    except csv.Error as error:
-        raise InputError(f"{path.name}, line {skipped + reader.line_num}: {error}.") from error
-    if not rows:
-        raise InputError(f"{path.name} has a header, but no rows.")
-    headings = [_clean(cell) for cell in header]
-    while not headings[-1]:
-        headings.pop()
-    one_longer = {len(row) for row in rows} == {len(header) + 1} and any(row[-1] for row in rows)
-    if one_longer and len({row[0] for row in rows}) == len(rows):
-        headings.insert(0, "")  # R writes row names without a heading
-    for row, line in zip(rows, lines, strict=True):
-        if len(row) < len(headings) or any(map(str.strip, row[len(headings) :])):
-            raise InputError(
-                f"{path.name}, line {line}, has {len(row)} cells where the header has "
-                f"{len(headings)}. Is the file cut short, or a comma in a number not quoted?"
-            )
-
-    roles, columns, numbered = {}, {}, np.array(lines)
-    for index, heading in enumerate(headings):
-        if (role := _role(heading)) != "ignored":
-            column = Column.of(path.name, heading, [row[index] for row in rows], numbered)
-            if role == "date" and not column.text.str.contains(r"\d\d\d|[-/.]").any():
-                continue  # a time of day, or MERRA-2's time of 0
-            if heading in columns or role in roles and role != "date":
-                raise InputError(
-                    f"{path.name} has two columns for {role or heading!r}. Remove one."
-                )
-            if role is None:
-                columns[heading] = column
-            elif role not in roles or heading.lower() == "date":
-                roles[role] = column
-    return roles, columns, delimiter
 
 
 def _times(name: str, roles: dict[str, Column], numbers: Numbers) -> np.ndarray:
