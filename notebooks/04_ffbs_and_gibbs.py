@@ -170,7 +170,7 @@ study.figure(
 # ## Perturb and solve
 #
 # With $MK = 486$ states a month, each entry of $P$ becomes a 486 × 486 block, and factorising takes
-# over a second. There is another way. If $w \sim N(0, P)$, then
+# about a second. There is another way. If $w \sim N(0, P)$, then
 #
 # $$
 # \alpha = P^{-1} (h + w)
@@ -233,8 +233,8 @@ checks = {
 # $Q^{-1}$. For each field and month, $G$ has the block $\Phi'\Phi / \sigma^2$ and $h$ the block
 # $\Phi' y / \sigma^2$, using only the rows of $\Phi$ that were observed. The square roots are at
 # hand too: $B'z / \tau$ has covariance $Q^{-1}$, and $\Phi'z / \sigma$ has covariance
-# $\Phi'\Phi / \sigma^2$. Those products are computed once, so the number of cells hardly affects
-# the sampler's speed.
+# $\Phi'\Phi / \sigma^2$. The products with $\Phi$ are computed once, so the number of cells hardly
+# affects the sampler's speed.
 #
 # Here is that, written out densely for one field, 12 basis functions and 20 months, with a hole.
 

@@ -39,7 +39,7 @@ box_time = None
 source = None  # the field that gets the pulse; None takes AOD, or else the first
 target = None  # the field to look at most closely; None takes T50, or else the last
 window_months = 42
-window_step = 18
+window_step = 24
 kappa = 2.0  # of the paper's model
 m0 = 0.0
 C0 = 1.0
@@ -201,7 +201,7 @@ study.table(causes.set_index("Field"), "causes", "Correlations.", key=True, digi
 # - $\Phi$ is a *zonal layer*: 19 Wendland functions of latitude alone. Its weights follow the same
 #   evolution equation, with $\kappa = 0.7$, so $A$ now describes what persists. The prior on $A$
 #   favours similar values at neighbouring latitudes, and `lam` is the variance of their common
-#   level. `b_tau` is multiplied by 0.01, to suit the smaller variance.
+#   level. `b_tau` is multiplied by 0.1, to suit the smaller variance.
 # - The weather moves into the noise, whose covariance $R_t$ is smooth in space, longer from east to
 #   west, and stronger in some places and months than in others. $R_t$ is estimated from the
 #   observed cells before sampling. Hidden values never enter it.
@@ -242,7 +242,7 @@ print(f"Zonal layer + kriged residual = stdm's prediction, at all {g.sum()} hidd
 # ## The evidence
 #
 # The preset was chosen on ten other blocks, with an eye on the paper's. So the fair test is these
-# seven, which were never scored while choosing, though they come from the same record and some
+# seven, on which no setting was chosen, though they come from the same record and some
 # overlap those ten in part. They fall in different months, which lets one fit hide them all.
 
 # %%
@@ -319,7 +319,8 @@ study.finding(
 
 # %% [markdown]
 # The likelihood tunes $\kappa$ to the fine detail where there are data. That need not be the value
-# that reaches best across a gap, so estimating it can make prediction worse.
+# that reaches best across a gap, so judge it by the holdout, as above. A very large $\kappa$ means
+# that the weights' innovations are practically independent.
 #
 # ## What did the eruption do?
 #

@@ -88,7 +88,7 @@ class Model:
             "layers": [ZonalLayer()],
             "transition_step": 0.15,
             "noise": "correlated",
-            "tau2_scale": 0.01,
+            "tau2_scale": 0.1,
         }
         return cls(transition=transition, **(preset | options))
 

@@ -6,6 +6,7 @@ The diagonal D_t says where that month was more or less disturbed than usual. Bo
 once from the observed data and then held fixed, so the sampler keeps its sufficient statistics.
 """
 
+import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -25,9 +26,12 @@ FINE_WIDTH, BROAD_WIDTH, DISTURBANCE_WIDTH, DISTURBANCE_MONTHS = 0.08, 0.15, 0.2
 # Each average is pulled towards 1 as if by this many more cells.
 PRIOR_CELLS = 5.0
 # The weights are fitted on at most this many cells, which bounds the cost.
-PILOT_CELLS, PILOT_STEPS = 600, 12
+PILOT_CELLS, PILOT_STEPS = 1200, 12
 
 Points = tuple[np.ndarray, np.ndarray]  # longitudes and latitudes in degrees
+
+# Holdouts fit the fields that they leave whole again and again. An entry is nine numbers.
+_fitted_weights: dict[bytes, np.ndarray] = {}
 
 
 def stretched_distance(here: Points, there: Points, stretch: float) -> np.ndarray:
@@ -164,7 +168,10 @@ def estimate_noise(y: np.ndarray, cells: Points, signals: Sequence[np.ndarray]) 
     fine = departures(_nearness(cells, cells, FINE_WIDTH))
     broad = departures(np.equal.outer(cells[1], cells[1]).astype(float))
     pilot = Noise(cells, np.array([fine, broad, broad]), np.empty(0))
-    pilot = Noise(cells, pilot.squares, _fit_weights(pilot, y, signals))
+    key = hashlib.sha256(b"".join(part.tobytes() for part in (y, *cells, *signals))).digest()
+    if key not in _fitted_weights:
+        _fitted_weights[key] = _fit_weights(pilot, y, signals)
+    pilot = Noise(cells, pilot.squares, _fitted_weights[key])
     variance = pilot.variance(cells)
     squares = np.array([fine, broad, _relative(broad / variance)], np.float32)
     return Noise(cells, squares, pilot.weights / variance.mean())
@@ -192,7 +199,9 @@ def _fit_weights(noise: Noise, y: np.ndarray, signals: Sequence[np.ndarray]) -> 
         terms = np.zeros((2, *covariance.shape))
         for seen, values in groups:
             block = (slice(None),) * 2 if seen.all() else np.ix_(seen, seen)
-            inverse = linalg.inv(covariance[block], assume_a="pos", check_finite=False)
+            factor = linalg.cholesky(covariance[block].T, lower=True, check_finite=False)
+            inverse = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T
+            inverse += np.triu(inverse, 1).T
             weighted = inverse @ values
             weighted /= np.sqrt((weighted * values).mean(axis=0))
             terms[0][block] += weighted @ weighted.T

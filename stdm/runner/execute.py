@@ -66,7 +66,7 @@ class Run:
             report.write_report(out)
 
     def _execute_one(self, name: str, out: Path) -> None:
-        supplied = self.settings | self.given | {"out": str(out.resolve()), "progress": False}
+        supplied = self.settings | self.given | {"out": str(out), "progress": False}
         own = {key: value for key, value in supplied.items() if key in self._defaults[name]}
         discard(out, name)
         started = time.perf_counter()

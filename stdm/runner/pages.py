@@ -26,8 +26,11 @@ def _markdown() -> mistune.Markdown:
 
 
 def _mathml(tex: str, display: str) -> str:
-    # Browsers ignore latex2mathml's xmlns, and its address looks like a link to the network.
-    return convert(tex, display=display).replace(' xmlns="http://www.w3.org/1998/Math/MathML"', "")
+    # A prime is drawn raised already. As a superscript too, it would be too small to see.
+    markup = convert(tex.replace("'", r"\text{′}"), display=display)
+    markup = markup.replace("<mi>&#x0007E;</mi>", "<mo>∼</mo>").replace("<mi>~</mi>", "<mo>∼</mo>")
+    # Browsers ignore the namespace, and its address looks like a link to the network.
+    return markup.replace(' xmlns="http://www.w3.org/1998/Math/MathML"', "")
 
 
 def notebook_body(notebook: NotebookNode) -> Markup:

@@ -195,9 +195,9 @@ class Study:
 
     def _describe_fit(self, name: str, result: Fit, seconds: float | None) -> None:
         about = {"name": name, "seconds": seconds, "basis": result.model.size}
-        self._keep(
-            self.record.fits, "name", about | result.settings | diagnostics.overview(result.mixing)
-        )
+        about |= result.settings | diagnostics.overview(result.mixing)
+        if not any(earlier | {"seconds": None} == about for earlier in self.record.fits):
+            self._keep(self.record.fits, "name", about)
         print(f"{name}{' (stored fit)' * (seconds is None)}: {diagnostics.verdict(result.mixing)}")
 
     @contextmanager
