@@ -2,7 +2,7 @@
 
     python benchmarks/presets.py MERRA2_FILE
 
-Fields are fitted one at a time with short chains. It takes about five minutes.
+Fields are fitted one at a time with short chains. It takes a few minutes.
 """
 
 import sys
@@ -47,7 +47,7 @@ def main(path: str) -> None:
             masks = [stdm.block_mask(y, *block) for block in blocks]
             training, truth = stdm.withhold(y[[field]], field, sum(masks) > 0)
             requests = [{"y": training, "model": model} for model in CANDIDATES.values()]
-            fits = stdm.fit_many(requests, chains=1, warmup=30, draws=60, progress=False)
+            fits = stdm.fit_many(requests, chains=1, warmup=20, draws=40, progress=False)
             for name, fit in zip(CANDIDATES, fits, strict=True):
                 for mask in masks:
                     scores = stdm.score(fit, truth.where(mask))

@@ -17,7 +17,7 @@
 # - **Aim.** Turn monthly fields into the standardised anomalies that the model is fitted to, and
 #   see the 1991 eruption of Mount Pinatubo in them.
 # - **Prerequisites.** Means, standard deviations and a little NumPy.
-# - **Time.** 20 minutes to read; about 15 seconds to run.
+# - **Time.** 20 minutes to read; about 10 seconds to run.
 #
 # Pinatubo put a veil of sulphate aerosol into the stratosphere. The veil absorbed radiation on its
 # way out to space, and the stratosphere warmed. Garrett, Shand and Huerta follow that chain with

@@ -16,7 +16,7 @@
 #
 # - **Aim.** Describe a map by a few weights, and give those weights a spatial correlation.
 # - **Prerequisites.** Notebook 1; linear regression in matrix form; the multivariate normal.
-# - **Time.** 30 minutes to read; about 15 seconds to run.
+# - **Time.** 30 minutes to read; about 10 seconds to run.
 #
 # One month of one field is a vector $y_t$ of $N = 1152$ anomalies, and neighbouring values are much
 # alike. So we write the map as a weighted sum of $K$ smooth bumps, plus noise:

@@ -16,7 +16,7 @@
 #
 # - **Aim.** Check that the sampler recovers known parameters from data of the paper's size.
 # - **Prerequisites.** Notebook 4.
-# - **Time.** 20 minutes to read; about 40 seconds to run with the `quick` profile.
+# - **Time.** 20 minutes to read; about 20 seconds to run with the `quick` profile.
 #
 # With real data nobody knows the right answer. So we first choose the parameters, simulate from the
 # model, and see whether the fit finds them. Everything in this notebook is synthetic. The design is

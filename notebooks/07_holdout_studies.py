@@ -17,7 +17,7 @@
 # - **Aim.** Hide some of the data, predict it with three versions of the model, and score them
 #   against each other, the published figures and two plain baselines.
 # - **Prerequisites.** Notebook 6.
-# - **Time.** 30 minutes to read; about two minutes to run with the `quick` profile.
+# - **Time.** 30 minutes to read; about a minute to run with the `quick` profile.
 #
 # The paper hides two things. One is a large block over North America, for three years after the
 # eruption, in one field at a time. The other is a random tenth of the cells, for all time. It

@@ -17,6 +17,6 @@ PROFILES = {
     "smoke": Profile(
         "coarse basis and very short chains: a check that things run", 2, 10, 20, 1, 40
     ),
-    "quick": Profile("the paper's basis sizes, with short chains", 3, 40, 150, 2, 1000),
+    "quick": Profile("the paper's basis sizes, with short chains", 3, 30, 100, 2, 1000),
     "paper": Profile("the paper's basis sizes and chain lengths", 3, 500, 1000, 2, 2000),
 }

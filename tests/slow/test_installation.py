@@ -16,8 +16,10 @@ def run(*command, **options):
     subprocess.run(list(map(str, command)), check=True, **options)
 
 
-@pytest.mark.parametrize(("version", "source"), [("3.11", "wheel"), ("3.13", "git")])
-def test_a_read_only_install_does_the_main_job(tmp_path, version, source):
+@pytest.mark.parametrize(
+    ("version", "source", "notebooks"), [("3.11", "wheel", ["06"]), ("3.13", "git", [])]
+)
+def test_a_read_only_install_does_the_main_job(tmp_path, version, source, notebooks):
     python = shutil.which(f"python{version}")
     if not python or subprocess.run([python, "-V"], capture_output=True).returncode:
         pytest.skip(f"python{version} is not on the path")
@@ -38,8 +40,10 @@ def test_a_read_only_install_does_the_main_job(tmp_path, version, source):
 
     work.mkdir()
     options = {"cwd": work, "env": {"PATH": os.defpath, "HOME": str(tmp_path / "home")}}
-    run(environment / "bin/stdm", "run", *SMALL, **options)
-    assert len(list(work.glob("reports/synthetic-smoke/notebooks/*.html"))) == 10
+    run(environment / "bin/stdm", "run", *notebooks, *SMALL, **options)
+    assert len(list(work.glob("reports/synthetic-smoke/notebooks/*.html"))) == (
+        len(notebooks) or 10
+    )
 
     run(environment / "bin/stdm", "notebooks", "my copies", **options)
     with (work / "my copies/01_merra2_prep.py").open("a") as notebook:
