@@ -15,6 +15,12 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 threadpool_limits(1)
 
 
+def pytest_collectstart(collector):
+    """Every table and finding also has a plain-text form, and that is what nbval compares."""
+    if hasattr(collector, "skip_compare"):
+        collector.skip_compare += ("text/html",)
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """The cells of a notebook must stay together, and other files share fixtures."""

@@ -3,6 +3,7 @@
 import ast
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -79,6 +80,7 @@ def test_nbval_fails_when_a_number_changes(tmp_path):
     )
     output.text = output.text.replace("1440", "1441")
     nbformat.write(notebook, tmp_path / "changed.ipynb")
+    shutil.copy(ROOT / "tests/conftest.py", tmp_path)
     command = [
         sys.executable,
         "-m",
