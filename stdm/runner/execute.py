@@ -124,7 +124,7 @@ def execute(notebook: NotebookNode, values: dict[str, Any], target: Path) -> Not
 def _own_kernel(notebook: str) -> Iterator[None]:
     launch = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
     spec = {
-        "argv": [*launch, "--log-level=ERROR"],
+        "argv": [*launch, "--log-level=CRITICAL"],
         "display_name": "stdm",
         "language": "python",
         "env": {NAME_VARIABLE: notebook},
