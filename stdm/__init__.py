@@ -1,10 +1,10 @@
 """The multivariate space-time dynamic model of Garrett, Shand and Huerta."""
 
+from stdm import basis, noise, simulation  # noqa: F401  (released names)
 from stdm.analysis.baselines import score_baseline
 from stdm.analysis.changes import moving_windows, transition_by_window, transition_change, windows
 from stdm.analysis.checks import replicates, residuals
 from stdm.analysis.scores import crps, holdout, score, score_normal, withhold
-from stdm.basis import IcosahedralLayer, ZonalLayer, wendland
 from stdm.data.grids import regrid
 from stdm.data.masks import block_mask, cell_mask, random_mask
 from stdm.data.readers.sources import open_fields
@@ -13,9 +13,10 @@ from stdm.data.synthetic import synthetic_fields
 from stdm.errors import ConvergenceWarning, InputError, WorkerError
 from stdm.fitting.api import fit, fit_many
 from stdm.model import Model, Priors
+from stdm.model.basis import IcosahedralLayer, ZonalLayer, wendland
+from stdm.model.simulation import simulate
 from stdm.posterior.projection import projection_weights, summarise_draws
 from stdm.posterior.result import Fit, load
-from stdm.simulation import simulate
 from stdm.version import __version__
 
 __all__ = [

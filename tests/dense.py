@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from stdm import IcosahedralLayer, Model, Priors, ZonalLayer
-from stdm.noise import Noise
+from stdm.model.noise import Noise
 from stdm.sampler.problem import Parameters, build_problem
 
 LAYERED = Model(

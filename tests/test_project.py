@@ -23,7 +23,7 @@ ROOT = Path(__file__).parents[1]
 DOCS = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # Each may import only from those before it.
 STAGES = [
-    "version", "errors", "files", "data", "basis", "noise", "model", "simulation",
+    "version", "errors", "files", "data", "model",
     "sampler", "posterior", "fitting", "analysis", "plots", "runner",
 ]  # fmt: skip
 

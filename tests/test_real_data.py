@@ -5,7 +5,7 @@ import pytest
 from arviz_stats.base import array_stats
 
 import stdm
-from stdm.basis import unit_vectors
+from stdm.model.basis import unit_vectors
 
 SHORT = {"chains": 1, "warmup": 40, "draws": 200, "progress": False}
 

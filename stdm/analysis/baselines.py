@@ -7,7 +7,7 @@ from scipy import linalg
 from stdm.analysis.scores import held_out_on, score_normal
 from stdm.data.layout import cell_locations, gridded
 from stdm.errors import InputError, one_of
-from stdm.noise import MAX_CELLS, stretched_distance
+from stdm.model.noise import MAX_CELLS, stretched_distance
 
 BASELINES = ("zero", "latitude mean", "kriging")
 KRIGING_STRETCH, KRIGING_NUGGET = 3.0, 1e-4

@@ -16,7 +16,7 @@ from stdm.fitting import checkpoints
 from stdm.fitting.checkpoints import Progress
 from stdm.fitting.memory import FitSize
 from stdm.model import Model, Priors
-from stdm.noise import MAX_CELLS, Noise, estimate_noise
+from stdm.model.noise import MAX_CELLS, Noise, estimate_noise
 from stdm.sampler.chain import Draws, Plan, Position, start, stride_for
 from stdm.sampler.engines import (
     ENGINES,

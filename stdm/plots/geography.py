@@ -17,8 +17,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
-from stdm.basis import IcosahedralLayer
 from stdm.data.grids import latitude_bounds, longitude_bounds
+from stdm.model.basis import IcosahedralLayer
 from stdm.plots.style import (
     COLOURS,
     DIVERGING,

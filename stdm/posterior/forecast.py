@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from stdm.model import Model
-from stdm.noise import Points
+from stdm.model.noise import Points
 from stdm.posterior.dynamics import pooled, spread_to_other_fields, step
 from stdm.posterior.prediction import FieldPredictor
 from stdm.posterior.projection import describe

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from stdm.errors import finite_number
 from stdm.model import Model
-from stdm.noise import Noise, Points
+from stdm.model.noise import Noise, Points
 
 
 def tail_probabilities(probability: float) -> tuple[float, float]:

@@ -12,13 +12,13 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stdm.basis import unit_vectors
 from stdm.data.layout import cell_locations, provenance, require_field
 from stdm.data.masks import aligned_mask
 from stdm.data.months import first_days, month_numbers
 from stdm.errors import ConvergenceWarning, InputError, whole_number
 from stdm.model import Model, Priors
-from stdm.noise import Noise, Points
+from stdm.model.basis import unit_vectors
+from stdm.model.noise import Noise, Points
 from stdm.posterior import diagnostics, dynamics, storage
 from stdm.posterior.dynamics import pooled
 from stdm.posterior.forecast import forecast_summaries

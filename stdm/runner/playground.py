@@ -11,9 +11,9 @@ import ipywidgets as widgets
 import xarray as xr
 
 from stdm import plots
-from stdm.basis import MAX_LEVEL
 from stdm.fitting.api import fit
 from stdm.model import TRANSITIONS, Model, Priors
+from stdm.model.basis import MAX_LEVEL
 from stdm.plots.style import as_png
 from stdm.posterior.result import Fit
 from stdm.runner.parameters import command_line

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stdm.noise import Noise
+from stdm.model.noise import Noise
 
 
 class Observations(NamedTuple):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stdm.basis import KAPPA_LIMITS
+from stdm.model.basis import KAPPA_LIMITS
 from stdm.sampler.problem import Parameters, Problem, dynamics_of
 from stdm.sampler.products import difference
 from stdm.sampler.updates import draw_inverse_gamma, shocks

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from stdm.model import Model, Priors
-from stdm.noise import Noise
+from stdm.model.noise import Noise
 from stdm.sampler.observations import Observations, summarise
 
 

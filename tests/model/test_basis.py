@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stdm import IcosahedralLayer, InputError, Model, Priors, ZonalLayer, wendland
-from stdm.basis import unit_vectors
+from stdm.model.basis import unit_vectors
 
 
 @pytest.mark.parametrize(
