@@ -4,13 +4,15 @@ from stdm import basis, noise, simulation  # noqa: F401  (released names)
 from stdm.analysis.baselines import score_baseline
 from stdm.analysis.changes import moving_windows, transition_by_window, transition_change, windows
 from stdm.analysis.checks import replicates, residuals
+from stdm.analysis.filling import fill
+from stdm.analysis.gap_first import score_fill, score_gaps
 from stdm.analysis.scores import crps, holdout, score, score_normal, withhold
 from stdm.data.grids import regrid
-from stdm.data.masks import block_mask, cell_mask, random_mask
+from stdm.data.masks import block_mask, cell_mask, gap_mask, random_mask
 from stdm.data.readers.sources import open_fields
 from stdm.data.seasons import anomalies, climatology, original_units
 from stdm.data.synthetic import synthetic_fields
-from stdm.errors import ConvergenceWarning, InputError, WorkerError
+from stdm.errors import ConvergenceWarning, GapWarning, InputError, WorkerError
 from stdm.fitting.api import fit, fit_many
 from stdm.model import Model, Priors
 from stdm.model.basis import IcosahedralLayer, ZonalLayer, wendland
@@ -22,6 +24,7 @@ from stdm.version import __version__
 __all__ = [
     "ConvergenceWarning",
     "Fit",
+    "GapWarning",
     "IcosahedralLayer",
     "InputError",
     "Model",
@@ -34,8 +37,10 @@ __all__ = [
     "cell_mask",
     "climatology",
     "crps",
+    "fill",
     "fit",
     "fit_many",
+    "gap_mask",
     "holdout",
     "load",
     "moving_windows",
@@ -48,6 +53,8 @@ __all__ = [
     "residuals",
     "score",
     "score_baseline",
+    "score_fill",
+    "score_gaps",
     "score_normal",
     "simulate",
     "summarise_draws",

@@ -20,6 +20,10 @@ class ConvergenceWarning(UserWarning):
     """The chains, or the iterative solver inside them, did not converge."""
 
 
+class GapWarning(UserWarning):
+    """Gaps make the anomalies of neighbouring cells incomparable."""
+
+
 def whole_number(name: str, value: Any, lowest: int, highest: int | None = None) -> int:
     if isinstance(value, Integral) and not isinstance(value, bool):
         number = int(value)

@@ -1,5 +1,7 @@
 """Plain predictors that a model should beat. Each gives a normal distribution."""
 
+import warnings
+
 import numpy as np
 import xarray as xr
 from scipy import linalg
@@ -7,9 +9,12 @@ from scipy import linalg
 from stdm.analysis.scores import held_out_on, score_normal
 from stdm.data.layout import cell_locations, gridded
 from stdm.errors import InputError, one_of
+from stdm.model.gaps import bridge
 from stdm.model.noise import MAX_CELLS, stretched_distance
 
-BASELINES = ("zero", "latitude mean", "kriging")
+BASELINES = ("zero", "latitude mean", "kriging", "AR(1)")
+PLAIN_FILLS = ("climatology", "AR(1)", "latitude mean")
+LATITUDE_ROUNDS = 10
 KRIGING_STRETCH, KRIGING_NUGGET = 3.0, 1e-4
 KRIGING_RANGES = (0.1, 0.2, 0.4, 0.8, 1.6)  # radians
 
@@ -21,6 +26,7 @@ def score_baseline(name: str, training: xr.Dataset, truth: xr.DataArray) -> xr.D
     latitude mean   the mean of the cells observed in that row and month
     kriging         each month alone, with an exponential covariance that is three times longer
                     from east to west, and the range that is likeliest on the training data
+    AR(1)           each cell alone, interpolated in time with its own persistence
 
     The first two take their spread from their own errors on the training data.
     """
@@ -29,14 +35,66 @@ def score_baseline(name: str, training: xr.Dataset, truth: xr.DataArray) -> xr.D
     values = training[truth.name]
     if one_of("The baseline", name, BASELINES) == "kriging":
         return score_normal(*_kriging(values, truth), truth)
+    if name == "AR(1)":
+        mean, sd = (values.copy(data=part) for part in _autoregression(values.values))
+        return score_normal(mean, sd, truth)
     guess = xr.zeros_like(values) + (values.mean("lon").fillna(0) if name != "zero" else 0)
     return score_normal(guess, ((values - guess) ** 2).mean() ** 0.5, truth)
 
 
+def plain_fill(name: str, values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    """The mean and sd of a field in its own units, from its observed values alone.
+
+    climatology     the mean of that cell and calendar month
+    AR(1)           adds the cell's own anomalies, interpolated in time
+    latitude mean   adds the mean anomaly of that row and month, iterated with the climatology
+    """
+    y = values.values.astype(float)
+    usual = mean = _monthly_means(y)
+    if one_of("The baseline", name, PLAIN_FILLS) == "AR(1)":
+        anomaly, sd = _autoregression(y - usual)
+        return values.copy(data=usual + anomaly), values.copy(data=sd)
+    for _ in range(LATITUDE_ROUNDS if name == "latitude mean" else 0):
+        row = np.nan_to_num(_mean(y - usual, axis=2))
+        usual = _monthly_means(np.where(np.isnan(y), usual + row, y))
+        mean = usual + row
+    sd = np.sqrt(_monthly_means((y - mean) ** 2))
+    return values.copy(data=mean), values.copy(data=sd)
+
+
+def _mean(values: np.ndarray, axis: int | None) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # nothing observed
+        return np.nanmean(values, axis, keepdims=True)
+
+
+def _monthly_means(y: np.ndarray) -> np.ndarray:
+    """(T, lat, lon). A month without values takes the mean of its cell, row or map."""
+    means = np.concatenate([_mean(y[month::12], axis=0) for month in range(12)])
+    for axis in (0, 2, None):
+        means = np.where(np.isnan(means), _mean(means, axis), means)
+    return means[np.arange(len(y)) % 12]
+
+
+def _autoregression(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and sd of anomalies y (T, lat, lon), each cell as an AR(1) series of its own."""
+    variance = _mean(y**2, axis=0)
+    variance = np.where(variance > 0, variance, _mean(y**2, axis=None))
+    rho = np.nan_to_num(_mean(y[1:] * y[:-1], axis=0) / variance).clip(0, 0.98)
+    before, after, weight_before, weight_after, left = bridge(~np.isnan(y), rho, len(y))
+    known = np.nan_to_num(y)
+    mean = weight_before * np.take_along_axis(known, before, axis=0)
+    mean += weight_after * np.take_along_axis(known, after, axis=0)
+    return mean, np.sqrt(left * variance)
+
+
 def _kriging(values: xr.DataArray, truth: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
-    y, cells = values.values.reshape(len(values), -1), cell_locations(values)
+    used = (values.notnull() | truth.notnull()).any("time").values
+    y, (lon, lat) = values.values[:, used], cell_locations(values)
+    cells = lon[used.ravel()], lat[used.ravel()]
     if y.shape[1] > MAX_CELLS:
-        raise InputError(f"Kriging takes at most {MAX_CELLS} cells. Regrid to 48 x 96 or coarser.")
+        raise InputError(
+            f"Kriging takes at most {MAX_CELLS} cells with data. Regrid to 48 x 96 or coarser."
+        )
     distance = stretched_distance(cells, cells, KRIGING_STRETCH)
     patterns, group_of = np.unique(~np.isnan(y), axis=0, return_inverse=True)
     group_of = group_of.ravel()
@@ -68,4 +126,6 @@ def _kriging(values: xr.DataArray, truth: xr.DataArray) -> tuple[xr.DataArray, x
             mean[hidden] = (level + gains.T @ departures).T
             left = 1 + KRIGING_NUGGET - (gains**2).sum(axis=0)
             sd[hidden] = np.sqrt(np.outer((departures**2).mean(axis=0), left))
-    return values.copy(data=mean.reshape(values.shape)), values.copy(data=sd.reshape(values.shape))
+    maps = np.full((2, *values.shape), np.nan)
+    maps[:, :, used] = mean, sd
+    return values.copy(data=maps[0]), values.copy(data=maps[1])

@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.ndimage import gaussian_filter
 
 from stdm.data.layout import DIMS, as_dataset, gridded
 from stdm.data.months import in_period, month_numbers
-from stdm.errors import InputError, finite_number, pair, whole_number
+from stdm.errors import InputError, finite_number, one_of, pair, whole_number
+
+GAP_KINDS = ("long", "short", "months", "patches")
 
 
 def block_mask(
@@ -58,6 +61,50 @@ def cell_mask(y: xr.Dataset, cells: Sequence[int]) -> xr.DataArray:
     ] = True
     mask.values &= chosen.reshape(mask[0].shape)
     return mask
+
+
+def gap_mask(y: xr.Dataset | xr.DataArray, kind: str, seed: int = 0) -> xr.DataArray:
+    """True (time, lat, lon) in gaps of a standard kind, placed at random.
+
+    long      three blocks of 24 months, each 110 by 55 degrees on the globe
+    short     such a block for 1 to 3 months, every 8 months
+    months    every 11th month, whole
+    patches   40% of every month, in patches that move
+
+    On a region, blocks and patches take the same share of the grid as on the globe.
+    """
+    one_of("kind", kind, GAP_KINDS)
+    mask, rng = _everywhere(y), np.random.default_rng(whole_number("seed", seed, 0))
+    hidden, n_months = np.zeros(mask.shape, bool), len(mask)
+    has_data = as_dataset(y).to_dataarray().notnull().any(["variable", "time"])
+    observed = has_data.transpose("lat", "lon").values
+    if kind == "long":
+        third, length = n_months // 3, min(24, n_months // 5)
+        for first in third * np.arange(3) + rng.integers(third - length + 1, size=3):
+            hidden[first : first + length] = _random_block(observed, rng)
+    elif kind == "short":
+        for first in range(rng.integers(8), n_months, 8):
+            hidden[first : first + rng.integers(1, 4)] = _random_block(observed, rng)
+    elif kind == "months":
+        hidden[rng.integers(1, 11) :: 11] = True
+    else:
+        widths = 0, observed.shape[0] / 16, observed.shape[1] / 24
+        smooth = gaussian_filter(rng.standard_normal(mask.shape), widths, mode="wrap")
+        hidden = smooth > np.quantile(smooth[:, observed], 0.6, axis=1)[:, None, None]
+    return mask.copy(data=hidden)
+
+
+def _random_block(observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """(lat, lon) a block that holds at least half as many observed cells as the fullest would."""
+    height, width = (max(1, round(size * 55 / 180)) for size in observed.shape)
+    wrapped = np.pad(observed, [(0, 0), (0, width - 1)], mode="wrap")
+    totals = np.pad(wrapped.cumsum(axis=0).cumsum(axis=1), [(1, 0), (1, 0)])
+    rows = totals[height:] - totals[:-height]
+    counts = rows[:, width:] - rows[:, :-width]  # by the block's first row and column
+    row, column = rng.choice(np.argwhere(counts >= counts.max() / 2))
+    block = np.zeros(observed.shape, bool)
+    block[row : row + height, :width] = True
+    return np.roll(block, column, axis=1)
 
 
 def aligned_mask(mask: xr.DataArray, field: xr.DataArray) -> xr.DataArray:

@@ -1,6 +1,8 @@
 """Climatologies and standardised anomalies."""
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,19 +11,28 @@ import xarray as xr
 from stdm.data.grids import interpolate
 from stdm.data.layout import DIMS, gridded, provenance, require_field
 from stdm.data.months import in_period, month_numbers, span_label
-from stdm.errors import InputError
+from stdm.errors import GapWarning, InputError, one_of, true_or_false
 
 # With two years, every anomaly is +-0.71 whatever the data.
 MIN_YEARS = 3
+SCALES = ("month", "cell", "field")
 
 
 def climatology(
-    fields: xr.Dataset, base_period: tuple[Any, Any] | None = None
+    fields: xr.Dataset,
+    base_period: tuple[Any, Any] | None = None,
+    *,
+    scale: str = "month",
+    trend: bool = False,
 ) -> tuple[xr.Dataset, xr.Dataset]:
-    """Mean and sample standard deviation (month, lat, lon) of each cell and calendar month.
+    """Mean and sample standard deviation (month, lat, lon), for the `anomalies` of these arguments.
 
-    The standard deviation is NaN where a cell has fewer than two values or never varies.
+    The standard deviation is NaN where a cell has fewer than two values or never varies. With a
+    trend, the means are those of the middle year, and each field's change a year is the
+    coordinate `<field>_trend`.
     """
+    one_of("scale", scale, SCALES)
+    true_or_false("trend", trend)
     fields = gridded(fields)
     months = month_numbers(fields.time)
     base = np.ones(len(months), bool)
@@ -33,30 +44,77 @@ def climatology(
             f"{span_label(months[base])}. Give more data, or a longer base_period."
         )
 
-    means, sds = {}, {}
+    means, sds, trends = {}, {}, {}
+    calendar_month, middle = months[base] % 12, months[base].mean()
     for name, field in fields.items():
-        groups = [field.values[base & (months % 12 == month)].astype(float) for month in range(12)]
+        values = field.values[base].astype(float)
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty cells
-            mean = np.stack([np.nanmean(group, axis=0) for group in groups])
-            sd = np.stack([np.nanstd(group, axis=0, ddof=1) for group in groups])
+            if trend:
+                years = (months[base] - middle)[:, None, None] / 12
+                slope = _slope(values, years, calendar_month)
+                values -= slope * years
+                trends[f"{name}_trend"] = (("lat", "lon"), slope, {"middle_month": middle})
+            mean = _by_month(np.nanmean, values, calendar_month)
+            sd = _by_month(partial(np.nanstd, ddof=1), values, calendar_month)
+            if scale != "month":
+                counts = _by_month(np.sum, ~np.isnan(values), calendar_month)
+                sd = _pooled(sd, counts - 1, axis=0 if scale == "cell" else None)
         varies = sd > 1e-12 * np.abs(mean)
         means[name] = (("month", "lat", "lon"), mean, field.attrs)
         sds[name] = (("month", "lat", "lon"), np.where(varies, sd, np.nan), field.attrs)
     coords = {"month": np.arange(1, 13), "lat": fields.lat, "lon": fields.lon}
-    return xr.Dataset(means, coords, fields.attrs), xr.Dataset(sds, coords, fields.attrs)
+    return xr.Dataset(means, coords | trends, fields.attrs), xr.Dataset(sds, coords, fields.attrs)
 
 
-def anomalies(fields: xr.Dataset, base_period: tuple[Any, Any] | None = None) -> xr.Dataset:
-    """(value - mean) / sd, with the mean and sd of that cell and calendar month.
+def _by_month(statistic: Callable, values: np.ndarray, calendar_month: np.ndarray) -> np.ndarray:
+    return np.stack([statistic(values[calendar_month == month], axis=0) for month in range(12)])
 
-    They come from `base_period`, such as ("1986-01", "1990-12"), or else from all months.
+
+def _slope(values: np.ndarray, years: np.ndarray, calendar_month: np.ndarray) -> np.ndarray:
+    """(lat, lon) by least squares, beside a mean for each calendar month."""
+    years = years + 0 * values  # with the same gaps
+    years -= _by_month(np.nanmean, years, calendar_month)[calendar_month]
+    values = values - _by_month(np.nanmean, values, calendar_month)[calendar_month]
+    return np.nan_to_num(np.nansum(years * values, axis=0) / np.nansum(years**2, axis=0))
+
+
+def _pooled(sd: np.ndarray, degrees: np.ndarray, axis: int | None) -> np.ndarray:
+    """A month with one value has no sd to pool, and an anomaly of 0 whatever the value."""
+    degrees = degrees.clip(min=0)
+    variance = np.nansum(degrees * sd**2, axis) / degrees.sum(axis)
+    return np.where(degrees > 0, np.sqrt(variance), np.nan)
+
+
+def _trend(mean: xr.Dataset, name: str) -> tuple[xr.DataArray | float, float]:
+    """A field's change a month, and the month that it counts from."""
+    slope = mean.coords.get(f"{name}_trend")
+    return (0.0, 0.0) if slope is None else (slope.reset_coords(drop=True) / 12, slope.middle_month)
+
+
+def anomalies(
+    fields: xr.Dataset,
+    base_period: tuple[Any, Any] | None = None,
+    *,
+    scale: str = "month",
+    trend: bool = False,
+) -> xr.Dataset:
+    """(value - mean) / sd, with the mean of that cell and calendar month.
+
+    base_period   the months that they come from, such as ("1986-01", "1990-12"); or else all
+    scale         one sd for each cell and calendar "month", as in the paper; for each "cell"; or
+                  for the whole "field"
+    trend         also remove each cell's straight line in time
     """
     fields = gridded(fields)
-    mean, sd = climatology(fields, base_period)
-    month = month_numbers(fields.time) % 12
+    mean, sd = climatology(fields, base_period, scale=scale, trend=trend)
+    months = month_numbers(fields.time)
+    month = months % 12
+    base = slice(None) if base_period is None else in_period("base_period", base_period, months)
     result = xr.Dataset(coords=fields.coords, attrs=fields.attrs)
     for name, field in fields.items():
-        values = (field.values - mean[name].values[month]) / sd[name].values[month]
+        slope, middle = _trend(mean, str(name))
+        usual = mean[name].values[month] + np.asarray(slope) * (months - middle)[:, None, None]
+        values = (field.values - usual) / sd[name].values[month]
         if np.isnan(values).all():
             raise InputError(
                 f"{name!r} has no anomalies: no cell has values that vary from year to year in "
@@ -68,9 +126,24 @@ def anomalies(fields: xr.Dataset, base_period: tuple[Any, Any] | None = None) ->
                 "fewer than two values, in that calendar month.",
                 stacklevel=2,
             )
+        if _years_differ(~np.isnan(values[base]), month[base]):
+            warnings.warn(
+                f"Gaps in {name!r} make neighbouring cells take their climatology from different "
+                "years, so their anomalies may not be comparable. Fill the gaps first with "
+                "stdm.fill, or fit Model.climate(): both allow for this.",
+                GapWarning,
+                stacklevel=2,
+            )
         described = {"long_name": f"{name} standardised anomaly", "units": "1"}
         result[name] = (DIMS, values, described | provenance(fields))
     return result
+
+
+def _years_differ(seen: np.ndarray, calendar_month: np.ndarray) -> bool:
+    """Whether two adjacent cells both have a calendar month, but not in the same years."""
+    has_month = _by_month(np.any, seen, calendar_month)[calendar_month]
+    state = np.where(has_month, seen, np.nan)
+    return any((np.abs(np.diff(state, axis=axis)) > 0).any() for axis in (1, 2))
 
 
 def original_units(
@@ -88,6 +161,7 @@ def original_units(
     def on_prediction(statistic: xr.Dataset) -> xr.DataArray:
         for name in np.ravel(parts.field).tolist():
             require_field(statistic, name)
+        statistic = statistic.reset_coords(drop=True)
         values = statistic.to_dataarray("field").sel(field=parts.field.variable, month=month)
         if all(np.isin(parts[axis], values[axis]).all() for axis in ("lat", "lon")):
             values = values.sel(lat=parts.lat.variable, lon=parts.lon.variable)
@@ -98,6 +172,15 @@ def original_units(
         return values.reset_coords(drop=True)
 
     mean, sd = map(on_prediction, climate)
+    if trends := {
+        name: _trend(climate[0], name)
+        for name in np.ravel(parts.field).tolist()
+        if f"{name}_trend" in climate[0].coords
+    }:
+        slopes = {name: slope + 0 * climate[0][name] for name, (slope, _) in trends.items()}
+        middle = next(iter(trends.values()))[1]
+        since = month.copy(data=month_numbers(parts.time) - middle)
+        mean = mean + on_prediction(xr.Dataset(slopes)) * since
     restored = parts.map(
         lambda part: part * sd + (0 if part.name == "sd" else mean), keep_attrs=True
     )

@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from stdm.errors import ConvergenceWarning, InputError, whole_number
 from stdm.fitting import workers
+from stdm.fitting.climate import ClimateJob
 from stdm.fitting.job import Job, Settings
 from stdm.fitting.labels import labelled
 from stdm.fitting.memory import require_memory_together
@@ -46,6 +47,8 @@ def fit(
     max_cg_iterations: int = MAX_CG_ITERATIONS,
 ) -> Fit:
     """Sample the posterior of `model` given the anomalies `y`, in which NaN means not observed.
+
+    `Model.climate()` needs no anomalies: give it the fields in their own units.
 
     model, priors   the paper's, unless given
     engine          "ffbs", "cg", or "auto" for the faster
@@ -109,7 +112,8 @@ def _job(request: xr.Dataset | Mapping[str, Any], options: dict[str, Any], cores
     call.apply_defaults()
     given = call.arguments
     settings = Settings(**{name: given[name] for name in Settings.__dataclass_fields__})
-    return Job(given["y"], given["model"], given["priors"], settings, cores, given["checkpoint"])
+    kind = ClimateJob if isinstance(given["model"], Model) and given["model"].is_climate else Job
+    return kind(given["y"], given["model"], given["priors"], settings, cores, given["checkpoint"])
 
 
 def _run(

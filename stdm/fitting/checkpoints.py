@@ -15,7 +15,8 @@ from stdm.sampler.engines import SolverMemory, StateDraw
 from stdm.sampler.preconditioner import Tuning
 from stdm.sampler.problem import Parameters
 
-FORMAT_VERSION = 1
+# Format 2 adds the climate model. Other checkpoints are still format 1.
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,8 @@ class Progress:
 
 
 def write(path: Path, identity: dict[str, Any], chains: list[Progress]) -> None:
-    header: dict[str, Any] = {"format_version": FORMAT_VERSION, "identity": identity, "chains": []}
+    version = 1 if chains[0].position.parameters.Q is None else FORMAT_VERSION
+    header: dict[str, Any] = {"format_version": version, "identity": identity, "chains": []}
     arrays: dict[str, Any] = {}
     for number, chain in enumerate(chains):
         done, generator, parameters, last, mean, scatter = chain.position
@@ -67,7 +69,7 @@ def _require_same(path: Path, stored: dict[str, Any], wanted: dict[str, Any]) ->
         name if name == "data" or len(f"{stored[name]}{value}") > 80 else
         f"{name} ({stored[name]!r} there, {value!r} here)"
         for name, value in wanted.items()
-        if stored[name] != value
+        if stored.get(name, value) != value  # a setting that only one kind of model has
     ]  # fmt: skip
     if differences:
         raise InputError(

@@ -14,14 +14,16 @@ from stdm.data.layout import cell_locations, fingerprint, gridded, stack_fields
 from stdm.errors import InputError, one_of, whole_number
 from stdm.fitting import checkpoints
 from stdm.fitting.checkpoints import Progress
-from stdm.fitting.memory import FitSize
+from stdm.fitting.memory import FitSize, require_grid
 from stdm.model import Model, Priors
-from stdm.model.noise import MAX_CELLS, Noise, estimate_noise
+from stdm.model.noise import Noise, estimate_noise
 from stdm.sampler.chain import Draws, Plan, Position, start, stride_for
+from stdm.sampler.climate.problem import ZonalProblem
 from stdm.sampler.engines import (
     ENGINES,
     MAX_CG_ITERATIONS,
     DirectEngine,
+    Engine,
     IterativeEngine,
     expected_seconds,
 )
@@ -75,51 +77,58 @@ class Job:
         region = seen.isel(lat=seen.any("lon"), lon=seen.any("lat"))
         self.model = self.model.reaching(*cell_locations(region))
         self.values = self.observed.values.reshape(*self.observed.shape[:2], -1)
+        self.stride = stride_for(settings.draws, settings.keep_states)
+        self.size, engine, seconds = self._measure(settings, min(jobs, settings.chains))
+        self.settings = replace(settings, engine=engine)
+        self.size.require_memory(engine)
+        self.expected_seconds = seconds * settings.chains * (settings.warmup + settings.draws)
+        self.chains: list[Progress] = []
+        self.noise: list[Noise] | None = None
+        self._next_save = 0.0
+
+    def _measure(self, settings: Settings, jobs: int) -> tuple[FitSize, str, float]:
+        """Check the data. Gives the fit's size, its engine, and the seconds that a sweep takes."""
+        for name, field in zip(self.observed.field.values, self.values.swapaxes(0, 1), strict=True):
+            if (largest := np.nanmax(np.abs(field))) > LARGEST_VALUE:
+                raise InputError(
+                    f"{str(name)!r} reaches {largest:.3g}, and the limit is {LARGEST_VALUE:g}. Set "
+                    "fill values to NaN, and standardise with stdm.anomalies."
+                )
         n_months, n_fields, n_cells = self.values.shape
         white = self.model.noise == "white"
-        if not white and n_cells > MAX_CELLS:
-            raise InputError(
-                f"Correlated noise takes at most {MAX_CELLS} cells, and the data have {n_cells}. "
-                "Regrid to 48 x 96 or coarser, or set noise='white'."
-            )
-
+        if not white:
+            require_grid(self.observed.notnull().values, self.observed.field.values)
         patterns, runs = gap_patterns(~np.isnan(self.values), shared=white)
-        self.stride = stride_for(settings.draws, settings.keep_states)
-        self.size = FitSize(
+        size = FitSize(
             n_fields, n_cells, n_months, self.model.size, len(patterns), white,
-            settings.chains, min(jobs, settings.chains), settings.draws,
+            settings.chains, jobs, settings.draws,
             kept=self.stride and -(-settings.draws // self.stride),
         )  # fmt: skip
         costs = expected_seconds(
             n_fields, self.model.size, n_months, len(runs), len(self.model.layers)
         )
         engine = settings.engine if settings.engine != "auto" else min(costs, key=costs.__getitem__)
-        self.settings = replace(settings, engine=engine)
-        self.size.require_memory(engine)
-        self.expected_seconds = costs[engine] * settings.chains * (settings.warmup + settings.draws)
-        self.chains: list[Progress] = []
-        self.noise: list[Noise] | None = None
-        self._next_save = 0.0
+        return size, engine, costs[engine]
 
-    def prepare(self) -> Plan:
-        """Reduce the data, and start the chains or take them from the checkpoint."""
+    def _reduce(self) -> Engine | ZonalProblem:
+        """The data, in the form that the sampler works on."""
         settings, cells = self.settings, cell_locations(self.observed)
-        if self.checkpoint and self.checkpoint.exists():
-            self._resume(self.checkpoint)
         phi = self.model.basis(*cells)
         if self.model.noise == "correlated":
             signal = splu(self.model.sar().tocsc()).solve(phi.T, trans="T").T
             signals = [signal[:, self.model.layer_of == n] for n in range(len(self.model.layers))]
             self.noise = [estimate_noise(y, cells, signals) for y in self.values.transpose(1, 0, 2)]
         problem = build_problem(self.values, phi, self.model, self.priors, self.noise)
-        plan = Plan(
-            IterativeEngine(problem, settings.max_cg_iterations, self.size.fits("ffbs"))
-            if settings.engine == "cg"
-            else DirectEngine(problem),
-            settings.warmup,
-            settings.draws,
-            self.stride,
-        )
+        if settings.engine == "cg":
+            return IterativeEngine(problem, settings.max_cg_iterations, self.size.fits("ffbs"))
+        return DirectEngine(problem)
+
+    def prepare(self) -> Plan:
+        """Reduce the data, and start the chains or take them from the checkpoint."""
+        settings = self.settings
+        if self.checkpoint and self.checkpoint.exists():
+            self._resume(self.checkpoint)
+        plan = Plan(self._reduce(), settings.warmup, settings.draws, self.stride)
         if not self.chains:
             seeds = np.random.SeedSequence(settings.seed).spawn(settings.chains)
             self.chains = [Progress(start(plan, seed)) for seed in seeds]
@@ -175,9 +184,4 @@ def _observed(y: xr.Dataset) -> xr.DataArray:
     for name, field in fields.items():
         if field.isnull().all():
             raise InputError(f"{name!r} has no observed value. Leave it out.")
-        if (largest := float(abs(field).max())) > LARGEST_VALUE:
-            raise InputError(
-                f"{name!r} reaches {largest:.3g}, and the limit is {LARGEST_VALUE:g}. Set fill "
-                "values to NaN, and standardise with stdm.anomalies."
-            )
     return stack_fields(fields)

@@ -6,7 +6,9 @@ import numpy as np
 import xarray as xr
 
 from stdm.data.layout import provenance
+from stdm.fitting.climate import ClimateJob
 from stdm.fitting.job import Job
+from stdm.posterior.climate import backgrounds_as_dataset
 from stdm.posterior.result import Fit
 from stdm.sampler.chain import joined
 
@@ -20,6 +22,11 @@ _PARAMETERS = {
     "loading": ("target", "source", "layer"),
     "kappa": ("layer",),
 }
+_CLIMATE_PARAMETERS = _PARAMETERS | {
+    "sigma2": ("field",),
+    "Q": ("field", "basis", "other_basis"),
+    "step": ("field",),
+}
 
 
 def labelled(job: Job) -> Fit:
@@ -32,7 +39,7 @@ def labelled(job: Job) -> Fit:
     posterior = xr.Dataset(
         {
             name: ((*_SAMPLE, *dims), draws[name])
-            for name, dims in _PARAMETERS.items()
+            for name, dims in (_CLIMATE_PARAMETERS if model.is_climate else _PARAMETERS).items()
             if name in draws
         },
         coords={
@@ -62,8 +69,26 @@ def labelled(job: Job) -> Fit:
     if job.noise:
         noise["squares"] = (("field", "kind", "time", "cell"), [own.squares for own in job.noise])
         noise["weights"] = (("field", "kernel"), [own.weights for own in job.noise])
+    if isinstance(job, ClimateJob):
+        noise = backgrounds_as_dataset(job.backgrounds)
+        _finish_climate(posterior, states, draws["beta"], noise.unit)
     record = asdict(settings) | {"ffbs_fallbacks": int(draws["fell_back"].sum())}
     return Fit(model, job.priors, record, observed, posterior, statistics, states, noise)
+
+
+def _finish_climate(
+    posterior: xr.Dataset, states: xr.Dataset, beta: np.ndarray, unit: xr.DataArray
+) -> None:
+    """Keep beta with the states, and go from the sampler's units back to the fields' own."""
+    dims = ("field", "regressor", "basis")
+    states["beta_mean"] = dims, beta.mean(axis=(0, 1))
+    if "alpha" in states:
+        states["beta"] = (*_SAMPLE, *dims), beta[:, states.draw.values].astype(np.float32)
+    for name, values in states.items():
+        values *= unit ** (2 if name == "alpha_covariance" else 1)
+    posterior["A"] *= unit.rename(field="target") / unit.rename(field="source")
+    posterior["tau2"] *= unit**2
+    posterior["Q"] *= unit**2
 
 
 def _state_moments(job: Job) -> xr.Dataset:

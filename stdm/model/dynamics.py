@@ -19,7 +19,10 @@ from stdm.errors import InputError, finite_number, one_of, true_or_false, whole_
 from stdm.model.basis import IcosahedralLayer, Layer, ZonalLayer
 
 TRANSITIONS = ("full", "diagonal", "lower", "identity")
-NOISES = ("white", "correlated")
+NOISES = ("white", "correlated", "weather")
+# Settings that only noise="weather" has.
+WEATHER_SETTINGS = ("trend", "memory", "learned_share")
+MAX_CLIMATE_BASIS = 61
 
 
 @dataclass(frozen=True)
@@ -31,10 +34,17 @@ class Model:
     local_variances     the innovation variance differs between basis functions
     correlated          fields' innovations in the same month are correlated
     estimate_kappa      each layer's kappa is estimated; Phi keeps its first normalisation
-    noise               "white", or "correlated": between cells, and uneven in space and time
+    noise               "white", or "correlated": between cells, and uneven in space and time;
+                        or "weather", which makes it the climate model
     transition_step     if given, A is smooth a priori: neighbours differ by about this much
     tau2_scale          multiplies b_tau, since the paper's prior swamps a layer of small variance
     kept                the functions in use, if not all; `fit` sets it for regional data
+
+    For the climate model only:
+
+    trend               each cell's climatology includes a straight line in time
+    memory              the weather carries over from month to month
+    learned_share       the share of the weather's covariance that a long record's own patterns give
     """
 
     layers: Sequence[Layer]
@@ -47,6 +57,9 @@ class Model:
     transition_step: float | None = None
     tau2_scale: float = 1.0
     kept: tuple[int, ...] | None = None
+    trend: bool = True
+    memory: bool = True
+    learned_share: float = 0.8
 
     def __post_init__(self) -> None:
         layers = tuple(self.layers) if isinstance(self.layers, Sequence) else ()
@@ -68,8 +81,34 @@ class Model:
         if self.transition_step is not None:
             step = finite_number("transition_step", self.transition_step, above=0)
             object.__setattr__(self, "transition_step", step)
-        for name in ("local_variances", "correlated", "estimate_kappa"):
+        for name in ("local_variances", "correlated", "estimate_kappa", "trend", "memory"):
             true_or_false(name, getattr(self, name))
+        share = finite_number("learned_share", self.learned_share)
+        if not 0 <= share <= 0.9:
+            raise InputError(f"learned_share must be from 0 to 0.9, not {share:g}.")
+        object.__setattr__(self, "learned_share", share)
+        self._check_options_agree()
+
+    def _check_options_agree(self) -> None:
+        if not self.is_climate:
+            for name in WEATHER_SETTINGS:
+                if getattr(self, name) != getattr(Model, name):
+                    raise InputError(f"Only Model.climate() takes {name}. Use it, or drop {name}.")
+            return
+        for name in ("local_variances", "correlated", "estimate_kappa"):
+            if getattr(self, name):
+                raise InputError(
+                    f"Model.climate() learns each field's innovation covariance, and has no {name} "
+                    f"option. Drop {name}, or use Model.layered()."
+                )
+        if self.transition_step is None:
+            raise InputError("Model.climate() needs a transition_step. Give a number, or drop it.")
+        layer, *others = self.layers
+        if others or not isinstance(layer, ZonalLayer) or self.size > MAX_CLIMATE_BASIS:
+            raise InputError(
+                f"Model.climate() takes one stdm.ZonalLayer, of at most {MAX_CLIMATE_BASIS} bands. "
+                "For other layers, use Model.layered()."
+            )
 
     @classmethod
     def paper(
@@ -80,7 +119,7 @@ class Model:
 
     @classmethod
     def layered(cls, transition: str = "full", **options: Any) -> "Model":
-        """The recommended model: a zonal layer for what persists, over correlated weather.
+        """A zonal layer for what persists, over correlated noise. It takes anomalies.
 
         `options` change any of its settings, its `layers` included.
         """
@@ -92,10 +131,33 @@ class Model:
         }
         return cls(transition=transition, **(preset | options))
 
+    @classmethod
+    def climate(cls, transition: str = "full", **options: Any) -> "Model":
+        """The recommended model. It takes fields in their own units, gaps and all:
+
+            field = climatology + zonal layer + weather
+
+        The layer's innovations have a learned covariance Q. So has the weather, which persists.
+        """
+        preset: dict[str, Any] = {
+            "layers": [ZonalLayer(overlap=3.0)],
+            "transition_step": 0.02,
+            "noise": "weather",
+            "tau2_scale": 0.05,
+        }
+        return cls(transition=transition, **(preset | options))
+
+    @property
+    def is_climate(self) -> bool:
+        return self.noise == "weather"
+
     def describe(self) -> dict[str, Any]:
         """The settings as plain values, which `from_description` turns back into a Model."""
         layers = [{"kind": type(layer).__name__, **vars(layer)} for layer in self.layers]
-        return vars(self) | {"layers": layers}
+        # Stored files are matched on this, so a model lists only the settings that apply to it.
+        unused = () if self.is_climate else WEATHER_SETTINGS
+        settings = {name: value for name, value in vars(self).items() if name not in unused}
+        return settings | {"layers": layers}
 
     @classmethod
     def from_description(cls, description: dict[str, Any]) -> "Model":
@@ -168,11 +230,14 @@ class Model:
         """
         if self.transition_step is None:
             return sparse.eye_array(self.size, format="csr") / lam
-        differences = laplacian((self.sar() < 0).astype(float))
         sizes = np.bincount(self.layer_of)[self.layer_of]
         return sparse.csr_array(
-            sparse.diags_array(1 / (lam * sizes)) + differences / self.transition_step**2
+            sparse.diags_array(1 / (lam * sizes)) + self.differences() / self.transition_step**2
         )
+
+    def differences(self) -> sparse.sparray:
+        """D (K, K), where a'Da is the sum of squared differences between neighbours."""
+        return laplacian((self.sar() < 0).astype(float))
 
     def free_blocks(self, n_fields: int) -> np.ndarray:
         """(target, source) True where that block of A is estimated. The rest equal I."""

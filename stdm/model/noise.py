@@ -1,9 +1,11 @@
-"""Correlated noise: the weather, which is smooth in space but forgotten within a month.
+"""Correlated noise: weather that is smooth in space, and forgotten within a month.
 
 For one field, month t has the noise covariance sigma2_t D_t R D_t. R is a weighted sum of white
 noise and of Matern 5/2 kernels, short to long, each either round or stretched from east to west.
 The diagonal D_t says where that month was more or less disturbed than usual. Both are estimated
 once from the observed data and then held fixed, so the sampler keeps its sufficient statistics.
+
+The climate model builds its weather from the same kernels and disturbances, in `weather.py`.
 """
 
 import hashlib
@@ -21,6 +23,7 @@ from stdm.model.basis import unit_vectors
 MAX_CELLS = 5000
 REACHES = (0.035, 0.08, 0.18, 0.45)  # radians; kernels below 0.1 count as fine, the rest as broad
 STRETCHES = (1.2, 3.5)
+FIRST_WEIGHTS = (1e-3, *np.tile(REACHES, len(STRETCHES)) / 3)  # white noise, then the kernels
 # Widths over which squared residuals are averaged: radians, and months for the last.
 FINE_WIDTH, BROAD_WIDTH, DISTURBANCE_WIDTH, DISTURBANCE_MONTHS = 0.08, 0.15, 0.25, 1.5
 # Each average is pulled towards 1 as if by this many more cells.
@@ -46,7 +49,8 @@ def stretched_distance(here: Points, there: Points, stretch: float) -> np.ndarra
     return cdist(embedded(here), embedded(there))
 
 
-def _nearness(here: Points, there: Points, width: float, stretch: float = 2.0) -> np.ndarray:
+def nearness(here: Points, there: Points, width: float, stretch: float = 2.0) -> np.ndarray:
+    """A Gaussian of the stretched distance: 1 at the same place, and 0.6 at `width` radians."""
     values = stretched_distance(here, there, stretch)
     np.minimum(values, 12 * width, out=values)  # beyond that, products would be slow subnormals
     values *= values
@@ -54,7 +58,7 @@ def _nearness(here: Points, there: Points, width: float, stretch: float = 2.0) -
     return np.exp(values, out=values)
 
 
-def _kernels(
+def matern_kernels(
     distances: list[np.ndarray], left: np.ndarray, right: np.ndarray
 ) -> Iterator[np.ndarray]:
     """Each reach for each stretch's distances, given the `scales` on both sides."""
@@ -63,10 +67,33 @@ def _kernels(
         yield np.outer(left[broad], right[broad]) * (1 + d + d * d / 3) * np.exp(-d)
 
 
+def matern_mixture(
+    weights: np.ndarray, distances: list[np.ndarray], left: np.ndarray, right: np.ndarray
+) -> np.ndarray:
+    """The weighted sum of the `matern_kernels`."""
+    total = np.zeros_like(distances[0])
+    for start in range(0, len(total), 32):  # a few rows at a time stay in the cache
+        rows = slice(start, start + 32)
+        kernels = matern_kernels([distance[rows] for distance in distances], left[:, rows], right)
+        for weight, kernel in zip(weights, kernels, strict=True):
+            total[rows] += weight * kernel
+    return total
+
+
 def _relative(squares: np.ndarray) -> np.ndarray:
     """Squares (T, N) over their month's mean, which sigma2_t accounts for."""
     means = np.nansum(squares, axis=1) / np.maximum((~np.isnan(squares)).sum(axis=1), 1)
     return squares / np.where(means > 0, means, np.nan)[:, None]
+
+
+def disturbance(squares: np.ndarray, cells: Points, points: Points, zoom: float = 1) -> np.ndarray:
+    """(T, n) the root of the nearby mean of `squares` (T, N), which are about 1 on average."""
+    months = np.arange(len(squares))
+    in_time = np.exp(-0.5 * np.minimum(abs(months[:, None] - months) / DISTURBANCE_MONTHS, 12) ** 2)
+    in_space = nearness(cells, points, DISTURBANCE_WIDTH / zoom, stretch=3.0)
+    total = in_time @ np.nan_to_num(squares) @ in_space
+    count = in_time @ ~np.isnan(squares) @ in_space
+    return np.sqrt((total + PRIOR_CELLS) / (count + PRIOR_CELLS))
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,33 +118,19 @@ class Noise:
         for squares, width in zip(self.squares, (FINE_WIDTH, BROAD_WIDTH), strict=False):
             sums = np.array([np.nansum(squares, axis=0), (~np.isnan(squares)).sum(axis=0)])
             # Far from any data, the small constants leave the mean.
-            total, count = sums @ _nearness(self.cells, points, width) + 1e-9 * sums.sum(1)[:, None]
+            total, count = sums @ nearness(self.cells, points, width) + 1e-9 * sums.sum(1)[:, None]
             scales.append(np.sqrt((total + 1e-3) / (count + 1e-3)))
         return np.array(scales)
 
     def disturbance(self, points: Points) -> np.ndarray:
         """(T, n) the diagonals D_t."""
-        months, seen = np.arange(self.squares.shape[1]), ~np.isnan(self.squares[2])
-        in_time = np.exp(
-            -0.5 * np.minimum(abs(months[:, None] - months) / DISTURBANCE_MONTHS, 12) ** 2
-        )
-        in_space = _nearness(self.cells, points, DISTURBANCE_WIDTH, stretch=3.0)
-        total, count = (
-            in_time @ part @ in_space for part in (np.nan_to_num(self.squares[2]), seen)
-        )
-        return np.sqrt((total + PRIOR_CELLS) / (count + PRIOR_CELLS))
+        return disturbance(self.squares[2], self.cells, points)
 
     def covariance(self, here: Points, there: Points) -> np.ndarray:
         """R between different observations, which leaves out the white noise."""
         left, right = self.scales(here), self.scales(there)
         distances = [stretched_distance(here, there, stretch) for stretch in STRETCHES]
-        total = np.zeros_like(distances[0])
-        for start in range(0, len(total), 32):  # a few rows at a time stay in the cache
-            rows = slice(start, start + 32)
-            kernels = _kernels([distance[rows] for distance in distances], left[:, rows], right)
-            for weight, kernel in zip(self.weights[1:], kernels, strict=True):
-                total[rows] += weight * kernel
-        return total
+        return matern_mixture(self.weights[1:], distances, left, right)
 
     def variance(self, points: Points) -> np.ndarray:
         """(n,) the diagonal of R."""
@@ -159,13 +172,13 @@ def estimate_noise(y: np.ndarray, cells: Points, signals: Sequence[np.ndarray]) 
     """
     seen, filled = ~np.isnan(y), np.nan_to_num(y)
 
-    def departures(nearness: np.ndarray) -> np.ndarray:
+    def departures(near: np.ndarray) -> np.ndarray:
         """Squared differences from the average of the other cells."""
-        np.fill_diagonal(nearness, 0)
-        weight = seen @ nearness
-        return _relative((y - filled @ nearness / np.where(weight > 0, weight, np.nan)) ** 2)
+        np.fill_diagonal(near, 0)
+        weight = seen @ near
+        return _relative((y - filled @ near / np.where(weight > 0, weight, np.nan)) ** 2)
 
-    fine = departures(_nearness(cells, cells, FINE_WIDTH))
+    fine = departures(nearness(cells, cells, FINE_WIDTH))
     broad = departures(np.equal.outer(cells[1], cells[1]).astype(float))
     pilot = Noise(cells, np.array([fine, broad, broad]), np.empty(0))
     key = hashlib.sha256(b"".join(part.tobytes() for part in (y, *cells, *signals))).digest()
@@ -178,24 +191,36 @@ def estimate_noise(y: np.ndarray, cells: Points, signals: Sequence[np.ndarray]) 
 
 
 def _fit_weights(noise: Noise, y: np.ndarray, signals: Sequence[np.ndarray]) -> np.ndarray:
-    """Raise the likelihood of independent months, each with a scale of its own.
-
-    Each step multiplies a weight by the ratio of the two terms of its gradient.
-    """
-    chosen = np.flatnonzero(~np.isnan(y).all(axis=0))
-    chosen = np.sort(np.random.default_rng(0).permutation(chosen)[:PILOT_CELLS])
+    """The weights of white noise and of the kernels, with the signals' variance set aside."""
+    chosen = pilot_cells(y, PILOT_CELLS)
     points = noise.cells[0][chosen], noise.cells[1][chosen]
     scales = noise.scales(noise.cells)[:, chosen]
     distances = [stretched_distance(points, points, stretch) for stretch in STRETCHES]
-    parts = [np.diag(scales[0] ** 2), *_kernels(distances, scales, scales)]
+    parts = [np.diag(scales[0] ** 2), *matern_kernels(distances, scales, scales)]
     n_noise = len(parts)
     parts += [signal[chosen] @ signal[chosen].T for signal in signals]
-    kernels = np.reshape(parts, (len(parts), -1))
-    weights = np.array([1e-3, *np.tile(REACHES, len(STRETCHES)) / 3, *[0.1] * len(signals)])
+    start = np.array([*FIRST_WEIGHTS, *[0.1] * len(signals)])
+    return likeliest_weights(parts, start, y[:, chosen])[:n_noise]
 
-    groups = _largest_groups(y[:, chosen])
+
+def pilot_cells(y: np.ndarray, count: int) -> np.ndarray:
+    """The indices of at most `count` of the cells that y (T, N) observes."""
+    observed = np.flatnonzero(~np.isnan(y).all(axis=0))
+    return np.sort(np.random.default_rng(0).permutation(observed)[:count])
+
+
+def likeliest_weights(
+    parts: Sequence[np.ndarray], start: np.ndarray, y: np.ndarray, fixed: np.ndarray | float = 0.0
+) -> np.ndarray:
+    """Weights for the covariances `parts` (N, N), which are added to a `fixed` one.
+
+    They raise the likelihood of independent months y (T, N), each with a scale of its own. Each
+    step multiplies a weight by the ratio of the two terms of its gradient.
+    """
+    kernels, weights = np.reshape(parts, (len(parts), -1)), start.copy()
+    groups = _largest_groups(y)
     for _ in range(PILOT_STEPS if groups else 0):
-        covariance = (weights @ kernels).reshape(len(chosen), -1)
+        covariance = (weights @ kernels).reshape(y.shape[1], -1) + fixed
         terms = np.zeros((2, *covariance.shape))
         for seen, values in groups:
             block = (slice(None),) * 2 if seen.all() else np.ix_(seen, seen)
@@ -209,7 +234,7 @@ def _fit_weights(noise: Noise, y: np.ndarray, signals: Sequence[np.ndarray]) -> 
         found, expected = terms.reshape(2, -1) @ kernels.T
         weights *= found / np.maximum(expected, 1e-300)
         weights = np.maximum(weights / weights.sum(), 1e-6)  # the floor keeps R well conditioned
-    return weights[:n_noise]
+    return weights
 
 
 def _largest_groups(y: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -8,10 +8,12 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import splu
 
 from stdm.data.grids import global_grid
-from stdm.data.layout import DIMS
+from stdm.data.layout import DIMS, cell_locations
 from stdm.data.months import first_days, parse_month
-from stdm.errors import InputError, whole_number
+from stdm.errors import InputError, finite_number, whole_number
 from stdm.model.dynamics import Model
+from stdm.model.noise import FIRST_WEIGHTS, MAX_CELLS, Points
+from stdm.model.weather import Weather
 
 
 def simulate(
@@ -27,11 +29,15 @@ def simulate(
     start: str = "1984-01",
     spin_up: int = 100,
     seed: int = 0,
+    memory: float | None = None,
 ) -> xr.Dataset:
     """Fields on a regular global grid, given A (target, source, basis).
 
     `tau2` and `sigma2` are each a number, one number for each field, or whole: (field, layer) and
     (time, field). The states start standard normal, and the first `spin_up` months are dropped.
+
+    The noise is white, except under `Model.climate()`. There it is weather of variance `sigma2`:
+    smooth in space, and with the correlation `memory` (0.5 unless given) from month to month.
     """
     A = np.asarray(A, dtype=float)
     if A.ndim != 3 or A.shape[1:] != (len(A), model.size) or not np.isfinite(A).all():
@@ -52,13 +58,28 @@ def simulate(
         innovation = sar.solve((tau * rng.standard_normal(tau.shape)).T).T
         states.append(np.einsum("ijk,jk->ik", A, states[-1]) + innovation)
     y = np.array(states[-months:]) @ model.basis(*np.meshgrid(lon, lat)).T
-    y += sigma[:, :, None] * rng.standard_normal(y.shape)
+    if model.is_climate:
+        weather = _weather(cell_locations(grid), 0.5 * model.memory if memory is None else memory)
+        noise = np.stack([weather.draw(months, rng) for _ in names], axis=1)
+    elif memory is None:
+        noise = rng.standard_normal(y.shape)
+    else:
+        raise InputError("Only the weather of Model.climate() has memory. Use it, or drop memory.")
+    y += sigma[:, :, None] * noise
     time = first_days(parse_month("start", start) + np.arange(months))
     return xr.Dataset(
         {name: (DIMS, y[:, i].reshape(months, n_lat, n_lon)) for i, name in enumerate(names)},
         coords={"time": time, "lat": lat, "lon": lon},
         attrs={"title": "Simulated from the model", "synthetic": 1},
     )
+
+
+def _weather(cells: Points, memory: float) -> Weather:
+    rho = finite_number("memory", memory, -1, 1)
+    if len(cells[0]) > MAX_CELLS:
+        raise InputError(f"Weather takes at most {MAX_CELLS} cells. Simulate 48 x 96 or coarser.")
+    weights = np.array(FIRST_WEIGHTS) / sum(FIRST_WEIGHTS)
+    return Weather(cells, np.ones((12, len(cells[0]))), rho, weights * (1 - rho**2))
 
 
 def _roots(name: str, variances: ArrayLike, shape: tuple[int, int]) -> np.ndarray:

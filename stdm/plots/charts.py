@@ -20,6 +20,7 @@ from stdm.plots.style import (
     symmetric_limit,
 )
 from stdm.posterior.result import Fit
+from stdm.sampler.climate.problem import CROSS_VARIANCE_SHARE
 
 _DASHES = ("-", "--", "-.", ":")
 
@@ -74,9 +75,11 @@ def traces(fit: Fit) -> Figure:
     middle = fit.model.layers[0].size // 2
     for field in draws.field.values:
         seen = np.flatnonzero(fit.observed.sel(field=field).notnull().any(["lat", "lon"]))
+        sigma2 = draws.sigma2.sel(field=field)
+        label = "σ², middle month" if "time" in sigma2.dims else "σ²"
         chosen = {
             "τ²": draws.tau2.sel(field=field).isel(layer=0),
-            "σ², middle month": draws.sigma2.sel(field=field).isel(time=seen[len(seen) // 2]),
+            label: sigma2.isel(time=seen[len(seen) // 2], missing_dims="ignore"),
             "A, own term, equator": draws.A.sel(target=field, source=field, basis=middle),
         }
         for name, values in chosen.items():
@@ -92,17 +95,16 @@ def prior_and_posterior(fit: Fit, pinned: Fit | None = None) -> Figure:
     """Densities of A and of the variances, pooled over fields and places, and a trace."""
     priors, fits = fit.priors, {"Posterior": fit} | ({"Pinned posterior": pinned} if pinned else {})
     own_term, b_tau = np.eye(len(fit.fields), dtype=bool), priors.b_tau * fit.model.tau2_scale
+    cross_variance = priors.lam * (CROSS_VARIANCE_SHARE if fit.model.is_climate else 1)
     quantities: dict[str, tuple[Any, str, Any]] = {
         "Own terms of A": (stats.norm(priors.own_mean, priors.lam**0.5), "A", own_term),
-        "Cross terms of A": (stats.norm(priors.cross_mean, priors.lam**0.5), "A", ~own_term),
+        "Cross terms of A": (stats.norm(priors.cross_mean, cross_variance**0.5), "A", ~own_term),
         "log₁₀ τ²": (stats.invgamma(priors.a_tau, scale=b_tau), "tau2", ...),
         "log₁₀ σ²": (stats.invgamma(priors.a_sigma, scale=priors.b_sigma), "sigma2", ...),
     }
     figure, axes = panels([*quantities, "Mean own term"], 5, 2.2)
     for panel, (prior, name, part) in zip(axes, quantities.values(), strict=False):
-        draws = {
-            label: own.posterior[name].values[:, :, part].ravel() for label, own in fits.items()
-        }
+        draws = {label: _as_sampled(own, name)[:, :, part].ravel() for label, own in fits.items()}
         if name != "A":
             draws = {label: np.log10(values) for label, values in draws.items()}
         x = np.linspace(-1.5, 2, 141) if name == "A" else np.linspace(-3.5, 2.5, 141)
@@ -118,6 +120,15 @@ def prior_and_posterior(fit: Fit, pinned: Fit | None = None) -> Figure:
     axes[-1].set_xlabel("Draw")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return marked_if_synthetic(figure, [fit.observed])
+
+
+def _as_sampled(fit: Fit, name: str) -> np.ndarray:
+    """Draws in the units that the priors are stated in, which the climate model rescales."""
+    draws = fit.posterior[name].values
+    if not fit.model.is_climate:
+        return draws
+    unit = fit.noise.unit.values[:, None]
+    return draws / {"A": (unit / unit.T)[:, :, None], "tau2": unit**2}.get(name, 1)
 
 
 def matrices(shown: Mapping[str, Any], columns: int = 3) -> Figure:

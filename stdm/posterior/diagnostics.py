@@ -24,19 +24,29 @@ def named_draws(posterior: xr.Dataset, model: Model) -> tuple[pd.Index, np.ndarr
     def blocks(chosen: np.ndarray) -> list[str]:
         return [f"{fields[target]}, {fields[source]}" for target, source in np.argwhere(chosen)]
 
-    parts = {
+    parts: dict[str, tuple] = {
         "tau2": (posterior.tau2.values, fields, layers),
         "sigma2": (posterior.sigma2.values, months, fields),
         "A": (posterior.A.values[:, :, free_blocks], blocks(free_blocks), bases),
     }
+    if model.is_climate:
+        rows, columns = np.tril_indices(len(bases))
+        pairs = [f"{row}, {column}" for row, column in zip(rows, columns, strict=True)]
+        parts["sigma2"] = (posterior.sigma2.values, fields)
+        parts["Q"] = (posterior.Q.values[..., rows, columns], fields, pairs)
+        if free_blocks.any():
+            parts["step"] = (posterior.step.values, fields)
     if model.local_variances:
         parts["local_factor"] = (posterior.local_factor.values, fields, bases)
     if model.correlated:
         parts["loading"] = (posterior.loading.values[:, :, loaded], blocks(loaded), layers)
-    names = [f"{name}[{a}, {b}]" for name, (_, *axes) in parts.items() for a, b in product(*axes)]
     if model.estimate_kappa:
-        parts["kappa"] = (posterior.kappa.values, [], [])
-        names += [f"kappa[{layer}]" for layer in layers]
+        parts["kappa"] = (posterior.kappa.values, layers)
+    names = [
+        f"{name}[{', '.join(map(str, place))}]"
+        for name, (_, *axes) in parts.items()
+        for place in product(*axes)
+    ]
     draws = np.concatenate([part[0].reshape(*sample, -1) for part in parts.values()], axis=2)
     return pd.Index(names, name="parameter"), np.ascontiguousarray(draws.transpose(2, 0, 1))
 

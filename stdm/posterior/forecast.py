@@ -7,8 +7,9 @@ import xarray as xr
 
 from stdm.model import Model
 from stdm.model.noise import Points
+from stdm.posterior.climate import ClimatePredictor
 from stdm.posterior.dynamics import pooled, spread_to_other_fields, step
-from stdm.posterior.prediction import FieldPredictor
+from stdm.posterior.prediction import FieldPredictor, normal_interval
 from stdm.posterior.projection import describe
 
 # The kept draws are reused until there are at least this many paths.
@@ -40,6 +41,34 @@ def forecast_summaries(
             parts[:, month, field] = describe(values, probability)[:4]
             parts[0, month, field] = phi @ expected[:, field].mean(axis=0)  # free of the shocks
     return parts
+
+
+def climate_forecast(
+    posterior: xr.Dataset,
+    alpha: xr.DataArray,
+    predictors: list[ClimatePredictor],
+    points: Points,
+    months: int,
+    probability: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The same for the climate model, where the future is one more gap. Intervals are normal."""
+    kept, chosen = posterior.sel(draw=alpha.draw), predictors[0].spread_draws
+    A, roots = pooled(kept.A), np.linalg.cholesky(pooled(kept.Q))[chosen]
+    expected = pooled(alpha.isel(time=-1))  # (D, M, K)
+    path, means, paths = expected[chosen], [], []
+    for _ in range(months):
+        shocks = roots @ rng.standard_normal((*path.shape, 1))
+        expected, path = step(A, expected), step(A[chosen], path) + shocks[..., 0]
+        means.append(expected.mean(axis=0))
+        paths.append(path)
+    future_mean, future_paths = np.stack(means, axis=1), np.stack(paths, axis=2)
+    moments = [
+        own.forecast(points, future_mean[field], future_paths[:, field])
+        for field, own in enumerate(predictors)
+    ]
+    mean, sd = np.stack(moments, axis=2)
+    return np.array([mean, sd, *normal_interval(mean, sd, probability)])
 
 
 def _future_states(

@@ -6,6 +6,7 @@ in the states: design alpha_t + offset, plus what kriging leaves of the noise.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
@@ -68,6 +69,23 @@ class FieldPredictor:
             months.append(signal + np.sqrt(variance) * rng.standard_normal(signal.shape))
         return np.concatenate(months)
 
+    def residuals(self) -> np.ndarray:
+        """(T, N) the data less the layers, in standard deviations of the noise."""
+        variance, noise, cells = self.sigma2_mean[:, None], self.noise, self.cells
+        if noise:
+            variance = variance * noise.variance(cells) * noise.disturbance(cells) ** 2
+        return (self.y - self.state_mean @ self._phi.T) / np.sqrt(variance)
+
+    def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
+        """(T, N) from one kept draw of the states, with fresh noise and the same gaps."""
+        noise = self.noise.draw(rng) if self.noise else rng.standard_normal(self.y.shape)
+        signal = self.state_draws[draw] @ self._phi.T
+        return signal + np.sqrt(self.sigma2_draws[draw, :, None]) * noise + 0 * self.y
+
+    @cached_property
+    def _phi(self) -> np.ndarray:
+        return self.model.basis(*self.cells)
+
     def noise_variances(self, month: int | None, rng: np.random.Generator) -> np.ndarray:
         """(S,) draws of sigma2 for a month, or for one outside the record if that is None."""
         if month is not None and self.has_data[month]:
@@ -96,10 +114,7 @@ class FieldPredictor:
                 yield month, phi[chosen[month]], np.zeros(count), np.ones(count)
             return
 
-        phi_on_cells, between = (
-            self.model.basis(*self.cells),
-            self.noise.covariance(self.noise.cells, points),
-        )
+        between = self.noise.covariance(self.noise.cells, points)
         variance, disturbance = self.noise.variance(points), self.noise.disturbance(points)
         seen = None
         for month in months:
@@ -107,7 +122,7 @@ class FieldPredictor:
                 seen = ~np.isnan(self.y[month])
                 gains = linalg.solve_triangular(self.noise.factor(seen), between[seen], lower=True)
                 unexplained = np.maximum(variance - (gains**2).sum(axis=0), 0)
-            known = np.column_stack([phi_on_cells[seen], self.y[month, seen]])
+            known = np.column_stack([self._phi[seen], self.y[month, seen]])
             here, scale = chosen[month], disturbance[month, chosen[month]]
             kriged = scale[:, None] * (gains.T @ self.noise.whiten(month, seen, known))[here]
             yield month, phi[here] - kriged[:, :-1], kriged[:, -1], scale**2 * unexplained[here]

@@ -20,8 +20,9 @@ from stdm.model import Model, Priors
 from stdm.model.basis import unit_vectors
 from stdm.model.noise import Noise, Points
 from stdm.posterior import diagnostics, dynamics, storage
+from stdm.posterior.climate import ClimatePredictor, climate_predictors
 from stdm.posterior.dynamics import pooled
-from stdm.posterior.forecast import forecast_summaries
+from stdm.posterior.forecast import climate_forecast, forecast_summaries
 from stdm.posterior.prediction import FieldPredictor, normal_interval
 from stdm.posterior.projection import STATISTICS, describe, map_summary, summarise_draws
 from stdm.posterior.response import pulse_response
@@ -36,10 +37,12 @@ class Fit:
 
     posterior:     A (chain, draw, target, source, basis), tau2 (chain, draw, field, layer) and
                    sigma2 (chain, draw, time, field); also local_factor, loading and kappa if the
-                   model has those options
+                   model has those options. The climate model adds Q and step, and has one sigma2
+                   for each field.
     sample_stats:  cg_iterations and ffbs_fallback (chain, draw)
     states:        alpha_mean and alpha_covariance over all draws, and alpha for the kept ones
-    noise:         the estimated structure of correlated noise, or empty
+    noise:         what was estimated before sampling: correlated noise, or the climate model's
+                   first climatology and weather
     """
 
     model: Model
@@ -152,12 +155,12 @@ class Fit:
         lat: ArrayLike | None = None,
         seed: int = 0,
     ) -> xr.Dataset:
-        """As `predict`, for the months after the data. Intervals come from simulated paths."""
+        """As `predict`, for the months after the data, from simulated paths of the states."""
         months = whole_number("months", months, 1, MAX_MONTHS_AHEAD)
         rng, points = np.random.default_rng(whole_number("seed", seed, 0)), self._points(lon, lat)
-        predictors = [self.predictor(name) for name in self.fields]
+        predictors: list[Any] = [self.predictor(name) for name in self.fields]
         arguments = self.posterior, self.states.alpha, predictors, points, months, probability, rng
-        parts = forecast_summaries(*arguments)
+        parts = (climate_forecast if self.model.is_climate else forecast_summaries)(*arguments)
         time = first_days(month_numbers(self.observed.time)[-1] + 1 + np.arange(months))
         return self._prediction(list(parts), time, self.fields, points, lon is None)
 
@@ -172,11 +175,13 @@ class Fit:
         rng = np.random.default_rng(whole_number("seed", seed, 0))
         return self.predictor(field).draws(cell_locations(self.observed), chosen, rng)
 
-    def predictor(self, field: str) -> FieldPredictor:
+    def predictor(self, field: str) -> FieldPredictor | ClimatePredictor:
         """One field's predictive distribution, as arrays."""
         y, cells = self._field(field), cell_locations(self.observed)
         if "alpha" not in self.states:
             raise InputError("This fit kept no states. To predict, fit with keep_states above 0.")
+        if self.model.is_climate:
+            return self._climate_predictors[field]
         states, sigma2 = self.states.sel(field=field), self.posterior.sigma2.sel(field=field)
         covariance = states.get("alpha_covariance")
         return FieldPredictor(
@@ -204,6 +209,11 @@ class Fit:
             self.fields, self.noise["squares"].values, self.noise["weights"].values, strict=True
         )
         return {name: Noise(cell_locations(self.observed), *own) for name, *own in parts}
+
+    @cached_property
+    def _climate_predictors(self) -> dict[str, ClimatePredictor]:
+        """Made once, because each remembers its filled record."""
+        return climate_predictors(self.model, self.observed, self.states, self.noise)
 
     def _field(self, name: str) -> xr.DataArray:
         return require_field(self.observed.to_dataset("field"), name)

@@ -13,14 +13,15 @@ from stdm.files import replacing, require_format
 from stdm.model import Model, Priors
 from stdm.version import __version__
 
-FORMAT_VERSION = 1
+# Format 2 adds the climate model. Other fits are still format 1, which older releases open.
+FORMAT_VERSION = 2
 _GROUPS = ("posterior", "sample_stats", "states", "noise")
 
 
 def write(path: str | os.PathLike, parts: dict[str, Any]) -> None:
     """Store the parts of a Fit, by the names of its fields."""
     attrs = {
-        "stdm_format_version": FORMAT_VERSION,
+        "stdm_format_version": FORMAT_VERSION if parts["model"].is_climate else 1,
         "stdm_version": __version__,
         "model": json.dumps(parts["model"].describe()),
         "priors": json.dumps(asdict(parts["priors"])),

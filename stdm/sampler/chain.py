@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stdm.sampler.climate import gibbs as climate
+from stdm.sampler.climate.problem import ZonalProblem
 from stdm.sampler.engines import Engine, StateDraw
 from stdm.sampler.gibbs import starting_point, sweep
 from stdm.sampler.jit import jit
@@ -24,7 +26,7 @@ Draws = dict[str, np.ndarray]
 
 
 class Plan(NamedTuple):
-    engine: Engine
+    engine: Engine | ZonalProblem  # the climate model has no choice of engine
     warmup: int
     draws: int
     stride: int  # the states of every stride-th draw are kept; 0 keeps none
@@ -52,7 +54,10 @@ def stride_for(draws: int, keep_states: int | None) -> int:
 
 def start(plan: Plan, seed: np.random.SeedSequence) -> Position:
     rng = np.random.default_rng(seed)
-    parameters, last = starting_point(plan.engine.problem, rng)
+    if isinstance(plan.engine, ZonalProblem):
+        parameters, last = climate.starting_point(plan.engine, rng)
+    else:
+        parameters, last = starting_point(plan.engine.problem, rng)
     mean = np.zeros(by_month(last.states).shape)
     n_basis = last.states.shape[1]
     streamed = plan.stride > 0 and n_basis <= MAX_STREAMED_BASIS
@@ -68,7 +73,10 @@ def advance(plan: Plan, position: Position, seconds: float) -> tuple[Position, D
     rng.bit_generator.state = generator
     made: dict[str, list] = defaultdict(list)
     while done < plan.sweeps and not (made and time.monotonic() > deadline):
-        parameters, last = sweep(plan.engine, parameters, last, rng)
+        if isinstance(plan.engine, ZonalProblem):
+            parameters, last = climate.sweep(plan.engine, parameters, last, rng)
+        else:
+            parameters, last = sweep(plan.engine, parameters, last, rng)
         draw, done = done - plan.warmup, done + 1
         found: dict[str, Any] = {"cg_iterations": last.cg_iterations, "fell_back": last.fell_back}
         if draw >= 0:

@@ -49,14 +49,17 @@ class Problem(NamedTuple):
 
 
 class Parameters(NamedTuple):
-    """The last three are None unless the model has that option."""
+    """Those that default to None belong to an option of the model."""
 
     A: np.ndarray  # (M, M, K) target, source, basis
     tau2: np.ndarray  # (M, L) field, layer
-    sigma2: np.ndarray  # (T, M) time, field
+    sigma2: np.ndarray  # (T, M) time, field; (M,) in the climate model
     local_factor: np.ndarray | None = None  # (M, K)
     loading: np.ndarray | None = None  # (M, M, L), zero on and above the diagonal
     kappa: np.ndarray | None = None  # (L,)
+    Q: np.ndarray | None = None  # (M, K, K), in the climate model
+    step: np.ndarray | None = None  # (M,) between neighbouring own terms, in the climate model
+    beta: np.ndarray | None = None  # (M, P, K) the climate model's zonal climatology
 
 
 class Dynamics(NamedTuple):

@@ -1,0 +1,107 @@
+"""Filling the gaps in fields, in their own units."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from stdm.data.layout import cell_locations, gridded, provenance, stack_fields
+from stdm.data.months import month_numbers
+from stdm.data.seasons import anomalies, climatology
+from stdm.errors import InputError, true_or_false
+from stdm.fitting.api import fit
+from stdm.model import Model
+from stdm.posterior.prediction import normal_interval, tail_probabilities
+from stdm.version import __version__
+
+# A fill depends little on the parameters, so it needs far shorter chains than a study of them.
+FILL_CHAINS: dict[str, Any] = {"warmup": 40, "draws": 60}
+
+
+def fill(
+    fields: xr.Dataset,
+    model: Model | None = None,
+    *,
+    everywhere: bool = False,
+    probability: float = 0.95,
+    **fit_options: Any,
+) -> xr.Dataset:
+    """mean, sd, lower and upper over (time, field, lat, lon), in the units of `fields`.
+
+    NaN marks a gap, and so does a skipped month. Observed values come back unchanged, with sd 0.
+
+    model         `Model.climate()`, unless given. Another one is fitted to `stdm.anomalies`.
+    everywhere    also fill the cells that are never observed, such as land in an ocean field
+    fit_options   for `stdm.fit`; warmup and draws are 40 and 60 unless given
+    """
+    fields, model = gridded(fields), Model.climate() if model is None else model
+    true_or_false("everywhere", everywhere)
+    tail_probabilities(probability)
+    if not isinstance(model, Model):
+        raise InputError(f"model must be a stdm.Model, not {model!r}.")
+    if fit_options.get("keep_states") == 0:
+        raise InputError("A fill predicts from the states. Set keep_states above 0.")
+    if everywhere and not model.is_climate:
+        raise InputError(
+            "A cell that is never observed has no climatology to standardise with. Use "
+            "Model.climate(), or drop everywhere."
+        )
+    fitted = fit(
+        fields if model.is_climate else anomalies(fields), model, **FILL_CHAINS | fit_options
+    )
+
+    mean = stack_fields(fields).values.copy()
+    sd = 0 * np.abs(mean)
+    for index, name in enumerate(fitted.fields):
+        gaps = np.isnan(mean[:, index])
+        gaps &= everywhere or ~gaps.all(axis=0)
+        if gaps.any():
+            chosen = gaps.reshape(len(gaps), -1)
+            centre, spread = fitted.predictor(name).moments(cell_locations(fields), chosen)
+            usual, unit = (0, 1) if model.is_climate else _standardisation(fields[[name]], gaps)
+            mean[:, index][gaps], sd[:, index][gaps] = usual + unit * centre, unit * spread
+    return _described(fields, mean, sd, probability)
+
+
+def _standardisation(field: xr.Dataset, gaps: np.ndarray) -> list[np.ndarray]:
+    """The climatology's mean and sd at the gaps. Where a month has none, its cell's average."""
+    month, parts = month_numbers(field.time) % 12, []
+    for statistic in climatology(field):
+        (values,) = statistic.values()
+        parts.append(values.fillna(values.mean("month")).fillna(values.mean()).values[month][gaps])
+    return parts
+
+
+def _described(
+    fields: xr.Dataset, mean: np.ndarray, sd: np.ndarray, probability: float
+) -> xr.Dataset:
+    """With the attributes of the CF conventions. Fields differ in units, so those are a label."""
+    units = [str(field.attrs.get("units", "")) for field in fields.values()]
+    shared: dict[str, Any] = {"units": units[0]} if units[0] and len(set(units)) == 1 else {}
+    lower, upper = normal_interval(mean, sd, probability)
+    parts = {
+        "mean": (mean, "Observed value, or predictive mean in a gap"),
+        "sd": (sd, "Predictive standard deviation, 0 where observed"),
+        "lower": (lower, f"Lower bound of the {100 * probability:g}% interval"),
+        "upper": (upper, f"Upper bound of the {100 * probability:g}% interval"),
+    }
+    dims, marks = ("time", "field", "lat", "lon"), provenance(fields)
+    result = xr.Dataset(
+        {
+            name: (dims, values, {"long_name": title} | shared | marks)
+            for name, (values, title) in parts.items()
+        },
+        coords={
+            "time": ("time", fields.time.values, {"standard_name": "time", "axis": "T"}),
+            "field": ("field", list(fields), {"long_name": "Field"}),
+            "units": ("field", units, {"long_name": "Units of each field"}),
+            "lat": ("lat", fields.lat.values, {"standard_name": "latitude"}),
+            "lon": ("lon", fields.lon.values, {"standard_name": "longitude"}),
+        },
+        attrs={"Conventions": "CF-1.8", "title": "Gap-filled fields"},
+    )
+    result.attrs |= {"source": f"stdm {__version__}", **marks}
+    for axis, unit in (("lat", "degrees_north"), ("lon", "degrees_east")):
+        result[axis].attrs["units"] = unit
+        result[axis].encoding["_FillValue"] = None
+    return result

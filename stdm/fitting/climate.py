@@ -1,0 +1,75 @@
+"""A fit of the climate model: estimate each field's background, then sample the zonal layer."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from stdm.data.layout import cell_locations
+from stdm.data.seasons import MIN_YEARS
+from stdm.errors import InputError
+from stdm.fitting.job import Job, Settings
+from stdm.fitting.memory import ClimateSize, require_grid
+from stdm.model import Priors
+from stdm.model.background import Background, estimate_background
+from stdm.model.climatology import design
+from stdm.sampler.climate.evidence import gather_evidence
+from stdm.sampler.climate.problem import ZonalProblem, build_zonal_problem
+
+# Past this share of gaps in a calendar month that their cell never saw, the user is told.
+UNSEEN_SHARE = 0.01
+
+
+class ClimateJob(Job):
+    backgrounds: list[Background]
+
+    def _measure(self, settings: Settings, jobs: int) -> tuple[ClimateSize, str, float]:
+        if (self.priors.m0, self.priors.C0) != (Priors.m0, Priors.C0):
+            raise InputError(
+                "Model.climate() estimates each latitude's level, and starts its layer in step "
+                "with Q, so it has no use for m0 and C0. Leave them out of the priors."
+            )
+        names, seen = self.observed.field.values.tolist(), ~np.isnan(self.values)
+        require_grid(self.observed.notnull().values, names, fills_gaps=self.stride > 0)
+        for index, name in enumerate(names):
+            _check_record(name, seen[:, index])
+        n_months, n_fields, _ = seen.shape
+        size = ClimateSize(
+            n_fields, int(seen.any(axis=0).sum(axis=1).max()), n_months, self.model.size, 0, False,
+            settings.chains, jobs, settings.draws,
+            kept=self.stride and -(-settings.draws // self.stride),
+        )  # fmt: skip
+        return size, "ffbs", n_fields * (0.005 + 1e-4 * n_months)
+
+    def _reduce(self) -> ZonalProblem:
+        grid, n_months = cell_locations(self.observed), len(self.values)
+        X = design(np.arange(-1, n_months), n_months, self.model.trend)
+        self.backgrounds, evidence = [], []
+        for index, name in enumerate(self.observed.field.values.tolist()):
+            background = estimate_background(name, self.values[:, index], grid, self.model)
+            usual = X[1:] @ background.climatology.coefficients
+            anomalies = background.scaled(self.values[:, index]) - usual
+            phi = self.model.basis(*background.weather.cells)
+            # A copy, so that its large matrices are not kept.
+            evidence.append(gather_evidence(anomalies, phi, replace(background.weather)))
+            self.backgrounds.append(background)
+        return build_zonal_problem(evidence, X, self.model, self.priors)
+
+
+def _check_record(name: str, seen: np.ndarray) -> None:
+    """`seen` (T, all cells) marks one field's observed values."""
+    seen = seen[:, seen.any(axis=0)]
+    years = max(seen[month::12].any(axis=1).sum() for month in range(12))
+    if len(seen) < 12 * MIN_YEARS or years < MIN_YEARS:
+        raise InputError(
+            f"Model.climate() estimates a climatology, which needs at least {MIN_YEARS} years, and "
+            f"{name!r} has data in {seen.any(axis=1).sum()} months. Give a longer record."
+        )
+    unseen = sum((~seen[month::12].any(axis=0)).sum() * len(seen[month::12]) for month in range(12))
+    if unseen > UNSEEN_SHARE * (~seen).sum():
+        warnings.warn(
+            f"{unseen} missing values of {name!r} lie in a calendar month that their cell never "
+            "observes. Their climatology is a guess from other months and cells, so trust them "
+            "and their intervals less.",
+            stacklevel=2,
+        )

@@ -1,0 +1,85 @@
+"""A climatology that allows for gaps: each cell's level, seasonal cycle and trend.
+
+It is a regression on a constant, eleven waves (together as flexible as twelve monthly means) and a
+straight line. A cell's coefficients are shrunk towards those of its latitude, by as much as the
+record shows their differences to be noise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# Cycles a year of each column of the design: the level, cosines and sines, and the trend.
+CYCLES = np.array([0, 1, 1, 2, 2, 3, 3, 4, 4, 5, 5, 6, 0])
+# Prior precisions that matter only where a cell's record cannot tell the columns apart. They favour
+# a smooth cycle and a small trend.
+WEAK_PRIOR = np.append(1e-6 + 1e-3 * CYCLES[:-1] ** 4, 1.0)
+# At least this share of the differences between cells counts as real.
+LEAST_REAL_SHARE = 0.1
+
+
+class Climatology(NamedTuple):
+    coefficients: np.ndarray  # (P, N)
+    prior: np.ndarray  # (P,) their prior precision, in months of data
+
+
+def design(months: np.ndarray, n_months: int, trend: bool) -> np.ndarray:
+    """X (len(months), P), for months counted from the start of a record of `n_months`."""
+    angle = 2 * np.pi * months / 12
+    columns = [np.ones(len(months))]
+    for cycles in range(1, 6):
+        columns += [np.sqrt(2) * np.cos(cycles * angle), np.sqrt(2) * np.sin(cycles * angle)]
+    columns.append(np.cos(6 * angle))
+    if trend:
+        columns.append(np.sqrt(12) * ((months + 0.5) / n_months - 0.5))
+    return np.column_stack(columns)
+
+
+def error_covariances(X: np.ndarray, seen: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """(N, P, P) of each cell's coefficients, per unit of noise variance."""
+    products = X[:, :, None] * X[:, None, :]
+    return np.linalg.inv(np.tensordot(seen.T, products, axes=1) + np.diag(prior))
+
+
+def regress(y: np.ndarray, X: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """(P, N) each cell's coefficients from its observed values in y (T, N)."""
+    covariances = error_covariances(X, ~np.isnan(y), prior)
+    return np.einsum("npq,qn->pn", covariances, X.T @ np.nan_to_num(y))
+
+
+def zonal_means(values: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """(T, N) the mean of the values observed at each cell's latitude, or 0 if there are none."""
+    rows, row_of = np.unique(lat, return_inverse=True)
+    members = np.equal.outer(lat, rows).astype(float)
+    counts = ~np.isnan(values) @ members
+    return (np.nan_to_num(values) @ members / np.maximum(counts, 1))[:, row_of]
+
+
+def rough_climatology(
+    y: np.ndarray, X: np.ndarray, lat: np.ndarray, rounds: int = 10
+) -> np.ndarray:
+    """(T, N), judging each year of a cell against what the rest of its latitude did that year."""
+    shared = np.zeros_like(y)
+    for _ in range(rounds):
+        usual = X @ regress(y - shared, X, WEAK_PRIOR[: X.shape[1]])
+        shared = zonal_means(y - usual, lat)
+    return usual
+
+
+def shrunk_climatology(
+    y: np.ndarray, X: np.ndarray, lat: np.ndarray, sd: np.ndarray, rho: float
+) -> Climatology:
+    """From y (T, N), whose noise has the sd (N,) and the month-to-month correlation rho."""
+    weak, cycles = WEAK_PRIOR[: X.shape[1]], CYCLES[: X.shape[1]]
+    own = regress(y, X, weak)
+    errors = error_covariances(X, ~np.isnan(y), weak).diagonal(axis1=1, axis2=2).T
+    trust = 1 / errors
+    common = zonal_means(trust * own, lat) / zonal_means(trust, lat)
+
+    # Persistent noise is stronger in slow waves than in fast ones.
+    spectrum = (1 - rho**2) / (1 - 2 * rho * np.cos(2 * np.pi * cycles / 12) + rho**2)
+    spread = np.average(((own - common) / sd) ** 2, axis=1, weights=trust)
+    from_noise = spectrum * np.average(errors, axis=1, weights=trust)
+    real = np.maximum(spread - from_noise, LEAST_REAL_SHARE * spread)
+    prior = spectrum / np.maximum(real, 1e-6)
+    return Climatology(common + regress(y - X @ common, X, prior), prior)

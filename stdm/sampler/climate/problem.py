@@ -1,0 +1,144 @@
+"""What is fixed for the climate model's sampler, and the two equations that tie the rest to it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from stdm.model import Model, Priors
+from stdm.model.climatology import CYCLES
+from stdm.sampler.climate.evidence import Evidence
+from stdm.sampler.climate.normal import as_band
+from stdm.sampler.problem import Parameters
+
+BETA_VARIANCE = 4.0  # in units of the field's anomalies, so practically flat
+START_VARIANCE = 4.0  # alpha_0 ~ N(0, 4 Q), as if it had long persisted at 0.87
+# Q's prior weighs half as much as the record, and never less than this many months.
+LEAST_PRIOR_MONTHS = 20
+# Multiplies lam for the cross terms. With more room, a field that has no zonal signal of its own
+# is given one, whose only use is to explain the other fields.
+CROSS_VARIANCE_SHARE = 0.1
+# How much a field's persistence varies with latitude is learned. Allowing more than it does would
+# lower every estimate, as fitting each latitude alone does.
+LOG_STEP_SD = 0.5
+
+
+class ZonalProblem(NamedTuple):
+    model: Model
+    priors: Priors
+    evidence: Evidence  # each part is (T, M, ...)
+    counts: np.ndarray  # (M,) how many numbers the evidence holds
+    X: np.ndarray  # (T + 1, P)
+    sar: np.ndarray  # (K, K) B
+    prior_months: float  # the weight of Q's prior
+    usual_step: float  # between neighbouring values of A
+    differences: np.ndarray  # (K, K) a'Da is the sum of the squares of those steps
+    cross_precision: np.ndarray  # (K, K) of a block of cross terms of A, a priori
+    slow: np.ndarray  # the columns of X that are not seasonal: the level, and any trend
+    # The evidence's precision for sigma2 = 1: about x, between x and beta, and about beta.
+    band: np.ndarray  # (M, T + 1, K, 2 K)
+    slow_coupling: np.ndarray  # (M, T + 1, K, slow K)
+    beta_eigenvalues: np.ndarray  # (M, P K)
+    beta_eigenvectors: np.ndarray  # (M, P K, P K)
+
+    def own_precision(self, step: float) -> np.ndarray:
+        """(K, K) of a block of own terms of A, a priori."""
+        size = len(self.differences)
+        return np.eye(size) / (self.priors.lam * size) + self.differences / step**2
+
+    def log_step_prior(self, step: float) -> float:
+        """That of log step, with the normalising constant that it gives the own terms' prior."""
+        normaliser = np.linalg.slogdet(self.own_precision(step))[1] / 2
+        return normaliser - (np.log(step / self.usual_step) / LOG_STEP_SD) ** 2 / 2
+
+    def allows(self, own_terms: np.ndarray) -> bool:
+        """The prior rules out a layer that grows over e^5 times in the record.
+
+        No data would stop it at a latitude that is never observed.
+        """
+        return np.abs(own_terms).max() < 1 + 5 / len(self.X)
+
+
+def build_zonal_problem(
+    by_field: Sequence[Evidence], X: np.ndarray, model: Model, priors: Priors
+) -> ZonalProblem:
+    evidence = Evidence(*(np.stack(part, axis=1) for part in zip(*by_field, strict=True)))
+    _, now, before = evidence
+    assert model.transition_step is not None
+    n_months, n_fields, n_basis, _ = now.shape
+    within, between = np.zeros((2, n_months + 1, n_fields, n_basis, n_basis))
+    within[1:] += now.mT @ now
+    within[:-1] += before.mT @ before
+    between[:-1] = before.mT @ now
+    slow = np.flatnonzero(CYCLES[: X.shape[1]] == 0)
+    slow_coupling = np.einsum("tmik,tp->mtipk", within, X[:, slow])
+    slow_coupling[:, :-1] += np.einsum("tmik,tp->mtipk", between[:-1], X[1:, slow])
+    slow_coupling[:, 1:] += np.einsum("tmki,tp->mtipk", between[:-1], X[:-1, slow])
+    on_beta = np.einsum("tp,tmik->mtipk", X[1:], now) + np.einsum("tp,tmik->mtipk", X[:-1], before)
+    on_beta = on_beta.reshape(n_fields, n_months * n_basis, -1)
+    eigenvalues, eigenvectors = np.linalg.eigh(on_beta.mT @ on_beta)
+    return ZonalProblem(
+        model=model,
+        priors=priors,
+        evidence=evidence,
+        counts=now.any(axis=3).sum(axis=(0, 2)),
+        X=X,
+        sar=model.sar().toarray(),
+        prior_months=max(LEAST_PRIOR_MONTHS, n_months / 2),
+        usual_step=model.transition_step,
+        differences=model.differences().toarray(),
+        cross_precision=model.transition_precision(CROSS_VARIANCE_SHARE * priors.lam).toarray(),
+        slow=slow,
+        band=np.ascontiguousarray(as_band(within, between).swapaxes(0, 1)),
+        slow_coupling=slow_coupling.reshape(n_fields, n_months + 1, n_basis, -1),
+        beta_eigenvalues=eigenvalues.clip(min=0),
+        beta_eigenvectors=eigenvectors,
+    )
+
+
+def seasons(X: np.ndarray, beta: np.ndarray | None) -> np.ndarray:
+    """X beta (months, M, K)."""
+    return (X @ beta).transpose(1, 0, 2)
+
+
+def misfit(evidence: Evidence, x: np.ndarray) -> np.ndarray:
+    """(T, M, K) the evidence less what x predicts of it."""
+    predicted = evidence.now @ x[1:, ..., None] + evidence.before @ x[:-1, ..., None]
+    return evidence.values - predicted[..., 0]
+
+
+def pull(evidence: Evidence, misfits: np.ndarray) -> np.ndarray:
+    """(T + 1, M, K) the gradient in x of the evidence's log likelihood, for sigma2 = 1."""
+    gradient = np.zeros((len(misfits) + 1, *misfits.shape[1:]))
+    gradient[1:] += (misfits[:, :, None] @ evidence.now)[:, :, 0]
+    gradient[:-1] += (misfits[:, :, None] @ evidence.before)[:, :, 0]
+    return gradient
+
+
+class Evolution(NamedTuple):
+    """The dynamics of all fields together, as (M K, M K) matrices."""
+
+    A: np.ndarray
+    Q_inverse: np.ndarray
+
+    @classmethod
+    def of(cls, parameters: Parameters) -> "Evolution":
+        assert parameters.Q is not None
+        n_fields, _, n_basis = parameters.A.shape
+        A = np.einsum("ijk,kl->ikjl", parameters.A, np.eye(n_basis))
+        Q_inverse = np.einsum("ij,ikl->ikjl", np.eye(n_fields), np.linalg.inv(parameters.Q))
+        size = n_fields * n_basis
+        return cls(A.reshape(size, size), Q_inverse.reshape(size, size))
+
+    def shocks(self, alpha: np.ndarray) -> np.ndarray:
+        """(T + 1, M, K), each N(0, Q): alpha_0 scaled down, and then the innovations."""
+        flat = alpha.reshape(len(alpha), -1)
+        innovations = flat[1:] - flat[:-1] @ self.A.T
+        return np.vstack([flat[0] / np.sqrt(START_VARIANCE), innovations]).reshape(alpha.shape)
+
+    def strain(self, alpha: np.ndarray) -> np.ndarray:
+        """(T + 1, M, K) the precision that the dynamics alone give alpha, times alpha."""
+        weighted = self.shocks(alpha).reshape(len(alpha), -1) @ self.Q_inverse
+        weighted[0] /= np.sqrt(START_VARIANCE)
+        weighted[:-1] -= weighted[1:] @ self.A
+        return weighted.reshape(alpha.shape)

@@ -1,0 +1,134 @@
+"""The climate model's updates of beta, sigma2, tau2, Q, step and A, given the states."""
+
+import numpy as np
+
+from stdm.model.gaps import inverse
+from stdm.sampler.climate.normal import Normal
+from stdm.sampler.climate.problem import (
+    BETA_VARIANCE,
+    START_VARIANCE,
+    Evolution,
+    ZonalProblem,
+    misfit,
+    pull,
+)
+from stdm.sampler.gibbs import OVER_RELAXATION
+from stdm.sampler.options import slice_step
+from stdm.sampler.problem import Parameters
+from stdm.sampler.updates import relax_inverse_gamma
+
+
+def draw_beta_given_alpha(
+    problem: ZonalProblem, alpha: np.ndarray, sigma2: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """A regression of the evidence on X, whose coefficients are independent along eigenvectors."""
+    gradient = pull(problem.evidence, misfit(problem.evidence, alpha)) / sigma2[:, None]
+    information = problem.X.T @ gradient.transpose(1, 0, 2)  # (M, P, K)
+    vectors = problem.beta_eigenvectors
+    precisions = problem.beta_eigenvalues / sigma2[:, None] + 1 / BETA_VARIANCE
+    means = (information.reshape(len(vectors), 1, -1) @ vectors)[:, 0] / precisions
+    drawn = means + rng.standard_normal(means.shape) / np.sqrt(precisions)
+    return (vectors @ drawn[:, :, None]).reshape(information.shape)
+
+
+def draw_beta_given_x(
+    X: np.ndarray, evolution: Evolution, x: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """A regression of x on X with autoregressive errors. Its precision is four Kronecker terms."""
+    (A, Q_inverse), now, before = evolution, X[1:], X[:-1]
+    now_now = now.T @ now + np.outer(X[0], X[0]) / START_VARIANCE
+    in_time = np.array([now_now, -now.T @ before, -before.T @ now, before.T @ before])
+    in_space = np.array([Q_inverse, Q_inverse @ A, A.T @ Q_inverse, A.T @ Q_inverse @ A])
+    information = np.tensordot(X, evolution.strain(x), (0, 0))  # (P, M, K)
+    precision = np.tensordot(in_time, in_space, (0, 0)).transpose(0, 2, 1, 3)
+    precision = precision.reshape(information.size, -1)
+    precision[np.diag_indices(information.size)] += 1 / BETA_VARIANCE
+    drawn = Normal(precision, information.ravel()).draw(rng)
+    return np.ascontiguousarray(drawn.reshape(information.shape).transpose(1, 0, 2))
+
+
+def draw_sigma2(
+    problem: ZonalProblem, x: np.ndarray, old: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """(M,) how many times stronger the weather's zonal part is than its kernels implied."""
+    squares = (misfit(problem.evidence, x) ** 2).sum(axis=(0, 2))
+    shape = problem.priors.a_sigma + problem.counts / 2
+    scale = problem.priors.b_sigma + squares / 2
+    return relax_inverse_gamma(shape, scale, old, OVER_RELAXATION, rng)
+
+
+def draw_innovation_covariance(
+    problem: ZonalProblem,
+    shocks: np.ndarray,
+    old_tau2: float,
+    old_Q: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[float, np.ndarray]:
+    """From one field's shocks (T + 1, K): tau2 with Q integrated out, and then Q."""
+    (n_times, n_basis), sar, weight = shocks.shape, problem.sar, problem.prior_months
+    df, scatter = weight + n_basis + 1, shocks.T @ shocks
+    eigenvalues = np.linalg.eigvalsh(sar @ scatter @ sar.T).clip(min=0)
+    a_tau, b_tau = problem.priors.a_tau, problem.priors.b_tau * problem.model.tau2_scale
+
+    def log_density(log_tau2: float) -> float:
+        log_determinant = np.log(weight * np.exp(log_tau2) + eigenvalues).sum()
+        likelihood = (df * n_basis * log_tau2 - (df + n_times) * log_determinant) / 2
+        return likelihood - a_tau * log_tau2 - b_tau / np.exp(log_tau2)
+
+    tau2 = np.exp(slice_step(log_density, np.log(old_tau2), rng))
+    shape = weight * inverse(sar.T @ sar)
+    old_scale, scale = old_tau2 * shape + scatter, tau2 * shape + scatter
+    return tau2, relax_inverse_wishart(df + n_times, scale, old_scale, old_Q, rng)
+
+
+def relax_inverse_wishart(
+    df: float, scale: np.ndarray, old_scale: np.ndarray, old: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """An over-relaxed draw, from an `old` one that had the `old_scale`.
+
+    Bartlett's factor of a draw holds independent normals, and roots of chi-squares on its diagonal.
+    """
+    old_root, rho = np.linalg.cholesky(old_scale), OVER_RELAXATION
+    old_factor = np.linalg.cholesky(old_root.T @ inverse(old) @ old_root)
+    factor = np.tril(rho * old_factor + np.sqrt(1 - rho**2) * rng.standard_normal(old.shape), -1)
+    shapes, halves = (df - np.arange(len(old))) / 2, np.full(len(old), 0.5)
+    diagonal = relax_inverse_gamma(shapes, halves, old_factor.diagonal() ** -2, rho, rng) ** -0.5
+    root = np.linalg.solve(factor + np.diag(diagonal), np.linalg.cholesky(scale).T)
+    return root.T @ root
+
+
+def draw_transition(
+    problem: ZonalProblem,
+    parameters: Parameters,
+    alpha: np.ndarray,
+    target: int,
+    rng: np.random.Generator,
+) -> Parameters:
+    """A target's regression on last month's states: its step with A integrated out, and then A."""
+    assert parameters.Q is not None and parameters.step is not None
+    n_times, n_fields, n_basis = alpha.shape
+    sources = np.flatnonzero(problem.model.free_blocks(n_fields)[target])
+    lagged = alpha[:-1, sources].reshape(n_times - 1, -1)  # (T, sources K)
+    weights = np.tile(inverse(parameters.Q[target]), len(sources))  # (K, sources K)
+    precision = lagged.T @ lagged * np.tile(weights, (len(sources), 1))
+    information = (lagged * (alpha[1:, target] @ weights)).sum(axis=0)
+    precision += np.kron(np.diag(sources != target), problem.cross_precision)
+    own = np.repeat(sources == target, n_basis)
+    information[~own] += problem.cross_precision[0].sum() * problem.priors.cross_mean
+    information[own] += problem.own_precision(1.0)[0].sum() * problem.priors.own_mean
+
+    def given(log_step: float) -> Normal:
+        total = precision.copy()
+        total[np.ix_(own, own)] += problem.own_precision(np.exp(log_step))
+        return Normal(total, information)
+
+    def log_density(log_step: float) -> float:
+        return problem.log_step_prior(np.exp(log_step)) + given(log_step).log_integral
+
+    old = np.log(parameters.step[target])
+    new = slice_step(log_density, old, rng)
+    scores = OVER_RELAXATION * given(old).scores(parameters.A[target, sources].ravel())
+    scores += np.sqrt(1 - OVER_RELAXATION**2) * rng.standard_normal(len(scores))
+    A, step = parameters.A.copy(), parameters.step.copy()
+    A[target, sources], step[target] = given(new).at(scores).reshape(-1, n_basis), np.exp(new)
+    return parameters._replace(A=A, step=step) if problem.allows(A[target, target]) else parameters
