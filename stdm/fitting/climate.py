@@ -11,7 +11,7 @@ from stdm.errors import InputError
 from stdm.fitting.job import Job, Settings
 from stdm.fitting.memory import ClimateSize, require_grid
 from stdm.model import Priors
-from stdm.model.background import Background, estimate_background
+from stdm.model.background import Background, estimate_background, visible_basis
 from stdm.model.climatology import design
 from stdm.sampler.climate.evidence import gather_evidence
 from stdm.sampler.climate.problem import ZonalProblem, build_zonal_problem
@@ -49,7 +49,7 @@ class ClimateJob(Job):
             background = estimate_background(name, self.values[:, index], grid, self.model)
             usual = X[1:] @ background.climatology.coefficients
             anomalies = background.scaled(self.values[:, index]) - usual
-            phi = self.model.basis(*background.weather.cells)
+            phi = visible_basis(self.model, background.weather.cells)
             # A copy, so that its large matrices are not kept.
             evidence.append(gather_evidence(anomalies, phi, replace(background.weather)))
             self.backgrounds.append(background)

@@ -16,6 +16,8 @@ from stdm.model.dynamics import Model
 from stdm.model.noise import Points
 from stdm.model.weather import Weather, first_guess
 
+LEAST_VISIBLE = 0.02
+
 
 class Background(NamedTuple):
     """Over the N cells that are ever observed, for the field as (y - centre) / unit."""
@@ -50,6 +52,15 @@ def estimate_background(name: str, y: np.ndarray, grid: Points, model: Model) ->
     without_zonal = y - zonal_means(anomalies, lat)
     climatology = shrunk_climatology(without_zonal, X, lat, weather.scale.mean(axis=0), weather.rho)
     return Background(used, centre, unit, climatology, weather)
+
+
+def visible_basis(model: Model, cells: Points) -> np.ndarray:
+    """Phi (N, K), without the combinations of its functions that nearly cancel on these cells.
+
+    On a region, those would fit small wiggles with huge weights, which A then pulls apart.
+    """
+    left, sizes, right = np.linalg.svd(model.basis(*cells), full_matrices=False)
+    return left * np.where(sizes > LEAST_VISIBLE * sizes[0], sizes, 0) @ right
 
 
 def _varies_between_years(y: np.ndarray) -> bool:

@@ -70,16 +70,30 @@ def shrunk_climatology(
     y: np.ndarray, X: np.ndarray, lat: np.ndarray, sd: np.ndarray, rho: float
 ) -> Climatology:
     """From y (T, N), whose noise has the sd (N,) and the month-to-month correlation rho."""
-    weak, cycles = WEAK_PRIOR[: X.shape[1]], CYCLES[: X.shape[1]]
+    weak, spectrum = WEAK_PRIOR[: X.shape[1]], _spectrum(X, rho)
     own = regress(y, X, weak)
     errors = error_covariances(X, ~np.isnan(y), weak).diagonal(axis1=1, axis2=2).T
     trust = 1 / errors
     common = zonal_means(trust * own, lat) / zonal_means(trust, lat)
 
-    # Persistent noise is stronger in slow waves than in fast ones.
-    spectrum = (1 - rho**2) / (1 - 2 * rho * np.cos(2 * np.pi * cycles / 12) + rho**2)
     spread = np.average(((own - common) / sd) ** 2, axis=1, weights=trust)
     from_noise = spectrum * np.average(errors, axis=1, weights=trust)
     real = np.maximum(spread - from_noise, LEAST_REAL_SHARE * spread)
     prior = spectrum / np.maximum(real, 1e-6)
     return Climatology(common + regress(y - X @ common, X, prior), prior)
+
+
+def leverage(X: np.ndarray, seen: np.ndarray, prior: np.ndarray, rho: float) -> np.ndarray:
+    """(len(X), N) the variance of the climatology's error, over that of the noise.
+
+    For plain monthly means of n years it would be 1 / n. `seen` may stop before X does.
+    """
+    errors = error_covariances(X[: len(seen)], seen, prior)
+    weighted = X * np.sqrt(_spectrum(X, rho))
+    return np.tensordot(weighted[:, :, None] * weighted[:, None, :], errors, ((1, 2), (1, 2)))
+
+
+def _spectrum(X: np.ndarray, rho: float) -> np.ndarray:
+    """(P,) persistent noise is stronger in the slow columns of X than in the fast ones."""
+    angle = 2 * np.pi * CYCLES[: X.shape[1]] / 12
+    return (1 - rho**2) / (1 - 2 * rho * np.cos(angle) + rho**2)

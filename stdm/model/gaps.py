@@ -29,10 +29,9 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
     return whole
 
 
-def krige(values: np.ndarray, seen: np.ndarray, precision: np.ndarray) -> np.ndarray:
-    """One month alone: `values` (N, ...) with their means at the cells that are not `seen`."""
-    values = values.copy()
-    values[~seen] = 0
+def krige(values: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """One month alone: `values` (N,) with each NaN replaced by its mean."""
+    seen, values = ~np.isnan(values), np.nan_to_num(values)
     if seen.any() and not seen.all():
         rows = precision[~seen]
         factor = cho_factor(rows.compress(~seen, axis=1).T, lower=True, check_finite=False)

@@ -141,10 +141,17 @@ def relearn(weather: Weather, values: np.ndarray, seen: np.ndarray, share: float
     n_months, rho = len(values), weather.rho
     squares = np.where(seen, values**2, np.nan) * n_months / (n_months - SPENT_MONTHS)
     weather = replace(weather, scale=pooled_scale(squares, weather.cells, SCALE_WIDTH))
-    u = values / weather.scales(n_months)
-    innovations = (u[1:] - rho * u[:-1])[seen[1:].any(axis=1) & seen[:-1].any(axis=1)]
+    patterns = learned_patterns(values / weather.scales(n_months), seen.any(axis=1), rho, share)
+    left = 1 - rho**2 - (patterns**2).sum(axis=0).mean()  # of R's mean variance
+    weights = weather.kernel_weights * left / weather.kernel_weights.sum()
+    return replace(weather, kernel_weights=weights, patterns=patterns)
+
+
+def learned_patterns(u: np.ndarray, usable: np.ndarray, rho: float, share: float) -> np.ndarray:
+    """The innovations of u (T, N) in the `usable` months, scaled to make up their share of R."""
+    last_month = np.where(usable[:-1, None], u[:-1], 0)
+    innovations = (u[1:] - rho * last_month)[usable[1:]]
+    innovations[~usable[:-1][usable[1:]]] *= np.sqrt(1 - rho**2)  # those were not differenced
     share *= len(innovations) / (len(innovations) + KERNEL_MONTHS)
     total = max((innovations**2).mean(axis=1).sum(), 1e-300)
-    patterns = innovations * np.sqrt(share * (1 - rho**2) / total)
-    weights = weather.kernel_weights * (1 - share) * (1 - rho**2) / weather.kernel_weights.sum()
-    return replace(weather, kernel_weights=weights, patterns=patterns)
+    return innovations * np.sqrt(share * (1 - rho**2) / total)

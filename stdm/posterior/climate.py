@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from stdm.data.layout import cell_locations
 from stdm.model import Model
-from stdm.model.background import Background
+from stdm.model.background import Background, visible_basis
 from stdm.model.basis import unit_vectors
 from stdm.model.climatology import Climatology, design
 from stdm.model.noise import Points
@@ -80,7 +80,7 @@ class ClimatePredictor:
     @cached_property
     def _phi(self) -> np.ndarray:
         """From weights in the field's units to values in the background's."""
-        return self.model.basis(*self.background.weather.cells) / self.background.unit
+        return visible_basis(self.model, self.background.weather.cells) / self.background.unit
 
     def _design(self, n_months: int) -> np.ndarray:
         return design(np.arange(n_months), len(self.y), self.model.trend)

@@ -4,6 +4,8 @@ Such a place has no climatology of its own, so the whole field is kriged, not it
 """
 
 import numpy as np
+from scipy import linalg
+from threadpoolctl import threadpool_limits
 
 from stdm.model.gaps import inverse
 from stdm.model.noise import Points, nearness
@@ -13,6 +15,7 @@ ERROR_WIDTH = 0.25  # radians, over which the errors of kriging each cell from t
 VAGUE = 100.0  # the variance of a map's overall level, relative to the kernels'
 
 
+@threadpool_limits.wrap(1, "blas")
 def interpolate(
     mean: np.ndarray, sd: np.ndarray, cells: Points, points: Points
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -20,13 +23,15 @@ def interpolate(
     level = mean.mean(axis=1, keepdims=True)
     maps = mean - level
     kernel_weights = fit_kernels(maps, cells, free=np.ones((maps.shape[1], 1)))
-    precision = inverse(kernel_covariance(kernel_weights, cells) + VAGUE)
+    covariance = kernel_covariance(kernel_weights, cells) + VAGUE
     between = kernel_covariance(kernel_weights, cells, points) + VAGUE
-    weights = precision @ between
+    # By the factor, because a smooth field's covariance is too nearly singular to invert.
+    factor = linalg.cho_factor(covariance, lower=True)
+    weights = linalg.cho_solve(factor, between)
     unexplained = (kernel_weights.sum() + VAGUE - (weights * between).sum(axis=0)).clip(min=0)
 
     # The kernels give the variance's shape. Its size comes from leaving out one cell at a time.
-    left_out = (maps @ precision) ** 2 / precision.diagonal()
+    left_out = linalg.cho_solve(factor, maps.T).T ** 2 / inverse(covariance).diagonal()
     near = nearness(cells, points, ERROR_WIDTH / zoom(cells)) + 1e-6
     size = np.empty((len(maps), len(unexplained)))
     for month in range(12):

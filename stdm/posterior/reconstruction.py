@@ -11,15 +11,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from stdm.model.background import Background
-from stdm.model.climatology import error_covariances, shrunk_climatology
+from stdm.model.climatology import leverage, shrunk_climatology
 from stdm.model.gaps import GapSolver, krige
-from stdm.model.noise import disturbance
-from stdm.model.weather import Weather, relearn, zoom
+from stdm.model.weather import Weather, relearn
+from stdm.posterior.calibration import gap_inflation, local_variance
 
 WEATHER_ROUNDS, CLIMATOLOGY_ROUNDS = 2, 3
-# R is learned from the record that it then fills, and so promises a little too much inside a gap.
-# This multiplies the variance there. It was set on hidden values of real fields.
-GAP_INFLATION = 1.15
+# A cell that had one value in this many years of a calendar month, as sea ice does, keeps it.
+CONSTANT_YEARS = 5
 BATCH_VALUES = 10_000_000
 
 
@@ -47,47 +46,55 @@ def reconstruct(
 
     X and the layer may run on past the T months of the record, for a forecast.
     """
-    seen, (coefficients, prior) = ~np.isnan(y), background.climatology
-    n_months, n_observed = len(X), len(y)
-    y = np.pad(y, [(0, n_months - n_observed), (0, 0)], constant_values=np.nan)
-    layer, weather = layer_mean @ phi.T, replace(background.weather)
+    seen, record, (coefficients, prior) = ~np.isnan(y), slice(len(y)), background.climatology
+    y = np.pad(y, [(0, len(X) - len(y)), (0, 0)], constant_values=np.nan)
+    layer, usual = layer_mean @ phi.T, X @ coefficients
+    weather = _learn_weather(background.weather, (y - layer - usual)[record], learned_share)
+    solver, scales = GapSolver(seen, weather.precision, weather.rho), weather.scales(len(X))
 
-    first = (y - layer - X @ coefficients)[:n_observed]
-    for _ in range(WEATHER_ROUNDS):
-        # To learn from, each month is filled alone, at a tenth of the cost.
-        scales = weather.scales(n_observed)
-        months = [krige(u, cells, weather.precision) for u, cells in zip(first / scales, seen, strict=True)]
-        weather = relearn(weather, scales * months, seen, learned_share)
+    def weather_given(usual: np.ndarray) -> np.ndarray:
+        return solver.complete(((y - layer - usual) / scales)[:, None])[:, 0]
 
-    solver = GapSolver(seen, weather.precision, weather.rho)
     lat, typical_scale = weather.cells[1], weather.scale.mean(axis=0)
     for _ in range(CLIMATOLOGY_ROUNDS):
-        usual = X @ coefficients
-        complete = (usual + _fill_weather(solver, weather, y - layer - usual))[:n_observed]
-        refitted = shrunk_climatology(complete, X[:n_observed], lat, typical_scale, weather.rho)
-        coefficients = refitted.coefficients
-    usual = X @ coefficients
-    filled = _fill_weather(solver, weather, y - layer - usual)
+        complete = (usual + scales * weather_given(usual))[record]
+        refitted = shrunk_climatology(complete, X[record], lat, typical_scale, weather.rho)
+        usual = X @ refitted.coefficients
+    u = weather_given(usual)
+    mean = _keep_constants(usual + layer + scales * u, y)
 
-    scales = weather.scales(n_months)
-    from_weather = GAP_INFLATION * solver.variances(weather.variance / GAP_INFLATION, n_months)
-    squares = np.where(np.isnan(y), np.nan, (filled / scales) ** 2 / weather.variance)
-    squares /= max(np.nanmean(squares), 1e-300)
-    from_weather *= disturbance(squares, weather.cells, weather.cells, zoom(weather.cells)) ** 2
-    # A mean of n years errs by 1/n of the variance, and neighbours' errors cancel as weather does.
-    # Past 1, the cell has never seen that calendar month, and nothing cancels.
-    errors = error_covariances(X[:n_observed], seen, prior)
-    leverage = np.tensordot(X[:, :, None] * X[:, None, :], errors, ((1, 2), (1, 2)))
-    from_climatology = from_weather * leverage.clip(max=1)
-    from_climatology += weather.variance * (leverage - 1).clip(min=0)
+    # The climatology errs by this share of the weather's variance, and hides as much of it.
+    share = leverage(X, seen, prior, weather.rho)
+    inflation = gap_inflation(weather, u[record], seen, learned_share)
+    inflation /= 1 - min(share[record][seen].mean(), 0.5)
+    # A month without data keeps the weather's usual variance, which needs no correction.
+    from_weather = inflation * solver.variances(weather.variance / inflation, len(X))
+    from_weather *= local_variance(np.where(np.isnan(y), np.nan, u), weather)
+    # Neighbours' climatologies err together, as their weather does, so kriging makes up for as much
+    # of it. Past a share of 1 the cell has never seen that calendar month, and nothing does.
+    from_climatology = from_weather * share.clip(max=1) + weather.variance * (share - 1).clip(min=0)
     from_layer = _layer_variance(solver, scales, phi, layer_draws - layer_mean)
     sd = scales * np.sqrt(from_weather + from_climatology + from_layer)
-    return Reconstruction(usual + layer + filled, np.where(np.isnan(y), sd, 0), usual, weather)
+    return Reconstruction(mean, np.where(np.isnan(y), sd, 0), usual, weather)
 
 
-def _fill_weather(solver: GapSolver, weather: Weather, values: np.ndarray) -> np.ndarray:
-    scales = weather.scales(len(values))
-    return scales * solver.complete((values / scales)[:, None])[:, 0]
+def _learn_weather(first: Weather, values: np.ndarray, share: float) -> Weather:
+    """To learn from, each month of `values` (T, N) is filled alone, at a tenth of the cost."""
+    weather, seen = replace(first), ~np.isnan(values)  # a copy, so that `first` keeps no matrices
+    for _ in range(WEATHER_ROUNDS):
+        scales = weather.scales(len(values))
+        u = [krige(month, weather.precision) for month in values / scales]
+        weather = relearn(weather, scales * u, seen, share)
+    return weather
+
+
+def _keep_constants(mean: np.ndarray, y: np.ndarray) -> np.ndarray:
+    for month in range(12):
+        values = y[month::12]
+        lowest, years = np.fmin.reduce(values), (~np.isnan(values)).sum(axis=0)
+        constant = (np.fmax.reduce(values) == lowest) & (years >= CONSTANT_YEARS)
+        mean[month::12, constant] = lowest[constant]
+    return mean
 
 
 def _layer_variance(

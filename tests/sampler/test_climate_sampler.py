@@ -35,13 +35,16 @@ def small_problem(rng, transition="full"):
 
 def from_prior(case, rng):
     free, A = case.model.free_blocks(2), np.repeat(np.eye(2)[:, :, None], K, axis=2)
+    step = np.full(2, case.usual_step)
     for target, source in np.argwhere(free):
-        own = target == source
-        precision = case.own_precision if own else case.cross_precision
-        while True:
-            mean = np.full(K, PRIORS.own_mean if own else PRIORS.cross_mean)
+        if target != source:
+            mean, precision = np.full(K, PRIORS.cross_mean), case.cross_precision
             A[target, source] = rng.multivariate_normal(mean, linalg.inv(precision))
-            if not own or abs(A[target, source]).max() < 1 + 5 / (MONTHS + 1):
+        while target == source:
+            step[target] = rng.lognormal(np.log(case.usual_step), problem.LOG_STEP_SD)
+            mean, precision = np.full(K, PRIORS.own_mean), case.own_precision(step[target])
+            A[target, source] = rng.multivariate_normal(mean, linalg.inv(precision))
+            if abs(A[target, source]).max() < 1 + 5 / (MONTHS + 1):
                 break
     tau2 = PRIORS.b_tau * case.model.tau2_scale / rng.gamma(PRIORS.a_tau, size=(2, 1))
     scale = case.prior_months * linalg.inv(case.sar.T @ case.sar)
@@ -53,7 +56,7 @@ def from_prior(case, rng):
     path = [shocks[0] * problem.START_VARIANCE**0.5]
     for shock in shocks[1:]:
         path.append(block_matrix(A) @ path[-1] + shock)
-    return Parameters(A, tau2, sigma2, Q=Q, beta=beta), np.reshape(path, (-1, 2, K))
+    return Parameters(A, tau2, sigma2, Q=Q, step=step, beta=beta), np.reshape(path, (-1, 2, K))
 
 
 def expected_evidence(case, parameters, alpha):
@@ -69,7 +72,7 @@ def with_new_data(case, parameters, alpha, rng):
 
 
 def statistics(case, parameters, alpha):
-    A, tau2, sigma2, Q, beta = (getattr(parameters, n) for n in "A tau2 sigma2 Q beta".split())
+    A, tau2, sigma2, Q, beta = (getattr(parameters, n) for n in ["A", "tau2", "sigma2", "Q", "beta"])
     flat, root = alpha.reshape(len(alpha), -1), np.linalg.cholesky(linalg.block_diag(*Q))
     misfit = case.evidence.values - expected_evidence(case, parameters, alpha)
     own, cross = A[[0, 1], [0, 1]], A[[0, 1], [1, 0]]
@@ -86,6 +89,8 @@ def statistics(case, parameters, alpha):
         "cross": cross,
         "tau2": np.log(tau2),
         "sigma2": np.log(sigma2),
+        "step": np.log(parameters.step / case.usual_step),
+        "own steps": np.diff(own) / parameters.step[:, None],
         "Q": np.log(Q.diagonal(axis1=1, axis2=2) / tau2),
         "slow beta": beta[:, [0, -1]],
         "seasonal beta": beta[:, 1:-1],
@@ -118,10 +123,19 @@ def test_the_sweep_keeps_the_joint_distribution(transition):
 
 
 FAULTS = {
-    "Q's df too high": (updates, "draw_inverse_wishart", lambda f: lambda df, *a: f(df + 5, *a)),
-    "tau2 20% high": (updates, "slice_step", lambda f: lambda *a: f(*a) + 0.2),
+    "Q's df too high": (updates, "relax_inverse_wishart", lambda f: lambda df, *a: f(df + 5, *a)),
+    "tau2 and the step 20% high": (updates, "slice_step", lambda f: lambda *a: f(*a) + 0.2),
     "sigma2 20% high": (updates, "draw_sigma2", lambda f: lambda *a: 1.2 * f(*a)),
-    "A shrunk": (updates, "draw_transition", lambda f: lambda *a: 0.9 * f(*a)),
+    "A shrunk": (
+        updates,
+        "draw_transition",
+        lambda f: lambda *a: (drawn := f(*a))._replace(A=0.9 * drawn.A),
+    ),
+    "the step's Jacobian left out": (
+        states,
+        "log_prior",
+        lambda f: lambda case, own, field: f(case, own, field) - 2 * np.log(own.step[field]),
+    ),
     "beta given alpha shrunk": (
         updates,
         "draw_beta_given_alpha",
@@ -144,7 +158,7 @@ def test_it_fails_when_a_conditional_is_broken(fault, monkeypatch):
 
 
 def joint_log_density(case, parameters, alpha):
-    """Of everything, written out with scipy. Q is taken as Q / tau2, and tau2 as its log."""
+    """Of everything, written out with scipy. In the coordinates of `states.log_prior`."""
     A, Q, flat = block_matrix(parameters.A), linalg.block_diag(*parameters.Q), alpha.reshape(-1, 6)
     total = stats.multivariate_normal.logpdf(flat[1:] - flat[:-1] @ A.T, cov=Q).sum()
     total += stats.multivariate_normal.logpdf(flat[0], cov=problem.START_VARIANCE * Q)
@@ -153,9 +167,14 @@ def joint_log_density(case, parameters, alpha):
     total += noise[case.evidence.now.any(axis=3)].sum()
     total += stats.norm.logpdf(parameters.beta, scale=problem.BETA_VARIANCE**0.5).sum()
     for (target, source), mean in np.ndenumerate(PRIORS.transition_mean(2)):
-        precision = case.own_precision if target == source else case.cross_precision
-        away = parameters.A[target, source] - mean
-        total -= away @ precision @ away / 2
+        own = case.own_precision(parameters.step[target])
+        covariance = linalg.inv(own if target == source else case.cross_precision)
+        total += stats.multivariate_normal.logpdf(
+            parameters.A[target, source] - mean, cov=covariance
+        )
+    log_step = np.log(parameters.step)
+    total += stats.norm.logpdf(log_step, np.log(case.usual_step), problem.LOG_STEP_SD).sum()
+    total += (K - 1) * log_step.sum()
     total += stats.invgamma.logpdf(parameters.sigma2, PRIORS.a_sigma, scale=PRIORS.b_sigma).sum()
     tau2, scale = parameters.tau2, PRIORS.b_tau * case.model.tau2_scale
     return total + (stats.invgamma.logpdf(tau2, PRIORS.a_tau, scale=scale) + np.log(tau2)).sum()
@@ -175,7 +194,11 @@ def test_the_integrated_density_is_the_joint_one_over_the_conditional():
     case = small_problem(rng)
     parameters, alpha = from_prior(case, rng)
     conditional, differences = states.FieldConditional(case, parameters, alpha, 1), []
-    for move in (states.trade_with_weather, states.trade_with_persistence) * 2:
+    for move in (
+        states.trade_with_weather,
+        states.trade_with_persistence,
+        states.stretch_persistence,
+    ):
         moved = move(case, parameters, 1, rng.normal(0, 0.1), rng)
         normal, density = conditional.given(moved)
         for size in (0.0, 0.7):
