@@ -29,7 +29,7 @@ def run(case: str, seed: int) -> list[dict]:
     y = stdm.simulate(MODEL, A, tau2, 1.0, months=120, n_lat=18, n_lon=24, memory=0.5, seed=seed)
     if gaps:
         y = y.where(~stdm.gap_mask(y, gaps, seed))
-    chain = {"chains": 1, "warmup": 40, "draws": 200, "keep_states": 0, "progress": False}
+    chain = {"chains": 1, "warmup": 25, "draws": 150, "keep_states": 0, "progress": False}
     draws, rows = stdm.fit(y, MODEL, seed=seed, **chain).posterior.A, []
     for term, (target, source) in TERMS.items():
         own, truth = draws.isel(target=target, source=source), TRUTH[target, source]
@@ -40,7 +40,9 @@ def run(case: str, seed: int) -> list[dict]:
                 "Term": term,
                 "Mean": overall["mean"].item(),
                 "Mean over latitudes covered": bool(overall.lower <= truth <= overall.upper),
-                "Each latitude covered": ((local.lower <= truth) & (truth <= local.upper)).mean().item(),
+                "Each latitude covered": ((local.lower <= truth) & (truth <= local.upper))
+                .mean()
+                .item(),
             }
         )
     return rows

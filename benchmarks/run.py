@@ -9,7 +9,7 @@ import platform
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from typing import Any
@@ -147,18 +147,19 @@ def main(chosen: list[str]) -> int:
     if unknown := set(chosen) - set(parts):
         sys.exit(f"Unknown part {unknown.pop()!r}. Choose from {', '.join(parts)}.")
     print(f"Synthetic stand-in; {platform.platform()}; Python {platform.python_version()}\n")
+    return print_rows(row for name in chosen or parts for row in parts[name]())
+
+
+def print_rows(rows: Iterable[Row]) -> int:
+    """Print a table, and give 1 if it misses a target."""
     print("| Measure | Result | Target | Met |\n|---|---|---|---|")
     missed = False
-    for name in chosen or parts:
-        for label, value, unit, lowest, highest in parts[name]():
-            met = (lowest or 0) <= value <= (highest or np.inf)
-            target = f"≥ {lowest}" if lowest else f"≤ {highest}" if highest else ""
-            verdict = target and ("yes" if met else "NO")
-            print(
-                f"| {label} | {value:.3g} {unit} | {target} | {verdict} |",
-                flush=True,
-            )
-            missed |= not met
+    for label, value, unit, lowest, highest in rows:
+        met = (lowest or 0) <= value <= (highest or np.inf)
+        limits = [f"{sign} {limit}" for sign, limit in (("≥", lowest), ("≤", highest)) if limit]
+        verdict = "" if not limits else "yes" if met else "NO"
+        print(f"| {label} | {value:.3g} {unit} | {', '.join(limits)} | {verdict} |", flush=True)
+        missed |= not met
     return int(missed)
 
 

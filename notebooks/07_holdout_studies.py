@@ -84,7 +84,8 @@ study = Study(
     "07_holdout_studies", profile, out, seed=seed, jobs=jobs, scheduler=scheduler,
     progress=progress, level=level, chains=chains, warmup=warmup, draws=draws, engine=engine,
 )  # fmt: skip
-y = study.prepare(study.open(data, variables, pressure, member), n_lat, n_lon, base_period)
+fields = stdm.regrid(study.open(data, variables, pressure, member), n_lat, n_lon)
+y = study.prepare(fields, n_lat, n_lon, base_period)
 model = stdm.Model.paper(study.profile.level, kappa)
 priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cross_mean)
 
@@ -96,8 +97,7 @@ priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cros
 # that `stdm.regrid` makes.
 #
 # There is a leak, which we keep so that the scores stay comparable: the anomalies were
-# standardised with a climatology that includes the hidden values. Setting `base_period` to years
-# outside the block closes it for the block.
+# standardised with a climatology that includes the hidden values. We measure it below.
 
 # %%
 window = Timeline.of(y, event).window(2, 37, box_time)
@@ -240,6 +240,33 @@ if "AOD" in y and as_published and not y.attrs.get("synthetic"):
         )
 
 # %% [markdown]
+# ## The size of the leak
+#
+# A real gap is there before the climatology. `stdm.score_gaps` therefore cuts the block out of the
+# raw field, standardises what is left, fits, and turns the predictions back. It reports the errors
+# in the same unit as above, so the two can be compared. Its chains are short, which is enough for a
+# mean. Notebook 9 explains the difference and mends it.
+
+# %%
+leak = {}
+for field in y:
+    if block.all("time").any():
+        continue  # a block that lasts the whole record leaves no climatology at all
+    with study.noting_warnings():
+        table = stdm.score_gaps(fields, field, block, model, priors=priors, **study.fill_options)
+    leaky, honest = overall.loc[f"{field} block", "Multivariate"], table.loc["model"]
+    leak[field, "Standardised first (the paper)"] = [leaky.RMSPE, leaky.Coverage]
+    leak[field, "Gap first"] = [honest.rmspe, honest.coverage]
+    study.finding(
+        f"With the {field} block cut before standardising, the multivariate model's RMSPE goes "
+        f"from {leaky.RMSPE:.2f} to {honest.rmspe:.2f}, and its coverage from {leaky.Coverage:.0%} "
+        f"to {honest.coverage:.0%}."
+    )
+if leak:
+    leak = pd.DataFrame(leak, ["RMSPE", "Coverage"]).T.rename_axis(["Field", "Protocol"])
+    study.table(leak, "leak", "The multivariate model on the block, both ways.", key=True)
+
+# %% [markdown]
 # ## Why the published CRPS is so much lower
 #
 # The authors' script scores the predictive draws against *their own mean*, not against the hidden
@@ -318,4 +345,5 @@ study.figure(
 # - A gap needs no special treatment: the states are drawn everywhere, and predictions follow.
 # - Judge predictions against the hidden values, with a score that rewards honest uncertainty.
 # - Always include a plain baseline. Scattered holdouts flatter a smooth model; a large block is the
-#   real test. Notebook 9 builds a model that does better on MERRA-2.
+#   real test.
+# - Standardising before hiding leaks the answer. Notebook 9 builds a model for real gaps.

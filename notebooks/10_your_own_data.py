@@ -173,8 +173,8 @@ for attempt in attempts:
 # %% [markdown]
 # ## Another event
 #
-# Notebooks 1 and 6 to 9 take the event, and the windows and the holdout box follow it unless you
-# set them too. For El Chichón:
+# Notebooks 1, 6 to 9 and 11 take the event, and the windows and the holdout box follow it unless
+# you set them too. For El Chichón:
 #
 # ```
 # stdm run --data my_files/ -p event 1982-04 -p before 1980-01,1982-03 -p box_lon 150,-120

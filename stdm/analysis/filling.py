@@ -9,13 +9,13 @@ from stdm.data.layout import cell_locations, gridded, provenance, stack_fields
 from stdm.data.months import month_numbers
 from stdm.data.seasons import anomalies, climatology
 from stdm.errors import InputError, true_or_false
-from stdm.fitting.api import fit
+from stdm.fitting.api import fit_many
 from stdm.model import Model
 from stdm.posterior.prediction import normal_interval, tail_probabilities
 from stdm.version import __version__
 
 # A fill depends little on the parameters, so it needs far shorter chains than a study of them.
-FILL_CHAINS: dict[str, Any] = {"warmup": 40, "draws": 60}
+FILL_CHAINS: dict[str, Any] = {"warmup": 20, "draws": 50}
 
 
 def fill(
@@ -32,7 +32,7 @@ def fill(
 
     model         `Model.climate()`, unless given. Another one is fitted to `stdm.anomalies`.
     everywhere    also fill the cells that are never observed, such as land in an ocean field
-    fit_options   for `stdm.fit`; warmup and draws are 40 and 60 unless given
+    fit_options   for `stdm.fit`; warmup and draws are 20 and 50 unless given
     """
     fields, model = gridded(fields), Model.climate() if model is None else model
     true_or_false("everywhere", everywhere)
@@ -46,9 +46,8 @@ def fill(
             "A cell that is never observed has no climatology to standardise with. Use "
             "Model.climate(), or drop everywhere."
         )
-    fitted = fit(
-        fields if model.is_climate else anomalies(fields), model, **FILL_CHAINS | fit_options
-    )
+    y = fields if model.is_climate else anomalies(fields)
+    (fitted,) = fit_many([y], model, **(FILL_CHAINS | fit_options))
 
     mean = stack_fields(fields).values.copy()
     sd = 0 * np.abs(mean)

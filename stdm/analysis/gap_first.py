@@ -39,13 +39,20 @@ def score_gaps(
     if not isinstance(models, Mapping) or set(models) & set(PLAIN_FILLS):
         raise InputError(f"models must be a stdm.Model, or a dict of them not named {PLAIN_FILLS}.")
     training, truth = withhold(fields, field, mask)
+    everywhere = all(getattr(model, "is_climate", False) for model in models.values())
+    if not everywhere:  # only the climate model can fill a cell that is hidden for all time
+        truth = truth.where(training[field].notnull().any("time"))
+        if truth.isnull().all():
+            raise InputError(
+                "The mask hides its cells for all time, and only Model.climate() can fill those. "
+                "Leave out the other models, or score them on anomalies with stdm.holdout."
+            )
+    everywhere &= bool((truth.notnull() & training[field].isnull().all("time")).any())
     fills = {}
     for name, model in models.items():
         with warnings.catch_warnings(action="ignore", category=GapWarning):  # that is the test
-            filled = fill(
-                training, model, everywhere=_is_needed(model, training, truth), **fit_options
-            )
-        fills[name] = filled["mean"].sel(field=field), filled["sd"].sel(field=field)
+            filled = fill(training, model, everywhere=everywhere, **fit_options).sel(field=field)
+        fills[name] = filled["mean"], filled["sd"]
     fills |= {name: plain_fill(name, training[field]) for name in PLAIN_FILLS}
     rows = {name: score_fill(*moments, truth, fields) for name, moments in fills.items()}
     table = {
@@ -53,17 +60,6 @@ def score_gaps(
         for name, scores in rows.items()
     }
     return pd.DataFrame(table).T.rename_axis("predictor")
-
-
-def _is_needed(model: Model, training: xr.Dataset, truth: xr.DataArray) -> bool:
-    """Whether the mask hides some cell for all time, so that `fill` must be asked for it."""
-    lost = bool((truth.notnull().any("time") & training[truth.name].isnull().all("time")).any())
-    if lost and not getattr(model, "is_climate", True):
-        raise InputError(
-            "The mask hides some cells for all time, and only Model.climate() can fill those. "
-            "Leave out the other models, or score them on anomalies with stdm.holdout."
-        )
-    return lost
 
 
 def score_fill(

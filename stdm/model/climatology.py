@@ -59,11 +59,13 @@ def rough_climatology(
     y: np.ndarray, X: np.ndarray, lat: np.ndarray, rounds: int = 10
 ) -> np.ndarray:
     """(T, N), judging each year of a cell against what the rest of its latitude did that year."""
-    shared = np.zeros_like(y)
+    shared, weak = np.zeros_like(y), WEAK_PRIOR[: X.shape[1]]
     for _ in range(rounds):
-        usual = X @ regress(y - shared, X, WEAK_PRIOR[: X.shape[1]])
+        usual = X @ regress(y - shared, X, weak)
         shared = zonal_means(y - usual, lat)
-    return usual
+    # The rounds make a latitude's cells agree. What they then share on average is climatology too.
+    row_seen = zonal_means(0 * y + 1, lat) > 0
+    return usual + X @ regress(np.where(row_seen, shared, np.nan), X, weak)
 
 
 def shrunk_climatology(

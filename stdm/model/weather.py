@@ -141,7 +141,8 @@ def relearn(weather: Weather, values: np.ndarray, seen: np.ndarray, share: float
     n_months, rho = len(values), weather.rho
     squares = np.where(seen, values**2, np.nan) * n_months / (n_months - SPENT_MONTHS)
     weather = replace(weather, scale=pooled_scale(squares, weather.cells, SCALE_WIDTH))
-    patterns = learned_patterns(values / weather.scales(n_months), seen.any(axis=1), rho, share)
+    has_data = np.asarray(seen.any(axis=1))
+    patterns = learned_patterns(values / weather.scales(n_months), has_data, rho, share)
     left = 1 - rho**2 - (patterns**2).sum(axis=0).mean()  # of R's mean variance
     weights = weather.kernel_weights * left / weather.kernel_weights.sum()
     return replace(weather, kernel_weights=weights, patterns=patterns)

@@ -28,6 +28,7 @@ class Reconstruction(NamedTuple):
     mean: np.ndarray
     sd: np.ndarray
     usual: np.ndarray  # the climatology
+    u: np.ndarray  # the weather before its scale, with its gaps filled
     weather: Weather
 
 
@@ -75,7 +76,7 @@ def reconstruct(
     from_climatology = from_weather * share.clip(max=1) + weather.variance * (share - 1).clip(min=0)
     from_layer = _layer_variance(solver, scales, phi, layer_draws - layer_mean)
     sd = scales * np.sqrt(from_weather + from_climatology + from_layer)
-    return Reconstruction(mean, np.where(np.isnan(y), sd, 0), usual, weather)
+    return Reconstruction(mean, np.where(np.isnan(y), sd, 0), usual, u, weather)
 
 
 def _learn_weather(first: Weather, values: np.ndarray, share: float) -> Weather:

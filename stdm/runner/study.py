@@ -18,6 +18,7 @@ from IPython.display import display
 from matplotlib.figure import Figure
 
 from stdm import plots
+from stdm.analysis.filling import FILL_CHAINS
 from stdm.data.grids import regrid
 from stdm.data.layout import provenance, require_field
 from stdm.data.months import month_numbers, span_label
@@ -60,6 +61,7 @@ class Study:
         chosen = {name: value for name, value in chain_settings.items() if value is not None}
         own = {name: chosen.pop(name) for name in ("level", "warmup", "draws") if name in chosen}
         self.profile = replace(PROFILES[one_of("profile", profile, PROFILES)], **own)
+        self._chosen_lengths = {name: value for name, value in own.items() if name != "level"}
         lengths = {"warmup": self.profile.warmup, "draws": self.profile.draws}
         self._options = {"chains": 2, "engine": "auto", **lengths, **chosen}
         self._options["seed"] = whole_number("seed", seed, 0)
@@ -77,7 +79,7 @@ class Study:
         self, data: Any, variables: Any = None, pressure: Any = None, member: Any = None
     ) -> xr.Dataset:
         """`stdm.open_fields`, noting for the report what was opened."""
-        with self._noting_warnings():
+        with self.noting_warnings():
             fields = open_fields(
                 data, variables, pressure, member=member, progress=self._execution["progress"]
             )
@@ -95,7 +97,7 @@ class Study:
 
     def prepare(self, fields: xr.Dataset, n_lat: int, n_lon: int, base_period: Any) -> xr.Dataset:
         """`stdm.regrid`, then `stdm.anomalies`, noting for the report what was masked."""
-        with self._noting_warnings():
+        with self.noting_warnings():
             return anomalies(regrid(fields, n_lat, n_lon), base_period)
 
     @staticmethod
@@ -104,6 +106,19 @@ class Study:
         name = chosen or (usual if usual in y else str(list(y)[otherwise]))
         require_field(y, name)
         return name
+
+    @property
+    def fill_options(self) -> dict[str, Any]:
+        """The run's settings for `stdm.fill` and `stdm.score_gaps`, whose chains stay short."""
+        lengths = {name: min(self._options[name], most) for name, most in FILL_CHAINS.items()}
+        return (
+            self._options | lengths | self._chosen_lengths | self._execution | {"progress": False}
+        )
+
+    def moved(self, notebook: str, **given: Any) -> None:
+        """Say where parameters went that this notebook accepts but no longer uses."""
+        if names := [name for name, value in given.items() if value is not None]:
+            print(f"Note: this notebook does not use {', '.join(names)}. Notebook {notebook} does.")
 
     def fit(
         self, name: str, y: xr.Dataset, model: Model, priors: Priors | None = None, **options: Any
@@ -129,7 +144,7 @@ class Study:
                 request["checkpoint"] = path.with_suffix(".checkpoint")
             missing.append((name, path, request))
 
-        with self._noting_warnings():
+        with self.noting_warnings():
             todo = [request for _, _, request in missing]
             for index, result in (
                 fits_as_completed(todo, **options, **self._execution) if todo else ()
@@ -201,12 +216,13 @@ class Study:
         print(f"{name}{' (stored fit)' * (seconds is None)}: {diagnostics.verdict(result.mixing)}")
 
     @contextmanager
-    def _noting_warnings(self) -> Iterator[None]:
+    def noting_warnings(self, *expected: type[Warning]) -> Iterator[None]:
+        """Turn the warnings of a block into notes, here and in the report, but for `expected`."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             yield
         for warning in caught:
-            if issubclass(warning.category, UserWarning):
+            if issubclass(warning.category, UserWarning) and warning.category not in expected:
                 self.record.notes.append(str(warning.message))
                 print(f"Note: {warning.message}")
         self._save()

@@ -169,7 +169,7 @@ def test_the_timeline_gives_the_papers_windows_and_cuts_them_to_the_data(fields)
 
 def test_copying_the_notebooks_never_overwrites_edits(tmp_path, capsys):
     assert cli.main(["notebooks", str(tmp_path)]) == cli.main(["notebooks", str(tmp_path)]) == 0
-    assert len(list(tmp_path.glob("*.py"))) == 10
+    assert len(list(tmp_path.glob("*.py"))) == 12
     (tmp_path / "06_application.py").write_text("mine")
     assert cli.main(["notebooks", str(tmp_path)]) == 2
     assert (

@@ -10,7 +10,6 @@ from stdm.model.climatology import design
 from stdm.model.weather import Weather
 from stdm.sampler.climate import gibbs, problem, states, updates
 from stdm.sampler.climate.evidence import Evidence, gather_evidence
-from stdm.sampler.engines import StateDraw
 from stdm.sampler.problem import Parameters
 
 PRIORS = Priors(a_sigma=5, b_sigma=4, a_tau=5, b_tau=4, lam=0.4, own_mean=0.5, cross_mean=0.1)
@@ -72,7 +71,7 @@ def with_new_data(case, parameters, alpha, rng):
 
 
 def statistics(case, parameters, alpha):
-    A, tau2, sigma2, Q, beta = (getattr(parameters, n) for n in ["A", "tau2", "sigma2", "Q", "beta"])
+    A, tau2, sigma2, *_, Q, _, beta = parameters
     flat, root = alpha.reshape(len(alpha), -1), np.linalg.cholesky(linalg.block_diag(*Q))
     misfit = case.evidence.values - expected_evidence(case, parameters, alpha)
     own, cross = A[[0, 1], [0, 1]], A[[0, 1], [1, 0]]
@@ -100,7 +99,14 @@ def statistics(case, parameters, alpha):
     return found
 
 
-def z_scores(transition="full", replicates=REPLICATES):
+def states_alone(case, parameters, alpha, rng):
+    """Without the Gibbs steps, which would mend what a wrong Metropolis step had done."""
+    for field in (0, 1, 0, 1):
+        parameters, alpha = states.draw_field(case, parameters, alpha, field, rng)
+    return parameters, alpha
+
+
+def z_scores(step, transition="full", replicates=REPLICATES):
     rng = np.random.default_rng(0)
     case, differences = small_problem(rng, transition), []
     for _ in range(replicates):
@@ -108,18 +114,19 @@ def z_scores(transition="full", replicates=REPLICATES):
         before = statistics(with_new_data(case, parameters, alpha, rng), parameters, alpha)
         for _ in range(SWEEPS):
             case = with_new_data(case, parameters, alpha, rng)
-            last = StateDraw(alpha.transpose(1, 2, 0))
-            parameters, drawn = gibbs.sweep(case, parameters, last, rng)
-            alpha = drawn.states.transpose(2, 0, 1)
+            parameters, alpha = step(case, parameters, alpha, rng)
         after = statistics(case, parameters, alpha)
         differences.append([after[name] - before[name] for name in before])
     errors = np.maximum(np.std(differences, axis=0) / np.sqrt(replicates), 1e-12)
     return dict(zip(before, np.abs(np.mean(differences, axis=0)) / errors, strict=True))
 
 
-@pytest.mark.parametrize("transition", ["full", "lower", "identity"])
-def test_the_sweep_keeps_the_joint_distribution(transition):
-    assert {name: z for name, z in z_scores(transition).items() if z > LIMIT} == {}
+@pytest.mark.parametrize(
+    ("step", "transition"),
+    [(gibbs.one_pass, kind) for kind in ("full", "lower", "identity")] + [(states_alone, "full")],
+)
+def test_the_sweep_keeps_the_joint_distribution(step, transition):
+    assert {name: z for name, z in z_scores(step, transition).items() if z > LIMIT} == {}
 
 
 FAULTS = {
@@ -154,7 +161,8 @@ FAULTS = {
 def test_it_fails_when_a_conditional_is_broken(fault, monkeypatch):
     module, name, spoil = FAULTS[fault]
     monkeypatch.setattr(module, name, spoil(getattr(module, name)))
-    assert max(z_scores(replicates=150).values()) > LIMIT
+    step = states_alone if module is states else gibbs.one_pass
+    assert max(z_scores(step, replicates=120).values()) > LIMIT
 
 
 def joint_log_density(case, parameters, alpha):
@@ -205,7 +213,7 @@ def test_the_integrated_density_is_the_joint_one_over_the_conditional():
             A, beta = moved.A.copy(), moved.beta.copy()
             alpha[:, 1], coefficients = normal.draw(FixedNoise(size))
             beta[1, 0], beta[1, -1], A[1, 0] = coefficients.reshape(3, K)
-            log_determinant = np.log(normal._factor[0]).sum()
+            log_determinant = -np.log(normal._whiteners.diagonal(axis1=1, axis2=2)).sum()
             log_determinant += np.log(normal._coefficients._factor.diagonal()).sum()
             of_z = log_determinant - size**2 * (alpha[:, 1].size + coefficients.size) / 2
             joint = joint_log_density(case, moved._replace(A=A, beta=beta), alpha)

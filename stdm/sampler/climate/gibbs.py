@@ -8,6 +8,8 @@ from stdm.sampler.climate.problem import Evolution, ZonalProblem, seasons
 from stdm.sampler.engines import StateDraw
 from stdm.sampler.problem import Parameters
 
+MONTHS_A_SWEEP = 240
+
 
 def starting_point(problem: ZonalProblem, rng: np.random.Generator) -> tuple[Parameters, StateDraw]:
     """Different for each chain, so that R-hat means something."""
@@ -29,7 +31,17 @@ def starting_point(problem: ZonalProblem, rng: np.random.Generator) -> tuple[Par
 def sweep(
     problem: ZonalProblem, parameters: Parameters, last: StateDraw, rng: np.random.Generator
 ) -> tuple[Parameters, StateDraw]:
-    alpha, fields = last.states.transpose(2, 0, 1), range(len(parameters.A))
+    """A short record says little, so its chain moves slowly. It gets up to three cheap passes."""
+    alpha = last.states.transpose(2, 0, 1)
+    for _ in range(np.clip(round(MONTHS_A_SWEEP / len(alpha)), 1, 3)):
+        parameters, alpha = one_pass(problem, parameters, alpha, rng)
+    return parameters, StateDraw(np.ascontiguousarray(alpha.transpose(1, 2, 0)))
+
+
+def one_pass(
+    problem: ZonalProblem, parameters: Parameters, alpha: np.ndarray, rng: np.random.Generator
+) -> tuple[Parameters, np.ndarray]:
+    fields = range(len(parameters.A))
     for field in fields:
         parameters, alpha = states.draw_field(problem, parameters, alpha, field, rng)
     evolution = Evolution.of(parameters)
@@ -52,4 +64,4 @@ def sweep(
     if problem.model.transition != "identity":
         for field in fields:
             parameters = updates.draw_transition(problem, parameters, alpha, field, rng)
-    return parameters, StateDraw(np.ascontiguousarray(alpha.transpose(1, 2, 0)))
+    return parameters, alpha

@@ -2,8 +2,8 @@
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg.blas import dtbsv, dtrsv
-from scipy.linalg.lapack import dtbtrs
+from scipy.linalg.blas import dtrsv
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 
 class Normal:
@@ -24,47 +24,50 @@ class Normal:
         return self.at(rng.standard_normal(len(self._half)))
 
 
-def as_band(within: np.ndarray, between: np.ndarray) -> np.ndarray:
-    """Blocks (..., K, K) on and right of the diagonal, as rows (..., K, 2 K) from the diagonal."""
-    size = within.shape[-1]
-    rows = np.concatenate([within, between, np.zeros_like(within)], axis=-1)
-    row = np.arange(size)[:, None]
-    return rows[..., row, row + np.arange(2 * size)]
-
-
 class SeriesNormal:
-    """Over a series (T, K) and a few coefficients (n,).
+    """Over a series (T, K) and a few coefficients (n,), where P is block tridiagonal in the series.
 
-    P is block tridiagonal for the series, given as a `band` (T, K, 2 K) that is overwritten. Its
-    entries between the two are `coupling` (T, K, n), and among the coefficients `corner` (n, n).
+    Month t's row of P is `within[t]` (K, K) for itself, `between[t]` (K, K) for the next month and
+    `coupling[t]` (K, n) for the coefficients. Among those, P is `corner` (n, n).
     """
 
     def __init__(
         self,
-        band: np.ndarray,
+        within: np.ndarray,
+        between: np.ndarray,
         coupling: np.ndarray,
         corner: np.ndarray,
         series_information: np.ndarray,
         corner_information: np.ndarray,
     ) -> None:
-        self._shape, size = series_information.shape, series_information.size
-        self._factor = linalg.cholesky_banded(
-            band.reshape(size, -1).T, overwrite_ab=True, lower=True, check_finite=False
-        )
-        self._half = self._solve(series_information.ravel())
-        self._coupling = dtbtrs(self._factor, coupling.reshape(size, -1), uplo="L")[0]
-        self._coefficients = Normal(  # with the series integrated out
-            corner - self._coupling.T @ self._coupling,
-            corner_information - self._coupling.T @ self._half,
-        )
-        self.log_integral = self._half @ self._half / 2 - np.log(self._factor[0]).sum()
-        self.log_integral += self._coefficients.log_integral
+        n_times, size, _ = within.shape
+        rows = np.concatenate([between, coupling, series_information[:, :, None]], axis=2)
+        # Block Cholesky factorisation: each month is whitened, and then taken out of the next.
+        self._whiteners = np.empty_like(within)
+        carried = np.zeros(rows.shape[1:])
+        for time in range(n_times):
+            factor, failed = dpotrf(within[time] - carried[:, :size], lower=True)
+            if failed:
+                raise np.linalg.LinAlgError("the states' precision is not positive definite")
+            self._whiteners[time] = dtrtri(factor, lower=True)[0]
+            carried[:, :size] = 0
+            rows[time] = self._whiteners[time] @ (rows[time] - carried)
+            carried = rows[time, :, :size].T @ rows[time]
+        self._between, self._coupling, self._half = np.split(rows, [size, -1], axis=2)
+
+        rest = rows.reshape(n_times * size, -1)[:, size:]
+        taken = rest.T @ rest
+        self._coefficients = Normal(corner - taken[:-1, :-1], corner_information - taken[:-1, -1])
+        self.log_integral = taken[-1, -1] / 2 + self._coefficients.log_integral
+        self.log_integral += np.log(self._whiteners.diagonal(axis1=1, axis2=2)).sum()
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The series and the coefficients."""
+        """The coefficients first, and then the series backwards in time."""
         coefficients = self._coefficients.draw(rng)
-        noisy = self._half - self._coupling @ coefficients + rng.standard_normal(len(self._half))
-        return self._solve(noisy, transposed=True).reshape(self._shape), coefficients
-
-    def _solve(self, vector: np.ndarray, transposed: bool = False) -> np.ndarray:
-        return dtbsv(len(self._factor) - 1, self._factor, vector, lower=True, trans=transposed)
+        series = self._half[:, :, 0] - self._coupling @ coefficients
+        series += rng.standard_normal(series.shape)
+        following = np.zeros(series.shape[1])
+        for time in reversed(range(len(series))):
+            following = self._whiteners[time].T @ (series[time] - self._between[time] @ following)
+            series[time] = following
+        return series, coefficients

@@ -8,7 +8,6 @@ import numpy as np
 from stdm.model import Model, Priors
 from stdm.model.climatology import CYCLES
 from stdm.sampler.climate.evidence import Evidence
-from stdm.sampler.climate.normal import as_band
 from stdm.sampler.problem import Parameters
 
 BETA_VARIANCE = 4.0  # in units of the field's anomalies, so practically flat
@@ -36,7 +35,8 @@ class ZonalProblem(NamedTuple):
     cross_precision: np.ndarray  # (K, K) of a block of cross terms of A, a priori
     slow: np.ndarray  # the columns of X that are not seasonal: the level, and any trend
     # The evidence's precision for sigma2 = 1: about x, between x and beta, and about beta.
-    band: np.ndarray  # (M, T + 1, K, 2 K)
+    within: np.ndarray  # (M, T + 1, K, K) x_t with itself
+    between: np.ndarray  # (M, T + 1, K, K) x_t with x_{t+1}
     slow_coupling: np.ndarray  # (M, T + 1, K, slow K)
     beta_eigenvalues: np.ndarray  # (M, P K)
     beta_eigenvectors: np.ndarray  # (M, P K, P K)
@@ -89,7 +89,8 @@ def build_zonal_problem(
         differences=model.differences().toarray(),
         cross_precision=model.transition_precision(CROSS_VARIANCE_SHARE * priors.lam).toarray(),
         slow=slow,
-        band=np.ascontiguousarray(as_band(within, between).swapaxes(0, 1)),
+        within=within.swapaxes(0, 1).copy(),
+        between=between.swapaxes(0, 1).copy(),
         slow_coupling=slow_coupling.reshape(n_fields, n_months + 1, n_basis, -1),
         beta_eigenvalues=eigenvalues.clip(min=0),
         beta_eigenvectors=eigenvectors,

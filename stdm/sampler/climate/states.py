@@ -8,7 +8,7 @@ are jointly normal, which makes the integral exact.
 
 import numpy as np
 
-from stdm.sampler.climate.normal import SeriesNormal, as_band
+from stdm.sampler.climate.normal import SeriesNormal
 from stdm.sampler.climate.problem import (
     BETA_VARIANCE,
     START_VARIANCE,
@@ -50,14 +50,15 @@ class FieldConditional:
         (A, Q_inverse), own = evolution, slice(field * n_basis, (field + 1) * n_basis)
 
         arriving, leaving = Q_inverse[own, own], A[:, own].T @ Q_inverse @ A[:, own]
-        between = -A[:, own].T @ Q_inverse[:, own]
-        band = problem.band[field] / sigma2
-        band[0] += as_band(arriving / START_VARIANCE + leaving, between)
-        band[1:-1] += as_band(arriving + leaving, between)
-        band[-1] += as_band(arriving, 0 * between)
+        within = problem.within[field] / sigma2
+        within[0] += arriving / START_VARIANCE
+        within[1:] += arriving
+        within[:-1] += leaving
+        between = problem.between[field] / sigma2 - A[:, own].T @ Q_inverse[:, own]
         strain = evolution.strain(self.alpha)
         normal = SeriesNormal(
-            band,
+            within,
+            between,
             *self._coefficient_precisions(blocks[field, field], arriving, sigma2),
             self.pull / sigma2 - strain[:, field],
             self._coefficient_information(sigma2),
@@ -120,7 +121,8 @@ def draw_field(
     normal, density = conditional.given(parameters)
     moves = [trade_with_weather]
     if problem.model.free_blocks(alpha.shape[1])[field, field]:
-        moves += [trade_with_persistence, stretch_persistence, trade_with_persistence]
+        other = trade_with_weather if rng.random() < 0.6 else stretch_persistence
+        moves = [trade_with_persistence, other]
     for move in moves:
         # Nothing is tuned: the move is small or large at random.
         size = rng.normal(0, 10 ** rng.uniform(-0.6, 0.1))

@@ -26,8 +26,10 @@ def draw_beta_given_alpha(
     information = problem.X.T @ gradient.transpose(1, 0, 2)  # (M, P, K)
     vectors = problem.beta_eigenvectors
     precisions = problem.beta_eigenvalues / sigma2[:, None] + 1 / BETA_VARIANCE
-    means = (information.reshape(len(vectors), 1, -1) @ vectors)[:, 0] / precisions
-    drawn = means + rng.standard_normal(means.shape) / np.sqrt(precisions)
+    # The noise is turned too, so that the draw does not depend on which eigenvectors LAPACK chose.
+    both = np.array([information, rng.standard_normal(information.shape)])
+    turned, noise = (both.reshape(2, len(vectors), 1, -1) @ vectors)[:, :, 0]
+    drawn = turned / precisions + noise / np.sqrt(precisions)
     return (vectors @ drawn[:, :, None]).reshape(information.shape)
 
 
