@@ -3,7 +3,7 @@
     python benchmarks/recovery.py [RUNS]
 
 Each run simulates two fields, of which the first drives the second, and fits them from scratch.
-Exits with 1 if a 95% interval holds the truth in under 88% of the runs. It takes about 20 minutes.
+Exits with 1 if a 95% interval holds the truth in under 88% of the runs. It takes about 9 minutes.
 """
 
 import sys
@@ -12,24 +12,42 @@ from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from scipy.signal import lfilter
 
 import stdm
+from stdm.data.layout import cell_locations
+from stdm.model.noise import stretched_distance
 
 MODEL = stdm.Model.climate()
 TRUTH = np.array([[0.9, 0.0], [0.1, 0.6]])
 TERMS = {"Persistence 0.9": (0, 0), "Persistence 0.6": (1, 1), "Cross term 0.1": (1, 0)}
-# The layer's innovation variance beside weather of variance 1, and the kind of gap.
-CASES = {"Strong layer": (0.5, None), "Weak layer": (0.1, None), "Strong, gaps": (0.5, "long")}
+CASES = ("Strong layer", "Weak layer, other weather, gaps")
+FIRST_SEED = 2000  # lower ones were used while the model was designed
 LEAST_COVERAGE = 0.88
 
 
+def simulated(case: str, seed: int) -> xr.Dataset:
+    """The weather has variance 1 and memory 0.5, and the layer's innovations 0.5 or 0.1."""
+    A, grid = np.repeat(TRUTH[:, :, None], MODEL.size, axis=2), {"n_lat": 18, "n_lon": 24}
+    if case == "Strong layer":
+        return stdm.simulate(MODEL, A, 0.5, 1.0, months=120, memory=0.5, seed=seed, **grid)
+    y, rng = (
+        stdm.simulate(MODEL, A, 0.1, 0, months=120, seed=seed, **grid),
+        np.random.default_rng([seed, 1]),
+    )
+    # An exponential covariance, which is not among the model's kernels.
+    cells = cell_locations(y)
+    root = np.linalg.cholesky(np.exp(-stretched_distance(cells, cells, 2.0) / 0.5))
+    for field in y.values():
+        weather = lfilter([0.75**0.5], [1, -0.5], rng.standard_normal((140, len(root))), axis=0)
+        field.values += (weather[20:] @ root.T).reshape(field.shape)
+    return y.where(~stdm.gap_mask(y, "long", seed))
+
+
 def run(case: str, seed: int) -> list[dict]:
-    tau2, gaps = CASES[case]
-    A = np.repeat(TRUTH[:, :, None], MODEL.size, axis=2)
-    y = stdm.simulate(MODEL, A, tau2, 1.0, months=120, n_lat=18, n_lon=24, memory=0.5, seed=seed)
-    if gaps:
-        y = y.where(~stdm.gap_mask(y, gaps, seed))
-    chain = {"chains": 1, "warmup": 25, "draws": 150, "keep_states": 0, "progress": False}
+    y = simulated(case, seed)
+    chain = {"chains": 1, "warmup": 12, "draws": 120, "keep_states": 0, "progress": False}
     draws, rows = stdm.fit(y, MODEL, seed=seed, **chain).posterior.A, []
     for term, (target, source) in TERMS.items():
         own, truth = draws.isel(target=target, source=source), TRUTH[target, source]
@@ -49,7 +67,7 @@ def run(case: str, seed: int) -> list[dict]:
 
 
 def main(runs: int) -> int:
-    todo = [(case, 1000 + seed) for case in CASES for seed in range(runs)]
+    todo = [(case, FIRST_SEED + seed) for case in CASES for seed in range(runs)]
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         rows = [row for found in pool.map(run, *zip(*todo, strict=True)) for row in found]
     table = pd.DataFrame(rows).groupby(["Case", "Term"], sort=False).mean()

@@ -23,14 +23,16 @@ SETTINGS = {
     "n_lat": 12,
     "n_lon": 24,
     "window_step": 48,
+    "gap_kinds": ["short"],
 }
+# This notebook makes some twenty fills.
+OWN_SETTINGS = {"09": {"n_lat": 8, "n_lon": 16, "chains": 1, "warmup": 3, "draws": 8}}
 
 
 def remake(path: Path) -> None:
     notebook = read_notebook(path)
-    values = {
-        name: value for name, value in SETTINGS.items() if name in parameters.declared(notebook)
-    }
+    settings = SETTINGS | OWN_SETTINGS.get(path.stem[:2], {})
+    values = {name: settings[name] for name in settings if name in parameters.declared(notebook)}
     with tempfile.TemporaryDirectory() as folder:
         executed = execute(notebook, values, Path(folder, f"{path.stem}.ipynb"))
     executed.metadata = {"kernelspec": executed.metadata.kernelspec}

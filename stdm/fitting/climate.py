@@ -39,7 +39,7 @@ class ClimateJob(Job):
             settings.chains, jobs, settings.draws,
             kept=self.stride and -(-settings.draws // self.stride),
         )  # fmt: skip
-        return size, "ffbs", n_fields * max(0.04, 1.2e-4 * n_months)
+        return size, "ffbs", n_fields * max(0.04, 3e-4 * n_months)
 
     def _reduce(self) -> ZonalProblem:
         grid, n_months = cell_locations(self.observed), len(self.values)

@@ -141,7 +141,7 @@ class Model:
         """
         preset: dict[str, Any] = {
             "layers": [ZonalLayer(overlap=3.0)],
-            "transition_step": 0.02,
+            "transition_step": 0.01,
             "noise": "weather",
             "tau2_scale": 0.05,
         }

@@ -121,19 +121,21 @@ def first_guess(anomalies: np.ndarray, cells: Points, has_memory: bool) -> Weath
     """From the departures from the zonal mean, which no zonal signal can disturb."""
     lat = cells[1]
     eddies = anomalies - zonal_means(anomalies, lat)
-    scale = pooled_scale(eddies**2, cells, FIRST_SCALE_WIDTH)
-    u = eddies / scale[np.arange(len(eddies)) % 12]
-    typical = scale.mean(axis=0)
-    rows = np.equal.outer(lat, np.unique(lat)) * (typical.mean() / typical)[:, None]
-    weights = fit_kernels(u, cells, rows)
+    rows, season = np.equal.outer(lat, np.unique(lat)), np.arange(len(eddies)) % 12
 
-    # The weather has a zonal mean too, most of all near a pole. The kernels say how much.
-    correlation = kernel_covariance(weights, cells)
-    with_row = zonal_means(correlation, lat).diagonal()
-    eddy_share = 1 - 2 * with_row + zonal_means(with_row[None], lat)[0]
-    scale = pooled_scale(eddies**2 / np.maximum(eddy_share, 0.02), cells, FIRST_SCALE_WIDTH)
+    def scale_given(weights: np.ndarray) -> np.ndarray:
+        """The weather has a zonal mean too, most of all near a pole. The kernels say how much."""
+        with_row = zonal_means(kernel_covariance(weights, cells), lat).diagonal()
+        eddy_share = 1 - 2 * with_row + zonal_means(with_row[None], lat)[0]
+        return pooled_scale(eddies**2 / np.maximum(eddy_share, 0.02), cells, FIRST_SCALE_WIDTH)
+
+    weights = np.array(noise.FIRST_WEIGHTS) / sum(noise.FIRST_WEIGHTS)
+    for _ in range(2):
+        scale = scale_given(weights)
+        u, typical = eddies / scale[season], scale.mean(axis=0)
+        weights = fit_kernels(u, cells, free=rows * (typical.mean() / typical)[:, None])
     rho = memory(u) if has_memory else 0.0
-    return Weather(cells, scale, rho, weights * (1 - rho**2))
+    return Weather(cells, scale_given(weights), rho, weights * (1 - rho**2))
 
 
 def relearn(weather: Weather, values: np.ndarray, seen: np.ndarray, share: float) -> Weather:

@@ -8,7 +8,7 @@ from stdm.sampler.climate.problem import Evolution, ZonalProblem, seasons
 from stdm.sampler.engines import StateDraw
 from stdm.sampler.problem import Parameters
 
-MONTHS_A_SWEEP = 240
+SHORT_RECORD = 90  # months
 
 
 def starting_point(problem: ZonalProblem, rng: np.random.Generator) -> tuple[Parameters, StateDraw]:
@@ -31,9 +31,9 @@ def starting_point(problem: ZonalProblem, rng: np.random.Generator) -> tuple[Par
 def sweep(
     problem: ZonalProblem, parameters: Parameters, last: StateDraw, rng: np.random.Generator
 ) -> tuple[Parameters, StateDraw]:
-    """A short record says little, so its chain moves slowly. It gets up to three cheap passes."""
+    """Two passes, so that default chains mix; three for a short record, which says less."""
     alpha = last.states.transpose(2, 0, 1)
-    for _ in range(np.clip(round(MONTHS_A_SWEEP / len(alpha)), 1, 3)):
+    for _ in range(3 if len(alpha) < SHORT_RECORD else 2):
         parameters, alpha = one_pass(problem, parameters, alpha, rng)
     return parameters, StateDraw(np.ascontiguousarray(alpha.transpose(1, 2, 0)))
 

@@ -19,7 +19,7 @@ LEAST_PRIOR_MONTHS = 20
 CROSS_VARIANCE_SHARE = 0.1
 # How much a field's persistence varies with latitude is learned. Allowing more than it does would
 # lower every estimate, as fitting each latitude alone does.
-LOG_STEP_SD = 0.5
+OWN_STEP_SHARE, LOG_STEP_SD = 0.6, 0.9  # the median is that share of transition_step
 
 
 class ZonalProblem(NamedTuple):
@@ -30,7 +30,7 @@ class ZonalProblem(NamedTuple):
     X: np.ndarray  # (T + 1, P)
     sar: np.ndarray  # (K, K) B
     prior_months: float  # the weight of Q's prior
-    usual_step: float  # between neighbouring values of A
+    usual_step: float  # between neighbouring own terms of A
     differences: np.ndarray  # (K, K) a'Da is the sum of the squares of those steps
     cross_precision: np.ndarray  # (K, K) of a block of cross terms of A, a priori
     slow: np.ndarray  # the columns of X that are not seasonal: the level, and any trend
@@ -85,7 +85,7 @@ def build_zonal_problem(
         X=X,
         sar=model.sar().toarray(),
         prior_months=max(LEAST_PRIOR_MONTHS, n_months / 2),
-        usual_step=model.transition_step,
+        usual_step=OWN_STEP_SHARE * model.transition_step,
         differences=model.differences().toarray(),
         cross_precision=model.transition_precision(CROSS_VARIANCE_SHARE * priors.lam).toarray(),
         slow=slow,
