@@ -3,7 +3,7 @@
     python benchmarks/gaps.py DATA_FOLDER [accuracy] [size]
 
 The folder holds merra2_aod_t50_1986_1995.nc and ersst_24x48_1960_2016.nc. The model's settings were
-chosen on other gaps than these. Exits with 1 if a target is missed. It takes about 15 minutes.
+chosen on other gaps than these. Exits with 1 if a target is missed. It takes about 20 minutes.
 """
 
 import contextlib
@@ -112,7 +112,7 @@ def accuracy(folder: Path) -> Iterator[Row]:
     yield "Coverage: mean", coverage.mean(), "%", 93, 97
     yield "Coverage: lowest for a field and kind", coverage.min(), "%", 89, None
     yield "Coverage: highest for a field and kind", coverage.max(), "%", None, 99
-    ours = each.drop("SST")  # which has 180 months
+    ours = each.drop("SST", level="field")  # which has 180 months
     yield "Filling 24 x 48 x 120: median", ours.seconds.median(), "s", None, 20
     yield "Filling 24 x 48 x 120: slowest", ours.seconds.max(), "s", None, 20
 

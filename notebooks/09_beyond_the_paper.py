@@ -16,7 +16,7 @@
 #
 # - **Aim.** See why a model that scores well in notebook 7 fails on a real gap, mend each cause by
 #   hand, and test the result on gaps of several kinds.
-# - **Prerequisites.** Notebooks 1 and 7.
+# - **Prerequisites.** Notebooks 1, 4 and 7.
 # - **Time.** 45 minutes to read; about three minutes to run with the `quick` profile.
 #
 # If you only want your gaps filled, this is all that it takes:
@@ -120,9 +120,13 @@ models = {
     "Layered": stdm.Model.layered(),
     "Climate": stdm.Model.climate(),
 }
-block = stdm.block_mask(
-    fields, box_lon, box_lat, Timeline.of(fields, event).window(2, 37, box_time)
-)
+last = min(37, 1 + fields.sizes["time"] // 3)  # a short record must keep enough for a climatology
+window = Timeline.of(fields, event).window(2, last, box_time)
+block = stdm.block_mask(fields, box_lon, box_lat, window)
+if not fields[source].where(block).count():
+    raise stdm.InputError(
+        "The block holds no observed value. Set box_lon and box_lat inside the data."
+    )
 SCORES = {"rmspe": "RMSPE", "crps": "CRPS", "coverage": "Coverage"}
 
 
@@ -135,7 +139,7 @@ def cut(field: str, mask: xr.DataArray) -> tuple[xr.Dataset, xr.DataArray]:
 def fill(gappy: xr.Dataset, model: stdm.Model) -> xr.Dataset:
     """`stdm.fill` for one field, with this run's priors and settings."""
     (field,) = gappy
-    own = priors.for_field(list(fields).index(field), len(fields), models["Paper"].size)
+    own = priors.for_field(list(fields).index(field), len(fields), model.size)
     with study.noting_warnings(stdm.GapWarning):
         filled = stdm.fill(
             gappy, model, priors=climate_priors if model.is_climate else own, **options
@@ -175,6 +179,10 @@ for field, own in on_block.groupby("Field", sort=False):
 
 # %%
 gappy, truth = cut(source, block)
+hidden_cells = np.argwhere(truth.count("time").values)  # (n, 2) rows and columns
+row, column = hidden_cells[
+    np.linalg.norm(hidden_cells - hidden_cells.mean(axis=0), axis=1).argmin()
+]
 layered = fills[source, "Layered"]
 worst = stdm.score_fill(layered["mean"], layered["sd"], truth, fields).rmspe_by_month.idxmax()
 worst_month = worst.dt.month.item()
@@ -186,6 +194,7 @@ maps = {
     title: values.sel(time=worst) - true_usual.sel(month=worst_month)
     for title, values in maps.items()
 }
+maps["The climate model's error"] = maps["Filled in: climate model"] - maps["The truth"]
 units = fields[source].attrs.get("units", "1")
 label = f"{source} anomaly" + ("" if units in ("1", "") else f" ({units})")
 study.figure(
@@ -199,7 +208,8 @@ study.figure(
 # ## The causes
 #
 # A cell inside the block takes its mean and sd from the years that it has. Its neighbour outside
-# also has the years of the eruption. So the same physical value is a different standardised anomaly
+# also has the hidden years, which may hold an eruption. So
+# the same physical value is a different standardised anomaly
 # on each side of the edge. A model carries the outside's anomaly inwards, and then undoes it with
 # the inside's climatology. We can measure both mismatches, since we know the truth.
 #
@@ -263,9 +273,14 @@ study.table(
 # \alpha_t = A \alpha_{t-1} + N(0, Q), \qquad u_t = \rho u_{t-1} + N(0, R).
 # $$
 #
-# The zonal layer $\Phi \alpha_t$ takes the place of the row's anomaly. It has the paper's dynamics,
-# but the covariance $Q$ between latitudes is learned. Only the weather $u_t$ is scaled, by an $s_t$
-# that is pooled over nearby cells and calendar months. The climatology includes a trend.
+# | Symbol | Meaning |
+# |---|---|
+# | $\Phi \alpha_t$ | The zonal layer, for the row's anomaly: basis functions times weights |
+# | $A$, $Q$ | The weights' persistence, as in the paper, and their learned covariance |
+# | $u_t$, $s_t$ | The weather, and its sd, pooled over nearby cells and calendar months |
+# | $\rho$, $R$ | The weather's memory from month to month, and its covariance between cells |
+#
+# Only the weather is scaled. The climatology includes a trend.
 #
 # ### 2. Borrow the weather from the neighbours
 #
@@ -301,7 +316,7 @@ print(f"Kriging by hand gives stdm's weather at all {g.sum()} hidden cells.")
 # covariance out with distance, and blend it with the kernel. Here is one cell's view of all three.
 
 # %%
-cell = np.flatnonzero(g)[g.sum() // 2]
+cell = used[: row * fields.sizes["lon"] + column].sum()  # the block's middle, among the used cells
 covariances = {
     "Kernel": predictor.background.weather.covariance,
     "Sample covariance": weather.patterns.T @ weather.patterns,
@@ -346,14 +361,16 @@ print(f"Kriging in time: {kriged:.3f}. The formula: {formula:.3f}.")
 #
 # The variance of a fill adds what kriging leaves of the weather, the uncertainty of the layer, and
 # the error of the climatology. Because $R$ was learned from the same record, it can promise too
-# much. So `stdm` learns it again without some years, hides more values in those, and widens or
-# narrows its intervals until they cover 95% of them.
+# much. So `stdm` learns it again without some years, and hides more values in those. It multiplies
+# the weather's variance by the factor, from 0.4 to 4, that would have covered 95% of them. It also
+# widens intervals near months and places that were more disturbed than usual. None of that is a
+# guarantee, so we check the coverage below.
 #
 # ## What each part earns
 #
 # We leave out one part at a time. The gap is the block and every eleventh month together, scored
 # apart. To leave out the first remedy, we standardise before the model sees the data. To leave out
-# the layer, we give its variance a prior that pins it near zero.
+# the layer, we give its variance an inverse-gamma prior whose mean, $b / (a - 1)$, is almost zero.
 
 # %%
 whole_months = stdm.gap_mask(fields, "months", seed)
@@ -428,9 +445,7 @@ study.finding(
 
 # %%
 gappy, truth = cut(source, block)
-counts = truth.count("time").stack(cell=["lat", "lon"])
-candidates = counts.cell[counts == counts.max()]
-lat, lon = candidates.values[len(candidates) // 2]
+lat, lon = fields.lat.values[row], fields.lon.values[column]
 series = fills[source, "Climate"].sel(lat=lat, lon=lon)
 hidden = truth.sel(lat=lat, lon=lon).to_series()
 
@@ -455,12 +470,13 @@ study.figure(
 #
 # ### Solutions
 #
-# **1.** Compare this with the first table. No $\kappa$ can mend a climatology that is wrong before
+# **1.** No $\kappa$ can mend a climatology that is wrong before
 # the model starts.
 
 # %%
 estimated = scored(fill(gappy, replace(models["Paper"], estimate_kappa=True)), truth)
 print(f"RMSPE {estimated['RMSPE']:.2f}, coverage {estimated['Coverage']:.0%}")
+print(f"With κ fixed: RMSPE {on_block.RMSPE[source, 'Paper']:.2f}")
 
 # %% [markdown]
 # **2.** The share explained is the weight, $\rho / (1 + \rho^2)$, times the covariance of $u_t$
@@ -474,6 +490,6 @@ for rho in (0.2, 0.8):
 # ## What you learned
 #
 # - Cut a test gap before any step sees the data. A climatology is a step.
-# - Most of a good fill is plain: the field's own units, a climatology that allows for the gap, and
+# - The ingredients are plain: the field's own units, a climatology that allows for the gap, and
 #   kriging in space and time.
 # - Leave each part out to see what it earns, and keep plain methods beside the model.

@@ -43,6 +43,17 @@ def test_imports_run_one_way():
                     ), path
 
 
+def test_released_module_names_still_import():
+    from stdm.basis import unit_vectors
+    from stdm.model import TRANSITIONS, Model, Priors
+    from stdm.noise import Noise
+    from stdm.simulation import simulate
+
+    assert (Model, Priors, simulate) == (stdm.Model, stdm.Priors, stdm.simulate)
+    assert unit_vectors is stdm.model.basis.unit_vectors and Noise is stdm.model.noise.Noise
+    assert "full" in TRANSITIONS
+
+
 def test_the_conda_environment_agrees_with_pyproject():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]

@@ -67,6 +67,13 @@ def test_the_authors_random_cells_give_the_published_error(merra2, real_data):
     assert layered.rmspe < paper.rmspe and layered.crps < paper.crps
 
 
+@pytest.mark.parametrize(("field", "target"), [("AOD", 0.43), ("T50", 0.55)])
+def test_the_climate_model_meets_its_target_with_the_gap_cut_first(real_data, field, target):
+    fields = stdm.open_fields(real_data / "merra2_aod_t50_1986_1995.nc", [field])
+    scores = stdm.score_gaps(fields, field, paper_block(fields), chains=1, progress=False)
+    assert scores.rmspe.climate <= target and 0.89 <= scores.coverage.climate <= 0.99
+
+
 @pytest.mark.parametrize(("field", "target"), [("AOD", 0.35), ("T50", 0.51)])
 def test_the_layered_model_meets_its_target_on_the_papers_block(merra2, field, target):
     scores = stdm.holdout(merra2, field, paper_block(merra2), stdm.Model.layered(), **SHORT)

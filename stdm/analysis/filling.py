@@ -63,12 +63,13 @@ def fill(
 
 
 def _standardisation(field: xr.Dataset, gaps: np.ndarray) -> list[np.ndarray]:
-    """The climatology's mean and sd at the gaps. Where a month has none, its cell's average."""
-    month, parts = month_numbers(field.time) % 12, []
-    for statistic in climatology(field):
-        (values,) = statistic.values()
-        parts.append(values.fillna(values.mean("month")).fillna(values.mean()).values[month][gaps])
-    return parts
+    """The climatology's mean and sd at the gaps, with stand-ins where a calendar month has none."""
+    (values,), month = field.values(), month_numbers(field.time) % 12
+    mean, sd = (statistic[values.name] for statistic in climatology(field))
+    sd = sd.fillna(sd.mean("month")).fillna(sd.mean())
+    # A month that a cell never saw could lie anywhere in the cell's seasonal cycle.
+    sd = sd.where(mean.notnull(), np.hypot(sd, mean.std("month")))
+    return [part.values[month][gaps] for part in (mean.fillna(mean.mean("month")), sd)]
 
 
 def _described(

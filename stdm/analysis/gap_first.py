@@ -15,7 +15,7 @@ import xarray as xr
 from stdm.analysis.baselines import PLAIN_FILLS, plain_fill
 from stdm.analysis.filling import fill
 from stdm.analysis.scores import score_normal, withhold
-from stdm.data.layout import aligned, gridded
+from stdm.data.layout import aligned, gridded, require_field
 from stdm.data.months import month_numbers
 from stdm.data.seasons import climatology
 from stdm.errors import GapWarning, InputError
@@ -33,6 +33,9 @@ def score_gaps(
 
     `fields` are in their own units. `models` is a model or a dict of named ones, by default
     `Model.climate()`. Gives rmspe, crps and coverage (of 95% intervals), a row for each predictor.
+
+    Two kinds of hidden value are not scored: those whose cell never varies in that calendar month,
+    and, unless every model is a climate model, those whose cell is hidden for all time.
     """
     if models is None or isinstance(models, Model):
         models = {"climate": Model.climate()} if models is None else {"model": models}
@@ -66,7 +69,9 @@ def score_fill(
     mean: xr.DataArray, sd: xr.DataArray, truth: xr.DataArray, fields: xr.Dataset
 ) -> xr.Dataset:
     """As `stdm.score_normal`, for a fill in its own units. `fields` is the uncut record."""
-    whole = gridded(fields)[[truth.name]]
+    whole = require_field(gridded(fields), getattr(truth, "name", "")).to_dataset()
+    if truth.isnull().all():
+        raise InputError("There are no true values to score. Give those that stdm.withhold hid.")
     by_month = climatology(whole)[1][truth.name].values
     unit = whole[truth.name].copy(data=by_month[month_numbers(whole.time) % 12])
     unit = aligned(unit, truth)

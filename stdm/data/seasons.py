@@ -49,7 +49,11 @@ def climatology(
     for name, field in fields.items():
         values = field.values[base].astype(float)
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty cells
+            constant = False
             if trend:
+                # Less the trend, a constant month would seem to vary.
+                highest = _by_month(np.nanmax, values, calendar_month)
+                constant = highest == _by_month(np.nanmin, values, calendar_month)
                 years = (months[base] - middle)[:, None, None] / 12
                 slope = _slope(values, years, calendar_month)
                 values -= slope * years
@@ -59,7 +63,7 @@ def climatology(
             if scale != "month":
                 counts = _by_month(np.sum, ~np.isnan(values), calendar_month)
                 sd = _pooled(sd, counts - 1, axis=0 if scale == "cell" else None)
-        varies = sd > 1e-12 * np.abs(mean)
+        varies = (sd > 1e-12 * np.abs(mean)) & np.logical_not(constant)
         means[name] = (("month", "lat", "lon"), mean, field.attrs)
         sds[name] = (("month", "lat", "lon"), np.where(varies, sd, np.nan), field.attrs)
     coords = {"month": np.arange(1, 13), "lat": fields.lat, "lon": fields.lon}
@@ -129,8 +133,8 @@ def anomalies(
         if _years_differ(~np.isnan(values[base]), month[base]):
             warnings.warn(
                 f"Gaps in {name!r} make neighbouring cells take their climatology from different "
-                "years, so their anomalies may not be comparable. Fill the gaps first with "
-                "stdm.fill, or fit Model.climate(): both allow for this.",
+                "years, so their anomalies may not be comparable. Model.climate() allows for this, "
+                "and is what stdm.fill uses unless given another model.",
                 GapWarning,
                 stacklevel=2,
             )
@@ -151,10 +155,13 @@ def original_units(
 ) -> xr.Dataset | xr.DataArray:
     """Undo `anomalies` on what `predict` or `forecast` gave, or on any part of it.
 
+    A climate model fitted to the fields themselves already predicts in their units.
     `climate` is the matching `climatology`. Off the grid, it is interpolated linearly.
     """
     if not {"field", *DIMS} <= set(getattr(prediction, "coords", ())) or type(climate) is not tuple:
         raise InputError("Give a result of predict or forecast, and that of stdm.climatology.")
+    if "units" in prediction.coords and not np.isin(prediction["units"], ["", "1"]).all():
+        raise InputError("These values are in their own units already. Use them as they are.")
     parts = prediction if isinstance(prediction, xr.Dataset) else prediction.to_dataset()
     month = parts.time.variable.to_base_variable().copy(data=parts.time.dt.month.values)
 
@@ -184,6 +191,8 @@ def original_units(
     restored = parts.map(
         lambda part: part * sd + (0 if part.name == "sd" else mean), keep_attrs=True
     )
+    for part in restored.values():
+        part.attrs.pop("units", None)  # those of the anomalies
     units = [climate[0][name].attrs.get("units", "") for name in np.ravel(parts.field).tolist()]
     restored.coords["units"] = parts.field.dims, np.reshape(units, parts.field.shape)
     return restored if isinstance(prediction, xr.Dataset) else restored[prediction.name]

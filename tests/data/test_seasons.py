@@ -55,6 +55,19 @@ def test_only_gaps_that_differ_between_neighbours_are_warned_of(whole):
         stdm.anomalies(whole.where(~late), ("1984", "1990"))
 
 
+def test_a_constant_month_stays_missing_under_a_trend(whole):
+    frozen = whole.T50.where(whole.time.dt.month != 1, 200.0)
+    with pytest.warns(UserWarning, match="constant"):
+        assert stdm.anomalies(frozen, trend=True).T50[::12].isnull().all()
+
+
+def test_units_are_not_put_back_twice(whole):
+    climate = stdm.climatology(whole)
+    once = stdm.original_units(stdm.anomalies(whole).to_dataarray("field", "mean"), climate)
+    with pytest.raises(stdm.InputError, match="own units already"):
+        stdm.original_units(once, climate)
+
+
 def test_a_wrong_option_is_named(whole):
     with pytest.raises(stdm.InputError, match="scale must be one of 'month', 'cell', 'field'"):
         stdm.anomalies(whole, scale="pooled")

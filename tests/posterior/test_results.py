@@ -158,9 +158,10 @@ def test_a_saved_fit_comes_back_whole_and_opens_in_arviz(request, tmp_path, whic
     assert np.array_equal(arviz.from_netcdf(path).posterior["A"], fit.posterior.A)
 
 
-def test_format_one_still_opens(tmp_path):
-    """Files written by the first release. They must never be regenerated."""
-    stored = Path(__file__).parent / "format-1"
+@pytest.mark.parametrize("folder", ["format-1", "format-2"])
+def test_released_formats_still_open(folder, tmp_path):
+    """Files written by the release that brought in each format. They must never be regenerated."""
+    stored = Path(__file__).parent / folder
     fit = stdm.load(stored / "fit.nc")
     assert np.allclose(
         fit.predict()["mean"].values.ravel(), np.loadtxt(stored / "predicted.txt"), atol=1e-5
