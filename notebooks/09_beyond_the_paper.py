@@ -374,7 +374,7 @@ print(f"Kriging in time: {kriged:.3f}. The formula: {formula:.3f}.")
 
 # %%
 whole_months = stdm.gap_mask(fields, "months", seed)
-no_layer = replace(climate_priors, a_tau=1e6, b_tau=1.0)
+no_layer = replace(climate_priors, a_tau=1e4, b_tau=1.0)
 rows = {}
 for field in dict.fromkeys([source, target]):
     gappy, truth = cut(field, block | whole_months)

@@ -188,6 +188,16 @@ def joint_log_density(case, parameters, alpha):
     return total + (stats.invgamma.logpdf(tau2, PRIORS.a_tau, scale=scale) + np.log(tau2)).sum()
 
 
+def test_a_proposal_that_cannot_be_factorised_is_rejected(monkeypatch):
+    rng = np.random.default_rng(0)
+    case = small_problem(rng)
+    parameters, alpha = from_prior(case, rng)
+    for move in ("trade_with_weather", "trade_with_persistence", "stretch_persistence"):
+        monkeypatch.setattr(states, move, lambda *_: parameters._replace(Q=-parameters.Q))
+    after, drawn = states.draw_field(case, parameters, alpha, 0, rng)
+    assert after.Q is parameters.Q and np.isfinite(drawn).all()
+
+
 class FixedNoise:
     def __init__(self, value):
         self.value = value

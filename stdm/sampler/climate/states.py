@@ -128,7 +128,10 @@ def draw_field(
         size = rng.normal(0, 10 ** rng.uniform(-0.6, 0.1))
         proposal = move(problem, parameters, field, size, rng)
         if proposal.sigma2[field] > 0 and problem.allows(proposal.A[field, field]):
-            new_normal, new_density = conditional.given(proposal)
+            try:
+                new_normal, new_density = conditional.given(proposal)
+            except np.linalg.LinAlgError:
+                continue  # so extreme that its density is lost in rounding
             if -rng.standard_exponential() < new_density - density:
                 parameters, normal, density = proposal, new_normal, new_density
 
