@@ -17,7 +17,7 @@
 # - **Aim.** See why a model that scores well in notebook 7 fails on a real gap, mend each cause by
 #   hand, and test the result on gaps of several kinds.
 # - **Prerequisites.** Notebooks 1, 4 and 7.
-# - **Time.** 45 minutes to read; about three minutes to run with the `quick` profile.
+# - **Time.** 45 minutes to read; about five minutes to run with the `quick` profile.
 #
 # If you only want your gaps filled, this is all that it takes:
 #

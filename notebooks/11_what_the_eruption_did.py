@@ -17,7 +17,7 @@
 # - **Aim.** Estimate how the fields drive each other latitude by latitude, and compare the years
 #   before and after the eruption.
 # - **Prerequisites.** Notebook 6.
-# - **Time.** 25 minutes to read; under a minute to run with the `quick` profile.
+# - **Time.** 25 minutes to read; about a minute to run with the `quick` profile.
 #
 # We use `stdm.Model.layered()`, which keeps what persists apart from the weather:
 #

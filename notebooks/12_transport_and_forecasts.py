@@ -16,7 +16,7 @@
 #
 # - **Aim.** Run a fitted model forward: follow a pulse, forecast a year, and predict off the grid.
 # - **Prerequisites.** Notebooks 6 and 11.
-# - **Time.** 20 minutes to read; under a minute to run with the `quick` profile.
+# - **Time.** 20 minutes to read; about a minute to run with the `quick` profile.
 
 # %% tags=["parameters"]
 data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob

@@ -42,7 +42,7 @@ def test_known_dynamics_come_back_in_the_fields_own_units(fitted):
     truth = TRUTH * [[1, 0.01], [100, 1]]
     assert (abs(A["mean"] - truth) < 3 * A.sd).all() and A.sd[0, 0] < 0.06 and A.sd[1, 0] < 7
     assert np.allclose(fitted.posterior.tau2.mean(["chain", "draw"]).T, [0.5, 5000], rtol=0.35)
-    assert np.allclose(fitted.noise.rho, 0.5, atol=0.03)
+    assert np.allclose(fitted.noise.rho, 0.5, atol=0.05)  # its sd between seeds is 0.012
 
 
 def test_simulated_weather_is_smooth_and_persistent_only_for_the_climate_model():

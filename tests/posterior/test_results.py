@@ -188,8 +188,8 @@ def test_files_that_are_not_whole_fits_are_refused(fit, y, tmp_path):
         stdm.load(path)
     fit.save(path)
     with netCDF4.Dataset(path, "a") as file:
-        file.stdm_format_version = 2
-    with pytest.raises(InputError, match="format version 2.*Upgrade"):
+        file.stdm_format_version = 99
+    with pytest.raises(InputError, match="format version 99.*Upgrade"):
         stdm.load(path)
     path.write_bytes(path.read_bytes()[:50_000])
     with pytest.raises(InputError, match="truncated"):
