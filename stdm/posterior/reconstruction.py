@@ -17,8 +17,9 @@ from stdm.model.weather import Weather, relearn
 from stdm.posterior.calibration import gap_inflation, local_variance
 
 WEATHER_ROUNDS, CLIMATOLOGY_ROUNDS = 2, 3
-# A cell that had one value in this many years of a calendar month, as sea ice does, keeps it.
-CONSTANT_YEARS = 5
+# Sea ice hardly varies, whatever its neighbours do. A cell whose values in a calendar month span
+# under this share of the weather's pooled sd, over this many years, stays within that span.
+CONSTANT_SHARE, CONSTANT_YEARS = 0.2, 5
 BATCH_VALUES = 10_000_000
 
 
@@ -62,7 +63,7 @@ def reconstruct(
         refitted = shrunk_climatology(complete, X[record], lat, typical_scale, weather.rho)
         usual = X @ refitted.coefficients
     u = weather_given(usual)
-    mean = _keep_constants(usual + layer + scales * u, y)
+    mean = _keep_constants(usual + layer + scales * u, y, weather.scale)
 
     # The climatology errs by this share of the weather's variance, and hides as much of it.
     share = leverage(X, seen, prior, weather.rho)
@@ -89,12 +90,13 @@ def _learn_weather(first: Weather, values: np.ndarray, share: float) -> Weather:
     return weather
 
 
-def _keep_constants(mean: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _keep_constants(mean: np.ndarray, y: np.ndarray, scale: np.ndarray) -> np.ndarray:
     for month in range(12):
         values = y[month::12]
-        lowest, years = np.fmin.reduce(values), (~np.isnan(values)).sum(axis=0)
-        constant = (np.fmax.reduce(values) == lowest) & (years >= CONSTANT_YEARS)
-        mean[month::12, constant] = lowest[constant]
+        lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
+        enough = (~np.isnan(values)).sum(axis=0) >= CONSTANT_YEARS
+        constant = enough & (highest - lowest < CONSTANT_SHARE * scale[month])
+        mean[month::12, constant] = mean[month::12].clip(lowest, highest)[:, constant]
     return mean
 
 

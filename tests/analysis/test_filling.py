@@ -136,10 +136,11 @@ def test_pure_noise_gets_no_skill_and_honest_intervals(whole):
     assert 0.92 < scores.coverage.climate < 0.98
 
 
-def test_sea_ice_keeps_its_value(whole, block):
+@pytest.mark.parametrize("jitter", [0, 1e-3])
+def test_sea_ice_keeps_its_value(whole, block, jitter):
     data = whole[["T50"]].copy(deep=True)
-    data["T50"][:, -2] = 271.35
-    assert np.allclose(stdm.fill(data.where(~block), **QUICK)["mean"][:, 0, -2], 271.35)
+    data["T50"][:, -2] = 271.35 + jitter * np.random.default_rng(0).random((96, 20))
+    assert np.allclose(stdm.fill(data.where(~block), **QUICK)["mean"][:, 0, -2], 271.35, 0, 1e-3)
 
 
 def test_a_season_that_is_never_seen_is_filled_with_a_warning(whole):
