@@ -36,8 +36,7 @@ class ClimateJob(Job):
         n_months, n_fields, _ = seen.shape
         size = ClimateSize(
             n_fields, int(seen.any(axis=0).sum(axis=1).max()), n_months, self.model.size, 0, False,
-            settings.chains, jobs, settings.draws,
-            kept=self.stride and -(-settings.draws // self.stride),
+            settings.chains, jobs, settings.draws, self.kept_draws,
         )  # fmt: skip
         return size, "ffbs", n_fields * max(0.04, 3e-4 * n_months)
 

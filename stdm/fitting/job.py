@@ -78,6 +78,7 @@ class Job:
         self.model = self.model.reaching(*cell_locations(region))
         self.values = self.observed.values.reshape(*self.observed.shape[:2], -1)
         self.stride = stride_for(settings.draws, settings.keep_states)
+        self.kept_draws = self.stride and -(-settings.draws // self.stride)
         self.size, engine, seconds = self._measure(settings, min(jobs, settings.chains))
         self.settings = replace(settings, engine=engine)
         self.size.require_memory(engine)
@@ -101,8 +102,7 @@ class Job:
         patterns, runs = gap_patterns(~np.isnan(self.values), shared=white)
         size = FitSize(
             n_fields, n_cells, n_months, self.model.size, len(patterns), white,
-            settings.chains, jobs, settings.draws,
-            kept=self.stride and -(-settings.draws // self.stride),
+            settings.chains, jobs, settings.draws, self.kept_draws,
         )  # fmt: skip
         costs = expected_seconds(
             n_fields, self.model.size, n_months, len(runs), len(self.model.layers)

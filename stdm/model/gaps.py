@@ -65,7 +65,8 @@ class GapSolver:
 
     def __init__(self, seen: np.ndarray, precision: np.ndarray, rho: float) -> None:
         self.seen, self.precision, self.rho = seen, precision, rho
-        self.months = np.flatnonzero(seen.any(axis=1))
+        self.has_data = np.asarray(seen.any(axis=1))
+        self.months = np.flatnonzero(self.has_data)
         self.hidden = [np.flatnonzero(~seen[month]) for month in self.months]
 
         # J, for an AR(1) series that is seen in those months only.
@@ -111,7 +112,9 @@ class GapSolver:
 
         result = np.zeros(weather.shape)
         result[self.months] = known
-        before, after, weight_before, weight_after, _ = self._bridge(len(weather))
+        before, after, weight_before, weight_after, _ = bridge(
+            self.has_data, self.rho, len(weather)
+        )
         for month in np.setdiff1d(np.arange(len(weather)), self.months):
             result[month] = weight_before[month] * result[before[month]]
             result[month] += weight_after[month] * result[after[month]]
@@ -131,13 +134,10 @@ class GapSolver:
                 with_next[month, both] = across[here, there]
             variance[month, hidden] = covariance.diagonal()
 
-        before, after, weight_before, weight_after, left = self._bridge(n_months)
+        before, after, weight_before, weight_after, left = bridge(self.has_data, self.rho, n_months)
         return (
             np.outer(left, usual)
             + weight_before[:, None] ** 2 * variance[before]
             + weight_after[:, None] ** 2 * variance[after]
             + 2 * (weight_before * weight_after)[:, None] * with_next[before]
         )
-
-    def _bridge(self, n_months: int) -> tuple[np.ndarray, ...]:
-        return bridge(np.isin(np.arange(len(self.seen)), self.months), self.rho, n_months)
