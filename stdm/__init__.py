@@ -4,11 +4,14 @@ from stdm import basis, noise, simulation  # noqa: F401  (released names)
 from stdm.analysis.baselines import score_baseline
 from stdm.analysis.changes import moving_windows, transition_by_window, transition_change, windows
 from stdm.analysis.checks import replicates, residuals
+from stdm.analysis.events import event_effect
 from stdm.analysis.filling import fill
 from stdm.analysis.gap_first import score_fill, score_gaps
+from stdm.analysis.hindcasts import hindcast, score_hindcasts
 from stdm.analysis.scores import crps, holdout, score, score_normal, withhold
 from stdm.data.grids import regrid
 from stdm.data.masks import block_mask, cell_mask, gap_mask, random_mask
+from stdm.data.readers.indices import open_indices
 from stdm.data.readers.sources import open_fields
 from stdm.data.seasons import anomalies, climatology, original_units
 from stdm.data.synthetic import synthetic_fields
@@ -37,14 +40,17 @@ __all__ = [
     "cell_mask",
     "climatology",
     "crps",
+    "event_effect",
     "fill",
     "fit",
     "fit_many",
     "gap_mask",
+    "hindcast",
     "holdout",
     "load",
     "moving_windows",
     "open_fields",
+    "open_indices",
     "original_units",
     "projection_weights",
     "random_mask",
@@ -55,6 +61,7 @@ __all__ = [
     "score_baseline",
     "score_fill",
     "score_gaps",
+    "score_hindcasts",
     "score_normal",
     "simulate",
     "summarise_draws",

@@ -62,6 +62,29 @@ def plain_fill(name: str, values: xr.DataArray) -> tuple[xr.DataArray, xr.DataAr
     return values.copy(data=mean), values.copy(data=sd)
 
 
+def plain_forecasts(
+    values: xr.DataArray, n_training: int, lead: int
+) -> dict[str, tuple[xr.DataArray, xr.DataArray]]:
+    """The mean and sd of each month, from `lead` months before. They learn from the first months.
+
+    climatology          the mean of that cell and calendar month
+    damped persistence   adds the cell's last anomaly, times its autocorrelation to the `lead`
+    """
+    y, season = values.values.astype(float), np.arange(len(values)) % 12
+    usual = _monthly_means(y[:n_training])[season]
+    anomalies = y - usual
+    known = anomalies[:n_training]
+    rho = _mean(known[1:] * known[:-1], 0) / np.maximum(_mean(known**2, 0), 1e-300)
+    damped = usual.copy()
+    damped[lead:] += np.nan_to_num(rho.clip(0, 1) ** lead * anomalies[:-lead])
+
+    forecasts = {}
+    for name, mean in {"damped persistence": damped, "climatology": usual}.items():
+        sd = np.sqrt(_monthly_means((y - mean)[:n_training] ** 2))[season]
+        forecasts[name] = values.copy(data=mean), values.copy(data=sd)
+    return forecasts
+
+
 def _mean(values: np.ndarray, axis: int | None) -> np.ndarray:
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # nothing observed
         return np.nanmean(values, axis, keepdims=True)

@@ -42,6 +42,7 @@ def fit(
     progress: Progress = True,
     checkpoint: str | os.PathLike | None = None,
     *,
+    covariates: xr.Dataset | None = None,
     client: Any = None,
     keep_states: int | None = 250,
     max_cg_iterations: int = MAX_CG_ITERATIONS,
@@ -56,6 +57,8 @@ def fit(
     progress        show a bar; or a function, called with the sweeps done and their total
     checkpoint      a file that is saved as the chains run. The same call resumes from it, and a
                     call with more draws extends it.
+    covariates      monthly indices that drive the fields, such as `open_indices` gives; for
+                    `Model.climate()`, which is then the default
     client          a dask Client, or a scheduler's address, to run the chains on instead
     keep_states     each chain keeps the states of at most this many evenly spaced draws, for
                     predictive draws and forecasts. None keeps all.
@@ -112,8 +115,15 @@ def _job(request: xr.Dataset | Mapping[str, Any], options: dict[str, Any], cores
     call.apply_defaults()
     given = call.arguments
     settings = Settings(**{name: given[name] for name in Settings.__dataclass_fields__})
-    kind = ClimateJob if isinstance(given["model"], Model) and given["model"].is_climate else Job
-    return kind(given["y"], given["model"], given["priors"], settings, cores, given["checkpoint"])
+    model, covariates = given["model"], given["covariates"]
+    if model is None and covariates is not None:
+        model = Model.climate()
+    arguments = given["y"], model, given["priors"], settings, cores, given["checkpoint"]
+    if isinstance(model, Model) and model.is_climate:
+        return ClimateJob(*arguments, covariates)
+    if covariates is not None:
+        raise InputError("Only Model.climate() takes covariates. Use it, or drop covariates.")
+    return Job(*arguments)
 
 
 def _run(

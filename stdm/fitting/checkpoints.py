@@ -15,8 +15,9 @@ from stdm.sampler.engines import SolverMemory, StateDraw
 from stdm.sampler.preconditioner import Tuning
 from stdm.sampler.problem import Parameters
 
-# Format 2 adds the climate model. Other checkpoints are still format 1.
-FORMAT_VERSION = 2
+# Format 2 adds the climate model, and 3 its further terms. Other checkpoints are still format 1.
+FORMAT_VERSION = 3
+_BEFORE_FORMAT_3 = {"model transport": 0, "model lags": 1, "covariates": None}
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,9 @@ def read(path: Path, identity: dict[str, Any]) -> list[Progress]:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             header = json.loads(str(stored["header"]))
             require_format(path.name, header["format_version"], FORMAT_VERSION)
-            _require_same(path, header["identity"], json.loads(json.dumps(identity)))
+            _require_same(
+                path, _BEFORE_FORMAT_3 | header["identity"], json.loads(json.dumps(identity))
+            )
             return [_chain(stored, number, own) for number, own in enumerate(header["chains"])]
     except InputError:
         raise
@@ -66,7 +69,7 @@ def read(path: Path, identity: dict[str, Any]) -> list[Progress]:
 
 def _require_same(path: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
     differences = [
-        name if name == "data" or len(f"{stored[name]}{value}") > 80 else
+        name if name in ("data", "covariates") or len(f"{stored[name]}{value}") > 80 else
         f"{name} ({stored[name]!r} there, {value!r} here)"
         for name, value in wanted.items()
         if stored.get(name, value) != value  # a setting that only one kind of model has

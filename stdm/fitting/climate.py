@@ -1,16 +1,21 @@
 """A fit of the climate model: estimate each field's background, then sample the zonal layer."""
 
+import os
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from stdm.data.layout import cell_locations
+from stdm.data.covariates import covering, digest, scaling
+from stdm.data.layout import cell_locations, gridded
+from stdm.data.months import month_numbers
 from stdm.data.seasons import MIN_YEARS
 from stdm.errors import InputError
 from stdm.fitting.job import Job, Settings
 from stdm.fitting.memory import ClimateSize, require_grid
-from stdm.model import Priors
+from stdm.model import Model, Priors
 from stdm.model.background import Background, estimate_background, visible_basis
 from stdm.model.climatology import design
 from stdm.sampler.climate.evidence import gather_evidence
@@ -18,10 +23,28 @@ from stdm.sampler.climate.problem import ZonalProblem, build_zonal_problem
 
 # Past this share of gaps in a calendar month that their cell never saw, the user is told.
 UNSEEN_SHARE = 0.01
+TREND_CORRELATION = 0.98
 
 
 class ClimateJob(Job):
-    backgrounds: list[Background]
+    def __init__(
+        self,
+        y: xr.Dataset,
+        model: Model,
+        priors: Priors | None,
+        settings: Settings,
+        jobs: int,
+        checkpoint: str | os.PathLike | None,
+        covariates: xr.Dataset | None,
+    ) -> None:
+        self.covariates = covering(covariates, month_numbers(gridded(y).time))
+        self.backgrounds: list[Background] = []
+        super().__init__(y, model, priors, settings, jobs, checkpoint)
+        if model.trend:
+            _note_trends(self.covariates)
+
+    def _identity(self) -> dict[str, Any]:
+        return super()._identity() | {"covariates": digest(self.covariates)}
 
     def _measure(self, settings: Settings, jobs: int) -> tuple[ClimateSize, str, float]:
         if (self.priors.m0, self.priors.C0) != (Priors.m0, Priors.C0):
@@ -52,7 +75,18 @@ class ClimateJob(Job):
             # A copy, so that its large matrices are not kept.
             evidence.append(gather_evidence(anomalies, phi, replace(background.weather)))
             self.backgrounds.append(background)
-        return build_zonal_problem(evidence, X, self.model, self.priors)
+        covariates = scaling(self.covariates).applied(self.covariates, n_months)
+        return build_zonal_problem(evidence, X, covariates, self.model, self.priors)
+
+
+def _note_trends(covariates: xr.Dataset) -> None:
+    for name, index in covariates.items():
+        if abs(np.corrcoef(index, np.arange(len(index)))[0, 1]) > TREND_CORRELATION:
+            warnings.warn(
+                f"The covariate {name!r} is nearly a straight line, and the climatology already "
+                "has one. To credit the trend to the covariate, use Model.climate(trend=False).",
+                stacklevel=2,
+            )
 
 
 def _check_record(name: str, seen: np.ndarray) -> None:

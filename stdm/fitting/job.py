@@ -67,8 +67,8 @@ class Job:
         jobs: int,
         checkpoint: str | os.PathLike | None,
     ) -> None:
-        self.model = _instance("model", Model.paper() if model is None else model, Model)
-        self.priors = _instance("priors", Priors() if priors is None else priors, Priors)
+        self.model = instance("model", Model.paper() if model is None else model, Model)
+        self.priors = instance("priors", Priors() if priors is None else priors, Priors)
         if not isinstance(checkpoint, str | os.PathLike | None):
             raise InputError(f"checkpoint must be the path of a file, not {checkpoint!r}.")
         self.checkpoint = None if checkpoint is None else Path(checkpoint).expanduser()
@@ -173,7 +173,7 @@ class Job:
                 draws |= {name: draws[name][kept] for name in ("alpha", "alpha_draw")}
 
 
-def _instance(name: str, value: Any, kind: type) -> Any:
+def instance(name: str, value: Any, kind: type) -> Any:
     if not isinstance(value, kind):
         raise InputError(f"{name} must be a stdm.{kind.__name__}, not {value!r}.")
     return value

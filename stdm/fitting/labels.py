@@ -5,9 +5,11 @@ from dataclasses import asdict
 import numpy as np
 import xarray as xr
 
+from stdm.data.covariates import scaling
 from stdm.data.layout import provenance
 from stdm.fitting.climate import ClimateJob
 from stdm.fitting.job import Job
+from stdm.model.transition import offsets
 from stdm.posterior.climate import backgrounds_as_dataset
 from stdm.posterior.result import Fit
 from stdm.sampler.chain import joined
@@ -26,6 +28,9 @@ _CLIMATE_PARAMETERS = _PARAMETERS | {
     "sigma2": ("field",),
     "Q": ("field", "basis", "other_basis"),
     "step": ("field",),
+    "transport": ("field", "offset", "basis"),
+    "A_earlier": ("lag", "target", "source", "basis"),
+    "forcing": ("field", "covariate", "basis"),
 }
 
 
@@ -65,15 +70,18 @@ def labelled(job: Job) -> Fit:
     if job.stride:
         kept = {**sample, "draw": draws["alpha_draw"][0]}
         states["alpha"] = xr.DataArray(draws["alpha"], kept, (*_SAMPLE, *_STATE))
-    noise = xr.Dataset()
+    noise, covariates = xr.Dataset(), xr.Dataset()
     if job.noise:
         noise["squares"] = (("field", "kind", "time", "cell"), [own.squares for own in job.noise])
         noise["weights"] = (("field", "kernel"), [own.weights for own in job.noise])
     if isinstance(job, ClimateJob):
-        noise = backgrounds_as_dataset(job.backgrounds)
+        noise, covariates = backgrounds_as_dataset(job.backgrounds), job.covariates
         _finish_climate(posterior, states, draws["beta"], noise.unit)
+        _finish_terms(posterior, job, noise.unit)
     record = asdict(settings) | {"ffbs_fallbacks": int(draws["fell_back"].sum())}
-    return Fit(model, job.priors, record, observed, posterior, statistics, states, noise)
+    return Fit(
+        model, job.priors, record, observed, posterior, statistics, states, noise, covariates
+    )
 
 
 def _finish_climate(
@@ -89,6 +97,18 @@ def _finish_climate(
     posterior["A"] *= unit.rename(field="target") / unit.rename(field="source")
     posterior["tau2"] *= unit**2
     posterior["Q"] *= unit**2
+
+
+def _finish_terms(posterior: xr.Dataset, job: ClimateJob, unit: xr.DataArray) -> None:
+    """The same for the terms that are options, with their coordinates."""
+    if job.model.transport:
+        posterior.coords["offset"] = offsets(job.model.transport)
+    if job.model.lags > 1:
+        posterior.coords["lag"] = np.arange(2, job.model.lags + 1)
+        posterior["A_earlier"] *= unit.rename(field="target") / unit.rename(field="source")
+    if job.covariates:
+        posterior.coords["covariate"] = list(job.covariates)
+        posterior["forcing"] *= unit / xr.DataArray(scaling(job.covariates).sd, dims="covariate")
 
 
 def _state_moments(job: Job) -> xr.Dataset:

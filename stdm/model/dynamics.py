@@ -21,8 +21,8 @@ from stdm.model.basis import IcosahedralLayer, Layer, ZonalLayer
 TRANSITIONS = ("full", "diagonal", "lower", "identity")
 NOISES = ("white", "correlated", "weather")
 # Settings that only noise="weather" has.
-WEATHER_SETTINGS = ("trend", "memory", "learned_share")
-MAX_CLIMATE_BASIS = 61
+WEATHER_SETTINGS = ("trend", "memory", "learned_share", "transport", "lags")
+MAX_CLIMATE_BASIS, MAX_TRANSPORT, MAX_LAGS = 61, 4, 6
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,8 @@ class Model:
     trend               each cell's climatology includes a straight line in time
     memory              the weather carries over from month to month
     learned_share       the share of the weather's covariance that a long record's own patterns give
+    transport           each band also depends on this many neighbours on either side
+    lags                the number of earlier months that the layer depends on
     """
 
     layers: Sequence[Layer]
@@ -60,6 +62,8 @@ class Model:
     trend: bool = True
     memory: bool = True
     learned_share: float = 0.8
+    transport: int = 0
+    lags: int = 1
 
     def __post_init__(self) -> None:
         layers = tuple(self.layers) if isinstance(self.layers, Sequence) else ()
@@ -87,6 +91,9 @@ class Model:
         if not 0 <= share <= 0.9:
             raise InputError(f"learned_share must be from 0 to 0.9, not {share:g}.")
         object.__setattr__(self, "learned_share", share)
+        reach = int(self.transport) if isinstance(self.transport, bool) else self.transport
+        object.__setattr__(self, "transport", whole_number("transport", reach, 0, MAX_TRANSPORT))
+        object.__setattr__(self, "lags", whole_number("lags", self.lags, 1, MAX_LAGS))
         self._check_options_agree()
 
     def _check_options_agree(self) -> None:
@@ -101,6 +108,11 @@ class Model:
                     f"Model.climate() learns each field's innovation covariance, and has no {name} "
                     f"option. Drop {name}, or use Model.layered()."
                 )
+        if self.transition == "identity" and (self.transport or self.lags > 1):
+            raise InputError(
+                "A random walk has no transport and one lag. Drop those options, or choose another "
+                "transition."
+            )
         if self.transition_step is None:
             raise InputError("Model.climate() needs a transition_step. Give a number, or drop it.")
         layer, *others = self.layers

@@ -1,6 +1,14 @@
 """Figures in one style. Each function returns a matplotlib Figure."""
 
-from stdm.plots.charts import intervals, lines, matrices, prior_and_posterior, traces
+from stdm.plots.charts import (
+    intervals,
+    lines,
+    matrices,
+    placebos,
+    prior_and_posterior,
+    traces,
+    with_intervals,
+)
 from stdm.plots.geography import latitude_time, maps, mesh, transition
 from stdm.plots.style import degrees, mark_synthetic, use_style
 
@@ -13,8 +21,10 @@ __all__ = [
     "mark_synthetic",
     "matrices",
     "mesh",
+    "placebos",
     "prior_and_posterior",
     "traces",
     "transition",
     "use_style",
+    "with_intervals",
 ]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib.colors import SymLogNorm
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
@@ -20,7 +21,7 @@ from stdm.plots.style import (
     symmetric_limit,
 )
 from stdm.posterior.result import Fit
-from stdm.sampler.climate.problem import CROSS_VARIANCE_SHARE
+from stdm.sampler.climate.terms import CROSS_VARIANCE_SHARE
 
 _DASHES = ("-", "--", "-.", ":")
 
@@ -67,6 +68,34 @@ def lines(
         entries = [handles[name] for name in names], [literal(name) for name in names]
         figure.legend(*entries, loc="outside lower center", ncols=min(len(names), 5))
     return figure
+
+
+def with_intervals(
+    shown: Mapping[str, Mapping[str, xr.Dataset]], xlabel: str, columns: int = 1
+) -> Figure:
+    """As `lines`, from summaries along one axis: each line's mean, with its interval shaded."""
+
+    def table(summaries: Mapping[str, xr.Dataset], part: str) -> pd.DataFrame:
+        return pd.DataFrame({name: own[part].to_series() for name, own in summaries.items()})
+
+    curves = {key: table(own, "mean") for key, own in shown.items()}
+    bands = {key: (table(own, "lower"), table(own, "upper")) for key, own in shown.items()}
+    figure = lines(curves, xlabel, columns, bands, reference=0)
+    return marked_if_synthetic(figure, [part for own in shown.values() for part in own.values()])
+
+
+def placebos(shown: Mapping[str, xr.Dataset]) -> Figure:
+    """For each result of `stdm.event_effect`, its placebos' estimates beside the real one."""
+    figure, axes = panels(shown, 3, 2.6, sharex=True, sharey=True)
+    reach = max(max(abs(own.placebo).max(), abs(own["mean"])) for own in shown.values())
+    bins = np.linspace(-1.05, 1.05, 31) * float(reach)
+    for panel, effect in zip(axes, shown.values(), strict=True):
+        panel.hist(effect.placebo, bins, color="#bbbbbb", label="Placebo sources")
+        panel.axvline(effect["mean"].item(), color=COLOURS[1], linewidth=2, label="The real source")
+        panel.set_xlabel(literal(f"Estimated effect ({effect['mean'].units or 'own units'})"))
+    axes[0].set_ylabel("Placebos")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    return marked_if_synthetic(figure, shown.values())
 
 
 def traces(fit: Fit) -> Figure:

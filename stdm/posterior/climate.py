@@ -78,23 +78,23 @@ class ClimatePredictor:
         return np.arange(SPREAD_DRAWS) * len(self.state_draws) // SPREAD_DRAWS
 
     @cached_property
-    def _phi(self) -> np.ndarray:
+    def phi(self) -> np.ndarray:
         """From weights in the field's units to values in the background's."""
         return visible_basis(self.model, self.background.weather.cells) / self.background.unit
 
-    def _design(self, n_months: int) -> np.ndarray:
-        return design(np.arange(n_months), len(self.y), self.model.trend)
+    def design(self, n_months: int, first: int = 0) -> np.ndarray:
+        return design(np.arange(first, n_months), len(self.y), self.model.trend)
 
     def _signal(self, states: np.ndarray, beta: np.ndarray) -> np.ndarray:
-        return self.record.usual + (states + self._design(len(self.y)) @ beta) @ self._phi.T
+        return self.record.usual + (states + self.design(len(self.y)) @ beta) @ self.phi.T
 
     def _reconstruct(self, states: np.ndarray, draws: np.ndarray) -> Reconstruction:
-        X = self._design(len(states))
+        X = self.design(len(states))
         return reconstruct(
             self.background.scaled(self.y),
             self.background,
             X,
-            self._phi,
+            self.phi,
             states + X @ self.beta_mean,
             draws + X @ self.beta_draws[self.spread_draws],
             self.model.learned_share,

@@ -36,6 +36,13 @@ def named_draws(posterior: xr.Dataset, model: Model) -> tuple[pd.Index, np.ndarr
         parts["Q"] = (posterior.Q.values[..., rows, columns], fields, pairs)
         if free_blocks.any():
             parts["step"] = (posterior.step.values, fields)
+    if model.transport:
+        parts["transport"] = (posterior.transport.values, fields, posterior.offset.values, bases)
+    if model.lags > 1:
+        earlier = posterior.A_earlier.values[:, :, :, free_blocks]
+        parts["A_earlier"] = (earlier, posterior.lag.values, blocks(free_blocks), bases)
+    if "forcing" in posterior:
+        parts["forcing"] = (posterior.forcing.values, fields, posterior.covariate.values, bases)
     if model.local_variances:
         parts["local_factor"] = (posterior.local_factor.values, fields, bases)
     if model.correlated:

@@ -4,11 +4,17 @@ import numpy as np
 import xarray as xr
 
 from stdm.model import Model
+from stdm.model.transition import Transition, growth
 
 
 def pooled(values: xr.DataArray) -> np.ndarray:
     """Draws with the chains run together along the first axis."""
     return values.values.reshape(-1, *values.shape[2:])
+
+
+def transition_draws(posterior: xr.Dataset) -> Transition:
+    parts = {name: pooled(posterior[name]) for name in Transition._fields if name in posterior}
+    return Transition(**parts)
 
 
 def step(A: np.ndarray, states: np.ndarray) -> np.ndarray:
@@ -30,3 +36,15 @@ def spectral_radius(A: xr.DataArray) -> xr.DataArray:
     matrices = A.transpose("chain", "draw", "basis", "target", "source")
     template = matrices.isel(target=0, source=0, drop=True)
     return template.copy(data=np.abs(np.linalg.eigvals(matrices.values)).max(axis=-1))
+
+
+def growth_by_basis(posterior: xr.Dataset) -> xr.DataArray:
+    """`spectral_radius`, allowing for lags and for transport, which gives all bands the same."""
+    transition, radius = transition_draws(posterior), spectral_radius(posterior.A)
+    if transition.transport is not None:
+        shared = [growth(transition.one(draw).matrices()) for draw in range(len(transition.A))]
+        radius.values[:] = np.reshape(shared, (*radius.shape[:2], 1))
+    elif transition.A_earlier is not None:
+        by_basis = np.moveaxis(np.stack(transition.by_lag, axis=1), -1, 1)  # (D, K, lags, M, M)
+        radius.values[:] = growth(by_basis).reshape(radius.shape)
+    return radius

@@ -8,7 +8,7 @@ import xarray as xr
 from stdm.model import Model
 from stdm.model.noise import Points
 from stdm.posterior.climate import ClimatePredictor
-from stdm.posterior.dynamics import pooled, spread_to_other_fields, step
+from stdm.posterior.dynamics import pooled, spread_to_other_fields, step, transition_draws
 from stdm.posterior.prediction import FieldPredictor, normal_interval
 from stdm.posterior.projection import describe
 
@@ -51,17 +51,27 @@ def climate_forecast(
     months: int,
     probability: float,
     rng: np.random.Generator,
+    covariates: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> np.ndarray:
-    """The same for the climate model, where the future is one more gap. Intervals are normal."""
+    """The same for the climate model, where the future is one more gap. Intervals are normal.
+
+    `covariates` holds their future anomalies: the mean (months, C), and paths (months, S, C).
+    """
     kept, chosen = posterior.sel(draw=alpha.draw), predictors[0].spread_draws
-    A, roots = pooled(kept.A), np.linalg.cholesky(pooled(kept.Q))[chosen]
-    expected = pooled(alpha.isel(time=-1))  # (D, M, K)
-    path, means, paths = expected[chosen], [], []
-    for _ in range(months):
-        shocks = roots @ rng.standard_normal((*path.shape, 1))
-        expected, path = step(A, expected), step(A[chosen], path) + shocks[..., 0]
-        means.append(expected.mean(axis=0))
-        paths.append(path)
+    transition, roots = transition_draws(kept), np.linalg.cholesky(pooled(kept.Q))[chosen]
+    lags = predictors[0].model.lags
+    expected = list(pooled(alpha.isel(time=slice(-lags, None))).swapaxes(0, 1))  # each (D, M, K)
+    path, means, paths = [states[chosen] for states in expected], [], []
+    for month in range(months):
+        shocks = roots @ rng.standard_normal((*path[-1].shape, 1))
+        expected = [*expected[-lags:], transition.step(expected)]
+        path = [*path[-lags:], transition.one(chosen).step(path) + shocks[..., 0]]
+        if covariates is not None:
+            forcing = pooled(kept.forcing)
+            expected[-1] += covariates[0][month] @ forcing
+            path[-1] += np.einsum("sc,smck->smk", covariates[1][month], forcing[chosen])
+        means.append(expected[-1].mean(axis=0))
+        paths.append(path[-1])
     future_mean, future_paths = np.stack(means, axis=1), np.stack(paths, axis=2)
     moments = [
         own.forecast(points, future_mean[field], future_paths[:, field])

@@ -63,7 +63,7 @@ def reconstruct(
         refitted = shrunk_climatology(complete, X[record], lat, typical_scale, weather.rho)
         usual = X @ refitted.coefficients
     u = weather_given(usual)
-    mean = _keep_constants(usual + layer + scales * u, y, weather.scale)
+    mean = keep_constants(usual + layer + scales * u, y, weather.scale)
 
     # The climatology errs by this share of the weather's variance, and hides as much of it.
     share = leverage(X, seen, prior, weather.rho)
@@ -90,7 +90,7 @@ def _learn_weather(first: Weather, values: np.ndarray, share: float) -> Weather:
     return weather
 
 
-def _keep_constants(mean: np.ndarray, y: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def keep_constants(mean: np.ndarray, y: np.ndarray, scale: np.ndarray) -> np.ndarray:
     for month in range(12):
         values = y[month::12]
         lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)

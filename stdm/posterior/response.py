@@ -1,4 +1,4 @@
-"""The response of every field to a pulse in one."""
+"""The response of every field to a pulse in one, or to a covariate."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ import xarray as xr
 from stdm.data.layout import cell_locations
 from stdm.data.masks import block_mask
 from stdm.model import Model
-from stdm.posterior.dynamics import pooled, spread_to_other_fields, step
+from stdm.posterior.dynamics import pooled, spread_to_other_fields, transition_draws
 from stdm.posterior.projection import STATISTICS, describe
 
 # How closely the basis is made to follow the pulse: the variance left over, relative to tau2.
@@ -32,20 +32,45 @@ def pulse_response(
     tau2 = posterior.tau2.sel(field=source).mean(["chain", "draw"]).values
     penalty = sar.T @ (sar * (MISFIT * tau2.sum() / tau2[model.layer_of])[:, None])
 
-    A = pooled(posterior.A)
-    states = np.zeros((len(A), *A.shape[2:]))
+    transition = transition_draws(posterior)
+    states = np.zeros(transition.A[:, 0].shape)
     index = observed.field.values.tolist().index(source)
     states[:, index] = np.linalg.solve(phi.T @ phi + penalty, phi.T @ pulse)
-    states = spread_to_other_fields(posterior, model, states)
-    counts = covered.reshape(field.shape[1:]).sum(axis=1, keepdims=True)
-    zonal_mean = phi.reshape(*field.shape[1:], -1).sum(axis=1) / np.where(counts, counts, np.nan)
-    lags = []
+    history = [spread_to_other_fields(posterior, model, states)]
+    zonal_mean, lags = _zonal_means(model, observed), []
     for _ in range(months + 1):
-        lags.append(describe(np.moveaxis(states @ zonal_mean.T, 0, -1), probability))
-        states = step(A, states)
+        lags.append(describe(np.moveaxis(history[-1] @ zonal_mean.T, 0, -1), probability))
+        history = [*history[-model.lags :], transition.step(history)]
     values, dims = np.stack(lags, axis=1), ("lag", "field", "lat")
     return xr.Dataset(
         {name: (dims, values[i]) for i, name in enumerate(STATISTICS)},
         coords={"lag": range(months + 1), "field": observed.field.values, "lat": field.lat.values},
         attrs={"source": source, "note": "Predictive association, not proof of cause."},
     )
+
+
+def covariate_response(
+    posterior: xr.Dataset, model: Model, observed: xr.DataArray, months: int, probability: float
+) -> xr.Dataset:
+    transition = transition_draws(posterior)
+    forcing = np.moveaxis(pooled(posterior.forcing), 2, 0)  # (C, D, M, K)
+    history = [forcing]
+    for _ in range(months - 1):
+        history = [*history[-model.lags :], transition.step(history) + forcing]
+    values = describe(
+        np.moveaxis(history[-1] @ _zonal_means(model, observed).T, 1, -1), probability
+    )
+    coords = {"covariate": posterior.covariate.values, "field": observed.field.values}
+    coords["lat"] = observed.lat.values
+    return xr.Dataset(
+        {name: (list(coords), values[i]) for i, name in enumerate(STATISTICS)}, coords
+    )
+
+
+def _zonal_means(model: Model, observed: xr.DataArray) -> np.ndarray:
+    """(lat, K) of each basis function, over the cells that the model covers."""
+    shape, cells = observed.shape[2:], cell_locations(observed)
+    covered = model.covers(*cells)
+    phi = model.basis(*cells) * covered[:, None]
+    counts = covered.reshape(shape).sum(axis=1, keepdims=True)
+    return phi.reshape(*shape, -1).sum(axis=1) / np.where(counts, counts, np.nan)

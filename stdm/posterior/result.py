@@ -1,9 +1,9 @@
 """A finished fit, and what can be asked of it."""
 
+import dataclasses
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -23,26 +23,28 @@ from stdm.posterior import diagnostics, dynamics, storage
 from stdm.posterior.climate import ClimatePredictor, climate_predictors
 from stdm.posterior.dynamics import pooled
 from stdm.posterior.forecast import climate_forecast, forecast_summaries
+from stdm.posterior.outlook import assumption, future_anomalies
 from stdm.posterior.prediction import FieldPredictor, normal_interval
 from stdm.posterior.projection import STATISTICS, describe, map_summary, summarise_draws
-from stdm.posterior.response import pulse_response
+from stdm.posterior.response import covariate_response, pulse_response
 
 MAX_MONTHS_AHEAD = 600
 MAX_POINTS = 20_000
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """The result of `stdm.fit`.
 
     posterior:     A (chain, draw, target, source, basis), tau2 (chain, draw, field, layer) and
                    sigma2 (chain, draw, time, field); also local_factor, loading and kappa if the
                    model has those options. The climate model adds Q and step, and has one sigma2
-                   for each field.
+                   for each field; with those options, also transport, A_earlier and forcing.
     sample_stats:  cg_iterations and ffbs_fallback (chain, draw)
     states:        alpha_mean and alpha_covariance over all draws, and alpha for the kept ones
     noise:         what was estimated before sampling: correlated noise, or the climate model's
                    first climatology and weather
+    covariates:    their values in the fit's months, if it had any
     """
 
     model: Model
@@ -53,6 +55,7 @@ class Fit:
     sample_stats: xr.Dataset
     states: xr.Dataset
     noise: xr.Dataset
+    covariates: xr.Dataset = dataclasses.field(default_factory=xr.Dataset)
 
     def __repr__(self) -> str:
         return (
@@ -93,11 +96,11 @@ class Fit:
         return self._marked(map_summary(self.posterior.A, self.model, self.observed, probability))
 
     def stability(self) -> xr.Dataset:
-        """Whether disturbances die away, which they do where A's spectral radius is below 1.
+        """Whether disturbances die away, which they do where the spectral radius is below 1.
 
         Gives the probability that this holds everywhere, and at each basis function.
         """
-        radius = dynamics.spectral_radius(self.posterior.A).assign_attrs(provenance(self.observed))
+        radius = dynamics.growth_by_basis(self.posterior).assign_attrs(provenance(self.observed))
         return xr.Dataset(
             {
                 "probability": (radius < 1).all("basis").mean(),
@@ -122,6 +125,14 @@ class Fit:
         months = whole_number("months", months, 1, MAX_MONTHS_AHEAD)
         arguments = self.posterior, self.model, self.observed, source, months, lat, probability
         return self._marked(pulse_response(*arguments))
+
+    def covariate_effects(self, months: int = 1, probability: float = 0.95) -> xr.Dataset:
+        """Zonal-mean changes (covariate, field, lat) after an index is 1 higher for `months`."""
+        if not self.covariates:
+            raise InputError("This fit has no covariates. Give them to stdm.fit.")
+        months = whole_number("months", months, 1, MAX_MONTHS_AHEAD)
+        arguments = self.posterior, self.model, self.observed, months, probability
+        return self._marked(covariate_response(*arguments))
 
     def predict(
         self,
@@ -154,15 +165,26 @@ class Fit:
         lon: ArrayLike | None = None,
         lat: ArrayLike | None = None,
         seed: int = 0,
+        covariates: xr.Dataset | None = None,
     ) -> xr.Dataset:
-        """As `predict`, for the months after the data, from simulated paths of the states."""
+        """As `predict`, for the months after the data, from simulated paths of the states.
+
+        If the fit has covariates and their future values are not given, it says what it assumed.
+        """
         months = whole_number("months", months, 1, MAX_MONTHS_AHEAD)
+        future = month_numbers(self.observed.time)[-1] + 1 + np.arange(months)
         rng, points = np.random.default_rng(whole_number("seed", seed, 0)), self._points(lon, lat)
         predictors: list[Any] = [self.predictor(name) for name in self.fields]
         arguments = self.posterior, self.states.alpha, predictors, points, months, probability, rng
-        parts = (climate_forecast if self.model.is_climate else forecast_summaries)(*arguments)
-        time = first_days(month_numbers(self.observed.time)[-1] + 1 + np.arange(months))
-        return self._prediction(list(parts), time, self.fields, points, lon is None)
+        if self.covariates or covariates is not None:
+            indices = future_anomalies(self.covariates, covariates, future, rng)
+            parts = climate_forecast(*arguments, indices)
+        else:
+            parts = (climate_forecast if self.model.is_climate else forecast_summaries)(*arguments)
+        result = self._prediction(list(parts), first_days(future), self.fields, points, lon is None)
+        if self.covariates and covariates is None:
+            result.attrs["assumed"] = assumption(self.covariates)
+        return result
 
     def predictive_draws(self, field: str, where: xr.DataArray, seed: int = 0) -> np.ndarray:
         """(values, kept draws) new observations of `field` where the mask is True.

@@ -13,8 +13,9 @@ from stdm.files import replacing, require_format
 from stdm.model import Model, Priors
 from stdm.version import __version__
 
-# Format 2 adds the climate model. Other fits are still format 1, which older releases open.
-FORMAT_VERSION = 2
+# Format 2 adds the climate model, and 3 its further terms and covariates. Other fits are still
+# format 1, which older releases open.
+FORMAT_VERSION = 3
 _GROUPS = ("posterior", "sample_stats", "states", "noise")
 
 
@@ -29,6 +30,11 @@ def write(path: str | os.PathLike, parts: dict[str, Any]) -> None:
     }
     groups = {name: parts[name] for name in _GROUPS}
     groups["observed_data"] = parts["observed"].to_dataset(name="y")
+    if parts["covariates"]:
+        # In one array, because netCDF does not allow every name that a covariate may have.
+        groups["constant_data"] = parts["covariates"].to_dataarray("covariate").to_dataset(name="c")
+        described = {name: index.attrs for name, index in parts["covariates"].items()}
+        attrs["covariates"] = json.dumps(described)
     tree = xr.DataTree.from_dict(
         {"/": xr.Dataset(attrs=attrs)} | {name: g.drop_encoding() for name, g in groups.items()}
     )
@@ -63,4 +69,12 @@ def _parts(tree: xr.DataTree) -> dict[str, Any]:
         "settings": json.loads(tree.attrs["settings"]),
         "observed": tree["observed_data"].to_dataset()["y"].rename(None),
         **{name: tree[name].to_dataset() for name in _GROUPS},
+        "covariates": _covariates(tree) if "covariates" in tree.attrs else xr.Dataset(),
     }
+
+
+def _covariates(tree: xr.DataTree) -> xr.Dataset:
+    indices = tree["constant_data"].to_dataset()["c"].to_dataset("covariate")
+    for name, attrs in json.loads(tree.attrs["covariates"]).items():
+        indices[name].attrs = attrs
+    return indices

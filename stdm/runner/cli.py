@@ -39,6 +39,13 @@ def parser() -> argparse.ArgumentParser:
         help="'synthetic' (default), 'paper' (a download), or netCDF or CSV files or folders",
     )
     run.add_argument(
+        "--covariates",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help="monthly indices to control for in notebooks 11 and 12: CSV, netCDF or NOAA's text",
+    )
+    run.add_argument(
         "--profile",
         choices=PROFILES,
         default="quick",
@@ -84,6 +91,8 @@ def _copy(arguments: argparse.Namespace) -> int:
 
 def _run(arguments: argparse.Namespace) -> int:
     given = {name: parse_value(value) for name, value in arguments.parameters}
+    if arguments.covariates:
+        given["covariates"] = arguments.covariates
     swept, *values = arguments.sweep or [None]
     for name in FLAGS:
         if name in given or name == swept:

@@ -73,7 +73,7 @@ class Run:
         executed = execute(self._notebooks[name], own, out / "notebooks" / f"{name}.ipynb")
         record = Record.read(out, name)
         record.seconds, record.title = time.perf_counter() - started, _title(executed) or name
-        unreported = ("data", "out", "progress", "profile", "scheduler")
+        unreported = ("data", "covariates", "out", "progress", "profile", "scheduler")
         record.parameters = {
             k: v for k, v in (self._defaults[name] | own).items() if k not in unreported
         }

@@ -11,6 +11,7 @@ from typing import Any
 
 from nbformat import NotebookNode
 
+from stdm.data.readers.indices import index_inputs
 from stdm.errors import InputError, listed, true_or_false
 from stdm.fitting.job import Settings
 from stdm.model import Model, Priors
@@ -88,3 +89,5 @@ def check(given: dict[str, Any], defaults: dict[str, Any]) -> None:
     Priors(**among(*(setting.name for setting in fields(Priors))))
     Model.paper(**among("level", "kappa", "transition"))
     Settings(**among("chains", "warmup", "draws", "seed", "engine"))
+    if given.get("covariates"):
+        index_inputs(given["covariates"])

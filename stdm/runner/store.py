@@ -10,7 +10,9 @@ from typing import Any
 import xarray as xr
 
 from stdm import version
+from stdm.data.covariates import covering, digest
 from stdm.data.layout import fingerprint, gridded, provenance, stack_fields
+from stdm.data.months import month_numbers
 from stdm.errors import InputError
 from stdm.model import Model, Priors
 from stdm.posterior.result import Fit, load
@@ -18,6 +20,9 @@ from stdm.sampler.jit import SOURCE_DIGEST
 
 
 def fit_key(y: xr.Dataset, model: Model, priors: Priors, options: dict[str, Any]) -> str:
+    if options.get("covariates") is not None:
+        indices = covering(options["covariates"], month_numbers(y.time))
+        options = options | {"covariates": digest(indices)}
     described = {
         "version": [version.__version__, SOURCE_DIGEST],
         "data": [fingerprint(stack_fields(gridded(y))), provenance(y)],

@@ -19,11 +19,14 @@ from matplotlib.figure import Figure
 
 from stdm import plots
 from stdm.analysis.filling import FILL_CHAINS
+from stdm.data.covariates import covering
 from stdm.data.grids import regrid
 from stdm.data.layout import provenance, require_field
-from stdm.data.months import month_numbers, span_label
+from stdm.data.months import month_label, month_numbers, span_label
+from stdm.data.readers.indices import open_indices
 from stdm.data.readers.sources import open_fields
 from stdm.data.seasons import anomalies
+from stdm.data.synthetic import synthetic_fields
 from stdm.errors import one_of, whole_number
 from stdm.files import replacing, write_text
 from stdm.fitting.api import fits_as_completed
@@ -76,12 +79,18 @@ class Study:
         print(f"Profile: {profile} ({self.profile.purpose}).")
 
     def open(
-        self, data: Any, variables: Any = None, pressure: Any = None, member: Any = None
+        self,
+        data: Any,
+        variables: Any = None,
+        pressure: Any = None,
+        member: Any = None,
+        el_nino: bool = False,
     ) -> xr.Dataset:
-        """`stdm.open_fields`, noting for the report what was opened."""
+        """`stdm.open_fields`, noting what was opened. `el_nino` is for the synthetic stand-in."""
+        source = synthetic_fields(el_nino=True) if el_nino and _is_stand_in(data) else data
         with self.noting_warnings():
             fields = open_fields(
-                data, variables, pressure, member=member, progress=self._execution["progress"]
+                source, variables, pressure, member=member, progress=self._execution["progress"]
             )
         sources = data if isinstance(data, list | tuple) else [data]
         names = [Path(s).name if isinstance(s, str | os.PathLike) else "Dataset" for s in sources]
@@ -94,6 +103,22 @@ class Study:
             f"Data: {self.record.data}.", *["These are not observations."] * self.record.synthetic
         )
         return fields
+
+    def indices(
+        self, source: Any, names: Any, pressure: Any, data: Any, fields: xr.Dataset
+    ) -> xr.Dataset | None:
+        """`stdm.open_indices`, for the fields' months. None takes the stand-in's own, or none."""
+        if source is False or source is None and not _is_stand_in(data):
+            print("Covariates: none.")
+            return None
+        months = month_numbers(fields.time)
+        period = month_label(months[0]), month_label(months[-1])
+        found = covering(
+            open_indices(source or "synthetic", names, pressure, period=period), months
+        )
+        self.record.synthetic |= bool(provenance(found))
+        print(f"Covariates: {', '.join(map(str, found))}.")
+        return found
 
     def prepare(self, fields: xr.Dataset, n_lat: int, n_lon: int, base_period: Any) -> xr.Dataset:
         """`stdm.regrid`, then `stdm.anomalies`, noting for the report what was masked."""
@@ -238,6 +263,10 @@ class Study:
     def _save(self) -> None:
         if self.out:
             self.record.save(self.out)
+
+
+def _is_stand_in(data: Any) -> bool:
+    return isinstance(data, str) and data == "synthetic"
 
 
 def spreadsheet_text(value: Any) -> Any:

@@ -47,6 +47,18 @@ class Timeline:
     def date(self) -> np.datetime64:
         return first_days(np.array([self.event]))[0]
 
+    @property
+    def label(self) -> str:
+        return month_label(self.event)
+
+    @property
+    def first(self) -> str:
+        return month_label(self.months[0])
+
+    def holds(self, first: int, last: int) -> bool:
+        """Whether the data have every month from `first` to `last` months after the event."""
+        return bool(self.event + first >= self.months[0] and self.event + last <= self.months[-1])
+
     def covers(self, first: int, last: int) -> bool:
         """Whether the data have any month from `first` to `last` months after the event."""
         return bool(self.event + last >= self.months[0] and self.event + first <= self.months[-1])

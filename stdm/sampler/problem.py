@@ -60,6 +60,9 @@ class Parameters(NamedTuple):
     Q: np.ndarray | None = None  # (M, K, K), in the climate model
     step: np.ndarray | None = None  # (M,) between neighbouring own terms, in the climate model
     beta: np.ndarray | None = None  # (M, P, K) the climate model's zonal climatology
+    transport: np.ndarray | None = None  # (M, offsets, K)
+    A_earlier: np.ndarray | None = None  # (lags - 1, M, M, K)
+    forcing: np.ndarray | None = None  # (M, C, K) of the covariates
 
 
 class Dynamics(NamedTuple):

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,6 +53,12 @@ def on_standard_axes(dataset: xr.Dataset, label: str) -> xr.Dataset:
             f"{label} is on {kind} grid. Put it on a latitude-longitude grid first, for example "
             "with `cdo remapcon,r96x48` or xESMF."
         )
+    return _in_order(with_axes(dataset, DIMS, label), label)
+
+
+def with_axes(dataset: xr.Dataset, axes: Sequence[str], label: str) -> xr.Dataset:
+    """With each of these axes found, and made a dimension of that name."""
+    found = {axis: _find_axis(dataset, axis, label) for axis in axes}
     dataset = dataset.set_coords(list(found.values())).assign_attrs(provenance(dataset))
     for axis, name in found.items():
         if dataset[name].ndim == 0:  # a file of one month may have no time dimension
@@ -63,7 +70,7 @@ def on_standard_axes(dataset: xr.Dataset, label: str) -> xr.Dataset:
         dataset = dataset.assign_coords(
             {axis: (axis, values.values, values.attrs | _bounds_name(values))}
         )
-    return _in_order(dataset, label)
+    return dataset
 
 
 def _bounds_name(values: xr.Variable) -> dict[str, str]:

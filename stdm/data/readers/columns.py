@@ -27,7 +27,7 @@ _ROLES = {
 _ROLE_OF = {name: role for role, names in _ROLES.items() for name in names}
 
 
-def _decoded(path: Path) -> str:
+def decoded(path: Path) -> str:
     if path.stat().st_size > MAX_BYTES:
         raise InputError(
             f"{path.name} is over the limit of {MAX_BYTES // 10**6} MB for CSV. Use netCDF."
@@ -64,7 +64,7 @@ def _clean(cell: str) -> str:
     return cell.replace("\ufeff", "").replace("\u200b", "").strip()
 
 
-def _header(name: str, text: str) -> tuple[int, str]:
+def _header(name: str, text: str, series: bool) -> tuple[int, str]:
     """The number of title lines, and the delimiter."""
     for skipped, line in zip(
         range(MAX_TITLE_ROWS), io.StringIO(text[:1_000_000], newline=None), strict=False
@@ -76,6 +76,19 @@ def _header(name: str, text: str) -> tuple[int, str]:
             found = {_role(_clean(cell)) for cell in cells}
             if {"lon", "lat"} <= found and (delimiter != " " or found & {"date", "year"}):
                 return skipped, delimiter
+            # Among words split at spaces, a lone "time" or "month" is more likely a title's.
+            dated = (
+                _role(_clean(cells[0])) == "date"
+                if cells and delimiter == " "
+                else found & {"date", "month"}
+            )
+            if series and len(cells) > 1 and (dated or {"year", "month"} <= found):
+                return skipped, delimiter
+    if series:
+        raise InputError(
+            f"{name} has no header row with a date, or with year and month. Add one, or give a "
+            "year and twelve values on each row."
+        )
     raise InputError(
         f"{name} has no header row with lon and lat. A CSV file needs the columns lon, lat, either "
         "date or year and month, and one for each field."
@@ -89,10 +102,17 @@ def _is_remark(row: list[str], header: list[str], first: bool) -> bool:
     return is_units or row[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?|#{3,}", row[0])
 
 
-def read_columns(path: Path) -> tuple[dict[str, Column], dict[str, Column], str]:
-    """The columns that have a role, the others by their headings, and the delimiter."""
-    text = _decoded(path).rstrip("\x1a\0")
-    skipped, delimiter = _header(path.name, text)
+def read_columns(
+    path: Path, series: bool = False
+) -> tuple[dict[str, Column], dict[str, Column], str]:
+    """The columns that have a role, the others by their headings, and the delimiter.
+
+    A file of `series` needs no lon and lat.
+    """
+    text = decoded(path).rstrip("\x1a\0")
+    if series:  # pandas writes its dates without a heading
+        text = re.sub(r'\A("")?(?=[,;\t].*\n"?\d{4}-\d\d)', "date", text)
+    skipped, delimiter = _header(path.name, text, series)
     stream = io.StringIO(text, newline=None)
     for _ in range(skipped):
         stream.readline()
@@ -128,7 +148,10 @@ def read_columns(path: Path) -> tuple[dict[str, Column], dict[str, Column], str]
 
     roles, columns, numbered = {}, {}, np.array(lines)
     for index, heading in enumerate(headings):
-        if (role := _role(heading)) != "ignored":
+        role = _role(heading)
+        if series and heading.lower() == "index" and index > 0:
+            role = None  # the series itself, not the rows' numbers
+        if role != "ignored":
             column = Column.of(path.name, heading, [row[index] for row in rows], numbered)
             if role == "date" and not column.text.str.contains(r"\d\d\d|[-/.]").any():
                 continue  # a time of day, or MERRA-2's time of 0

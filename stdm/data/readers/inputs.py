@@ -41,7 +41,7 @@ class Input:
 
     @contextmanager
     def contents(self) -> Iterator[Contents]:
-        with self._opened() as opened:
+        with self.opened() as opened:
             dataset = on_standard_axes(opened, self.label)
             variables = [
                 str(n) for n, v in dataset.items() if {"time", "lat", "lon"} <= set(v.dims)
@@ -62,7 +62,7 @@ class Input:
             yield Contents(dataset, variables, named, defaults or list(named) or variables)
 
     @contextmanager
-    def _opened(self) -> Iterator[xr.Dataset]:
+    def opened(self) -> Iterator[xr.Dataset]:
         if isinstance(self.source, xr.Dataset):
             yield xr.decode_cf(self.source, decode_times=False)  # in case it was opened raw
         elif self._signature.startswith((b"CDF", b"\x89HDF")) or self._is_named_netcdf:

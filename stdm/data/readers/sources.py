@@ -43,7 +43,7 @@ def open_fields(
     Months are stamped on their first day, and longitudes run from -180 to 180. Fields on different
     grids are averaged onto the coarsest, and only the period that they share is kept.
     """
-    wanted = _wanted(variables)
+    wanted = wanted_names(variables)
     if pressure is not None:
         pressure = finite_number("pressure", pressure, above=0)
     inputs = _expand(source, list(wanted.values()))
@@ -77,7 +77,7 @@ def open_fields(
     return result.assign_attrs(provenance(result))
 
 
-def _wanted(variables: Sequence[str] | Mapping[str, str] | None) -> dict[str, str]:
+def wanted_names(variables: Sequence[str] | Mapping[str, str] | None) -> dict[str, str]:
     if variables is None:
         return {}
     names = [variables] if isinstance(variables, str) else variables

@@ -12,17 +12,22 @@ from stdm.errors import InputError, listed
 MAX_VALUES = 100_000_000
 
 
-def read_table(path: Path) -> xr.Dataset:
-    """Every numeric column as a field. One with a bad cell fails only if it is chosen."""
-    roles, columns, delimiter = read_columns(path)
+def read_table(path: Path, series: bool = False) -> xr.Dataset:
+    """Every numeric column as a field. One with a bad cell fails only if it is chosen.
+
+    `series` need no lon and lat, and their codes for missing values are left to the caller.
+    """
+    roles, columns, delimiter = read_columns(path, series)
     columns = {name: column for name, column in columns.items() if column.holds_numbers}
-    numbers = Numbers.for_file([roles["lon"], roles["lat"], *columns.values()], delimiter)
+    located = [roles[role] for role in ("lon", "lat") if role in roles]
+    numbers = Numbers.for_file([*located, *columns.values()], delimiter)
     measured = numbers.for_values(list(columns.values()))
+    read = measured.read if series else measured.measurements
     axes = {"time": _times(path.name, roles, numbers)}
     axes |= {
         role: numbers.complete(roles[role])
         for role in ("lev", "lat", "lon")
-        if role != "lev" or role in roles and roles[role].holds_numbers
+        if role in roles and (role != "lev" or roles[role].holds_numbers)
     }
     if "member" in roles:
         axes["member"] = roles["member"].text.to_numpy(str)
@@ -30,7 +35,8 @@ def read_table(path: Path) -> xr.Dataset:
         *(np.unique(values, return_inverse=True) for values in axes.values()), strict=True
     )
     shape, place = tuple(map(len, coords)), dict(zip(axes, places, strict=True))
-    _require_grid(path.name, place["lat"], place["lon"], shape)
+    if len(located) == 2:
+        _require_grid(path.name, place["lat"], place["lon"], shape)
     flat = np.asarray(np.ravel_multi_index(places, shape))
     table = xr.Dataset(coords=dict(zip(axes, coords, strict=True)))
 
@@ -40,7 +46,7 @@ def read_table(path: Path) -> xr.Dataset:
     for name, column in columns.items():
         grid, attrs = np.full(np.prod(shape), np.nan), {}
         try:
-            _fill(grid, flat[column.rows], measured.measurements(column), column)
+            _fill(grid, flat[column.rows], read(column), column)
         except InputError as error:
             attrs["unreadable"] = str(error)
         table[name] = (tuple(axes), grid.reshape(shape), attrs)

@@ -17,6 +17,12 @@ def starting_point(problem: ZonalProblem, rng: np.random.Generator) -> tuple[Par
     estimated = problem.model.free_blocks(n_fields).diagonal()
     persistence = np.where(estimated, rng.uniform(0.2, 0.9, n_fields), 1.0)
     tau2 = rng.uniform(0.02, 0.2, (n_fields, 1))
+    model, n_covariates = problem.model, problem.covariates.shape[1]
+    optional = {
+        "transport": np.zeros((n_fields, 2 * model.transport, n_basis)),
+        "A_earlier": np.zeros((model.lags - 1, n_fields, n_fields, n_basis)),
+        "forcing": np.zeros((n_fields, n_covariates, n_basis)),
+    }
     parameters = Parameters(
         A=np.repeat(np.diag(persistence)[:, :, None], n_basis, axis=2),
         tau2=tau2,
@@ -24,6 +30,7 @@ def starting_point(problem: ZonalProblem, rng: np.random.Generator) -> tuple[Par
         Q=tau2[:, :, None] * inverse(problem.sar.T @ problem.sar),
         step=np.full(n_fields, problem.usual_step),
         beta=np.zeros((n_fields, problem.X.shape[1], n_basis)),
+        **{name: zeros for name, zeros in optional.items() if zeros.size},
     )
     return parameters, StateDraw(np.zeros((n_fields, n_basis, n_months + 1)))
 
@@ -44,7 +51,7 @@ def one_pass(
     fields = range(len(parameters.A))
     for field in fields:
         parameters, alpha = states.draw_field(problem, parameters, alpha, field, rng)
-    evolution = Evolution.of(parameters)
+    evolution = Evolution.of(parameters, problem.covariates)
 
     # alpha holds beta in place where the layer is strong, and x does where it is weak. Drawing beta
     # given each in turn moves it freely in both cases.

@@ -25,10 +25,10 @@ class Normal:
 
 
 class SeriesNormal:
-    """Over a series (T, K) and a few coefficients (n,), where P is block tridiagonal in the series.
+    """Over a series (T, K) and a few coefficients (n,), where P links only nearby months.
 
-    Month t's row of P is `within[t]` (K, K) for itself, `between[t]` (K, K) for the next month and
-    `coupling[t]` (K, n) for the coefficients. Among those, P is `corner` (n, n).
+    Month t's row of P is `within[t]` (K, K) for itself, `between[t]` (K, lags K) for the next ones
+    and `coupling[t]` (K, n) for the coefficients. Among those, P is `corner` (n, n).
     """
 
     def __init__(
@@ -40,22 +40,25 @@ class SeriesNormal:
         series_information: np.ndarray,
         corner_information: np.ndarray,
     ) -> None:
-        n_times, size, _ = within.shape
-        rows = np.concatenate([between, coupling, series_information[:, :, None]], axis=2)
-        # Block Cholesky factorisation: each month is whitened, and then taken out of the next.
+        n_times, size, reach = between.shape
+        rows = np.concatenate([within, between, coupling, series_information[:, :, None]], axis=2)
+        border = size + reach
+        # Block Cholesky factorisation: each month is whitened, and then taken out of the next ones.
         self._whiteners = np.empty_like(within)
-        carried = np.zeros(rows.shape[1:])
         for time in range(n_times):
-            factor, failed = dpotrf(within[time] - carried[:, :size], lower=True)
+            factor, failed = dpotrf(rows[time, :, :size], lower=True)
             if failed:
                 raise np.linalg.LinAlgError("the states' precision is not positive definite")
             self._whiteners[time] = dtrtri(factor, lower=True)[0]
-            carried[:, :size] = 0
-            rows[time] = self._whiteners[time] @ (rows[time] - carried)
-            carried = rows[time, :, :size].T @ rows[time]
-        self._between, self._coupling, self._half = np.split(rows, [size, -1], axis=2)
+            rows[time] = row = self._whiteners[time] @ rows[time]
+            for lag, later in enumerate(rows[time + 1 : time + border // size], start=1):
+                start = lag * size
+                taken = row[:, start : start + size].T @ row
+                later[:, : border - start] -= taken[:, start:border]
+                later[:, border:] -= taken[:, border:]
+        _, self._between, self._coupling, self._half = np.split(rows, [size, border, -1], axis=2)
 
-        rest = rows.reshape(n_times * size, -1)[:, size:]
+        rest = rows.reshape(n_times * size, -1)[:, border:]
         taken = rest.T @ rest
         self._coefficients = Normal(corner - taken[:-1, :-1], corner_information - taken[:-1, -1])
         self.log_integral = taken[-1, -1] / 2 + self._coefficients.log_integral
@@ -66,8 +69,10 @@ class SeriesNormal:
         coefficients = self._coefficients.draw(rng)
         series = self._half[:, :, 0] - self._coupling @ coefficients
         series += rng.standard_normal(series.shape)
-        following = np.zeros(series.shape[1])
+        following = np.zeros(self._between.shape[2])
         for time in reversed(range(len(series))):
-            following = self._whiteners[time].T @ (series[time] - self._between[time] @ following)
-            series[time] = following
+            series[time] = self._whiteners[time].T @ (
+                series[time] - self._between[time] @ following
+            )
+            following = np.concatenate([series[time], following])[: len(following)]
         return series, coefficients

@@ -7,16 +7,15 @@ import numpy as np
 
 from stdm.model import Model, Priors
 from stdm.model.climatology import CYCLES
+from stdm.model.transition import Transition, growth
 from stdm.sampler.climate.evidence import Evidence
+from stdm.sampler.climate.terms import Term, delayed, terms_of
 from stdm.sampler.problem import Parameters
 
 BETA_VARIANCE = 4.0  # in units of the field's anomalies, so practically flat
 START_VARIANCE = 4.0  # alpha_0 ~ N(0, 4 Q), as if it had long persisted at 0.87
 # Q's prior weighs half as much as the record, and never less than this many months.
 LEAST_PRIOR_MONTHS = 20
-# Multiplies lam for the cross terms. With more room, a field that has no zonal signal of its own
-# is given one, whose only use is to explain the other fields.
-CROSS_VARIANCE_SHARE = 0.1
 # How much a field's persistence varies with latitude is learned. Allowing more than it does would
 # lower every estimate, as fitting each latitude alone does.
 OWN_STEP_SHARE, LOG_STEP_SD = 0.6, 0.9  # the median is that share of transition_step
@@ -28,11 +27,12 @@ class ZonalProblem(NamedTuple):
     evidence: Evidence  # each part is (T, M, ...)
     counts: np.ndarray  # (M,) how many numbers the evidence holds
     X: np.ndarray  # (T + 1, P)
+    covariates: np.ndarray  # (T, C), each with mean 0 and sd 1
     sar: np.ndarray  # (K, K) B
     prior_months: float  # the weight of Q's prior
     usual_step: float  # between neighbouring own terms of A
     differences: np.ndarray  # (K, K) a'Da is the sum of the squares of those steps
-    cross_precision: np.ndarray  # (K, K) of a block of cross terms of A, a priori
+    terms: list[list[Term]]  # of each field's evolution
     slow: np.ndarray  # the columns of X that are not seasonal: the level, and any trend
     # The evidence's precision for sigma2 = 1: about x, between x and beta, and about beta.
     within: np.ndarray  # (M, T + 1, K, K) x_t with itself
@@ -51,16 +51,22 @@ class ZonalProblem(NamedTuple):
         normaliser = np.linalg.slogdet(self.own_precision(step))[1] / 2
         return normaliser - (np.log(step / self.usual_step) / LOG_STEP_SD) ** 2 / 2
 
-    def allows(self, own_terms: np.ndarray) -> bool:
+    def allows(self, parameters: Parameters, field: int) -> bool:
         """The prior rules out a layer that grows over e^5 times in the record.
 
         No data would stop it at a latitude that is never observed.
         """
-        return np.abs(own_terms).max() < 1 + 5 / len(self.X)
+        size = len(self.differences)
+        own = slice(field * size, (field + 1) * size)
+        return bool(growth(transition_of(parameters).matrices()[:, own, own]) < 1 + 5 / len(self.X))
 
 
 def build_zonal_problem(
-    by_field: Sequence[Evidence], X: np.ndarray, model: Model, priors: Priors
+    by_field: Sequence[Evidence],
+    X: np.ndarray,
+    covariates: np.ndarray,
+    model: Model,
+    priors: Priors,
 ) -> ZonalProblem:
     evidence = Evidence(*(np.stack(part, axis=1) for part in zip(*by_field, strict=True)))
     _, now, before = evidence
@@ -83,11 +89,12 @@ def build_zonal_problem(
         evidence=evidence,
         counts=now.any(axis=3).sum(axis=(0, 2)),
         X=X,
+        covariates=covariates,
         sar=model.sar().toarray(),
         prior_months=max(LEAST_PRIOR_MONTHS, n_months / 2),
         usual_step=OWN_STEP_SHARE * model.transition_step,
         differences=model.differences().toarray(),
-        cross_precision=model.transition_precision(CROSS_VARIANCE_SHARE * priors.lam).toarray(),
+        terms=[terms_of(n, n_fields, covariates.shape[1], model, priors) for n in range(n_fields)],
         slow=slow,
         within=within.swapaxes(0, 1).copy(),
         between=between.swapaxes(0, 1).copy(),
@@ -103,7 +110,7 @@ def seasons(X: np.ndarray, beta: np.ndarray | None) -> np.ndarray:
 
 
 def misfit(evidence: Evidence, x: np.ndarray) -> np.ndarray:
-    """(T, M, K) the evidence less what x predicts of it."""
+    """(T, ..., K) the evidence less what x predicts of it."""
     predicted = evidence.now @ x[1:, ..., None] + evidence.before @ x[:-1, ..., None]
     return evidence.values - predicted[..., 0]
 
@@ -116,30 +123,46 @@ def pull(evidence: Evidence, misfits: np.ndarray) -> np.ndarray:
     return gradient
 
 
-class Evolution(NamedTuple):
-    """The dynamics of all fields together, as (M K, M K) matrices."""
+def transition_of(parameters: Parameters) -> Transition:
+    return Transition(parameters.A, parameters.transport, parameters.A_earlier)
 
-    A: np.ndarray
+
+class Evolution(NamedTuple):
+    """The dynamics of all fields together, with their states in one vector of M K:
+
+    shock_t = sum over n of taps[n] alpha_{t-n} - drive_t
+    """
+
+    taps: np.ndarray  # (lags + 1, M K, M K): the identity, and then minus each lag's matrix
+    drive: np.ndarray  # (T, M K) from the covariates
     Q_inverse: np.ndarray
 
     @classmethod
-    def of(cls, parameters: Parameters) -> "Evolution":
+    def of(cls, parameters: Parameters, covariates: np.ndarray) -> "Evolution":
         assert parameters.Q is not None
         n_fields, _, n_basis = parameters.A.shape
-        A = np.einsum("ijk,kl->ikjl", parameters.A, np.eye(n_basis))
-        Q_inverse = np.einsum("ij,ikl->ikjl", np.eye(n_fields), np.linalg.inv(parameters.Q))
         size = n_fields * n_basis
-        return cls(A.reshape(size, size), Q_inverse.reshape(size, size))
+        taps = np.concatenate([np.eye(size)[None], -transition_of(parameters).matrices()])
+        drive = np.zeros((len(covariates), size))
+        if parameters.forcing is not None:
+            drive = covariates @ np.hstack(list(parameters.forcing))
+        Q_inverse = np.einsum("ij,ikl->ikjl", np.eye(n_fields), np.linalg.inv(parameters.Q))
+        return cls(taps, drive, Q_inverse.reshape(size, size))
 
     def shocks(self, alpha: np.ndarray) -> np.ndarray:
         """(T + 1, M, K), each N(0, Q): alpha_0 scaled down, and then the innovations."""
         flat = alpha.reshape(len(alpha), -1)
-        innovations = flat[1:] - flat[:-1] @ self.A.T
+        innovations = flat[1:] - self.drive
+        for lag in range(1, len(self.taps)):
+            innovations += delayed(flat, lag) @ self.taps[lag].T
         return np.vstack([flat[0] / np.sqrt(START_VARIANCE), innovations]).reshape(alpha.shape)
 
-    def strain(self, alpha: np.ndarray) -> np.ndarray:
-        """(T + 1, M, K) the precision that the dynamics alone give alpha, times alpha."""
-        weighted = self.shocks(alpha).reshape(len(alpha), -1) @ self.Q_inverse
-        weighted[0] /= np.sqrt(START_VARIANCE)
-        weighted[:-1] -= weighted[1:] @ self.A
-        return weighted.reshape(alpha.shape)
+    def strain(self, alpha: np.ndarray) -> tuple[float, np.ndarray]:
+        """The sum of shock' Q^-1 shock, and half its gradient (T + 1, M, K) in alpha."""
+        shocks = self.shocks(alpha).reshape(len(alpha), -1)
+        weighted = shocks @ self.Q_inverse
+        gradient = weighted.copy()
+        gradient[0] /= np.sqrt(START_VARIANCE)
+        for lag in range(1, len(self.taps)):
+            gradient[:-lag] += weighted[lag:] @ self.taps[lag]
+        return (shocks * weighted).sum(), gradient.reshape(alpha.shape)

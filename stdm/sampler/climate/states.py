@@ -2,12 +2,13 @@
 
 Where the weather drowns the zonal layer, the states mostly repeat the parameters that they were
 drawn from, and plain Gibbs crawls. So the slow parameters first take Metropolis steps with the
-field's states, its level and trend, and its cross terms integrated out. Given everything else those
-are jointly normal, which makes the integral exact.
+field's states, its level and trend, and its outside terms (other fields and covariates) integrated
+out. Given everything else those are jointly normal, which makes the integral exact.
 """
 
 import numpy as np
 
+from stdm.sampler.climate import terms
 from stdm.sampler.climate.normal import SeriesNormal
 from stdm.sampler.climate.problem import (
     BETA_VARIANCE,
@@ -22,17 +23,16 @@ from stdm.sampler.problem import Parameters
 
 
 class FieldConditional:
-    """One field's states, slow rows of beta and cross terms, given the rest of beta and alpha."""
+    """One field's states, slow rows of beta and outside terms, given the rest of beta and alpha."""
 
     def __init__(
         self, problem: ZonalProblem, parameters: Parameters, alpha: np.ndarray, field: int
     ) -> None:
         assert parameters.beta is not None
         self.problem, self.field = problem, field
-        n_times, n_fields, _ = alpha.shape
-        free = problem.model.free_blocks(n_fields)[field]
-        self.sources = np.flatnonzero(free & (np.arange(n_fields) != field))
-        self.lagged = alpha[:-1, self.sources].reshape(n_times - 1, -1)  # (T, sources K)
+        self.outside = [term for term in problem.terms[field] if term.source != field]
+        self.regressors = terms.regressors(self.outside, alpha, problem.covariates)
+        self.prior_precision, self.prior_information = terms.prior(self.outside, alpha.shape[2])
 
         # The log density is quadratic in what is drawn, so it is expanded about zero.
         self.alpha, self.beta = alpha.copy(), parameters.beta.copy()
@@ -44,55 +44,60 @@ class FieldConditional:
     def given(self, parameters: Parameters) -> tuple[SeriesNormal, float]:
         """That distribution, and the log posterior of the parameters with it integrated out."""
         problem, field, (n_times, _, n_basis) = self.problem, self.field, self.alpha.shape
-        blocks, sigma2 = parameters.A.copy(), parameters.sigma2[field]
-        blocks[field, self.sources] = 0
-        evolution = Evolution.of(parameters._replace(A=blocks))
-        (A, Q_inverse), own = evolution, slice(field * n_basis, (field + 1) * n_basis)
+        zeros, sigma2 = np.zeros((len(self.outside), n_basis)), parameters.sigma2[field]
+        without_outside = terms.with_coefficients(parameters, self.outside, zeros)
+        evolution = Evolution.of(without_outside, problem.covariates)
+        own = slice(field * n_basis, (field + 1) * n_basis)
+        taps, Q_inverse = evolution.taps[:, :, own], evolution.Q_inverse[own, own]
 
-        arriving, leaving = Q_inverse[own, own], A[:, own].T @ Q_inverse @ A[:, own]
-        within = problem.within[field] / sigma2
-        within[0] += arriving / START_VARIANCE
-        within[1:] += arriving
-        within[:-1] += leaving
-        between = problem.between[field] / sigma2 - A[:, own].T @ Q_inverse[:, own]
-        strain = evolution.strain(self.alpha)
+        squared_shocks, strain = evolution.strain(self.alpha)
+        for_beta = problem.X[:, problem.slow].T @ self.pull / sigma2
         normal = SeriesNormal(
-            within,
-            between,
-            *self._coefficient_precisions(blocks[field, field], arriving, sigma2),
+            *self._series_precisions(taps, evolution.Q_inverse, sigma2),
+            *self._coefficient_precisions(taps[:, own], Q_inverse, sigma2),
             self.pull / sigma2 - strain[:, field],
-            self._coefficient_information(sigma2),
+            np.concatenate([for_beta.ravel(), self.prior_information]),
         )
 
-        at_zero = (strain * self.alpha).sum() + self.squares / sigma2
-        scales = problem.counts[field] * np.log(sigma2) - n_times * np.linalg.slogdet(arriving)[1]
+        at_zero = squared_shocks + self.squares / sigma2
+        scales = problem.counts[field] * np.log(sigma2) - n_times * np.linalg.slogdet(Q_inverse)[1]
         likelihood = normal.log_integral - (at_zero + scales) / 2
         return normal, likelihood + log_prior(problem, parameters, field)
 
-    def _coefficient_precisions(
-        self, persistence: np.ndarray, Q_inverse: np.ndarray, sigma2: float
+    def _series_precisions(
+        self, taps: np.ndarray, Q_inverse: np.ndarray, sigma2: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """With the states, and among themselves. beta acts on the evidence, and A on the shocks."""
-        problem, count = self.problem, len(self.sources)
+        """Of each month with itself, and with the next ones. A shock links the months it reads."""
+        n_times, _, n_basis = self.alpha.shape
+        ahead = np.zeros((len(taps), n_times, n_basis, n_basis))
+        ahead[0] = self.problem.within[self.field] / sigma2
+        ahead[1] = self.problem.between[self.field] / sigma2
+        ahead[0, 0] += taps[0].T @ Q_inverse @ taps[0] / START_VARIANCE
+        for far in range(len(taps)):
+            months = slice(1, None) if far == 0 else slice(None, -far)
+            for near in range(far + 1):
+                ahead[far - near, months] += taps[far].T @ Q_inverse @ taps[near]
+        return ahead[0], np.concatenate(ahead[1:], axis=2)
+
+    def _coefficient_precisions(
+        self, taps: np.ndarray, Q_inverse: np.ndarray, sigma2: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """With the states, and among themselves. beta acts on the evidence, the rest on shocks."""
+        problem, count = self.problem, len(self.outside)
         on_beta = problem.slow_coupling[self.field] / sigma2
         weights = np.tile(Q_inverse, count)
-        on_cross = np.zeros((len(on_beta), *weights.shape))
-        on_cross[1:] = -weights * self.lagged[:, None]
-        on_cross[:-1] -= persistence[:, None] * on_cross[1:]
+        on_outside = np.zeros((len(on_beta), *weights.shape))
+        on_outside[1:] = -weights * self.regressors[:, None]
+        for lag in range(1, len(taps)):
+            on_outside[:-lag] -= taps[lag].T @ weights * self.regressors[lag - 1 :, None]
 
         n_beta = on_beta.shape[2]
         corner = np.eye(n_beta + weights.shape[1]) / BETA_VARIANCE
         among_beta = np.tensordot(problem.X[:, problem.slow], on_beta, (0, 0))
         corner[:n_beta, :n_beta] += among_beta.reshape(n_beta, n_beta)
-        corner[n_beta:, n_beta:] = self.lagged.T @ self.lagged * np.tile(weights, (count, 1))
-        corner[n_beta:, n_beta:] += np.kron(np.eye(count), problem.cross_precision)
-        return np.concatenate([on_beta, on_cross], axis=2), corner
-
-    def _coefficient_information(self, sigma2: float) -> np.ndarray:
-        problem = self.problem
-        for_beta = problem.X[:, problem.slow].T @ self.pull / sigma2
-        for_cross = problem.cross_precision.sum(axis=1) * problem.priors.cross_mean
-        return np.concatenate([for_beta.ravel(), np.tile(for_cross, len(self.sources))])
+        among_outside = self.regressors.T @ self.regressors * np.tile(weights, (count, 1))
+        corner[n_beta:, n_beta:] = among_outside + self.prior_precision
+        return np.concatenate([on_beta, on_outside], axis=2), corner
 
 
 def log_prior(problem: ZonalProblem, parameters: Parameters, field: int) -> float:
@@ -127,7 +132,7 @@ def draw_field(
         # Nothing is tuned: the move is small or large at random.
         size = rng.normal(0, 10 ** rng.uniform(-0.6, 0.1))
         proposal = move(problem, parameters, field, size, rng)
-        if proposal.sigma2[field] > 0 and problem.allows(proposal.A[field, field]):
+        if proposal.sigma2[field] > 0 and problem.allows(proposal, field):
             try:
                 new_normal, new_density = conditional.given(proposal)
             except np.linalg.LinAlgError:
@@ -135,11 +140,12 @@ def draw_field(
             if -rng.standard_exponential() < new_density - density:
                 parameters, normal, density = proposal, new_normal, new_density
 
-    alpha, beta, A = conditional.alpha, conditional.beta, parameters.A.copy()
+    alpha, beta = conditional.alpha, conditional.beta
     alpha[:, field], coefficients = normal.draw(rng)
     rows = coefficients.reshape(-1, alpha.shape[2])
-    beta[field, problem.slow], A[field, conditional.sources] = np.split(rows, [len(problem.slow)])
-    return parameters._replace(A=A, beta=beta), alpha
+    beta[field, problem.slow], outside = np.split(rows, [len(problem.slow)])
+    parameters = terms.with_coefficients(parameters, conditional.outside, outside)
+    return parameters._replace(beta=beta), alpha
 
 
 def trade_with_weather(

@@ -1,8 +1,9 @@
-"""The climate model's updates of beta, sigma2, tau2, Q, step and A, given the states."""
+"""The climate model's updates of beta, sigma2, tau2, Q, step and terms, given the states."""
 
 import numpy as np
 
 from stdm.model.gaps import inverse
+from stdm.sampler.climate import terms
 from stdm.sampler.climate.normal import Normal
 from stdm.sampler.climate.problem import (
     BETA_VARIANCE,
@@ -36,12 +37,13 @@ def draw_beta_given_alpha(
 def draw_beta_given_x(
     X: np.ndarray, evolution: Evolution, x: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """A regression of x on X with autoregressive errors. Its precision is four Kronecker terms."""
-    (A, Q_inverse), now, before = evolution, X[1:], X[:-1]
-    now_now = now.T @ now + np.outer(X[0], X[0]) / START_VARIANCE
-    in_time = np.array([now_now, -now.T @ before, -before.T @ now, before.T @ before])
-    in_space = np.array([Q_inverse, Q_inverse @ A, A.T @ Q_inverse, A.T @ Q_inverse @ A])
-    information = np.tensordot(X, evolution.strain(x), (0, 0))  # (P, M, K)
+    """A regression of x on X with autoregressive errors, whose precision is Kronecker terms."""
+    taps, _, Q_inverse = evolution
+    lagged = [terms.delayed(X, lag) for lag in range(len(taps))]
+    in_time = np.array([left.T @ right for left in lagged for right in lagged])
+    in_time[0] += np.outer(X[0], X[0]) / START_VARIANCE
+    in_space = np.array([left.T @ Q_inverse @ right for left in taps for right in taps])
+    information = np.tensordot(X, evolution.strain(x)[1], (0, 0))  # (P, M, K)
     precision = np.tensordot(in_time, in_space, (0, 0)).transpose(0, 2, 1, 3)
     precision = precision.reshape(information.size, -1)
     precision[np.diag_indices(information.size)] += 1 / BETA_VARIANCE
@@ -106,17 +108,15 @@ def draw_transition(
     target: int,
     rng: np.random.Generator,
 ) -> Parameters:
-    """A target's regression on last month's states: its step with A integrated out, and then A."""
+    """A target's regression on its terms: its step with them integrated out, and then them."""
     assert parameters.Q is not None and parameters.step is not None
-    n_times, n_fields, n_basis = alpha.shape
-    sources = np.flatnonzero(problem.model.free_blocks(n_fields)[target])
-    lagged = alpha[:-1, sources].reshape(n_times - 1, -1)  # (T, sources K)
-    weights = np.tile(inverse(parameters.Q[target]), len(sources))  # (K, sources K)
-    precision = lagged.T @ lagged * np.tile(weights, (len(sources), 1))
-    information = (lagged * (alpha[1:, target] @ weights)).sum(axis=0)
-    precision += np.kron(np.diag(sources != target), problem.cross_precision)
-    own = np.repeat(sources == target, n_basis)
-    information[~own] += problem.cross_precision[0].sum() * problem.priors.cross_mean
+    chosen, n_basis = problem.terms[target], alpha.shape[2]
+    regressors = terms.regressors(chosen, alpha, problem.covariates)
+    weights = np.tile(inverse(parameters.Q[target]), len(chosen))  # (K, terms K)
+    precision, information = terms.prior(chosen, n_basis)
+    precision += regressors.T @ regressors * np.tile(weights, (len(chosen), 1))
+    information += (regressors * (alpha[1:, target] @ weights)).sum(axis=0)
+    own = np.repeat([term.parameter == "A" and term.source == target for term in chosen], n_basis)
     information[own] += problem.own_precision(1.0)[0].sum() * problem.priors.own_mean
 
     def given(log_step: float) -> Normal:
@@ -129,8 +129,9 @@ def draw_transition(
 
     old = np.log(parameters.step[target])
     new = slice_step(log_density, old, rng)
-    scores = OVER_RELAXATION * given(old).scores(parameters.A[target, sources].ravel())
+    scores = OVER_RELAXATION * given(old).scores(terms.coefficients(parameters, chosen).ravel())
     scores += np.sqrt(1 - OVER_RELAXATION**2) * rng.standard_normal(len(scores))
-    A, step = parameters.A.copy(), parameters.step.copy()
-    A[target, sources], step[target] = given(new).at(scores).reshape(-1, n_basis), np.exp(new)
-    return parameters._replace(A=A, step=step) if problem.allows(A[target, target]) else parameters
+    drawn = terms.with_coefficients(parameters, chosen, given(new).at(scores).reshape(-1, n_basis))
+    step = parameters.step.copy()
+    step[target] = np.exp(new)
+    return drawn._replace(step=step) if problem.allows(drawn, target) else parameters

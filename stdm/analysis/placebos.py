@@ -1,0 +1,53 @@
+"""Placebos: sources as persistent as the real one, which cannot have caused anything."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from stdm.errors import finite_number, whole_number
+
+KINDS = ("shifted", "reversed", "scrambled")
+LEAST_SHIFT = 12  # months; a source moved by less still tells of the real one
+MAX_PLACEBOS = 2000
+
+
+def placebo_sources(
+    x: np.ndarray, count: int, rng: np.random.Generator
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Each kind in turn, from the source x (T, K). All keep its spectrum, and its bands in step.
+
+    shifted     moved in time, with the end wrapped round to the start
+    reversed    run backwards, and then moved
+    scrambled   with a random phase at each frequency
+    """
+    n_months, spectrum = len(x), np.fft.rfft(x, axis=0)
+    for number in range(count):
+        kind, progress = KINDS[number % len(KINDS)], (number + 0.5) / count
+        if kind == "shifted":
+            shift = LEAST_SHIFT + progress * (n_months - 2 * LEAST_SHIFT)
+            yield kind, np.roll(x, round(shift), axis=0)
+        elif kind == "reversed":
+            yield kind, np.roll(x[::-1], round(progress * n_months), axis=0)
+        else:
+            noise = np.fft.rfft(rng.standard_normal(n_months))  # its phases suit a real series
+            yield kind, np.fft.irfft(spectrum * (noise / abs(noise))[:, None], n_months, axis=0)
+
+
+def p_value(estimate: float, placebos: np.ndarray) -> float:
+    """The share of all sources, the real one included, whose estimate is at least as large."""
+    return (1 + (np.abs(placebos) >= abs(estimate)).sum()) / (1 + len(placebos))
+
+
+def margin(placebos: np.ndarray, probability: float) -> np.ndarray:
+    """The size that an estimate must pass for its `p_value` to be at most 1 - probability.
+
+    The placebos' estimates run along the first axis.
+    """
+    tail = int((1 - probability) * (1 + len(placebos)) + 1e-9)
+    return np.sort(np.abs(placebos), axis=0)[-tail]
+
+
+def require_enough(count: int, probability: float) -> None:
+    """With fewer, the p-value could never fall to 1 - probability."""
+    tail = 1 - finite_number("probability", probability, 0, 0.9991)
+    whole_number("placebos", count, max(int(np.ceil(1 / tail - 1e-9)) - 1, 1), MAX_PLACEBOS)

@@ -1,0 +1,153 @@
+"""Monthly indices as a model takes them: checked, matched to the fields' months, and scaled."""
+
+import hashlib
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from stdm.data.layout import provenance
+from stdm.data.months import first_days, month_label, month_numbers, span_label
+from stdm.errors import InputError, listed
+
+MAX_COVARIATES = 12
+# Less variation than this share of an index's size is rounding.
+ROUNDING = 1e-6
+# A code written in nines lies this many sds from any other value; any other code, this many.
+NINES_DISTANCE, CODE_DISTANCE = 3, 200
+
+
+def covering(covariates: Any, months: np.ndarray) -> xr.Dataset:
+    """The indices in exactly these months, if a model can learn from them. None gives none."""
+    if covariates is None:
+        return xr.Dataset()
+    indices = in_months(covariates, months)
+    if len(indices) > MAX_COVARIATES:
+        raise InputError(
+            f"There are {len(indices)} covariates, and the limit is {MAX_COVARIATES}. Choose from "
+            f"{listed(indices.data_vars)}."
+        )
+    if indices:
+        _require_distinct(indices)
+    return indices
+
+
+def in_months(covariates: Any, months: np.ndarray) -> xr.Dataset:
+    """The indices in these months, none of which may be missing."""
+    if isinstance(covariates, xr.DataArray):
+        covariates = covariates.to_dataset(name=covariates.name or "index")
+    if not isinstance(covariates, xr.Dataset):
+        raise InputError(
+            f"covariates must be an xarray.Dataset over time, not a {type(covariates).__name__}. "
+            "stdm.open_indices makes one."
+        )
+    if not covariates:
+        return xr.Dataset()
+    indices = xr.Dataset(coords={"time": first_days(months)})
+    for name, index in covariates.items():
+        units = {"units": str(index.attrs["units"])} if "units" in index.attrs else {}
+        marks = {"synthetic": 1} if provenance(index) or covariates.attrs.get("synthetic") else {}
+        indices[str(name)] = ("time", _values(str(name), index, months), units | marks)
+    return indices
+
+
+def _values(name: str, index: xr.DataArray, months: np.ndarray) -> np.ndarray:
+    if index.dims != ("time",) or index.dtype.kind not in "fiub" or name == "time":
+        raise InputError(
+            f"The covariate {name!r} must hold numbers over time alone, but it has the dimensions "
+            f"({listed(index.dims)}) and the type {index.dtype}. Select one series, or drop it."
+        )
+    own_months = month_numbers(index.time)
+    if len(set(own_months)) < len(own_months):
+        raise InputError(
+            f"The covariate {name!r} has several values in one month. Remove the repeats, or "
+            "average them with .resample(time='MS').mean()."
+        )
+    known = np.isfinite(index.values)
+    by_month = dict(zip(own_months[known], index.values[known].astype(float), strict=True))
+    if missing := [month for month in months if month not in by_month]:
+        span = f"It runs from {span_label(own_months[known])}" if known.any() else "It is empty"
+        raise InputError(
+            f"The covariate {name!r} has no value for {month_label(missing[0])}, and lacks "
+            f"{len(missing)} of the months {span_label(months)}. {span}. Use a period that it "
+            "covers, fill it with .interpolate_na('time'), or leave it out."
+        )
+    values = np.array([by_month[month] for month in months])
+    require_no_code(f"The covariate {name!r}", values, months)
+    return values
+
+
+def codes(values: np.ndarray) -> np.ndarray:
+    """True where a value such as -99.9 stands far apart from all the others.
+
+    A true outlier, as in an index of eruptions, is seldom written in nines or quite so far out.
+    """
+    found, known = np.zeros(len(values), bool), values[np.isfinite(values)]
+    for extreme in np.unique(known)[[0, -1]] if len(set(known)) > 1 else ():
+        others = known[known != extreme]
+        distance = np.abs(others - extreme).min()
+        digits = set(f"{abs(extreme):.6g}".replace(".", "").rstrip("0"))
+        if abs(extreme) >= 9 and digits == {"9"}:
+            found |= (values == extreme) & (distance > NINES_DISTANCE * others.std())
+        elif len(set(others)) > 12:  # with fewer, it may mark an event
+            found |= (values == extreme) & (distance > CODE_DISTANCE * others.std())
+    return found
+
+
+def require_no_code(subject: str, values: np.ndarray, months: np.ndarray) -> None:
+    if (coded := codes(values)).any():
+        raise InputError(
+            f"{subject} holds {values[coded][0]:g} in {month_label(months[coded][0])}, which looks "
+            "like a code for a missing value. Put the true value there, or cut that month off."
+        )
+
+
+class Scaling(NamedTuple):
+    usual: np.ndarray  # (12, C) each calendar month's mean, from January
+    sd: np.ndarray  # (C,) about those means
+
+    def anomalies(self, indices: xr.Dataset) -> np.ndarray:
+        """(T, C) in the indices' own units."""
+        return _table(indices) - self.usual[month_numbers(indices.time) % 12]
+
+    def applied(self, indices: xr.Dataset, n_months: int) -> np.ndarray:
+        """(T, C) in standard deviations."""
+        return self.anomalies(indices) / self.sd if indices else np.zeros((n_months, 0))
+
+
+def scaling(indices: xr.Dataset) -> Scaling:
+    """The climatology takes an index's level and seasonal cycle, so only its anomalies count."""
+    if not indices:
+        return Scaling(np.zeros((12, 0)), np.zeros(0))
+    values, season = _table(indices), month_numbers(indices.time) % 12
+    members = np.equal.outer(np.arange(12), season)
+    usual = members @ values / np.maximum(members.sum(axis=1, keepdims=True), 1)
+    return Scaling(usual, (values - usual[season]).std(axis=0))
+
+
+def digest(indices: xr.Dataset) -> str | None:
+    if not indices:
+        return None
+    return hashlib.sha256(repr(list(indices)).encode() + _table(indices).tobytes()).hexdigest()
+
+
+def _table(indices: xr.Dataset) -> np.ndarray:
+    return np.column_stack(list(indices.values()))
+
+
+def _require_distinct(indices: xr.Dataset) -> None:
+    scale, names = scaling(indices), list(indices)
+    period = span_label(month_numbers(indices.time))
+    anomalies = scale.anomalies(indices)
+    for count, name in enumerate(names):
+        own, earlier = anomalies[:, count], anomalies[:, :count] / scale.sd[:count]
+        if scale.sd[count] <= ROUNDING * np.abs(indices[name]).max():
+            raise InputError(
+                f"The covariate {name!r} is constant from {period}, or the same every year, so it "
+                "cannot explain anything. Leave it out."
+            )
+        if (own - earlier @ np.linalg.lstsq(earlier, own)[0]).std() < 1e-4 * scale.sd[count]:
+            raise InputError(
+                f"The covariate {name!r} repeats what {listed(names[:count])} already hold from "
+                f"{period}. Leave it out."
+            )
