@@ -194,15 +194,19 @@ blocks = {f"{t} ← {s}": {"target": t, "source": s} for t in y for s in y}
 averages = {period: fit.posterior.A.mean("basis") for period, fit in fits.items()}
 shuffled = np.random.default_rng(seed).permutation(averages["Before"].values, axis=1)
 averages["Change"] = averages["After"] - shuffled
-clear = {}
+excluding = {}
 for period, fit in fits.items():
     summary = fit.transition_points()
-    clear[period] = ((summary["lower"] > 0) | (summary["upper"] < 0)).mean("basis")
+    excluding[period] = ((summary["lower"] > 0) | (summary["upper"] < 0)).mean("basis")
 
 table = pd.DataFrame(
     {"Block": name}
     | {period: interval(average.sel(block)) for period, average in averages.items()}
-    | {"Centres clear of 0": " / ".join(f"{share.sel(block):.0%}" for share in clear.values())}
+    | {
+        "Centres that exclude 0": " / ".join(
+            f"{share.sel(block):.0%}" for share in excluding.values()
+        )
+    }
     for name, block in blocks.items()
 )
 study.table(
@@ -238,18 +242,16 @@ for field in y:
         f"{timeline.name} and {own['After'].mean():.2f} after: a change, with its 95% interval, of "
         f"{interval(own['Change'], '+')}."
     )
-cross = {name: block for name, block in blocks.items() if block["target"] != block["source"]}
-if cross and transition in ("full", "lower"):
-    strongest = max(cross, key=lambda name: abs(averages["Whole"].sel(cross[name]).mean()))
-    study.finding(
-        f"Over the whole record, the largest average cross term is {strongest}, at "
-        f"{interval(averages['Whole'].sel(cross[strongest]), '+')}. Its interval excludes zero at "
-        f"{clear['Whole'].sel(cross[strongest]):.0%} of the centres, where chance gives about 5%."
-    )
 
 # %% [markdown]
-# These are statements about prediction, not proof of cause. A third thing that moves two fields
-# with a delay between them, such as El Niño, would also show up as a cross term.
+# **Do not read an effect off the cross terms.** Their intervals treat places as more independent
+# than they are. A *placebo* shows this: move AOD by years, so that it can have caused nothing, and
+# fit again. On MERRA-2, the interval for T50 ← AOD still excluded zero for 3 placebos of 8, and for
+# 2 of the 8 in `benchmarks/events.py`. The rise in AOD's persistence passes its own check there: no
+# date in the quiet years gives a change half as large.
+#
+# A third thing that moves two fields with a delay between them, such as El Niño, would also show up
+# as a cross term. Notebook 11 controls for that, and gives an interval that answers to placebos.
 #
 # ## Exercises
 #
@@ -293,4 +295,5 @@ for field in y:
 #
 # - Own terms measure persistence, and cross terms what one field adds to the forecast of another.
 # - Read a map of means together with its intervals, and remember how many intervals you looked at.
+# - The cross terms' intervals fail placebos, so they cannot show an effect.
 # - Short periods lean on the prior. Notebook 7 asks whether the cross terms improve predictions.

@@ -14,37 +14,43 @@
 # %% [markdown]
 # # 11. What the eruption did
 #
-# - **Aim.** Estimate how the fields drive each other latitude by latitude, and compare the years
-#   before and after the eruption.
-# - **Prerequisites.** Notebook 6.
-# - **Time.** 25 minutes to read; about a minute to run with the `quick` profile.
+# - **Aim.** Say how much the aerosol warmed the stratosphere, in kelvin, with an interval that a
+#   sceptic's placebos cannot break.
+# - **Prerequisites.** Notebooks 6 and 9.
+# - **Time.** 35 minutes to read; about a minute to run with the `quick` profile.
 #
-# We use `stdm.Model.layered()`, which keeps what persists apart from the weather:
+# If you only want the answer:
 #
-# $$
-# y_t = \Phi \alpha_t + \epsilon_t, \qquad \epsilon_t \sim N(0, \sigma^2_t R_t).
-# $$
+# ```python
+# indices = stdm.open_indices("enso_and_qbo.csv")
+# effect = stdm.event_effect(fields, "AOD", "T50", "1991-06", covariates=indices)
+# ```
 #
-# $\Phi$ is a *zonal layer* of 19 functions of latitude alone, so $A$ describes planet-wide bands.
-# The weather is in the noise, whose covariance $R_t$ is smooth in space.
+# We fix the question **before looking**: the mean of the target over one band of latitude and one
+# period. The largest of hundreds of such means would look impressive even in pure noise.
 #
-# **Read its intervals with care.** They treat latitudes as more independent than they are. On
-# MERRA-2, an aerosol record shifted by years, which can have caused nothing, often gives an
-# interval that excludes zero too.
+# The synthetic stand-in has an El Niño here, which peaks just after its eruption, as the real one
+# did. It also has a true answer, which real data never do.
 
 # %% tags=["parameters"]
 data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
+covariates = None  # files of monthly indices; None takes the stand-in's own, and False none
+covariate_names = None  # the indices to use; None takes all
+covariate_pressure = None  # hPa, such as (30, 50) for the QBO's winds
 n_lat = 24
 n_lon = 48
-base_period = None  # ("1986-01", "1990-12"), say; None takes every month
 event = None  # "1982-04", say; None takes Pinatubo
+source = None  # the field that the event changed; None takes AOD, or else the first
+target = None  # the field that may respond; None takes T50, or else the last
+effect_lat = None  # the band; None takes (-30, 30), or all of a region outside it
+effect_months = (3, 14)  # the period, with the event's month as 0
+placebos = 199
+base_period = None  # for the last section: ("1986-01", "1990-12"), say; None takes every month
 before = None  # None takes the 41 months before the event
 after = None  # None takes the 42 months after it
-source = None  # the field that gets the pulse; None takes AOD, or else the first
-target = None  # the field to look at most closely; None takes T50, or else the last
 window_months = 42
 window_step = 24
 m0 = 0.0
@@ -68,9 +74,12 @@ profile = "quick"  # "smoke", "quick" or "paper"
 out = "../reports/lab"  # where figures, tables and fits are kept
 
 # %%
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import stats
 
 import stdm
 from stdm import plots
@@ -80,174 +89,310 @@ study = Study(
     "11_what_the_eruption_did", profile, out, seed=seed, jobs=jobs, scheduler=scheduler,
     progress=progress, chains=chains, warmup=warmup, draws=draws, engine=engine,
 )  # fmt: skip
-y = study.prepare(study.open(data, variables, pressure, member), n_lat, n_lon, base_period)
-timeline = Timeline.of(y, event)
-source = study.field(y, source, "AOD", otherwise=0)
-target = study.field(y, target, "T50", otherwise=-1)
-model = stdm.Model.layered()
+fields = stdm.regrid(study.open(data, variables, pressure, member, el_nino=True), n_lat, n_lon)
+indices = study.indices(covariates, covariate_names, covariate_pressure, data, fields)
+source = study.field(fields, source, "AOD", otherwise=0)
+target = study.field(fields, target, "T50", otherwise=-1)
+fields = fields[[name for name in fields if name in (source, target)]]
 priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cross_mean)
+timeline = Timeline.of(fields, event)
 
 # %% [markdown]
-# ## Checking the fit
+# ## A false alarm, by hand
 #
-# We fit the layered model to everything, and to the periods before and after. First, its
-# checks. Residuals in units of their own standard deviation should have no drift in time.
-# Replicated data should be about as rough, and about as large, as the real data.
+# Take each field's mean over the band, less its seasonal cycle.
 
 # %%
-windows = {"Before": timeline.window(-41, -1, before), "After": timeline.window(1, 42, after)}
-periods = {"Whole": y} | {name: y.sel(time=slice(*window)) for name, window in windows.items()}
-requests = {f"Layered, {name.lower()}": (own, model, priors) for name, own in periods.items()}
-fits = dict(zip(periods, study.fit_all(requests).values(), strict=True))
-whole = fits["Whole"]
-
-residuals = stdm.residuals(whole).mean("lon").to_dataset("field")
-study.figure(
-    plots.latitude_time(dict(residuals), "Residual (sd of the noise)", mark=timeline.date),
-    "residuals",
-    "The layered model's residuals, averaged over longitude.",
-)
+rows = fields.lat[fields[target].notnull().any(["time", "lon"])]
+band = effect_lat or ((-30, 30) if (abs(rows) <= 30).any() else (-90, 90))
+units = fields[target].attrs.get("units") or "own units"
 
 
-# %%
-def statistics(values: xr.DataArray) -> xr.DataArray:
-    """By month: the sd of each map, and of the differences between its neighbouring cells."""
-    both = [values.std(["lat", "lon"]), values.diff("lon").std(["lat", "lon"])]
-    return xr.concat(both, pd.Index(["Spread", "Roughness"], name="statistic"))
+def band_anomaly(field: xr.DataArray) -> pd.Series:
+    anomalies = field.groupby("time.month") - field.groupby("time.month").mean()
+    inside = anomalies.where((field.lat >= min(band)) & (field.lat <= max(band)))
+    return inside.weighted(np.cos(np.radians(field.lat))).mean(["lat", "lon"]).to_series()
 
 
-real = statistics(whole.observed)
-copies = xr.concat(map(statistics, stdm.replicates(whole, 30, seed)), "copy").quantile(
-    [0.05, 0.5, 0.95], "copy"
-)
-curves, bands = {}, {}
-for field in y:
-    for name in real.statistic.values:
-        pick, key = {"field": field, "statistic": name}, f"{field}: {name}"
-        low, middle, high = (own.to_series().to_frame("Replicates") for own in copies.sel(pick))
-        curves[key], bands[key] = middle.assign(Data=real.sel(pick).values), (low, high)
-study.figure(
-    plots.lines(curves, "Month", columns=2, bands=bands),
-    "predictive_check",
-    "The data against replicates from the layered model (median and 90% band).",
-)
+x, y = band_anomaly(fields[source]), band_anomaly(fields[target])
 
 # %% [markdown]
-# ## The transition, by latitude
-
-
-# %%
-def with_bands(summaries: dict[str, xr.Dataset]) -> tuple[pd.DataFrame, tuple]:
-    """Means, and their lower and upper bounds, as `plots.lines` takes them."""
-    mean, lower, upper = (
-        pd.DataFrame({name: summary[part].to_series() for name, summary in summaries.items()})
-        for part in ("mean", "lower", "upper")
-    )
-    return mean, (lower, upper)
-
-
-blocks = {f"{t} ← {s}: A": {"target": t, "source": s} for t in y for s in y}
-profiles = {name: fit.transition_map().mean("lon") for name, fit in fits.items()}
-curves, bands = {}, {}
-for key, pick in blocks.items():
-    curves[key], bands[key] = with_bands({name: own.sel(pick) for name, own in profiles.items()})
-study.figure(
-    plots.lines(curves, "Latitude (°N)", columns=len(y), bands=bands, reference=0),
-    "transition_by_latitude",
-    "A in the layered model, with 95% bands. Each panel is target ← source, a month earlier.",
-    key=True,
-)
-
+# The textbook's test regresses $y$ on $x$, and asks whether the slope's 95% interval excludes zero.
+# Now move $x$ by a year or more, wrapping its end round to its start. That is a **placebo**: it
+# looks just like the source, and cannot have caused anything. A sound test passes 1 placebo in 20.
 
 # %%
-def described(draws: xr.DataArray) -> str:
-    summary = stdm.summarise_draws(draws)
-    return "{mean:+.2f} ({lower:+.2f} to {upper:+.2f})".format(**summary)
+slopes = {}
+for shift in range(len(x)):
+    pairs = pd.DataFrame({"x": np.roll(x, shift), "y": y}).dropna()
+    line = stats.linregress(pairs.x, pairs.y)
+    slopes[shift] = line.slope + 1.96 * line.stderr * np.array([0, -1, 1])
+slopes = pd.DataFrame(slopes, ["mean", "lower", "upper"]).T
 
-
-def global_average(A: xr.DataArray) -> xr.DataArray:
-    return A.weighted(np.cos(np.radians(A.basis_lat))).mean("basis")
-
-
-effect = {
-    name: global_average(fit.posterior.A.sel(target=target, source=source))
-    for name, fit in fits.items()
-}
-study.finding(
-    f"In the layered model, {target} ← {source} averaged over the globe is "
-    f"{described(effect['Whole'])}. Before {timeline.name} it is "
-    f"{described(effect['Before'])}, and after, "
-    f"{described(effect['After'])}. The dynamics are stable at every latitude with "
-    f"probability {whole.stability().probability:.2f}. These 95% intervals have not been "
-    "checked against placebos."
-)
-
-# %% [markdown]
-# A source that hardly varies cannot show its effect, so expect a wide band for a quiet period. To
-# compare the periods, subtract their draws. A probability of an increase near 0 or 1 points to a
-# change.
-
-# %%
-change = stdm.transition_change(fits["Before"], fits["After"])
-parts = {
-    "Mean change": change["mean"],
-    "Lower bound (2.5%)": change["lower"],
-    "Upper bound (97.5%)": change["upper"],
-}
+moved = slopes.loc[12 : len(x) - 12]
+alarms = (moved.lower > 0) | (moved.upper < 0)
 study.figure(
-    plots.transition(parts, "After minus before"),
-    "change",
-    f"The change in A from before to after {timeline.name}. A zonal layer gives zonal bands; "
-    "`stdm.transition_change` also takes fits of the paper's model.",
-)
-study.figure(
-    plots.transition(
-        {"Probability of an increase": change.probability_increase},
-        "Probability",
-        probability=True,
-        width=8,
+    plots.with_intervals(
+        {f"Slope of {target} on {source}": {"Least squares": slopes.to_xarray()}},
+        f"Months by which {source} is moved",
     ),
-    "probability_of_increase",
-    f"The probability that A was higher after {timeline.name} than before.",
+    "false_alarms",
+    f"The textbook's 95% interval excludes zero for {alarms.sum()} of the {len(moved)} placebos "
+    "that are moved by a year or more. The real source is at the left edge.",
 )
 
 # %% [markdown]
-# Fitting a window that slides along the record shows whether a change belongs to the event, or is
-# just the usual wandering.
+# The test takes every month as fresh evidence. But both series are persistent, so a decade holds
+# only a handful of independent swings, and two of those will often line up by chance.
+#
+# ## Controls
+#
+# Chance is one trap. A third thing that moves the target at the same time is another. El Niño
+# (ENSO) and the quasi-biennial oscillation (QBO) both move the tropical stratosphere. The climate
+# model takes such indices $c_t$ as **covariates**, with an effect $G$ that varies by latitude:
+#
+# $$
+# \alpha_t = A \alpha_{t-1} + G c_t + \eta_t .
+# $$
+#
+# A control must not itself be an effect of the event. Control for an index of aerosol, and the
+# eruption will seem to have done nothing.
 
 # %%
-sliding = stdm.windows(y, min(window_months, y.sizes["time"]), window_step)
-requests = {f"Window {n + 1}": (own, model, priors) for n, own in enumerate(sliding)}
-by_window = stdm.transition_by_window(list(study.fit_all(requests, keep_states=0).values()))
-summary = stdm.summarise_draws(global_average(by_window))
-curves, bands = {}, {}
-for key, pick in blocks.items():
-    curves[key], bands[key] = with_bands({"Global mean": summary.sel(pick)})
+if indices:
+    climate_priors = replace(priors, m0=0.0, C0=1.0)  # the climate model has no use for these two
+    fit = study.fit(
+        "With covariates", fields, stdm.Model.climate(), climate_priors, covariates=indices
+    )
+    pushes = fit.covariate_effects(months=6).sel(field=target)
+    shown = {
+        f"{name}: {target} ({units})": {"Effect": pushes.sel(covariate=name) * index.std().item()}
+        for name, index in indices.items()
+    }
+    study.figure(
+        plots.with_intervals(shown, "Latitude (°N)", columns=3),
+        "covariates",
+        f"The change in {target} after six months with an index one standard deviation up, and "
+        "all else fixed. The 95% bands are the posterior's own, with no placebo check.",
+    )
+else:
+    print("No covariates were given, so the only control below is a trend.")
+
+# %% [markdown]
+# ## The effect, and its placebos
+#
+# `stdm.event_effect` fits the target's evolution straight to the zonal means, which is fast enough
+# to repeat hundreds of times. At each latitude,
+#
+# $$
+# y_t = a \, y_{t-1} + b_0 x_t + b_1 x_{t-1} + b_2 x_{t-2} + \text{controls}_t + \eta_t .
+# $$
+#
+# Let $e_t$ be the source's excess over its level before the event. Had it stayed at that level,
+# with the same controls and the same shocks, the target would have been lower by
+#
+# $$
+# d_t = a \, d_{t-1} + b_0 e_t + b_1 e_{t-1} + b_2 e_{t-2} .
+# $$
+#
+# The estimate is the mean of $d$ over the band and the period. Then the model is refitted with
+# placebos in place of $x$: shifted, run backwards, or with scrambled phases. Their estimates show
+# how large an effect this method finds when there is none. **The interval is the estimate, give or
+# take the size that 95% of the placebos stay under.**
+
+# %%
+controls = {"No controls": {}}
+if indices:
+    controls["Indices"] = {"covariates": indices}
+controls["Indices and a trend" if indices else "A trend"] = {"covariates": indices, "trend": True}
+
+question = {"event": timeline.label, "lat": band, "months": effect_months, "placebos": placebos}
+options = {"priors": priors, "seed": seed, "jobs": jobs, "progress": False}
+effects = {}
+if source == target or not timeline.holds(-12, effect_months[1]):
+    print("An effect needs two fields, a year before the event, and all of effect_months after it.")
+else:
+    with study.noting_warnings():
+        for name, chosen in controls.items():
+            effects[name] = stdm.event_effect(
+                fields, source, target, **question, **chosen, **options
+            )
+    study.figure(
+        plots.placebos(effects),
+        "placebos",
+        f"The estimate for {source}, among those for {placebos} sources that can have no effect.",
+    )
+
+
+# %%
+def described(effect: xr.Dataset, centre: str = "mean", prefix: str = "") -> str:
+    value, lower, upper = (
+        effect[key].item() for key in (centre, f"{prefix}lower", f"{prefix}upper")
+    )
+    if np.isinf(lower):
+        return f"{value:+.2f} (the record is too short to judge)"
+    return f"{value:+.2f} ({lower:+.2f} to {upper:+.2f})"
+
+
+if effects:
+    answers = pd.DataFrame(
+        {
+            "Controls": name,
+            "Against placebos": described(effect),
+            "p": effect.p_value.item(),
+            "Posterior alone": described(effect, prefix="posterior_"),
+            "Plain regression": described(effect, "regression", "regression_"),
+        }
+        for name, effect in effects.items()
+    )
+    chosen = effects["Indices" if indices else "No controls"]  # settled before any was seen
+    where = f"{plots.degrees(min(band))} to {plots.degrees(max(band))}, {chosen.period}"
+    study.table(
+        answers.set_index("Controls"),
+        "effects",
+        f"The effect of {source} on {target} ({units}), {where}, with 95% intervals. The plain "
+        f"difference from the earlier years is {chosen.difference:+.2f}.",
+        key=True,
+    )
+    study.finding(
+        f"After {timeline.name}, the excess of {source} went with a change in {target} ({units}; "
+        f"{where}) of {described(chosen)}, controlling for {chosen.controls}. The 95% interval "
+        f"answers to {placebos} placebos. This is association, from one event."
+    )
+
+# %% [markdown]
+# Only the first interval has been tested on pairs with no link, and passed. It is wide, and never
+# much narrower than half of the effect, because a placebo can always pick up part of a real one.
+#
+# ## The world without the eruption
+#
+# Subtract $d_t$ from what was observed. The stand-in can really be run again without its eruption,
+# so there we can mark the answer.
+
+# %%
+if effects:
+    earlier = chosen.band_observed.sel(time=chosen.time < timeline.date)
+    usual = earlier.groupby("time.month").mean().sel(month=chosen.time.dt.month)
+    observed = (chosen.band_observed - usual).to_series()
+    name = f"Had {source} stayed at its earlier level"
+    curves = pd.DataFrame({"Observed": observed, name: observed - chosen.band_effect.values})
+    bounds = [
+        (observed - chosen[key].values).to_frame(name) for key in ("band_upper", "band_lower")
+    ]
+
+    if data == "synthetic":
+        calm = stdm.regrid(stdm.synthetic_fields(el_nino=True, eruption=False), n_lat, n_lon)
+        true_effect = ((fields[target] - calm[target]).mean("lon") @ chosen.band_weight).to_series()
+        curves["Truth, without the eruption"] = observed - true_effect
+        first, last = timeline.window(*effect_months)
+        study.finding(
+            f"The stand-in's true effect is {true_effect[first:last].mean():+.2f}. With no "
+            f"controls, the estimate is {described(effects['No controls'])}."
+        )
+    key = f"{target} less its earlier seasons ({units})"
+    study.figure(
+        plots.lines({key: curves}, "Month", bands={key: bounds}, reference=0),
+        "counterfactual",
+        f"{target} from {plots.degrees(min(band))} to {plots.degrees(max(band))}, as observed and "
+        f"without {timeline.name}. Month by month, the 95% band answers to the placebos.",
+        key=True,
+    )
+
+# %%
+if effects:
+    study.figure(
+        plots.latitude_time(
+            {f"Effect of {source}": chosen.effect}, f"{target} ({units})", mark=timeline.date
+        ),
+        "effect_by_latitude",
+        "The estimated effect by month and latitude. Only its mean over the band has been tested, "
+        "so do not quote its peak. Near the poles, the weather is far larger than any effect.",
+    )
+
+# %% [markdown]
+# ## Before and after
+#
+# The paper asks a second question: did the *dynamics* change? A few years are too few to estimate
+# a climatology well, so we standardise once, on the whole record, and fit `stdm.Model.layered()`
+# to each period. Its intervals for cross terms fail placebos, as the paper's do, so we look at
+# persistence alone.
+
+# %%
+standardised, layered = study.prepare(fields, n_lat, n_lon, base_period), stdm.Model.layered()
+periods = {"Before": timeline.window(-41, -1, before), "After": timeline.window(1, 42, after)}
+requests = {
+    name: (standardised.sel(time=slice(*period)), layered, priors)
+    for name, period in periods.items()
+}
+fits = study.fit_all(requests, keep_states=0)
+
+profiles = {name: fit.transition_map().mean("lon") for name, fit in fits.items()}
+shown = {
+    f"{field}: Persistence": {
+        name: own.sel(target=field, source=field) for name, own in profiles.items()
+    }
+    for field in fields
+}
 study.figure(
-    plots.lines(curves, "Middle of the window", columns=len(y), bands=bands, reference=0),
+    plots.with_intervals(shown, "Latitude (°N)", columns=2),
+    "before_and_after",
+    f"Month-to-month persistence before and after {timeline.name}, with the posterior's 95% bands.",
+)
+
+# %% [markdown]
+# Any two periods differ. A window that slides along the record shows by how much they usually do,
+# and so serves as a placebo for the date.
+
+# %%
+sliding = stdm.windows(standardised, min(window_months, fields.sizes["time"]), window_step)
+requests = {f"Window {n + 1}": (own, layered, priors) for n, own in enumerate(sliding)}
+A = stdm.transition_by_window(list(study.fit_all(requests, keep_states=0).values()))
+by_window = stdm.summarise_draws(A.weighted(np.cos(np.radians(A.basis_lat))).mean("basis"))
+shown = {
+    f"{field}: Persistence": {"Mean over latitudes": by_window.sel(target=field, source=field)}
+    for field in fields
+}
+study.figure(
+    plots.with_intervals(shown, "Middle of the window", columns=2),
     "moving_windows",
-    f"A averaged over the globe in windows of {sliding[0].sizes['time']} months, with 95% bands.",
+    f"Persistence in windows of {sliding[0].sizes['time']} months, with the posterior's 95% bands.",
 )
 
 # %% [markdown]
 # ## Exercises
 #
-# **1.** The response after $n$ months is $A^n$ applied to a pulse. For one basis function near the
-# equator, find by hand how many months the source needs to fall to half.
+# **1.** Try the method where there is nothing to find. Move the target by a third of the record,
+# and ask the same question. Which of the three intervals hold zero?
+#
+# **2.** Why not make the placebos by shuffling the source's months? Repeat the test by hand with
+# shuffled sources, and compare the spread of their slopes with that of the shifted ones.
 #
 # ### Solutions
 #
-# **1.** Multiply by the $M \times M$ matrix until the source's own entry is below one half.
+# **1.** The first should, 19 times in 20. The other two promise that, and keep it less often.
 
 # %%
-A = whole.posterior.A.mean(["chain", "draw"])
-matrix, index = A.isel(basis=abs(A.basis_lat).argmin("basis")).values, list(y).index(source)
-remaining = np.array([np.linalg.matrix_power(matrix, n)[index, index] for n in range(121)])
-print(f"Below half after {(remaining < 0.5).argmax()} months" if remaining.min() < 0.5 else "Never")
+if effects:
+    unrelated = fields.assign({target: fields[target].roll(time=fields.sizes["time"] // 3)})
+    with study.noting_warnings():
+        nothing = stdm.event_effect(unrelated, source, target, **question, **options)
+    print("Against placebos:", described(nothing))
+    print("Posterior alone: ", described(nothing, prefix="posterior_"))
+    print("Plain regression:", described(nothing, "regression", "regression_"))
+
+# %% [markdown]
+# **2.** Shuffling destroys the persistence, which is what causes false alarms. Such placebos are
+# too easy to beat.
+
+# %%
+rng, pairs = np.random.default_rng(seed), pd.DataFrame({"x": x, "y": y}).dropna()
+shuffled = [stats.linregress(rng.permutation(pairs.x), pairs.y).slope for _ in range(200)]
+print(f"The shifted slopes spread {moved['mean'].std() / np.std(shuffled):.2f} times as widely.")
 
 # %% [markdown]
 # ## What you learned
 #
-# - Check a fit's residuals and replicates before reading its parameters.
-# - A source that hardly varies cannot show its effect, so quiet periods give wide bands.
-# - Moving windows show whether a change belongs to the event or is the usual wandering.
+# - Fix the band and the period before looking.
+# - Persistent series line up by chance. Placebos that keep the persistence measure how often.
+# - Controls remove the confounders that you thought of. Placebos cannot find the others.
+# - One event gives an association, with a wide interval. That is the honest answer.

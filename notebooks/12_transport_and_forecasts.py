@@ -12,25 +12,41 @@
 # ---
 
 # %% [markdown]
-# # 12. Pulses and forecasts
+# # 12. Transport and forecasts
 #
-# - **Aim.** Run a fitted model forward: follow a pulse, forecast a year, and predict off the grid.
-# - **Prerequisites.** Notebooks 6 and 11.
-# - **Time.** 20 minutes to read; about a minute to run with the `quick` profile.
+# - **Aim.** Let a veil spread between latitudes, follow a pulse, and score forecasts from many
+#   starting months.
+# - **Prerequisites.** Notebooks 9 and 11.
+# - **Time.** 25 minutes to read; about a minute to run with the `quick` profile.
+#
+# So far, $A$ has linked fields only at the same place, so nothing could move. With **transport**,
+# band $k$ of a field also leans towards its neighbours to the south and the north:
+#
+# $$
+# \alpha_{t,k} = \dots + s_k (\alpha_{t-1,k-1} - \alpha_{t-1,k})
+#                      + n_k (\alpha_{t-1,k+1} - \alpha_{t-1,k}) .
+# $$
+#
+# Equal $s$ and $n$ smear a pulse out. A larger $s$ carries it northwards. An anomaly that is the
+# same everywhere has no differences, so $A$ keeps its meaning.
 
 # %% tags=["parameters"]
 data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
+covariates = None  # files of monthly indices; None takes the stand-in's own, and False none
+covariate_names = None  # the indices to use; None takes all
+covariate_pressure = None  # hPa, such as (30, 50) for the QBO's winds
 n_lat = 24
 n_lon = 48
-base_period = None  # ("1986-01", "1990-12"), say; None takes every month
+event = None  # "1982-04", say; None takes Pinatubo
 source = None  # the field that gets the pulse; None takes AOD, or else the first
-target = None  # the field to look at most closely; None takes T50, or else the last
-kappa = 2.0  # of the paper's model
-m0 = 0.0
-C0 = 1.0
+target = None  # a second field to study; None takes T50, or else the last
+transport = 1  # the neighbours on either side that a band depends on
+lags = 1  # the earlier months that it depends on
+leads = (1, 2, 3, 6, 9, 12)  # months ahead
+train_until = None  # "1999-12", say; None keeps the last quarter of the record for the test
 a_sigma = 1.0
 b_sigma = 1.0
 a_tau = 1.0
@@ -41,12 +57,10 @@ cross_mean = 0.0
 chains = 2
 warmup = None  # None takes the profile's, here and below
 draws = None
-engine = "auto"
 seed = 0
 jobs = None
 scheduler = None  # the address of a dask scheduler
 progress = True
-level = None
 profile = "quick"  # "smoke", "quick" or "paper"
 out = "../reports/lab"  # where figures, tables and fits are kept
 
@@ -57,164 +71,188 @@ import xarray as xr
 
 import stdm
 from stdm import plots
-from stdm.runner import Study
+from stdm.runner import Study, Timeline
 
 study = Study(
     "12_transport_and_forecasts", profile, out, seed=seed, jobs=jobs, scheduler=scheduler,
-    progress=progress, level=level, chains=chains, warmup=warmup, draws=draws, engine=engine,
+    progress=progress, chains=chains, warmup=warmup, draws=draws,
 )  # fmt: skip
-fields = stdm.regrid(study.open(data, variables, pressure, member), n_lat, n_lon)
-y = study.prepare(fields, n_lat, n_lon, base_period)
-source = study.field(y, source, "AOD", otherwise=0)
-target = study.field(y, target, "T50", otherwise=-1)
-models = {"Paper": stdm.Model.paper(study.profile.level, kappa), "Layered": stdm.Model.layered()}
-priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cross_mean)
+fields = stdm.regrid(study.open(data, variables, pressure, member, el_nino=True), n_lat, n_lon)
+indices = study.indices(covariates, covariate_names, covariate_pressure, data, fields)
+source = study.field(fields, source, "AOD", otherwise=0)
+target = study.field(fields, target, "T50", otherwise=-1)
+fields = fields[[name for name in fields if name in (source, target)]]
+units = {name: field.attrs.get("units", "1") for name, field in fields.items()}
+labels = {name: name if unit == "1" else f"{name} ({unit})" for name, unit in units.items()}
+priors = stdm.Priors(
+    a_sigma=a_sigma, b_sigma=b_sigma, a_tau=a_tau, b_tau=b_tau, lam=lam, own_mean=own_mean,
+    cross_mean=cross_mean,
+)  # fmt: skip
+timeline = Timeline.of(fields, event)
 
 # %% [markdown]
-# ## The response to a pulse
+# ## Two models
 #
-# One month's coefficient understates an effect, because a source that lingers keeps pushing. Give
-# the source an anomaly of 1 everywhere, as states $\alpha_0$, and let the model run with no further
-# innovations. After $n$ months the fields are $\Phi A^n \alpha_0$. Doing this for each draw of $A$
-# gives the bands.
-#
-# **This is predictive association, not proof of cause.** It says what tended to follow such an
-# anomaly in this record, which may hold only one large event. Anything else that happened at the
-# same time is mixed in.
-
+# We fit the climate model with and without transport. The last years are held back for the
+# forecasts, so nothing that is fitted, the climatology included, has seen them.
 
 # %%
-def with_bands(summaries: dict[str, xr.Dataset]) -> tuple[pd.DataFrame, tuple]:
-    """Means, and their lower and upper bounds, as `plots.lines` takes them."""
-    mean, lower, upper = (
-        pd.DataFrame({name: summary[part].to_series() for name, summary in summaries.items()})
-        for part in ("mean", "lower", "upper")
-    )
-    return mean, (lower, upper)
-
-
-whole = study.fit("Layered, whole", y, models["Layered"], priors)
-response = whole.impulse_response(source, months=24)
-shown = {f"Response of {field}": response["mean"].sel(field=field) for field in y}
-study.figure(
-    plots.latitude_time(
-        shown, "Standard deviations", "lag", "Months after the pulse", columns=3, limit=1
-    ),
-    "response_by_latitude",
-    f"Mean response to a global pulse of one standard deviation in {source}.",
-)
-reached = response.dropna("lat")
-latitudes = {
-    plots.degrees(n): reached.sel(lat=n)
-    for n in np.unique(reached.lat.sel(lat=[-45, 20, 60], method="nearest"))
+n_months = fields.sizes["time"]
+training = fields.isel(time=slice(max(3 * n_months // 4, 36)))  # a climatology needs three years
+if train_until is not None:
+    training = fields.sel(time=slice(*timeline.window(0, 0, (timeline.first, train_until))))
+models = {
+    "Without transport": stdm.Model.climate(lags=lags),
+    "With transport": stdm.Model.climate(lags=lags, transport=transport),
 }
-curves, bands = {}, {}
-for field in y:
-    key = f"{field}: Standard deviations"
-    curves[key], bands[key] = with_bands(
-        {name: own.sel(field=field) for name, own in latitudes.items()}
-    )
+requests = {name: (training, model, priors) for name, model in models.items()}
+fits = study.fit_all(requests, covariates=indices)
+for name, fit in fits.items():
+    print(f"{name}: disturbances die away with probability {fit.stability().probability:.2f}.")
+
+# %% [markdown]
+# ## The veil spreading
+#
+# Start each model two months after the event, when the veil is mostly still in the tropics, and
+# let it run. No model can foresee an eruption, or the aerosol that is still forming, so look at the
+# shape more than the size. If these months are among the training years, this is no test of skill.
+
+# %%
+start, end = timeline.window(2, 14)
+months = fields.time.sel(time=slice(start, end))[1:]
+zonal = fields[source].mean("lon")
+earlier = zonal.sel(time=zonal.time < timeline.date).groupby("time.month").mean()
+usual = earlier.reindex(month=range(1, 13)).sel(month=months.dt.month)
+
+veils = {"Observed": zonal.sel(time=months) - usual}
+steps = xr.DataArray(np.arange(1, len(months) + 1), {"time": months})
+for name, fit in fits.items():
+    ahead = stdm.hindcast(fit, fields, steps.values, covariates=indices, start=start)
+    path = ahead["mean"].sel(field=source, time=months, lead=steps)  # all from the same start
+    veils[name] = path.mean("lon") - usual
 study.figure(
-    plots.lines(curves, "Months after the pulse", columns=3, bands=bands, reference=0),
-    "response_with_bands",
-    f"Response to a global pulse of one standard deviation in {source}, with 95% bands. This is "
-    "predictive association, not proof of cause.",
+    plots.latitude_time(veils, f"Excess {labels[source]}", columns=3),
+    "veil",
+    f"The excess of {source} over its level before {timeline.name}: observed, and as each model "
+    f"carries it on from {start}.",
     key=True,
 )
 
 # %% [markdown]
-# ## Forecasts
+# ## The response to a pulse
 #
-# We hold back the final year, standardise without it, and forecast it. The rivals are
-# *climatology*, which says zero, and what forecasters call *persistence*, which simply repeats the
-# last month. Each rival's spread is that of its own errors in the training years.
+# To see the dynamics alone, give the source one pulse in the middle latitudes of the data, and run
+# on with no further shocks. One month's cross term understates the response of another field,
+# because a source that lingers keeps pushing.
+#
+# **This is predictive association, not proof of cause,** and no placebo has checked it. For the
+# size of an effect, use notebook 11.
 
 # %%
-months = y.time.dt.strftime("%Y-%m").values
-base = (months[0], months[-13]) if len(months) >= 48 else base_period  # a climatology needs 3 years
-restandardised = study.prepare(fields, n_lat, n_lon, base)
-past, future = (
-    restandardised.isel(time=slice(None, -12)),
-    restandardised.isel(time=slice(-12, None)),
-)
-requests = {f"Forecast, {key.lower()}": (past, model, priors) for key, model in models.items()}
-forecasts = [fit.forecast(12, seed=seed) for fit in study.fit_all(requests).values()]
-forecasts = dict(zip(models, forecasts, strict=True))
+rows = zonal.dropna("lat", how="all").lat.values
+middle = rows[len(rows) // 3], rows[-1 - len(rows) // 3]
+size = (zonal.groupby("time.month") - zonal.groupby("time.month").mean()).std().item()
+responses = {name: size * fit.impulse_response(source, 18, middle) for name, fit in fits.items()}
 
-scores = {}
-for field, known in past.items():
-    errors = xr.DataArray(
-        [(known - known.shift(time=n)).std() for n in range(1, 13)], [future.time]
+where = f"{plots.degrees(min(middle))} to {plots.degrees(max(middle))}"
+for number, field in enumerate(fields):
+    shown = {name: own["mean"].sel(field=field) for name, own in responses.items()}
+    study.figure(
+        plots.latitude_time(shown, labels[field], "lag", "Months after the pulse", columns=2),
+        f"response_{number + 1}",
+        f"The mean response of {field} to a pulse of {size:.2g} in {source}, from {where}.",
     )
-    rivals = {
-        key: (own["mean"].sel(field=field), own["sd"].sel(field=field))
-        for key, own in forecasts.items()
-    }
-    rivals |= {
-        "Persistence": (known.isel(time=-1, drop=True).fillna(0), errors),
-        "Climatology": (0, known.std()),
-    }
-    for key, own in rivals.items():
-        found = stdm.score_normal(*own, future[field])
-        scores[field, key] = [found[name].item() for name in ("rmspe", "crps", "coverage")]
-forecast_scores = pd.DataFrame(scores, ["RMSPE", "CRPS", "Coverage"]).T
-forecast_scores.index.names = ["Field", "Predictor"]
-study.table(forecast_scores, "forecasts", "Scores of forecasts of the final year.", key=True)
-best = [f"{field}, {forecast_scores.CRPS[field].idxmin().lower()}" for field in y]
-study.finding(
-    f"The best forecast of the final year by CRPS: {'; '.join(best)}. One year is a small test."
-)
 
 # %% [markdown]
-# ## Anywhere, in the original units
+# ## Skill by lead
 #
-# The basis and the noise are functions of place, so the model predicts between grid cells too.
-# `stdm.original_units` puts the climatology back. Here is a point on no cell's centre.
+# One final year is a single throw of the dice. A **hindcast** makes a forecast from every month
+# that was held back, without refitting. Kalman's filter from notebook 4 brings the layer up to each
+# starting month, and has seen nothing later. Nor are the covariates' later values used: they are
+# forecast too.
+#
+# The rival to beat is *damped persistence*, which shrinks each cell's last anomaly by its own
+# autocorrelation. By hand, for $h$ months ahead, that is $\hat y_{t+h} = r^h y_t$.
 
 # %%
-weight = (y[target].count("time") * np.cos(np.radians(y.lat - 15))).argmax(["lat", "lon"])
-place = {"lon": [y.lon[weight["lon"]].item() + 1.3], "lat": [y.lat[weight["lat"]].item() - 0.9]}
-recent = whole.predict(**place).isel(time=slice(-36, None))
-both = {"Within the record": recent, "Forecast": whole.forecast(12, seed=seed, **place)}
-climate = stdm.climatology(fields, base_period)
-both = {
-    name: stdm.original_units(own, climate).sel(field=target).squeeze("point")
-    for name, own in both.items()
-}
+held_back = n_months - training.sizes["time"]
+usable = [lead for lead in np.atleast_1d(leads).tolist() if lead <= held_back]
+scores = {}
+if usable:
+    for name, fit in fits.items():
+        hindcasts = stdm.hindcast(fit, fields, usable, covariates=indices)
+        table = stdm.score_hindcasts(hindcasts, fields)
+        scores[name] = table.xs("model", level="predictor")
+    for rival in ("damped persistence", "climatology"):
+        scores[rival.capitalize()] = table.xs(rival, level="predictor")
+    skill = pd.concat(scores, names=["Predictor"])
 
-units = both["Forecast"].units.item() or "Original units"
-where = plots.degrees(place["lat"][0], "NS", 1), plots.degrees(place["lon"][0], "EW", 1)
-key = f"{target} at {' '.join(where)}: {units}"
-curve, band = with_bands(both)
-study.figure(
-    plots.lines({key: curve}, "Month", bands={key: band}),
-    "off_grid",
-    f"{target} at a point off the grid, with 95% bands.",
-)
+    shown = {}
+    for score, label in {"rmspe": "RMSPE (sd)", "coverage": "Coverage of 95% intervals"}.items():
+        for field in fields:
+            shown[f"{field}: {label}"] = (
+                skill[score].xs(field, level="field").unstack(0, sort=False)
+            )
+    study.figure(
+        plots.lines(shown, "Months ahead", columns=len(fields)),
+        "skill",
+        f"Hindcasts of the last {held_back} months, from a fit to the months before them.",
+        key=True,
+    )
+    study.table(
+        skill.rmspe.unstack("lead").add_suffix(" ahead").rename_axis(["Predictor", "Field"]),
+        "skill",
+        "RMSPE of the hindcasts in standard deviations, by the months ahead.",
+    )
+else:
+    print("The record has no months to spare for a test.")
+
+# %%
+for field in fields if usable else ():
+    lead = min(usable, key=lambda lead: abs(lead - 6))
+    errors = [f"{own.rmspe[field, lead]:.2f} ({name.lower()})" for name, own in scores.items()]
+    study.finding(f"At a lead of {lead} months, the RMSPE of {field} is {', '.join(errors)}.")
 
 # %% [markdown]
+# A more lifelike model need not forecast better. On MERRA-2, with each year hidden in turn,
+# transport did not lower the error of zonal-mean AOD six months ahead, so `Model.climate()` leaves
+# it out. A trend can hurt too: a line through years that end in an eruption keeps rising.
+#
 # ## Exercises
 #
-# **1.** A volcano is not global. Give the source a pulse only between 30°S and 30°N. Does it
-# spread?
+# **1.** Forecast the year after the training period, with and without the covariates' true future
+# values. How much narrower does knowing them make the target's intervals?
+#
+# **2.** Check the model before trusting it. Are data that it makes up as rough as the real data?
 #
 # ### Solutions
 #
-# **1.** Hardly. $A$ links fields only at the same place, so this model cannot carry aerosol towards
-# the poles. In the record, that spreading is put down to the innovations.
+# **1.** Only as much as the indices explain. Without their values, `forecast` says what it assumed.
 
 # %%
-if (abs(y.lat) <= 30).any():
-    tropical = whole.impulse_response(source, 6, lat=(-30, 30))["mean"].sel(field=source, lag=6)
-    inside = abs(tropical.lat) <= 30
-    print(
-        f"After six months: {tropical[inside].mean():.2f} inside the band, "
-        f"{tropical.where(~inside).mean():z.2f} outside."
-    )
+fit = fits["Without transport"]
+if indices and held_back >= 12:
+    with study.noting_warnings(UserWarning):
+        assumed = fit.forecast(12, seed=seed)
+    known = fit.forecast(12, seed=seed, covariates=indices)
+    print(assumed.assumed)
+    ratio = (known.sd / assumed.sd).sel(field=target).isel(time=-1).mean("lon")
+    print(f"A year ahead, the sd is down to {ratio.min():.2f} of that where they matter most.")
+
+# %% [markdown]
+# **2.** Compare the sd of the month-to-month changes between neighbouring cells.
+
+# %%
+replicate = next(stdm.replicates(fit, seed=seed))
+real, made_up = (
+    own.diff("lon").diff("time").std(["time", "lat", "lon"]) for own in (fit.observed, replicate)
+)
+for field in fields:
+    print(f"{field}: the replicate is {(made_up / real).sel(field=field):.2f} times as rough.")
 
 # %% [markdown]
 # ## What you learned
 #
-# - A source that lingers keeps pushing, so one month's coefficient understates its effect.
+# - Transport lets a tropical pulse reach the poles. Without it, that is put down to the shocks.
 # - A pulse response is predictive association, not proof of cause.
-# - Judge a forecast against plain rivals, and standardise without the months that it predicts.
+# - Judge forecasts from many starting months, against plain rivals, on years that were held back.

@@ -134,3 +134,18 @@ def state_posterior(case, parameters):
     return mean + gain @ (
         case.y.ravel()[seen] - design @ mean
     ), covariance - gain @ design @ covariance
+
+
+def lag_matrices(A, transport=None, A_earlier=None):
+    """(lags, M K, M K), one entry at a time."""
+    matrices = np.array(
+        [block_matrix(own) for own in (A, *([] if A_earlier is None else A_earlier))]
+    )
+    if transport is not None:
+        reach, n_basis = transport.shape[1] // 2, A.shape[2]
+        offsets = [*range(-reach, 0), *range(1, reach + 1)]
+        for (field, index, band), value in np.ndenumerate(transport):
+            neighbour = min(max(band + offsets[index], 0), n_basis - 1)
+            matrices[0, field * n_basis + band, field * n_basis + neighbour] += value
+            matrices[0, field * n_basis + band, field * n_basis + band] -= value
+    return matrices

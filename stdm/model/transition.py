@@ -41,6 +41,11 @@ class Transition(NamedTuple):
         """That part of the first axis."""
         return Transition._make(None if part is None else part[index] for part in self)
 
+    def without_cross_terms(self) -> "Transition":
+        own = np.eye(self.A.shape[-2])[:, :, None]
+        earlier = None if self.A_earlier is None else own * self.A_earlier
+        return Transition(own * self.A, self.transport, earlier)
+
     def step(self, history: Sequence[np.ndarray]) -> np.ndarray:
         """The next states (M, K), from those so far. Before the first, they count as zero."""
         states = np.zeros(history[-1].shape)

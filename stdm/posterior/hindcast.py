@@ -71,6 +71,10 @@ def _layer_moments(
     X = predictors[0].design(len(y) + max(leads), first=-1)
 
     chosen = np.unique(np.arange(DRAWS) * n_draws // DRAWS)
+    # Centred, so that using few draws puts no chance error into the climatology.
+    betas = [
+        own.beta_draws - own.beta_draws[chosen].mean(axis=0) + own.beta_mean for own in predictors
+    ]
     means = np.empty((len(chosen), len(leads), len(y) - first, n_fields, 2 * n_basis))
     covariance = np.zeros((*means.shape[1:], 2 * n_basis))
     for index, draw in enumerate(chosen):
@@ -79,7 +83,7 @@ def _layer_moments(
             forcing = np.hstack(list(pooled(kept.forcing)[draw])).T
         matrices = transition.one(draw).matrices()
         system = System.of(matrices, pooled(kept.Q)[draw], forcing, outlook)
-        seasons = np.stack([X @ own.beta_draws[draw] for own in predictors], axis=1)
+        seasons = np.stack([X @ beta[draw] for beta in betas], axis=1)
         on_alpha = [
             own._replace(values=misfit(own, seasons[: len(y) + 1, field]))
             for field, own in enumerate(evidence)

@@ -52,7 +52,7 @@ def pulse_response(
 def covariate_response(
     posterior: xr.Dataset, model: Model, observed: xr.DataArray, months: int, probability: float
 ) -> xr.Dataset:
-    transition = transition_draws(posterior)
+    transition = transition_draws(posterior).without_cross_terms()
     forcing = np.moveaxis(pooled(posterior.forcing), 2, 0)  # (C, D, M, K)
     history = [forcing]
     for _ in range(months - 1):

@@ -127,7 +127,10 @@ class Fit:
         return self._marked(pulse_response(*arguments))
 
     def covariate_effects(self, months: int = 1, probability: float = 0.95) -> xr.Dataset:
-        """Zonal-mean changes (covariate, field, lat) after an index is 1 higher for `months`."""
+        """Zonal-mean changes (covariate, field, lat) after an index is 1 higher for `months`.
+
+        As with a regression's coefficient, the other fields and indices are held fixed.
+        """
         if not self.covariates:
             raise InputError("This fit has no covariates. Give them to stdm.fit.")
         months = whole_number("months", months, 1, MAX_MONTHS_AHEAD)

@@ -2,81 +2,33 @@
 
 import numpy as np
 import pytest
-from dense import block_matrix
-from scipy import linalg, stats
+from scipy import linalg
+from small_climate import (
+    OPTIONS,
+    K,
+    expected_evidence,
+    from_prior,
+    innovations,
+    joint_log_density,
+    small_model,
+    small_problem,
+    with_new_data,
+)
 
-from stdm import Model, Priors, ZonalLayer
-from stdm.model.climatology import design
 from stdm.model.weather import Weather
-from stdm.sampler.climate import gibbs, problem, states, updates
-from stdm.sampler.climate.evidence import Evidence, gather_evidence
-from stdm.sampler.problem import Parameters
+from stdm.sampler.climate import gibbs, states, terms, updates
+from stdm.sampler.climate.evidence import gather_evidence
 
-PRIORS = Priors(a_sigma=5, b_sigma=4, a_tau=5, b_tau=4, lam=0.4, own_mean=0.5, cross_mean=0.1)
-MONTHS, K = 14, 3
 REPLICATES, SWEEPS, LIMIT = 300, 3, 4
 
 
-def small_model(transition="full"):
-    return Model.climate(transition, layers=[ZonalLayer(K)], transition_step=0.3, tau2_scale=0.5)
-
-
-def small_problem(rng, transition="full"):
-    """Two fields, with an empty month and a pattern that another month cannot see."""
-    now = np.eye(K) + 0.3 * rng.standard_normal((2, MONTHS, K, K))
-    before = 0.3 * rng.standard_normal(now.shape)
-    now[0, 3] = before[0, 3] = now[1, 5, 0] = before[1, 5, 0] = 0
-    values = rng.standard_normal((2, MONTHS, K)) * now.any(axis=3)
-    X = design(np.arange(-1, MONTHS), MONTHS, trend=True)
-    evidence = list(map(Evidence, values, now, before))
-    return problem.build_zonal_problem(evidence, X, small_model(transition), PRIORS)
-
-
-def from_prior(case, rng):
-    free, A = case.model.free_blocks(2), np.repeat(np.eye(2)[:, :, None], K, axis=2)
-    step = np.full(2, case.usual_step)
-    for target, source in np.argwhere(free):
-        if target != source:
-            mean, precision = np.full(K, PRIORS.cross_mean), case.cross_precision
-            A[target, source] = rng.multivariate_normal(mean, linalg.inv(precision))
-        while target == source:
-            step[target] = rng.lognormal(np.log(case.usual_step), problem.LOG_STEP_SD)
-            mean, precision = np.full(K, PRIORS.own_mean), case.own_precision(step[target])
-            A[target, source] = rng.multivariate_normal(mean, linalg.inv(precision))
-            if abs(A[target, source]).max() < 1 + 5 / (MONTHS + 1):
-                break
-    tau2 = PRIORS.b_tau * case.model.tau2_scale / rng.gamma(PRIORS.a_tau, size=(2, 1))
-    scale = case.prior_months * linalg.inv(case.sar.T @ case.sar)
-    df = case.prior_months + K + 1
-    Q = np.array([stats.invwishart.rvs(df, own * scale, random_state=rng) for own in tau2])
-    beta = rng.normal(0, problem.BETA_VARIANCE**0.5, (2, case.X.shape[1], K))
-    sigma2 = PRIORS.b_sigma / rng.gamma(PRIORS.a_sigma, size=2)
-    shocks = rng.standard_normal((MONTHS + 1, 2 * K)) @ linalg.cholesky(linalg.block_diag(*Q))
-    path = [shocks[0] * problem.START_VARIANCE**0.5]
-    for shock in shocks[1:]:
-        path.append(block_matrix(A) @ path[-1] + shock)
-    return Parameters(A, tau2, sigma2, Q=Q, step=step, beta=beta), np.reshape(path, (-1, 2, K))
-
-
-def expected_evidence(case, parameters, alpha):
-    x = alpha + np.einsum("tp,mpk->tmk", case.X, parameters.beta)
-    _, now, before = case.evidence
-    return np.einsum("tmik,tmk->tmi", now, x[1:]) + np.einsum("tmik,tmk->tmi", before, x[:-1])
-
-
-def with_new_data(case, parameters, alpha, rng):
-    noise = rng.standard_normal(alpha[1:].shape) * case.evidence.now.any(axis=3)
-    values = expected_evidence(case, parameters, alpha) + parameters.sigma2[:, None] ** 0.5 * noise
-    return case._replace(evidence=case.evidence._replace(values=values))
-
-
 def statistics(case, parameters, alpha):
-    A, tau2, sigma2, *_, Q, _, beta = parameters
+    (A, tau2, sigma2, *_), Q, beta = parameters, parameters.Q, parameters.beta
     flat, root = alpha.reshape(len(alpha), -1), np.linalg.cholesky(linalg.block_diag(*Q))
     misfit = case.evidence.values - expected_evidence(case, parameters, alpha)
     own, cross = A[[0, 1], [0, 1]], A[[0, 1], [1, 0]]
     found = {
-        "shocks": np.mean(np.linalg.solve(root, (flat[1:] - flat[:-1] @ block_matrix(A).T).T) ** 2),
+        "shocks": np.mean(np.linalg.solve(root, innovations(case, parameters, alpha).T) ** 2),
         "start": np.mean(np.linalg.solve(root, flat[0]) ** 2),
         "misfit": np.mean(misfit**2 / sigma2[:, None]),
         "states": np.log(np.mean(flat**2)),
@@ -94,6 +46,9 @@ def statistics(case, parameters, alpha):
         "slow beta": beta[:, [0, -1]],
         "seasonal beta": beta[:, 1:-1],
     }
+    for name in ("transport", "A_earlier", "forcing"):
+        if (values := getattr(parameters, name)) is not None:
+            parts |= {name: values, f"{name} steps": np.diff(values)}
     for name, values in parts.items():
         found |= {name: values.mean(), f"{name} squared": np.mean(values**2)}
     return found
@@ -106,9 +61,9 @@ def states_alone(case, parameters, alpha, rng):
     return parameters, alpha
 
 
-def z_scores(step, transition="full", replicates=REPLICATES):
+def z_scores(step, transition="full", replicates=REPLICATES, **options):
     rng = np.random.default_rng(0)
-    case, differences = small_problem(rng, transition), []
+    case, differences = small_problem(rng, transition, **options), []
     for _ in range(replicates):
         parameters, alpha = from_prior(case, rng)
         before = statistics(with_new_data(case, parameters, alpha, rng), parameters, alpha)
@@ -127,6 +82,33 @@ def z_scores(step, transition="full", replicates=REPLICATES):
 )
 def test_the_sweep_keeps_the_joint_distribution(step, transition):
     assert {name: z for name, z in z_scores(step, transition).items() if z > LIMIT} == {}
+
+
+@pytest.mark.parametrize(
+    ("step", "options"),
+    [(gibbs.one_pass, name) for name in OPTIONS if name != "plain"] + [(states_alone, "all")],
+)
+def test_it_does_so_with_each_further_term(step, options):
+    found = z_scores(step, replicates=200, **OPTIONS[options])
+    assert {name: z for name, z in found.items() if z > LIMIT} == {}
+
+
+def swapped_lags(parameters):
+    return parameters._replace(A_earlier=parameters.A_earlier[::-1])
+
+
+TERM_FAULTS = {
+    "transport": ("contrasts", lambda f: lambda *a: f(*a)[::-1]),
+    "lags": ("with_coefficients", lambda f: lambda *a: swapped_lags(f(*a))),
+    "covariates": ("regressors", lambda f: lambda own, alpha, c: f(own, alpha, np.roll(c, 1, 0))),
+}
+
+
+@pytest.mark.parametrize("options", TERM_FAULTS)
+def test_it_fails_when_a_term_reads_the_wrong_place(options, monkeypatch):
+    name, spoil = TERM_FAULTS[options]
+    monkeypatch.setattr(terms, name, spoil(getattr(terms, name)))
+    assert max(z_scores(gibbs.one_pass, replicates=120, **OPTIONS[options]).values()) > LIMIT
 
 
 FAULTS = {
@@ -165,29 +147,6 @@ def test_it_fails_when_a_conditional_is_broken(fault, monkeypatch):
     assert max(z_scores(step, replicates=120).values()) > LIMIT
 
 
-def joint_log_density(case, parameters, alpha):
-    """Of everything, written out with scipy. In the coordinates of `states.log_prior`."""
-    A, Q, flat = block_matrix(parameters.A), linalg.block_diag(*parameters.Q), alpha.reshape(-1, 6)
-    total = stats.multivariate_normal.logpdf(flat[1:] - flat[:-1] @ A.T, cov=Q).sum()
-    total += stats.multivariate_normal.logpdf(flat[0], cov=problem.START_VARIANCE * Q)
-    misfit = case.evidence.values - expected_evidence(case, parameters, alpha)
-    noise = stats.norm.logpdf(misfit, scale=parameters.sigma2[:, None] ** 0.5)
-    total += noise[case.evidence.now.any(axis=3)].sum()
-    total += stats.norm.logpdf(parameters.beta, scale=problem.BETA_VARIANCE**0.5).sum()
-    for (target, source), mean in np.ndenumerate(PRIORS.transition_mean(2)):
-        own = case.own_precision(parameters.step[target])
-        covariance = linalg.inv(own if target == source else case.cross_precision)
-        total += stats.multivariate_normal.logpdf(
-            parameters.A[target, source] - mean, cov=covariance
-        )
-    log_step = np.log(parameters.step)
-    total += stats.norm.logpdf(log_step, np.log(case.usual_step), problem.LOG_STEP_SD).sum()
-    total += (K - 1) * log_step.sum()
-    total += stats.invgamma.logpdf(parameters.sigma2, PRIORS.a_sigma, scale=PRIORS.b_sigma).sum()
-    tau2, scale = parameters.tau2, PRIORS.b_tau * case.model.tau2_scale
-    return total + (stats.invgamma.logpdf(tau2, PRIORS.a_tau, scale=scale) + np.log(tau2)).sum()
-
-
 def test_a_proposal_that_cannot_be_factorised_is_rejected(monkeypatch):
     rng = np.random.default_rng(0)
     case = small_problem(rng)
@@ -206,10 +165,11 @@ class FixedNoise:
         return np.full(size, self.value)
 
 
-def test_the_integrated_density_is_the_joint_one_over_the_conditional():
+@pytest.mark.parametrize("options", OPTIONS)
+def test_the_integrated_density_is_the_joint_one_over_the_conditional(options):
     """p(theta | rest) = p(theta, z | rest) / p(z | theta, rest) for any theta and any z."""
     rng = np.random.default_rng(1)
-    case = small_problem(rng)
+    case = small_problem(rng, **OPTIONS[options])
     parameters, alpha = from_prior(case, rng)
     conditional, differences = states.FieldConditional(case, parameters, alpha, 1), []
     for move in (
@@ -220,13 +180,14 @@ def test_the_integrated_density_is_the_joint_one_over_the_conditional():
         moved = move(case, parameters, 1, rng.normal(0, 0.1), rng)
         normal, density = conditional.given(moved)
         for size in (0.0, 0.7):
-            A, beta = moved.A.copy(), moved.beta.copy()
+            beta = moved.beta.copy()
             alpha[:, 1], coefficients = normal.draw(FixedNoise(size))
-            beta[1, 0], beta[1, -1], A[1, 0] = coefficients.reshape(3, K)
+            beta[1, 0], beta[1, -1], *rows = coefficients.reshape(-1, K)
+            drawn = terms.with_coefficients(moved._replace(beta=beta), conditional.outside, rows)
             log_determinant = -np.log(normal._whiteners.diagonal(axis1=1, axis2=2)).sum()
             log_determinant += np.log(normal._coefficients._factor.diagonal()).sum()
             of_z = log_determinant - size**2 * (alpha[:, 1].size + coefficients.size) / 2
-            joint = joint_log_density(case, moved._replace(A=A, beta=beta), alpha)
+            joint = joint_log_density(case, drawn, alpha)
             differences.append(joint - of_z - density)
     assert np.ptp(differences) < 1e-6
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from stdm.errors import InputError
 
-_MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "-", "--", "–", "—", "."}
+MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "-", "--", "–", "—", "."}
 _FILL_CODES: tuple[float, ...] = (
     -999,
     -9999,
@@ -49,7 +49,7 @@ class Column:
     @property
     def holds_numbers(self) -> bool:
         """False for a column that is empty, mostly words, or one label such as 1pctCO2."""
-        sample = list(islice((cell for cell in self.text if cell.lower() not in _MISSING), 5000))
+        sample = list(islice((cell for cell in self.text if cell.lower() not in MISSING), 5000))
         if len(set(sample)) == 1 and re.search(r"\d.*[a-z]{2}", sample[0].lower()):
             return False
         return 2 * sum(bool(re.match(r"\W{0,2}(\d|inf$)", c.lower())) for c in sample) >= max(
@@ -120,7 +120,7 @@ class Numbers:
         return values
 
     def _number(self, cell: str) -> float | None:
-        if cell.lower() in _MISSING:
+        if cell.lower() in MISSING:
             return np.nan
         if self.decimal == "." and "_" not in cell:
             try:

@@ -95,10 +95,10 @@ def _header(name: str, text: str, series: bool) -> tuple[int, str]:
     )
 
 
-def _is_remark(row: list[str], header: list[str], first: bool) -> bool:
+def _is_remark(row: list[str], header: list[str], first: bool, series: bool) -> bool:
     """A comment, but not a spreadsheet's #N/A; or the row of units that some servers add."""
     numbers = sum(bool(re.match(r"\W*\d", cell)) for cell in row)
-    is_units = first and numbers < 2 and len(row) == len(header)
+    is_units = first and numbers < (1 if series else 2) and len(row) == len(header)
     return is_units or row[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?|#{3,}", row[0])
 
 
@@ -125,7 +125,7 @@ def read_columns(
             if (
                 any(map(str.strip, row))
                 and row != header
-                and not _is_remark(row, header, first=not rows)
+                and not _is_remark(row, header, not rows, series)
             ):
                 rows.append(row)
                 lines.append(skipped + reader.line_num)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from stdm.data.months import first_days
-from stdm.data.readers.cells import Column, Numbers
+from stdm.data.readers.cells import MISSING, Column, Numbers
 from stdm.errors import InputError
 
 _NUMBER = r"[+\-−]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?"
@@ -26,7 +26,7 @@ def read_year_table(path: Path, text: str) -> xr.Dataset:
     rows: dict[int, tuple[int, list[str]]] = {}
     headed, code = False, np.nan
     for line, cells in enumerate(map(_cells, text.splitlines()), start=1):
-        follows = bool(rows) and cells[0] == str(max(rows) + 1) and _numbers(cells) == len(cells)
+        follows = bool(rows) and cells[0] == str(max(rows) + 1) and _numbers(cells[:2]) == 2
         if _is_full_row(cells) or follows:
             if int(cells[0]) in rows:
                 raise InputError(
@@ -71,7 +71,8 @@ def _numbers(cells: list[str]) -> int:
 
 def _is_full_row(cells: list[str]) -> bool:
     """Loosely, so that a row with a bad cell is refused rather than taken for a remark."""
-    return bool(re.fullmatch(r"[12]\d{3}", cells[0])) and len(cells) > 10 and _numbers(cells) > 6
+    values = _numbers(cells) + sum(cell.strip("*").lower() in MISSING for cell in cells)
+    return bool(re.fullmatch(r"[12]\d{3}", cells[0])) and len(cells) > 10 and values > 8
 
 
 def _names_the_months(name: str, cells: list[str]) -> bool:
