@@ -5,7 +5,7 @@ BIN := .venv/bin
 # One path may hold spaces; anything else is a list.
 SOURCES = $(if $(shell test -e "$(DATA)" && echo one),"$(DATA)",$(DATA))
 
-.PHONY: report test test-browser test-install check lab references benchmarks benchmark-gaps
+.PHONY: report test test-browser test-install check lab references benchmarks
 
 # Write reports/<data>-<profile>/index.html. ARGS goes to `stdm run` as it is.
 report: .venv/installed
@@ -36,10 +36,10 @@ references: .venv/installed-test
 benchmarks: .venv/installed-test
 	$(BIN)/python benchmarks/run.py $(PARTS)
 
-# FOLDER holds the MERRA-2 and sea temperature files that docs/filling.md names.
-benchmark-gaps: .venv/installed-test
+# benchmark-gaps, benchmark-events and benchmark-forecasts. Each script names the files in FOLDER.
+benchmark-%: .venv/installed-test
 	$(BIN)/pip install --quiet --editable ".[benchmarks]"
-	$(BIN)/python benchmarks/gaps.py "$(FOLDER)" $(PARTS)
+	$(BIN)/python benchmarks/$*.py "$(FOLDER)" $(PARTS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

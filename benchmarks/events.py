@@ -3,7 +3,7 @@
     python benchmarks/events.py DATA_FOLDER [pinatubo] [no_link] [planted] [paper_model]
 
 The folder holds merra2_aod_t50_1986_1995.nc, ersst_24x48_1960_2016.nc, indices/nino.csv and
-indices/qbo_winds.nc. Exits with 1 if a target is missed. It takes about 15 minutes.
+indices/qbo_winds.nc. Exits with 1 if a target is missed. It takes about ten minutes.
 """
 
 import sys

@@ -275,21 +275,20 @@ if effects:
     usual = earlier.groupby("time.month").mean().sel(month=chosen.time.dt.month)
     observed = (chosen.band_observed - usual).to_series()
     name = f"Had {source} stayed at its earlier level"
-    curves = pd.DataFrame({"Observed": observed, name: observed - chosen.band_effect.values})
-    bounds = [
-        (observed - chosen[key].values).to_frame(name) for key in ("band_upper", "band_lower")
-    ]
+    since = observed.where(observed.index >= timeline.date)
+    curves = pd.DataFrame({"Observed": observed, name: since - chosen.band_effect.values})
+    bounds = [(since - chosen[key].values).to_frame(name) for key in ("band_upper", "band_lower")]
 
     if data == "synthetic":
         calm = stdm.regrid(stdm.synthetic_fields(el_nino=True, eruption=False), n_lat, n_lon)
         true_effect = ((fields[target] - calm[target]).mean("lon") @ chosen.band_weight).to_series()
-        curves["Truth, without the eruption"] = observed - true_effect
+        curves["Truth, without the eruption"] = since - true_effect
         first, last = timeline.window(*effect_months)
         study.finding(
             f"The stand-in's true effect is {true_effect[first:last].mean():+.2f}. With no "
             f"controls, the estimate is {described(effects['No controls'])}."
         )
-    key = f"{target} less its earlier seasons ({units})"
+    key = f"{target}, less the seasonal cycle of the earlier years: Anomaly ({units})"
     study.figure(
         plots.lines({key: curves}, "Month", bands={key: bounds}, reference=0),
         "counterfactual",
@@ -302,7 +301,8 @@ if effects:
 if effects:
     study.figure(
         plots.latitude_time(
-            {f"Effect of {source}": chosen.effect}, f"{target} ({units})", mark=timeline.date
+            {f"Effect of {source}": chosen.effect.sel(time=slice(timeline.label, None))},
+            f"{target} ({units})",
         ),
         "effect_by_latitude",
         "The estimated effect by month and latitude. Only its mean over the band has been tested, "
@@ -314,16 +314,14 @@ if effects:
 #
 # The paper asks a second question: did the *dynamics* change? A few years are too few to estimate
 # a climatology well, so we standardise once, on the whole record, and fit `stdm.Model.layered()`
-# to each period. Its intervals for cross terms fail placebos, as the paper's do, so we look at
-# persistence alone.
+# to each period. Each loses its own mean first, or being quieter than the whole record would pass
+# for persistence. This model's cross terms fail placebos, as the paper's do, so we omit them.
 
 # %%
 standardised, layered = study.prepare(fields, n_lat, n_lon, base_period), stdm.Model.layered()
 periods = {"Before": timeline.window(-41, -1, before), "After": timeline.window(1, 42, after)}
-requests = {
-    name: (standardised.sel(time=slice(*period)), layered, priors)
-    for name, period in periods.items()
-}
+parts = {name: standardised.sel(time=slice(*period)) for name, period in periods.items()}
+requests = {name: (own - own.mean("time"), layered, priors) for name, own in parts.items()}
 fits = study.fit_all(requests, keep_states=0)
 
 profiles = {name: fit.transition_map().mean("lon") for name, fit in fits.items()}
@@ -345,6 +343,7 @@ study.figure(
 
 # %%
 sliding = stdm.windows(standardised, min(window_months, fields.sizes["time"]), window_step)
+sliding = [own - own.mean("time") for own in sliding]
 requests = {f"Window {n + 1}": (own, layered, priors) for n, own in enumerate(sliding)}
 A = stdm.transition_by_window(list(study.fit_all(requests, keep_states=0).values()))
 by_window = stdm.summarise_draws(A.weighted(np.cos(np.radians(A.basis_lat))).mean("basis"))

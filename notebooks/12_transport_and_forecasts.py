@@ -20,15 +20,16 @@
 # - **Time.** 25 minutes to read; about a minute to run with the `quick` profile.
 #
 # So far, $A$ has linked fields only at the same place, so nothing could move. With **transport**,
-# band $k$ of a field also leans towards its neighbours to the south and the north:
+# band $k$ of a field hands a share $s_k$ to its neighbour in the south each month, and $n_k$ to the
+# north. If all bands had the same area, that would be
 #
 # $$
-# \alpha_{t,k} = \dots + s_k (\alpha_{t-1,k-1} - \alpha_{t-1,k})
-#                      + n_k (\alpha_{t-1,k+1} - \alpha_{t-1,k}) .
+# \alpha_{t,k} = (A_k - s_k - n_k) \, \alpha_{t-1,k}
+#              + n_{k-1} \alpha_{t-1,k-1} + s_{k+1} \alpha_{t-1,k+1} + \eta_{t,k} .
 # $$
 #
-# Equal $s$ and $n$ smear a pulse out. A larger $s$ carries it northwards. An anomaly that is the
-# same everywhere has no differences, so $A$ keeps its meaning.
+# Equal shares smear a pulse out, and a larger $n$ carries it northwards. What one band loses
+# another gains, so $A$ still says how much survives. Bands further away can take a share too.
 
 # %% tags=["parameters"]
 data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
@@ -43,8 +44,9 @@ n_lon = 48
 event = None  # "1982-04", say; None takes Pinatubo
 source = None  # the field that gets the pulse; None takes AOD, or else the first
 target = None  # a second field to study; None takes T50, or else the last
-transport = 1  # the neighbours on either side that a band depends on
+transport = 3  # the neighbours on either side that a band hands a share to
 lags = 1  # the earlier months that it depends on
+trend = False  # whether the climatology has a straight line, which forecasts continue
 leads = (1, 2, 3, 6, 9, 12)  # months ahead
 train_until = None  # "1999-12", say; None keeps the last quarter of the record for the test
 a_sigma = 1.0
@@ -94,7 +96,8 @@ timeline = Timeline.of(fields, event)
 # ## Two models
 #
 # We fit the climate model with and without transport. The last years are held back for the
-# forecasts, so nothing that is fitted, the climatology included, has seen them.
+# forecasts, so nothing that is fitted, the climatology included, has seen them. We leave out
+# the trend: a line through years that end in an eruption would rise for ever.
 
 # %%
 n_months = fields.sizes["time"]
@@ -102,8 +105,8 @@ training = fields.isel(time=slice(max(3 * n_months // 4, 36)))  # a climatology 
 if train_until is not None:
     training = fields.sel(time=slice(*timeline.window(0, 0, (timeline.first, train_until))))
 models = {
-    "Without transport": stdm.Model.climate(lags=lags),
-    "With transport": stdm.Model.climate(lags=lags, transport=transport),
+    "Without transport": stdm.Model.climate(trend=trend, lags=lags),
+    "With transport": stdm.Model.climate(trend=trend, lags=lags, transport=transport),
 }
 requests = {name: (training, model, priors) for name, model in models.items()}
 fits = study.fit_all(requests, covariates=indices)
@@ -130,8 +133,9 @@ for name, fit in fits.items():
     ahead = stdm.hindcast(fit, fields, steps.values, covariates=indices, start=start)
     path = ahead["mean"].sel(field=source, time=months, lead=steps)  # all from the same start
     veils[name] = path.mean("lon") - usual
+veils = {name: own.assign_coords(lead=steps).swap_dims(time="lead") for name, own in veils.items()}
 study.figure(
-    plots.latitude_time(veils, f"Excess {labels[source]}", columns=3),
+    plots.latitude_time(veils, f"Excess {labels[source]}", "lead", f"Months after {start}", 3),
     "veil",
     f"The excess of {source} over its level before {timeline.name}: observed, and as each model "
     f"carries it on from {start}.",
@@ -141,7 +145,7 @@ study.figure(
 # %% [markdown]
 # ## The response to a pulse
 #
-# To see the dynamics alone, give the source one pulse in the middle latitudes of the data, and run
+# To see the dynamics alone, give the source one pulse in the middle third of its rows, and run
 # on with no further shocks. One month's cross term understates the response of another field,
 # because a source that lingers keeps pushing.
 #
@@ -215,8 +219,7 @@ for field in fields if usable else ():
 
 # %% [markdown]
 # A more lifelike model need not forecast better. On MERRA-2, with each year hidden in turn,
-# transport did not lower the error of zonal-mean AOD six months ahead, so `Model.climate()` leaves
-# it out. A trend can hurt too: a line through years that end in an eruption keeps rising.
+# transport did little for the error of zonal-mean AOD, so `Model.climate()` leaves it out.
 #
 # ## Exercises
 #
@@ -240,7 +243,7 @@ if indices and held_back >= 12:
     print(f"A year ahead, the sd is down to {ratio.min():.2f} of that where they matter most.")
 
 # %% [markdown]
-# **2.** Compare the sd of the month-to-month changes between neighbouring cells.
+# **2.** Compare the month-to-month changes in the differences between neighbouring cells.
 
 # %%
 replicate = next(stdm.replicates(fit, seed=seed))

@@ -144,8 +144,10 @@ def lag_matrices(A, transport=None, A_earlier=None):
     if transport is not None:
         reach, n_basis = transport.shape[1] // 2, A.shape[2]
         offsets = [*range(-reach, 0), *range(1, reach + 1)]
+        area = np.maximum(np.sin(np.linspace(0, np.pi, n_basis)), 0.1)
         for (field, index, band), value in np.ndenumerate(transport):
-            neighbour = min(max(band + offsets[index], 0), n_basis - 1)
-            matrices[0, field * n_basis + band, field * n_basis + neighbour] += value
-            matrices[0, field * n_basis + band, field * n_basis + band] -= value
+            if 0 <= (neighbour := band + offsets[index]) < n_basis:
+                amount, sender = value * min(area[band], area[neighbour]), field * n_basis + band
+                matrices[0, sender + offsets[index], sender] += amount / area[neighbour]
+                matrices[0, sender, sender] -= amount / area[band]
     return matrices

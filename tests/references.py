@@ -25,8 +25,9 @@ SETTINGS = {
     "window_step": 48,
     "gap_kinds": ["short"],
 }
-# This notebook makes some twenty fills.
-OWN_SETTINGS = {"09": {"n_lat": 8, "n_lon": 16, "chains": 1, "warmup": 3, "draws": 8}}
+# For the notebooks that fit the climate model.
+_SMALLER = {"n_lat": 8, "n_lon": 16, "chains": 1, "warmup": 3, "draws": 8}
+OWN_SETTINGS = {"09": _SMALLER, "11": _SMALLER | {"placebos": 39}, "12": _SMALLER}
 
 
 def remake(path: Path) -> None:

@@ -45,7 +45,7 @@ class Model:
     trend               each cell's climatology includes a straight line in time
     memory              the weather carries over from month to month
     learned_share       the share of the weather's covariance that a long record's own patterns give
-    transport           each band also depends on this many neighbours on either side
+    transport           each band also passes a share to this many neighbours on either side
     lags                the number of earlier months that the layer depends on
     """
 

@@ -1,11 +1,11 @@
-"""How earlier months' states give this month's. For field i, at basis function k:
+"""How earlier months' states give this month's.
 
-    sum over fields j      A[i, j, k] alpha[t - 1, j, k]
-    sum over offsets d     transport[i, d, k] (alpha[t - 1, i, k + d] - alpha[t - 1, i, k])
-    sum over lags n, j     A_earlier[n, i, j, k] alpha[t - n, j, k]
+    A[i, j, k]             the share of field j's weight k that is in field i's a month later
+    transport[i, d, k]     the share of field i's weight k that moves d bands north in a month
+    A_earlier[n, i, j, k]  as A, but two or more months later
 
-Transport acts on differences, so A is still what becomes of an anomaly that is the same everywhere.
-Only the climate model has the last two lines.
+Transport only moves things about, so A is still what is gained or lost. Only the climate model has
+the last two.
 """
 
 from collections.abc import Sequence
@@ -13,16 +13,28 @@ from typing import NamedTuple
 
 import numpy as np
 
+POLAR_AREA = 0.1  # of a band at a pole, whose function reaches well away from it
+
 
 def offsets(reach: int) -> list[int]:
-    """The neighbours that a band depends on, counted northwards from it."""
+    """The neighbours that a band sends to, counted northwards from it."""
     return [offset for offset in range(-reach, reach + 1) if offset]
 
 
-def contrasts(reach: int, n_basis: int) -> np.ndarray:
-    """(offsets, K, K) each takes a band from its neighbour. Past the last band, that is itself."""
-    same, band = np.eye(n_basis), np.arange(n_basis)
-    return np.array([same[(band + d).clip(0, n_basis - 1)] - same for d in offsets(reach)])
+def moves(reach: int, lat: np.ndarray) -> np.ndarray:
+    """(offsets, K, K) column k is what all bands gain or lose when band k sends 1 to a neighbour.
+
+    The bands are centred on `lat`. What one loses the other gains, allowing for their areas.
+    """
+    area = np.maximum(np.cos(np.radians(lat)), POLAR_AREA)
+    found = np.zeros((2 * reach, len(lat), len(lat)))
+    for index, offset in enumerate(offsets(reach)):
+        for sender in range(max(0, -offset), min(len(lat), len(lat) - offset)):
+            receiver = sender + offset
+            passage = min(area[sender], area[receiver])
+            found[index, sender, sender] = -passage / area[sender]
+            found[index, receiver, sender] = passage / area[receiver]
+    return found
 
 
 class Transition(NamedTuple):
@@ -31,6 +43,7 @@ class Transition(NamedTuple):
     A: np.ndarray  # (M, M, K)
     transport: np.ndarray | None = None  # (M, offsets, K)
     A_earlier: np.ndarray | None = None  # (lags - 1, M, M, K)
+    moves: np.ndarray | None = None  # (offsets, K, K), with no leading axes
 
     @property
     def by_lag(self) -> list[np.ndarray]:
@@ -39,12 +52,13 @@ class Transition(NamedTuple):
 
     def one(self, index: int | np.ndarray) -> "Transition":
         """That part of the first axis."""
-        return Transition._make(None if part is None else part[index] for part in self)
+        transport, earlier = (None if part is None else part[index] for part in self[1:3])
+        return Transition(self.A[index], transport, earlier, self.moves)
 
     def without_cross_terms(self) -> "Transition":
         own = np.eye(self.A.shape[-2])[:, :, None]
         earlier = None if self.A_earlier is None else own * self.A_earlier
-        return Transition(own * self.A, self.transport, earlier)
+        return self._replace(A=own * self.A, A_earlier=earlier)
 
     def step(self, history: Sequence[np.ndarray]) -> np.ndarray:
         """The next states (M, K), from those so far. Before the first, they count as zero."""
@@ -67,9 +81,8 @@ class Transition(NamedTuple):
 
     def _flows(self) -> np.ndarray:
         """(M, K, K) the transport within each field."""
-        assert self.transport is not None
-        n_offsets, n_basis = self.transport.shape[-2:]
-        return np.einsum("...dk,dkl->...kl", self.transport, contrasts(n_offsets // 2, n_basis))
+        assert self.transport is not None and self.moves is not None
+        return np.einsum("...dl,dkl->...kl", self.transport, self.moves)
 
 
 def companion(matrices: np.ndarray) -> np.ndarray:

@@ -90,7 +90,7 @@ def placebos(shown: Mapping[str, xr.Dataset]) -> Figure:
     reach = max(max(abs(own.placebo).max(), abs(own["mean"])) for own in shown.values())
     bins = np.linspace(-1.05, 1.05, 31) * float(reach)
     for panel, effect in zip(axes, shown.values(), strict=True):
-        panel.hist(effect.placebo, bins, color="#bbbbbb", label="Placebo sources")
+        panel.hist(effect.placebo, list(bins), color="#bbbbbb", label="Placebo sources")
         panel.axvline(effect["mean"].item(), color=COLOURS[1], linewidth=2, label="The real source")
         panel.set_xlabel(literal(f"Estimated effect ({effect['mean'].units or 'own units'})"))
     axes[0].set_ylabel("Placebos")

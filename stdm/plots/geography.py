@@ -182,6 +182,8 @@ def latitude_time(
         painted = panel.pcolormesh(data[along].values, data.lat, data, rasterized=True, **colours)
         panel.set(xlabel=xlabel, ylabel="Latitude (°N)")
         panel.label_outer()
+        if data[along].dtype.kind == "i":
+            panel.locator_params(axis="x", integer=True)
         if mark is not None:
             panel.axvline(mark, color="black", linestyle="--", linewidth=1)
     figure.colorbar(painted, ax=axes, label=literal(label), extend="both", fraction=0.02)

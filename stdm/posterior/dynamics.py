@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from stdm.model import Model
-from stdm.model.transition import Transition, growth
+from stdm.model.transition import Transition, growth, moves
 
 
 def pooled(values: xr.DataArray) -> np.ndarray:
@@ -14,6 +14,8 @@ def pooled(values: xr.DataArray) -> np.ndarray:
 
 def transition_draws(posterior: xr.Dataset) -> Transition:
     parts = {name: pooled(posterior[name]) for name in Transition._fields if name in posterior}
+    if "transport" in posterior:
+        parts["moves"] = moves(posterior.offset.size // 2, posterior.basis_lat.values)
     return Transition(**parts)
 
 

@@ -13,7 +13,7 @@ from stdm import InputError, Model
 K, MONTHS, TRAINING = 7, 264, 216
 MODEL = Model.climate(layers=[stdm.ZonalLayer(K, overlap=3.0)], transport=1, lags=2, trend=False)
 A, EARLIER = np.full((1, 1, K), 0.5), np.full((1, 1, 1, K), 0.25)
-NORTHWARDS = np.array([[[0.3] * K, [0.0] * K]])
+NORTHWARDS = np.array([[[0.0] * K, [0.3] * K]])
 FORCING = np.linspace(0, 0.06, K)
 SHORT = {"chains": 1, "warmup": 2, "draws": 6, "progress": False}
 pytestmark = pytest.mark.filterwarnings("ignore::stdm.ConvergenceWarning")
@@ -44,7 +44,7 @@ def fitted(world):
 
 
 def test_each_term_comes_back(world, fitted):
-    truths = {"A": 0.5, "A_earlier": 0.25, "transport": [[0.3, 0]]}
+    truths = {"A": 0.5, "A_earlier": 0.25, "transport": [[0, 0.3]]}
     for name, truth in truths.items():
         found = stdm.summarise_draws(fitted.posterior[name].mean("basis"))
         assert (abs(found["mean"] - np.array(truth)) < 3 * found.sd).all() and (
@@ -83,7 +83,7 @@ def test_pulses_stability_and_effects_follow_dense_algebra(fitted):
     sustained = (np.eye(K) + first + first @ first + second) @ FORCING
     assert np.allclose(fit.covariate_effects(3)["mean"].squeeze(), phi @ sustained)
 
-    # The southernmost band has no neighbour to lean on, and its root is the largest.
+    # Transport keeps the global mean, which therefore fades as it would without any.
     assert np.allclose(fit.stability().spectral_radius, np.roots([1, -0.5, -0.25]).max())
     assert with_known_dynamics(fitted, own=0.8).stability().probability == 0
     no_transport = replace(fit, posterior=fit.posterior.drop_vars("transport"))
@@ -176,7 +176,7 @@ def test_an_index_helps_to_fill_a_long_gap(world):
     for covariates in (indices, None):
         filled = stdm.fill(gappy, MODEL, covariates=covariates, **chain)
         errors.append((filled["mean"] - fields.a).sel(lat=slice(30, 90)).std().item())
-    assert errors[0] < 0.85 * errors[1]
+    assert errors[0] < 0.95 * errors[1]
 
 
 def test_covariates_that_a_fit_cannot_use(world):

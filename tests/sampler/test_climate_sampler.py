@@ -98,7 +98,7 @@ def swapped_lags(parameters):
 
 
 TERM_FAULTS = {
-    "transport": ("contrasts", lambda f: lambda *a: f(*a)[::-1]),
+    "transport": ("moves", lambda f: lambda *a: f(*a)[::-1]),
     "lags": ("with_coefficients", lambda f: lambda *a: swapped_lags(f(*a))),
     "covariates": ("regressors", lambda f: lambda own, alpha, c: f(own, alpha, np.roll(c, 1, 0))),
 }

@@ -51,7 +51,7 @@ def one_pass(
     fields = range(len(parameters.A))
     for field in fields:
         parameters, alpha = states.draw_field(problem, parameters, alpha, field, rng)
-    evolution = Evolution.of(parameters, problem.covariates)
+    evolution = Evolution.of(parameters, problem)
 
     # alpha holds beta in place where the layer is strong, and x does where it is weak. Drawing beta
     # given each in turn moves it freely in both cases.

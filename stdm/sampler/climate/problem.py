@@ -7,7 +7,7 @@ import numpy as np
 
 from stdm.model import Model, Priors
 from stdm.model.climatology import CYCLES
-from stdm.model.transition import Transition, growth
+from stdm.model.transition import Transition, growth, moves
 from stdm.sampler.climate.evidence import Evidence
 from stdm.sampler.climate.terms import Term, delayed, terms_of
 from stdm.sampler.problem import Parameters
@@ -32,6 +32,7 @@ class ZonalProblem(NamedTuple):
     prior_months: float  # the weight of Q's prior
     usual_step: float  # between neighbouring own terms of A
     differences: np.ndarray  # (K, K) a'Da is the sum of the squares of those steps
+    moves: np.ndarray  # (offsets, K, K) of transport
     terms: list[list[Term]]  # of each field's evolution
     slow: np.ndarray  # the columns of X that are not seasonal: the level, and any trend
     # The evidence's precision for sigma2 = 1: about x, between x and beta, and about beta.
@@ -51,6 +52,11 @@ class ZonalProblem(NamedTuple):
         normaliser = np.linalg.slogdet(self.own_precision(step))[1] / 2
         return normaliser - (np.log(step / self.usual_step) / LOG_STEP_SD) ** 2 / 2
 
+    def matrices(self, parameters: Parameters) -> np.ndarray:
+        """(lags, M K, M K) the dynamics of all fields together."""
+        A, transport, earlier = parameters.A, parameters.transport, parameters.A_earlier
+        return Transition(A, transport, earlier, self.moves).matrices()
+
     def allows(self, parameters: Parameters, field: int) -> bool:
         """The prior rules out a layer that grows over e^5 times in the record.
 
@@ -58,7 +64,7 @@ class ZonalProblem(NamedTuple):
         """
         size = len(self.differences)
         own = slice(field * size, (field + 1) * size)
-        return bool(growth(transition_of(parameters).matrices()[:, own, own]) < 1 + 5 / len(self.X))
+        return bool(growth(self.matrices(parameters)[:, own, own]) < 1 + 5 / len(self.X))
 
 
 def build_zonal_problem(
@@ -94,6 +100,7 @@ def build_zonal_problem(
         prior_months=max(LEAST_PRIOR_MONTHS, n_months / 2),
         usual_step=OWN_STEP_SHARE * model.transition_step,
         differences=model.differences().toarray(),
+        moves=moves(model.transport, model.centres[:, 1]),
         terms=[terms_of(n, n_fields, covariates.shape[1], model, priors) for n in range(n_fields)],
         slow=slow,
         within=within.swapaxes(0, 1).copy(),
@@ -123,10 +130,6 @@ def pull(evidence: Evidence, misfits: np.ndarray) -> np.ndarray:
     return gradient
 
 
-def transition_of(parameters: Parameters) -> Transition:
-    return Transition(parameters.A, parameters.transport, parameters.A_earlier)
-
-
 class Evolution(NamedTuple):
     """The dynamics of all fields together, with their states in one vector of M K:
 
@@ -138,14 +141,14 @@ class Evolution(NamedTuple):
     Q_inverse: np.ndarray
 
     @classmethod
-    def of(cls, parameters: Parameters, covariates: np.ndarray) -> "Evolution":
+    def of(cls, parameters: Parameters, problem: ZonalProblem) -> "Evolution":
         assert parameters.Q is not None
         n_fields, _, n_basis = parameters.A.shape
         size = n_fields * n_basis
-        taps = np.concatenate([np.eye(size)[None], -transition_of(parameters).matrices()])
-        drive = np.zeros((len(covariates), size))
+        taps = np.concatenate([np.eye(size)[None], -problem.matrices(parameters)])
+        drive = np.zeros((len(problem.covariates), size))
         if parameters.forcing is not None:
-            drive = covariates @ np.hstack(list(parameters.forcing))
+            drive = problem.covariates @ np.hstack(list(parameters.forcing))
         Q_inverse = np.einsum("ij,ikl->ikjl", np.eye(n_fields), np.linalg.inv(parameters.Q))
         return cls(taps, drive, Q_inverse.reshape(size, size))
 

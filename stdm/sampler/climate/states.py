@@ -46,7 +46,7 @@ class FieldConditional:
         problem, field, (n_times, _, n_basis) = self.problem, self.field, self.alpha.shape
         zeros, sigma2 = np.zeros((len(self.outside), n_basis)), parameters.sigma2[field]
         without_outside = terms.with_coefficients(parameters, self.outside, zeros)
-        evolution = Evolution.of(without_outside, problem.covariates)
+        evolution = Evolution.of(without_outside, problem)
         own = slice(field * n_basis, (field + 1) * n_basis)
         taps, Q_inverse = evolution.taps[:, :, own], evolution.Q_inverse[own, own]
 

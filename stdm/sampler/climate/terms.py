@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stdm.model import Model, Priors
-from stdm.model.transition import contrasts
+from stdm.model.transition import moves
 from stdm.sampler.problem import Parameters
 
 # Multiplies lam for all terms but persistence. With more room, a field that has no zonal signal of
@@ -27,7 +27,7 @@ class Term(NamedTuple):
     prior_mean: float
     prior_precision: np.ndarray  # (K, K); zero for persistence, whose prior is learned
     lag: int = 1
-    contrast: np.ndarray | None = None  # (K, K), for transport
+    move: np.ndarray | None = None  # (K, K) which bands it then changes, if not its own
 
 
 def terms_of(
@@ -45,8 +45,8 @@ def terms_of(
         terms.append(Term("A", (target, source), source, *prior))
         for lag in range(2, model.lags + 1):
             terms.append(Term("A_earlier", (lag - 2, target, source), source, 0.0, smooth, lag))
-    for index, contrast in enumerate(contrasts(model.transport, model.size)):
-        terms.append(Term("transport", (target, index), target, 0.0, rough, contrast=contrast))
+    for index, move in enumerate(moves(model.transport, model.centres[:, 1])):
+        terms.append(Term("transport", (target, index), target, 0.0, rough, move=move))
     for index in range(n_covariates):
         terms.append(Term("forcing", (target, index), None, 0.0, rough))
     return terms
@@ -65,9 +65,13 @@ def regressors(terms: Sequence[Term], alpha: np.ndarray, covariates: np.ndarray)
         if term.source is None:
             columns[:, index] = covariates[:, term.place[1], None]
         else:
-            earlier = delayed(alpha[:, term.source], term.lag)
-            columns[:, index] = earlier if term.contrast is None else earlier @ term.contrast.T
+            columns[:, index] = delayed(alpha[:, term.source], term.lag)
     return columns.reshape(len(columns), -1)
+
+
+def arrivals(terms: Sequence[Term], n_basis: int) -> np.ndarray:
+    """(K, terms K) takes the regressors times their coefficients to the bands that they change."""
+    return np.hstack([np.eye(n_basis) if term.move is None else term.move for term in terms])
 
 
 def prior(terms: Sequence[Term], n_basis: int) -> tuple[np.ndarray, np.ndarray]:

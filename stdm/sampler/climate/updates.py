@@ -112,9 +112,10 @@ def draw_transition(
     assert parameters.Q is not None and parameters.step is not None
     chosen, n_basis = problem.terms[target], alpha.shape[2]
     regressors = terms.regressors(chosen, alpha, problem.covariates)
-    weights = np.tile(inverse(parameters.Q[target]), len(chosen))  # (K, terms K)
+    arrivals = terms.arrivals(chosen, n_basis)
+    weights = inverse(parameters.Q[target]) @ arrivals
     precision, information = terms.prior(chosen, n_basis)
-    precision += regressors.T @ regressors * np.tile(weights, (len(chosen), 1))
+    precision += regressors.T @ regressors * (arrivals.T @ weights)
     information += (regressors * (alpha[1:, target] @ weights)).sum(axis=0)
     own = np.repeat([term.parameter == "A" and term.source == target for term in chosen], n_basis)
     information[own] += problem.own_precision(1.0)[0].sum() * problem.priors.own_mean
