@@ -104,7 +104,9 @@ timeline = Timeline.of(fields, event)
 
 # %%
 rows = fields.lat[fields[target].notnull().any(["time", "lon"])]
-band = effect_lat or ((-30, 30) if (abs(rows) <= 30).any() else (-90, 90))
+band = effect_lat or (
+    (-30, 30) if (abs(rows) <= 30).any() else (rows.min().item(), rows.max().item())
+)
 units = fields[target].attrs.get("units") or "own units"
 
 
@@ -256,8 +258,7 @@ if effects:
     )
     study.finding(
         f"After {timeline.name}, the excess of {source} went with a change in {target} ({units}; "
-        f"{where}) of {described(chosen)}, controlling for {chosen.controls}. The 95% interval "
-        f"answers to {placebos} placebos. This is association, from one event."
+        f"{where}) of {described(chosen)}, controlling for {chosen.controls}. {chosen.note}"
     )
 
 # %% [markdown]

@@ -125,7 +125,7 @@ start, end = timeline.window(2, 14)
 months = fields.time.sel(time=slice(start, end))[1:]
 zonal = fields[source].mean("lon")
 earlier = zonal.sel(time=zonal.time < timeline.date).groupby("time.month").mean()
-usual = earlier.reindex(month=range(1, 13)).sel(month=months.dt.month)
+usual = earlier.reindex(month=range(1, 13), method="nearest").sel(month=months.dt.month)
 
 veils = {"Observed": zonal.sel(time=months) - usual}
 steps = xr.DataArray(np.arange(1, len(months) + 1), {"time": months})

@@ -14,7 +14,7 @@ from stdm.model.noise import MAX_CELLS, stretched_distance
 
 BASELINES = ("zero", "latitude mean", "kriging", "AR(1)")
 PLAIN_FILLS = ("climatology", "AR(1)", "latitude mean")
-LATITUDE_ROUNDS = 10
+LATITUDE_ROUNDS, LARGEST_SDS = 10, 6
 KRIGING_STRETCH, KRIGING_NUGGET = 3.0, 1e-4
 KRIGING_RANGES = (0.1, 0.2, 0.4, 0.8, 1.6)  # radians
 
@@ -68,15 +68,17 @@ def plain_forecasts(
     """The mean and sd of each month, from `lead` months before. They learn from the first months.
 
     climatology          the mean of that cell and calendar month
-    damped persistence   adds the cell's last anomaly, times its autocorrelation to the `lead`
+    damped persistence   adds its last standardised anomaly, times its autocorrelation to the `lead`
     """
     y, season = values.values.astype(float), np.arange(len(values)) % 12
     usual = _monthly_means(y[:n_training])[season]
-    anomalies = y - usual
+    unit = np.sqrt(_monthly_means((y - usual)[:n_training] ** 2))[season]
+    # Clipped, because a cell that hardly varied, such as sea ice, can later be far out.
+    anomalies = ((y - usual) / np.where(unit > 0, unit, np.nan)).clip(-LARGEST_SDS, LARGEST_SDS)
     known = anomalies[:n_training]
     rho = _mean(known[1:] * known[:-1], 0) / np.maximum(_mean(known**2, 0), 1e-300)
     damped = usual.copy()
-    damped[lead:] += np.nan_to_num(rho.clip(0, 1) ** lead * anomalies[:-lead])
+    damped[lead:] += np.nan_to_num(unit[lead:] * rho.clip(0, 1) ** lead * anomalies[:-lead])
 
     forecasts = {}
     for name, mean in {"damped persistence": damped, "climatology": usual}.items():

@@ -159,7 +159,10 @@ def _over_time(observed: xr.DataArray, effect: np.ndarray, half_width: np.ndarra
 def _judged(result: xr.Dataset, n_months: int, span: int) -> xr.Dataset:
     """In a short record, every placebo overlaps the event, and they all say much the same."""
     needed = max(JUDGED_MONTHS, JUDGED_SPANS * span)
-    note = "Association under the stated controls, from one event."
+    note = (
+        f"The interval answers to {result.placebo.size} placebos. This is association under the "
+        "stated controls, from one event."
+    )
     result["too_short"] = n_months < needed
     if n_months < needed:
         note = (

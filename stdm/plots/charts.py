@@ -63,7 +63,7 @@ def lines(
             panel.axhline(reference, color="black", linewidth=0.6)
         panel.set(ylabel=literal(labels[index]))
         if index >= len(axes) - columns:
-            panel.set_xlabel(xlabel)
+            panel.set_xlabel(literal(xlabel))
     if len(names) > 1:
         entries = [handles[name] for name in names], [literal(name) for name in names]
         figure.legend(*entries, loc="outside lower center", ncols=min(len(names), 5))

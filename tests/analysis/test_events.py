@@ -57,7 +57,7 @@ def test_the_parts_of_the_answer_agree(world, effect):
     assert effect.posterior_lower < effect["mean"] < effect.posterior_upper
     assert effect["mean"].units == "K" and not effect.too_short
     assert effect.placebo.size == 199 and set(effect.kind.values) == set(placebos.KINDS)
-    assert effect.synthetic and "ENSO, QBO" in effect.controls and "Association" in effect.note
+    assert effect.synthetic and "ENSO, QBO" in effect.controls and "association" in effect.note
     assert plots.placebos({"All": effect}).get_suptitle().startswith("Synthetic")
 
 

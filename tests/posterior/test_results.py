@@ -158,7 +158,7 @@ def test_a_saved_fit_comes_back_whole_and_opens_in_arviz(request, tmp_path, whic
     assert np.array_equal(arviz.from_netcdf(path).posterior["A"], fit.posterior.A)
 
 
-@pytest.mark.parametrize("folder", ["format-1", "format-2"])
+@pytest.mark.parametrize("folder", ["format-1", "format-2", "format-3"])
 def test_released_formats_still_open(folder, tmp_path):
     """Files written by the release that brought in each format. They must never be regenerated."""
     stored = Path(__file__).parent / folder
@@ -173,10 +173,20 @@ def test_released_formats_still_open(folder, tmp_path):
         fit.model,
         draws=6,
         checkpoint=tmp_path / "run",
+        covariates=fit.covariates or None,
         progress=False,
         **call,
     )
     assert np.array_equal(longer.posterior.A[:, :4], fit.posterior.A)
+
+
+def test_a_checkpoint_from_before_transport_does_not_resume_with_it(tmp_path):
+    stored = Path(__file__).parent / "format-2"
+    fit = stdm.load(stored / "fit.nc")
+    (tmp_path / "run").write_bytes((stored / "checkpoint").read_bytes())
+    y, model = fit.observed.to_dataset("field"), replace(fit.model, transport=1)
+    with pytest.raises(InputError, match="other model transport .0 there, 1 here"):
+        stdm.fit(y, model, chains=1, warmup=2, checkpoint=tmp_path / "run")
 
 
 def test_files_that_are_not_whole_fits_are_refused(fit, y, tmp_path):

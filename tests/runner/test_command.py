@@ -132,6 +132,27 @@ def test_hostile_names_stay_text_in_a_report_that_needs_no_network(fields, tmp_p
     assert "'=1+1" in cells and not any(cell.startswith("=") for cell in cells)
 
 
+def test_covariates_reach_a_run_and_a_missing_file_stops_it_at_once(fields, tmp_path, capsys):
+    """The names must stay text, and four years are too few to judge an effect."""
+    fields.rename(AOD="$x_$").to_dataframe().to_csv(tmp_path / "fields.csv")
+    stdm.open_indices("synthetic").rename(ENSO="$y_$").to_dataframe().to_csv(tmp_path / "a, b.csv")
+    call = [
+        "run",
+        "11",
+        "--data",
+        str(tmp_path / "fields.csv"),
+        *SMALL,
+        "--out",
+        str(tmp_path / "out"),
+    ]
+    call += ["-p", "warmup", "2", "-p", "draws", "8", "-p", "placebos", "19", "--jobs", "1"]
+    assert cli.main([*call, "--covariates", "absent.csv"]) == 2
+    assert "no file 'absent.csv'" in capsys.readouterr().err and not (tmp_path / "out").exists()
+    assert cli.main([*call, "--covariates", str(tmp_path / "a, b.csv")]) == 0
+    (finding,) = Record.read(tmp_path / "out", "11_what_the_eruption_did").findings
+    assert "the seasons, $y_$, QBO" in finding and "too short to judge" in finding
+
+
 def test_a_stored_fit_is_reused_only_if_everything_matches(y, tmp_path, monkeypatch):
     def is_reused(data=y, model=None, priors=None, **settings):
         study = Study("trial", "smoke", tmp_path, progress=False, **settings)
