@@ -14,8 +14,8 @@
 # %% [markdown]
 # # 11. What the eruption did
 #
-# - **Aim.** Say how much the aerosol warmed the stratosphere, in kelvin, with an interval that a
-#   sceptic's placebos cannot break.
+# - **Aim.** Say how much the aerosol warmed the stratosphere, in kelvin, with an interval that
+#   answers to placebos.
 # - **Prerequisites.** Notebooks 6 and 9.
 # - **Time.** 35 minutes to read; about a minute to run with the `quick` profile.
 #
@@ -121,7 +121,7 @@ x, y = band_anomaly(fields[source]), band_anomaly(fields[target])
 # %% [markdown]
 # The textbook's test regresses $y$ on $x$, and asks whether the slope's 95% interval excludes zero.
 # Now move $x$ by a year or more, wrapping its end round to its start. That is a **placebo**: it
-# looks just like the source, and cannot have caused anything. A sound test passes 1 placebo in 20.
+# looks just like the source, and cannot have caused anything. A sound test falls for 1 in 20.
 
 # %%
 slopes = {}
@@ -262,8 +262,13 @@ if effects:
     )
 
 # %% [markdown]
-# Only the first interval has been tested on pairs with no link, and passed. It is wide, and never
-# much narrower than half of the effect, because a placebo can always pick up part of a real one.
+# All three intervals have been tried on pairs with no link, and only the first keeps its promise.
+# It is wide. A placebo causes nothing, but by chance it overlaps the real source, and so picks up
+# part of a real effect: the half-width is seldom under half the estimate.
+#
+# The placebos test the *link*, which is learned from the whole record. They do not test the date.
+# Name a date with no eruption, and whatever small excess follows it gets a small effect, with the
+# same small p-value.
 #
 # ## The world without the eruption
 #

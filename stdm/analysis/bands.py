@@ -10,17 +10,23 @@ from stdm.analysis.filling import fill
 from stdm.errors import InputError, finite_number, pair
 
 MAX_BANDS = 30
-# Past this share of gaps in the band and period, the answer would mostly be about the fill.
+# Past this share of gaps in the band, the answer would mostly be about the fill.
 MOST_MISSING = 0.5
 
 
 def zonal_series(
-    fields: xr.Dataset, target: str, lat: Any, period: slice, fill_options: dict[str, Any]
+    fields: xr.Dataset,
+    target: str,
+    lat: Any,
+    onset: int,
+    period: slice,
+    fill_options: dict[str, Any],
 ) -> xr.Dataset:
     """Over (time, lat), with the coordinate `band_weight`, which is zero outside the band `lat`."""
     fields = _shared_rows(fields)
     inside = _in_band(lat, fields.lat)
-    studied = inside & fields.time.isin(fields.time[period])
+    spans = {"before the event": slice(onset), "in the period": period}
+    studied = {when: inside & fields.time.isin(fields.time[span]) for when, span in spans.items()}
     filled = {name: _completed(field, studied, fill_options) for name, field in fields.items()}
     return _zonal_bands(xr.Dataset(filled), target, inside)
 
@@ -45,20 +51,25 @@ def _shared_rows(fields: xr.Dataset) -> xr.Dataset:
     return fields.isel(lat=used.values).sortby("lat")
 
 
-def _completed(field: xr.DataArray, studied: xr.DataArray, options: dict[str, Any]) -> xr.DataArray:
+def _completed(
+    field: xr.DataArray, studied: dict[str, xr.DataArray], options: dict[str, Any]
+) -> xr.DataArray:
     """With its gaps filled from itself alone, so that no fill can link it to the other field."""
     gaps = field.isnull() & field.notnull().any("time")
     if not gaps.any():
         return field
-    share = ((gaps & studied).sum() / (field.notnull().any("time") & studied).sum()).item()
-    if share > MOST_MISSING:
-        raise InputError(
-            f"{share:.0%} of {field.name!r} is missing in the band and period, and at most "
-            f"{MOST_MISSING:.0%} may be. Choose another lat, or other months."
-        )
+    used, shares = field.notnull().any("time"), []
+    for when, chosen in studied.items():
+        share = ((gaps & chosen).sum() / (used & chosen).sum()).item()
+        shares.append(f"{share:.0%} of the band {when}")
+        if share > MOST_MISSING:
+            raise InputError(
+                f"{field.name!r} lacks {shares[-1]}, and the limit is {MOST_MISSING:.0%}. Cut "
+                "empty years off the record, or choose another lat or other months."
+            )
     warnings.warn(
-        f"The gaps in {field.name!r} were filled first. They are {share:.0%} of the band and "
-        "period. A fill knows nothing of the event, so large gaps distort its effect.",
+        f"The gaps in {field.name!r} were filled first. They are {', and '.join(shares)}. A fill "
+        "knows nothing of the event, so large gaps distort its effect.",
         stacklevel=2,
     )
     return field.copy(data=fill(field.to_dataset(), **options)["mean"].values[:, 0])

@@ -76,7 +76,7 @@ def event_effect(
     onset, period = _timing(record, event, months)
     indices = covering(covariates, record)
     lengths = {name: min(getattr(settings, name), most) for name, most in FILL_CHAINS.items()}
-    series = zonal_series(both, target, lat, period, fit_options | lengths)
+    series = zonal_series(both, target, lat, onset, period, fit_options | lengths)
 
     rng = np.random.default_rng(settings.seed)
     with threadpool_limits(1, "blas"):
@@ -101,15 +101,16 @@ def event_effect(
     result = result.assign(posterior_lower=bounds[0], posterior_upper=bounds[1])
     result["placebo"] = xr.DataArray(estimates, {"kind": ("trial", list(kinds))}, "trial")
     result = result.assign(world.plain_estimates(period, probability))
+    marks = provenance(fields) | provenance(indices)
     for part in result.values():
-        part.attrs = {"units": str(fields[target].attrs.get("units", ""))} | provenance(fields)
+        part.attrs = {"units": str(fields[target].attrs.get("units", ""))} | marks
     result["p_value"] = p_value(mean, estimates)
 
     result = _judged(result, len(record), period.stop - onset)
     controls = ["the seasons", *map(str, indices), *(["a trend"] if trend else [])]
     result.attrs |= {"source": source, "target": target, "event": month_label(record[onset])}
     result.attrs |= {"period": span_label(record[period]), "controls": ", ".join(controls)}
-    return result.assign_attrs(provenance(fields))
+    return result.assign_attrs(marks)
 
 
 def _chain_settings(options: dict[str, Any]) -> tuple[Settings, Priors]:
@@ -129,10 +130,16 @@ def _chain_settings(options: dict[str, Any]) -> tuple[Settings, Priors]:
 def _timing(record: np.ndarray, event: Any, months: Any) -> tuple[int, slice]:
     """The places in the record of the event, and of the period to average over."""
     onset = int(parse_month("event", event) - record[0])
-    if not LEAST_BEFORE <= onset < len(record) or len(record) < LEAST_MONTHS:
+    if onset != parse_month("event", event, bare_year_means=12) - record[0]:
+        raise InputError(f"event needs its month too, as in '1991-06', not {event!r}.")
+    if not 0 <= onset < len(record):
+        raise InputError(
+            f"The event, {event}, is outside the record, {span_label(record)}. Set it."
+        )
+    if onset < LEAST_BEFORE or len(record) < LEAST_MONTHS:
         raise InputError(
             f"The record, {span_label(record)}, is too short for an event in {event}. It needs "
-            f"{LEAST_MONTHS} months, with the event inside and {LEAST_BEFORE} months before it. "
+            f"{LEAST_MONTHS} months, {LEAST_BEFORE} of them before the event. "
             "Give a longer record, or another event."
         )
     first, last = pair("months", months)

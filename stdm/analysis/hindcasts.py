@@ -15,7 +15,7 @@ from stdm.data.months import first_days, month_label, month_numbers, parse_month
 from stdm.errors import InputError, whole_number
 from stdm.posterior.hindcast import hindcast_moments
 from stdm.posterior.outlook import assumption, known_anomalies
-from stdm.posterior.prediction import normal_interval
+from stdm.posterior.prediction import normal_interval, tail_probabilities
 from stdm.posterior.result import Fit
 
 MAX_LEAD, MAX_VALUES = 60, 30_000_000
@@ -44,6 +44,7 @@ def hindcast(
     """
     if not isinstance(fit, Fit) or not fit.model.is_climate:
         raise InputError("Hindcasts need a fit of stdm.Model.climate(). Fit the earlier years.")
+    tail_probabilities(probability)
     record = _joined(fit, fields)
     months, fitted = month_numbers(record.time), month_numbers(fit.observed.time)
     first = (fitted[-1] if start is None else parse_month("start", start)) - months[0]
@@ -64,7 +65,7 @@ def hindcast(
         by_month[:, place, lead - 1 :] = by_start[:, place, :-lead]
     lower, upper = normal_interval(mean, sd, probability)
     parts = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
-    attrs: dict[str, Any] = provenance(record) | {"fitted_to": month_label(fitted[-1])}
+    attrs: dict[str, Any] = provenance(record) | {"fitted": span_label(fitted)}
     if fit.covariates:
         attrs["assumed"] = assumption(fit.covariates)
     return xr.Dataset({name: template.copy(data=part) for name, part in parts.items()}, attrs=attrs)
@@ -76,12 +77,20 @@ def score_hindcasts(hindcasts: xr.Dataset, fields: xr.Dataset) -> pd.DataFrame:
     The rivals, climatology and damped persistence, learn from the months that the fit had. Errors
     are in the whole record's standard deviations, as in `score_gaps`.
     """
-    if "fitted_to" not in getattr(hindcasts, "attrs", {}):
+    if "fitted" not in getattr(hindcasts, "attrs", {}):
         raise InputError("Give the Dataset that stdm.hindcast returned, and then the fields.")
-    fields, rows = gridded(fields), {}
-    n_training = parse_month("fitted_to", hindcasts.fitted_to) - month_numbers(fields.time)[0] + 1
-    if n_training < 24:
-        raise InputError("The rivals learn from the fit's months too. Give the whole record.")
+    hindcasts = hindcasts.expand_dims(
+        [dim for dim in ("lead", "field") if dim not in hindcasts.dims]
+    )
+    first, last = (parse_month("fitted", month) for month in hindcasts.fitted.split(" to "))
+    fields, rows, n_training = gridded(fields), {}, last - first + 1
+    months = month_numbers(fields.time)
+    if months[0] > first or months[-1] < month_numbers(hindcasts.time)[0]:
+        raise InputError(
+            f"Give the whole record: the fit's months, {hindcasts.fitted}, which the rivals learn "
+            "from, and those that were predicted."
+        )
+    fields = fields.isel(time=months >= first)
     for name in hindcasts.field.values.tolist():
         values = require_field(fields, name)
         for lead in hindcasts.lead.values.tolist():
@@ -107,7 +116,13 @@ def _joined(fit: Fit, fields: xr.Dataset) -> xr.DataArray:
     months = np.arange(fitted[0], max(fitted[-1], later[-1]) + 1)
     values = np.full((len(months), *given.shape[1:]), np.nan)
     values[: len(fitted)] = fit.observed.values
-    values[np.isin(months, later)] = given.values[later >= months[0]]
+    shared, new = np.isin(months, later), given.values[later >= months[0]]
+    if (np.abs(new - values[shared]) > 1e-3 * fit.noise.unit.values[:, None, None]).any():
+        raise InputError(
+            "The fields differ from the fit's in months that both have. Give them in the units "
+            "that the fit was given, or give the later months alone."
+        )
+    values[shared] = new
     coords = {"time": first_days(months)} | {
         dim: fit.observed[dim].values for dim in given.dims[1:]
     }

@@ -11,6 +11,7 @@ from stdm.data.months import first_days, month_label, month_numbers, span_label
 from stdm.errors import InputError, listed
 
 MAX_COVARIATES = 12
+_CHOOSING = "choose indices with open_indices' variables, or -p covariate_names in a run."
 # Less variation than this share of an index's size is rounding.
 ROUNDING = 1e-6
 # A code written in nines lies this many sds from any other value; any other code, this many.
@@ -144,10 +145,10 @@ def _require_distinct(indices: xr.Dataset) -> None:
         if scale.sd[count] <= ROUNDING * np.abs(indices[name]).max():
             raise InputError(
                 f"The covariate {name!r} is constant from {period}, or the same every year, so it "
-                "cannot explain anything. Leave it out."
+                f"cannot explain anything. Leave it out: {_CHOOSING}"
             )
         if (own - earlier @ np.linalg.lstsq(earlier, own)[0]).std() < 1e-4 * scale.sd[count]:
             raise InputError(
                 f"The covariate {name!r} repeats what {listed(names[:count])} already hold from "
-                f"{period}. Leave it out."
+                f"{period}. Leave it out: {_CHOOSING}"
             )

@@ -11,7 +11,7 @@ from stdm.errors import InputError, listed
 from stdm.model.transition import growth
 from stdm.posterior.climate import SPREAD_DRAWS
 
-HIGHEST_GROWTH = 0.995
+HIGHEST_GROWTH, FAR_SDS = 0.995, 6
 
 
 class Outlook(NamedTuple):
@@ -71,4 +71,13 @@ def known_anomalies(fitted: xr.Dataset, given: object, months: np.ndarray) -> np
     indices = in_months(given, months)
     if lacking := [name for name in fitted if name not in indices]:
         raise InputError(f"The fit also had the covariates {listed(lacking)}. Give them too.")
-    return scaling(fitted).anomalies(indices[list(fitted)])
+    scale = scaling(fitted)
+    anomalies = scale.anomalies(indices[list(fitted)])
+    for name, closest in zip(fitted, np.abs(anomalies / scale.sd).min(axis=0), strict=True):
+        if closest > FAR_SDS:
+            warnings.warn(
+                f"Every value given for {name!r} is over {FAR_SDS} sd from those that were fitted. "
+                "Is it the same index, in the same units?",
+                stacklevel=2,
+            )
+    return anomalies

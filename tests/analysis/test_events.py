@@ -116,8 +116,10 @@ def test_gaps_are_filled_unless_they_hide_the_event():
     with pytest.warns(UserWarning, match="gaps in 'T50' were filled"):
         found = stdm.event_effect(gappy, **QUICK | {"warmup": 5, "draws": 20})
     assert found["mean"] == pytest.approx(stdm.event_effect(world, **QUICK)["mean"].item(), rel=0.2)
-    with pytest.raises(InputError, match="67% of 'AOD' is missing"):
+    with pytest.raises(InputError, match="'AOD' lacks 67% of the band in the period"):
         stdm.event_effect(world.where(world.time.dt.year != 1992), **QUICK)
+    with pytest.raises(InputError, match="'AOD' lacks 81% of the band before the event"):
+        stdm.event_effect(world.where(world.time.dt.year >= 1990), **QUICK)
 
 
 def test_a_short_record_is_not_judged(world):
@@ -132,8 +134,9 @@ def test_a_short_record_is_not_judged(world):
     [
         ({"source": "T50"}, "Name two fields"),
         ({"target": "T"}, "no field 'T'"),
-        ({"event": "1984-06"}, "12 months before it"),
-        ({"event": "2001-01"}, "event inside"),
+        ({"event": "1984-06"}, "12 of them before"),
+        ({"event": "2001-01"}, "outside the record"),
+        ({"event": 1991}, "needs its month"),
         ({"event": "1995-01"}, "ends 11 months after"),
         ({"months": (5, 2)}, "last of months"),
         ({"months": 12}, "must be a pair"),

@@ -66,6 +66,9 @@ def test_other_shapes_of_table(tmp_path):
     wide = pd.DataFrame({"YR": TIME.year, "MON": TIME.month} | {f"i{n}": VALUES for n in range(11)})
     assert_right(read(tmp_path, wide.to_csv(index=False), variables={"nino": "i3"}))
     assert_right(read(tmp_path, wide.to_string(index=False), variables={"nino": "i3"}))
+    assert_right(read(tmp_path, wide.iloc[:, :3].to_string(index=False, header=False)))
+    twice = wide.iloc[:, :6].set_axis(["YR", "MON", "NINO3", "ANOM", "NINO4", "ANOM"], axis=1)
+    assert_right(read(tmp_path, twice.to_string(index=False)), "NINO4 ANOM")
     assert_right(read(tmp_path, SERIES.to_csv() + "1993-06-01,-9999\n1993-07-01,NA\n"))
 
 
@@ -106,7 +109,13 @@ BAD = {
     "repeats the year 1990": [year_rows() + "\nSTANDARDIZED\n" + year_rows()],
     "line 1, has 11 values for 1990": [year_rows().replace("  -0.30", "", 1)],
     "is not a number": [year_rows().replace("-0.30", "-O.30", 1), spoilt("0.3.").to_csv()],
-    "January to December": [f"Year,{MONTHS[24:]},{MONTHS[:23]}\n{year_rows('', '{}', ',')}"],
+    "has blanks": [
+        f"YEAR {MONTHS.replace(',', ' ')} ANN\n" + year_rows("").replace("\n", " 0.1\n")
+    ],
+    "January to December": [
+        "Year 10 11 12 1 2 3 4 5 6 7 8 9\n" + year_rows(),
+        f"Year,{MONTHS[24:]},{MONTHS[:23]}\n{year_rows('', '{}', ',')}",
+    ],
     "no header row with a date": [SERIES.to_csv(header=False)],
 }
 

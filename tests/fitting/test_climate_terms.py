@@ -99,6 +99,8 @@ def test_a_forecast_takes_the_future_or_says_what_it_assumed(world, fitted):
     assert known.sd[-1, 0, -1].mean() < 0.8 * assumed.sd[-1, 0, -1].mean()
     change = (higher["mean"] - known["mean"]).isel(time=2).mean("lon")
     assert np.allclose(change, fitted.covariate_effects(3)["mean"][0], atol=0.1)
+    with pytest.warns(UserWarning, match="same units"):
+        fitted.forecast(2, covariates=indices + 273)
     with pytest.raises(InputError, match="no value for 2006-01"):
         fitted.forecast(60, covariates=indices)
     with pytest.raises(InputError, match="also had the covariates 'Niño 3/4'"):
@@ -133,6 +135,9 @@ def test_hindcasts_beat_their_rivals_and_cover(world, fitted):
     scores = stdm.score_hindcasts(made, fields).loc["a", 1]
     assert scores.rmspe.model < scores.rmspe["damped persistence"] < scores.rmspe.climatology
     assert 0.9 < scores.coverage.model < 0.98
+    assert stdm.score_hindcasts(made.sel(lead=1, field="a"), fields).loc["a", 1].equals(scores)
+    with pytest.raises(InputError, match="Give the whole record"):
+        stdm.score_hindcasts(made, fields.isel(time=slice(100, None)))
 
 
 def test_hindcasts_refuse(world, fitted, fit):
@@ -141,6 +146,7 @@ def test_hindcasts_refuse(world, fitted, fit):
         "Model.climate": lambda: stdm.hindcast(fit, fields),
         "Give them for the later months": lambda: stdm.hindcast(fitted, fields),
         "differ in lat": lambda: stdm.hindcast(fitted, fields.isel(lat=slice(5))),
+        "differ from the fit's": lambda: stdm.hindcast(fitted, fields + 273, covariates=indices),
         "Give later months": lambda: stdm.hindcast(fitted, fields.isel(time=slice(TRAINING))),
         "A lead must be": lambda: stdm.hindcast(fitted, fields, (0, 1), covariates=indices),
         "that stdm.hindcast returned": lambda: stdm.score_hindcasts(fields, fields),

@@ -102,6 +102,13 @@ def _is_remark(row: list[str], header: list[str], first: bool, series: bool) -> 
     return is_units or row[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?|#{3,}", row[0])
 
 
+def _with_heading(name: str, text: str) -> str:
+    """pandas writes its dates without one, and NOAA its rows of year, month and value."""
+    if re.match(r" *\d{4} +\d\d? +\S+ *\r?\n", text):
+        return f'year month "{name}"\n{text}'
+    return re.sub(r'\A("")?(?=[,;\t].*\n"?\d{4}-\d\d)', "date", text)
+
+
 def read_columns(
     path: Path, series: bool = False
 ) -> tuple[dict[str, Column], dict[str, Column], str]:
@@ -110,8 +117,8 @@ def read_columns(
     A file of `series` needs no lon and lat.
     """
     text = decoded(path).rstrip("\x1a\0")
-    if series:  # pandas writes its dates without a heading
-        text = re.sub(r'\A("")?(?=[,;\t].*\n"?\d{4}-\d\d)', "date", text)
+    if series:
+        text = _with_heading(path.stem, text)
     skipped, delimiter = _header(path.name, text, series)
     stream = io.StringIO(text, newline=None)
     for _ in range(skipped):
@@ -151,13 +158,15 @@ def read_columns(
         role = _role(heading)
         if series and heading.lower() == "index" and index > 0:
             role = None  # the series itself, not the rows' numbers
+        if series and heading == "ANOM" and headings.count(heading) > 1:
+            heading = f"{headings[index - 1]} {heading}"  # NOAA's, of the column before
         if role != "ignored":
             column = Column.of(path.name, heading, [row[index] for row in rows], numbered)
             if role == "date" and not column.text.str.contains(r"\d\d\d|[-/.]").any():
                 continue  # a time of day, or MERRA-2's time of 0
             if heading in columns or role in roles and role != "date":
                 raise InputError(
-                    f"{path.name} has two columns for {role or heading!r}. Remove one."
+                    f"{path.name} has two columns for {role or heading!r}. Remove or rename one."
                 )
             if role is None:
                 columns[heading] = column

@@ -22,8 +22,10 @@ from stdm.data.readers.years import is_year_table, read_year_table
 from stdm.data.synthetic import synthetic_indices
 from stdm.errors import InputError, finite_number, listed
 
-# Variables that describe a record rather than the climate. They are read only if asked for.
-_NOT_AN_INDEX = r"(^|_)(station|qc|flags?|count|bnds|bounds|lat|latitude|lon|longitude)(_|$)"
+# These describe a record rather than the climate, and are read only if asked for.
+_NOT_AN_INDEX = (
+    r"^station_|_(qc|flags?|bnds|bounds)$|^(lat|lon)(itude|gitude)?$|^decimal.(date|year)"
+)
 
 
 class SeriesInput(Input):
@@ -97,7 +99,10 @@ def index_inputs(source: Source | Sequence[Source]) -> list[Input]:
     if isinstance(source, xr.Dataset | xr.DataArray):
         return [SeriesInput(as_dataset(source))]
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"The source must be 'synthetic', a path or a Dataset, not {source!r}.")
+        raise InputError(
+            f"The source must be 'synthetic', a path or a Dataset, not a {type(source).__name__}. "
+            "For a pandas table over dates, use .rename_axis('time').to_xarray()."
+        )
     if source == "synthetic":
         return [SeriesInput(synthetic_indices())]
     if not (path := Path(source).expanduser()).is_file():

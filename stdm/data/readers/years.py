@@ -11,6 +11,7 @@ from stdm.data.readers.cells import MISSING, Column, Numbers
 from stdm.errors import InputError
 
 _NUMBER = r"[+\-−]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?"
+_DELIMITER = re.compile(r"[^\s,;]* *([,;\t])")
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 
 
@@ -24,8 +25,9 @@ def is_year_table(text: str) -> bool:
 def read_year_table(path: Path, text: str) -> xr.Dataset:
     """The index, named after the file. A number alone below the table is its code for missing."""
     rows: dict[int, tuple[int, list[str]]] = {}
-    headed, code = False, np.nan
-    for line, cells in enumerate(map(_cells, text.splitlines()), start=1):
+    width, code = 0, np.nan  # the header's, if there is one
+    for line, words in enumerate(text.splitlines(), start=1):
+        cells = _cells(words)
         follows = bool(rows) and cells[0] == str(max(rows) + 1) and _numbers(cells[:2]) == 2
         if _is_full_row(cells) or follows:
             if int(cells[0]) in rows:
@@ -33,9 +35,14 @@ def read_year_table(path: Path, text: str) -> xr.Dataset:
                     f"{path.name}, line {line}, repeats the year {cells[0]}. If the file holds "
                     "several tables, save the one that you want in a file of its own."
                 )
-            rows[int(cells[0])] = line, cells[1:13] if headed else cells[1:]
-        elif not rows:
-            headed |= _names_the_months(path.name, cells)
+            if width > 13 and len(cells) < width and not _DELIMITER.match(words.strip()):
+                raise InputError(
+                    f"{path.name}, line {line}, has blanks, so a month cannot be told from the "
+                    "columns after December. Write NA in each blank."
+                )
+            rows[int(cells[0])] = line, cells[1:13] if width else cells[1:]
+        elif not rows and _names_the_months(path.name, cells):
+            width = len(cells)
         elif len(cells) == _numbers(cells) == 1 and np.isnan(code):
             code = float(cells[0].replace(",", ".").replace("−", "-"))
 
@@ -60,7 +67,7 @@ def read_year_table(path: Path, text: str) -> xr.Dataset:
 
 def _cells(line: str) -> list[str]:
     line = line.replace('"', "").replace("\ufeff", "").strip().rstrip(",;")
-    if delimiter := re.match(r"[^\s,;]+ *([,;\t])", line):
+    if delimiter := _DELIMITER.match(line):
         return [cell.strip() for cell in line.split(delimiter[1])]
     return re.split(r"\s+|(?<=\d)(?=-)", line)  # fixed widths can run together: -1.2-999.9
 
@@ -76,7 +83,10 @@ def _is_full_row(cells: list[str]) -> bool:
 
 
 def _names_the_months(name: str, cells: list[str]) -> bool:
-    named = [cell.lower()[:3] for cell in cells if cell.lower()[:3] in _MONTHS]
+    """By name or by number."""
+    spelt = dict(zip(map(str, range(1, 13)), _MONTHS, strict=True))
+    months = [spelt.get(cell.lstrip("0"), cell.lower()[:3]) for cell in cells]
+    named = [month for month in months if month in _MONTHS]
     if len(named) == 12 and named != _MONTHS:
         raise InputError(f"The columns of {name} must run from January to December. Reorder them.")
-    return [cell.lower()[:3] for cell in cells[1:13]] == _MONTHS
+    return months[1:13] == _MONTHS
