@@ -2,10 +2,11 @@ PYTHON ?= python3
 DATA = synthetic
 PROFILE = quick
 BIN := .venv/bin
+NEW_ENOUGH := 'import sys; sys.exit(sys.version_info < (3, 11))'
 # One path may hold spaces; anything else is a list.
 SOURCES = $(if $(shell test -e "$(DATA)" && echo one),"$(DATA)",$(DATA))
 
-.PHONY: report test test-browser test-install check lab references benchmarks
+.PHONY: report test test-browser test-install test-oldest check lab references benchmarks python
 
 # Write reports/<data>-<profile>/index.html. ARGS goes to `stdm run` as it is.
 report: .venv/installed
@@ -20,6 +21,14 @@ test-browser: .venv/installed-test
 
 test-install: .venv/installed-test
 	$(BIN)/pytest -n 2 --timeout 1800 tests/slow/test_installation.py
+
+# The tests, with every dependency at the lowest version that pyproject.toml allows. nbval is left
+# out, because other versions round the stored outputs differently.
+test-oldest: python
+	$(PYTHON) -m venv --clear .venv-oldest
+	$(PYTHON) tests/oldest.py > .venv-oldest/constraints.txt
+	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/constraints.txt --editable ".[test]"
+	.venv-oldest/bin/pytest -n 2 --dist loadgroup
 
 check: .venv/installed-test
 	$(BIN)/ruff check .
@@ -41,13 +50,21 @@ benchmark-%: .venv/installed-test
 	$(BIN)/pip install --quiet --editable ".[benchmarks]"
 	$(BIN)/python benchmarks/$*.py "$(FOLDER)" $(PARTS)
 
-$(BIN)/pip:
-	$(PYTHON) -m venv .venv
+python:
+	@$(PYTHON) -c $(NEW_ENOUGH) || \
+	  { echo "stdm needs Python 3.11 or later. Name one, as in: make PYTHON=python3.12"; exit 2; }
 
-.venv/installed: pyproject.toml | $(BIN)/pip
+# A .venv that an old or a vanished Python made is made again.
+ifneq ($(shell $(BIN)/python -c $(NEW_ENOUGH) 2>/dev/null && test -x $(BIN)/pip && echo usable),usable)
+.PHONY: .venv/pyvenv.cfg
+.venv/pyvenv.cfg: python
+	$(PYTHON) -m venv --clear .venv
+endif
+
+.venv/installed: pyproject.toml .venv/pyvenv.cfg
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-.venv/installed-test: pyproject.toml | $(BIN)/pip
+.venv/installed-test: pyproject.toml .venv/pyvenv.cfg
 	$(BIN)/pip install --quiet --editable ".[test]"
 	touch $@ .venv/installed

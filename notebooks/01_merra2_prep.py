@@ -124,14 +124,18 @@ print(f"stdm.regrid: {hemispheres.x.values.ravel().round(3)}")
 # %% [markdown]
 # Now the data. Missing values get no weight, and a coarse cell that is less than half observed is
 # itself missing. Data that are already on a grid of this shape pass through unchanged.
+# `stdm.coarsen` calls `regrid` for global data. For a region it keeps to the region's own box, with
+# about as many cells at most.
 
 # %%
-coarse = stdm.regrid(fields, n_lat, n_lon)
+coarse = study.coarsen(fields, n_lat, n_lon)
 means = {name: field.mean("time", keep_attrs=True) for name, field in coarse.items()}
 study.figure(
     plots.maps(means, centred=False),
     "means",
-    f"Each field's mean over all months, on the {n_lat} × {n_lon} grid, in its own units.",
+    "Each field's mean over all months, on the {lat} × {lon} grid, in its own units.".format(
+        **coarse.sizes
+    ),
 )
 
 # %% [markdown]
@@ -163,10 +167,10 @@ spread = by_calendar_month.std(ddof=1)[series.index.month].to_numpy()
 anomaly = (series - normal) / spread
 
 # %% [markdown]
-# `study.prepare` runs `stdm.anomalies(stdm.regrid(fields))`, which does that for every cell.
+# `study.anomalies` calls `stdm.anomalies`, which does that for every cell.
 
 # %%
-y = study.prepare(fields, n_lat, n_lon, base_period)
+y = study.anomalies(coarse, base_period)
 assert np.nanmax(abs(y[name].isel(cell).values - anomaly)) < 1e-8
 
 steps = {
@@ -202,7 +206,7 @@ study.figure(
 )
 
 # %% [markdown]
-# Averaging round each circle of latitude puts the whole record in one picture. Look at how far a
+# Averaging along each circle of latitude puts the whole record in one picture. Look at how far a
 # disturbance spreads and how long it lasts. That persistence is what the model will estimate.
 
 # %%
@@ -213,15 +217,15 @@ study.figure(
 )
 
 
-def global_mean(anomalies: xr.Dataset, window: tuple[str, str]) -> xr.Dataset:
+def area_mean(anomalies: xr.Dataset, window: tuple[str, str]) -> xr.Dataset:
     return anomalies.sel(time=slice(*window)).weighted(np.cos(np.radians(anomalies.lat))).mean()
 
 
-before, after = global_mean(y, timeline.window(-12, -1)), global_mean(y, timeline.window(1, 12))
+before, after = area_mean(y, timeline.window(-12, -1)), area_mean(y, timeline.window(1, 12))
 changes = [f"{field} from {before[field]:+.2f} to {after[field]:+.2f}" for field in y]
 study.finding(
-    f"Between the year before and the year after {timeline.name}, the global mean anomaly went, "
-    f"in standard deviations: {'; '.join(changes)}."
+    f"Between the year before and the year after {timeline.name}, the area-weighted mean anomaly "
+    f"went, in standard deviations: {'; '.join(changes)}."
 )
 
 # %% [markdown]
@@ -241,7 +245,7 @@ study.finding(
 # %%
 quiet = timeline.window(-600, -1)
 if y.sel(time=slice(*quiet)).sizes["time"] >= 36:
-    against_quiet = global_mean(stdm.anomalies(coarse, quiet), timeline.window(1, 12))
+    against_quiet = area_mean(stdm.anomalies(coarse, quiet), timeline.window(1, 12))
     for field in y:
         print(f"{field}: {after[field]:+.2f} becomes {against_quiet[field]:+.2f}")
 else:

@@ -72,8 +72,9 @@ study = Study(
     "06_application", profile, out, seed=seed, jobs=jobs, scheduler=scheduler, progress=progress,
     level=level, chains=chains, warmup=warmup, draws=draws, engine=engine,
 )  # fmt: skip
-y = study.prepare(study.open(data, variables, pressure, member), n_lat, n_lon, base_period)
-model = stdm.Model.paper(study.profile.level, kappa, transition)
+fields = study.coarsen(study.open(data, variables, pressure, member), n_lat, n_lon)
+y = study.anomalies(fields, base_period)
+model = stdm.Model.paper(study.profile.level, kappa, transition).for_region(y)
 priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cross_mean)
 timeline = Timeline.of(y, event)
 windows = {"Before": timeline.window(-41, -1, before), "After": timeline.window(1, 42, after)}
@@ -271,12 +272,14 @@ zones = {"tropics": abs(A.basis_lat) <= 30, "poles": abs(A.basis_lat) >= 55}
 for field in y:
     own_term = A.sel(target=field, source=field)
     found = [
-        f"{name} {interval(own_term.where(zone).mean('basis'))}" for name, zone in zones.items()
+        f"{name} {interval(own_term.where(zone).mean('basis'))}"
+        for name, zone in zones.items()
+        if zone.any()
     ]
-    print(f"{field}: {'; '.join(found)}")
+    print(f"{field}: {'; '.join(found) or 'these data reach neither zone'}")
 
 # %% [markdown]
-# **2.** Every coefficient is pulled the same way, so the pull does not average out over the globe.
+# **2.** Every coefficient is pulled the same way, so the pull does not average out over the map.
 # Compare the shift with the width of the intervals above. Both periods are pulled the same way, so
 # part of the pull cancels in the *change* between them.
 

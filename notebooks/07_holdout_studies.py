@@ -41,8 +41,8 @@ n_lat = 24
 n_lon = 48
 base_period = None  # ("1986-01", "1990-12"), say; None takes every month
 event = None  # "1982-04", say; None takes Pinatubo
-box_lon = (-155, -34)  # west, east; may cross the date line
-box_lat = (-5, 80)
+box_lon = None  # (west, east), which may cross the date line; None takes the paper's block,
+box_lat = None  # or the middle of a region
 box_time = None  # ("1991-08", "1994-07"), say; None takes months 2 to 37 after the event
 random_field = None  # None takes T50, or else the last field
 random_fraction = 0.1
@@ -84,9 +84,9 @@ study = Study(
     "07_holdout_studies", profile, out, seed=seed, jobs=jobs, scheduler=scheduler,
     progress=progress, level=level, chains=chains, warmup=warmup, draws=draws, engine=engine,
 )  # fmt: skip
-fields = stdm.regrid(study.open(data, variables, pressure, member), n_lat, n_lon)
-y = study.prepare(fields, n_lat, n_lon, base_period)
-model = stdm.Model.paper(study.profile.level, kappa)
+fields = study.coarsen(study.open(data, variables, pressure, member), n_lat, n_lon)
+y = study.anomalies(fields, base_period)
+model = stdm.Model.paper(study.profile.level, kappa).for_region(y)
 priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cross_mean)
 
 # %% [markdown]
@@ -94,14 +94,15 @@ priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cros
 #
 # The paper's text ends the box at 35°W, but the authors' own box takes one more column of their
 # grid, so ours ends at 34°W. That gives their 204 cells on their grid, and 192 on the regular one
-# that `stdm.regrid` makes.
+# that `stdm.regrid` makes. For a region, the block lies in its middle.
 #
 # There is a leak, which we keep so that the scores stay comparable: the anomalies were
 # standardised with a climatology that includes the hidden values. We measure it below.
 
 # %%
 window = Timeline.of(y, event).window(2, 37, box_time)
-block = stdm.block_mask(y, box_lon, box_lat, window)
+usual_lon, usual_lat = stdm.usual_box(y)
+block = stdm.block_mask(y, box_lon or usual_lon, box_lat or usual_lat, window)
 focus = study.field(y, random_field, "T50", otherwise=-1)
 if random_cells is None:
     scattered = stdm.random_mask(y, random_fraction, seed)

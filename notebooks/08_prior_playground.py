@@ -67,14 +67,16 @@ from stdm.runner import Study, Timeline
 from stdm.runner.playground import Playground
 
 study = Study("08_prior_playground", profile, out, seed=seed, jobs=jobs, progress=progress)
-y = study.prepare(study.open(data, variables, pressure, member), n_lat, n_lon, base_period)
+fields = study.coarsen(study.open(data, variables, pressure, member), n_lat, n_lon)
+y = study.anomalies(fields, base_period)
 timeline = Timeline.of(y, event)
 periods = {
     "Before": timeline.window(-41, -1),
     "After": timeline.window(1, 42),
     "Whole": timeline.window(-12_000, 12_000),
 }
-model = stdm.Model.paper(playground_level, kappa)
+global_model = stdm.Model.paper(playground_level, kappa)
+model = global_model.for_region(y)
 settings = {"a_sigma": a_sigma, "b_sigma": b_sigma, "a_tau": a_tau, "b_tau": b_tau}
 settings |= {"lam": lam, "own_mean": own_mean, "cross_mean": cross_mean}
 priors = stdm.Priors(**settings)
@@ -89,11 +91,13 @@ priors = stdm.Priors(**settings)
 
 # %%
 def size_of_prior_draw(priors: stdm.Priors, rng: np.random.Generator) -> np.ndarray:
-    M, K, T = len(y), model.size, 36
+    M, K, T = len(y), global_model.size, 36
     A = rng.normal(priors.transition_mean(M)[:, :, None], np.sqrt(priors.lam), (M, M, K))
     tau2 = priors.b_tau / rng.gamma(priors.a_tau, size=M)
     sigma2 = priors.b_sigma / rng.gamma(priors.a_sigma, size=(T, M))
-    drawn = stdm.simulate(model, A, tau2, sigma2, months=T, spin_up=0, seed=rng.integers(2**32))
+    drawn = stdm.simulate(
+        global_model, A, tau2, sigma2, months=T, spin_up=0, seed=rng.integers(2**32)
+    )
     return np.log10(drawn.Y1.std(["lat", "lon"]).values)
 
 

@@ -36,8 +36,8 @@ member = None  # for a variable with several ensemble members
 n_lat = 24
 n_lon = 48
 event = None  # "1982-04", say; None takes Pinatubo
-box_lon = (-155, -34)
-box_lat = (-5, 80)
+box_lon = None  # (west, east), which may cross the date line; None takes the paper's block,
+box_lat = None  # or the middle of a region
 box_time = None
 source = None  # the field whose gap is studied first; None takes AOD, or else the first
 target = None  # a second field to study; None takes T50, or else the last
@@ -89,7 +89,7 @@ study.moved(
     "11", base_period=base_period, before=before, after=after, window_months=window_months,
     window_step=window_step,
 )  # fmt: skip
-fields = stdm.regrid(study.open(data, variables, pressure, member), n_lat, n_lon)
+fields = study.coarsen(study.open(data, variables, pressure, member), n_lat, n_lon)
 source = study.field(fields, source, "AOD", otherwise=0)
 target = study.field(fields, target, "T50", otherwise=-1)
 priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cross_mean)
@@ -120,9 +120,11 @@ models = {
     "Layered": stdm.Model.layered(),
     "Climate": stdm.Model.climate(),
 }
+models = {name: model.for_region(fields) for name, model in models.items()}
 last = min(37, 1 + fields.sizes["time"] // 3)  # a short record must keep enough for a climatology
 window = Timeline.of(fields, event).window(2, last, box_time)
-block = stdm.block_mask(fields, box_lon, box_lat, window)
+usual_lon, usual_lat = stdm.usual_box(fields)  # the paper's block, or the middle of a region
+block = stdm.block_mask(fields, box_lon or usual_lon, box_lat or usual_lat, window)
 if not fields[source].where(block).count():
     raise stdm.InputError(
         "The block holds no observed value. Set box_lon and box_lat inside the data."
@@ -162,7 +164,7 @@ on_block = pd.DataFrame(rows).T.rename_axis(["Field", "Model"])
 study.table(
     on_block,
     "paper_block",
-    "The paper's block, cut first. Lower RMSPE and CRPS are better; coverage should be 0.95.",
+    "The block, cut first. Lower RMSPE and CRPS are better; coverage should be 0.95.",
     key=True,
 )
 for field, own in on_block.groupby("Field", sort=False):
@@ -170,7 +172,7 @@ for field, own in on_block.groupby("Field", sort=False):
         f"{name.lower()} {row.RMSPE:.2f} ({row.Coverage:.0%})" for (_, name), row in own.iterrows()
     ]
     study.finding(
-        f"{field}, with the paper's block cut first. RMSPE, and coverage of 95% intervals: "
+        f"{field}, with the block cut first. RMSPE, and coverage of 95% intervals: "
         f"{', '.join(listing)}."
     )
 
@@ -295,7 +297,7 @@ study.table(
 # repeat its fill of the month above.
 
 # %%
-fit = stdm.fit(gappy, stdm.Model.climate(memory=False), climate_priors, **options)
+fit = stdm.fit(gappy, replace(models["Climate"], memory=False), climate_priors, **options)
 predictor, month = fit.predictor(source), fields.get_index("time").get_loc(worst.values)
 weather, used = predictor.record.weather, predictor.background.used  # cells that have any data
 
@@ -385,8 +387,8 @@ for field in dict.fromkeys([source, target]):
         "Nothing": fill(gappy, models["Climate"]),
         "Own units": stdm.original_units(standardised, stdm.climatology(gappy)),
         "The zonal layer": without_layer,
-        "The learned covariance": fill(gappy, stdm.Model.climate(learned_share=0)),
-        "The weather's memory": fill(gappy, stdm.Model.climate(memory=False)),
+        "The learned covariance": fill(gappy, replace(models["Climate"], learned_share=0)),
+        "The weather's memory": fill(gappy, replace(models["Climate"], memory=False)),
     }
     truth = truth.where(variants["Own units"]["mean"].notnull().values)  # it needs two years
     for gap, mask in {"block": block & ~whole_months, "whole months": whole_months}.items():

@@ -64,7 +64,7 @@ study = Study(
     "10_your_own_data", profile, out, seed=seed, jobs=jobs, scheduler=scheduler, progress=progress
 )
 fields = study.open(data, variables, pressure, members[0] if members else member)
-y = study.prepare(fields, n_lat, n_lon, base_period)
+y = study.anomalies(study.coarsen(fields, n_lat, n_lon), base_period)
 missing = {name: 100 * field.isnull().mean("time") for name, field in y.items()}
 study.figure(
     plots.maps(missing, "Months missing (%)", limit=100),
@@ -127,17 +127,17 @@ print(f"{patchy.sizes['time']} months in, {mended.sizes['time']} out.")
 print(*(note.message for note in notes), sep="\n")
 
 # %% [markdown]
-# Regional data stay regional. The fit keeps only the basis functions that reach the region, and its
-# maps and predictions are blank where a dropped function would have counted. A region, or a holdout
-# box, may cross the date line.
+# Regional data stay regional. `stdm.coarsen` keeps the region's own cells, and `for_region` gathers
+# the model's basis functions on it, at a level fine enough to keep about as many. Maps zoom to it.
+# A region, or a holdout box, may cross the date line.
 
 # %%
 globe = stdm.synthetic_fields(seed)[["T50"]]
 pacific = globe.sel(lat=slice(-22.5, 22.5), lon=abs(globe.lon) > 135)
-regional = study.fit(
-    "Pacific", stdm.anomalies(stdm.regrid(pacific)), stdm.Model.paper(), keep_states=0
-)
-print(f"{regional.model.size} of {stdm.Model.paper().size} basis functions reach the region.")
+pacific = stdm.anomalies(stdm.coarsen(pacific))
+zoomed = stdm.Model.paper().for_region(pacific)
+print(f"The region gets {zoomed.size} basis functions of level {zoomed.layers[0].level}.")
+regional = study.fit("Pacific", pacific, zoomed, keep_states=0)
 shown = {
     "At the centres": regional.transition_points()["mean"].squeeze(),
     "As a map": regional.transition_map()["mean"].squeeze(),
@@ -145,7 +145,7 @@ shown = {
 study.figure(
     plots.maps(shown, "Persistence", limit=1),
     "regional",
-    "Persistence in a fit to the tropical Pacific. Centres far outside it keep their prior.",
+    "Persistence in a fit to the tropical Pacific. Centres outside it stay near their prior.",
     simulated=True,
 )
 
@@ -197,13 +197,9 @@ else:
 
 requests = {}
 for label in labels:
-    anomalies = study.prepare(
-        stdm.open_fields(archive, *choice, member=label),
-        n_lat,
-        n_lon,
-        base_period if members else None,
-    )
-    requests[f"Member {label}"] = (anomalies, stdm.Model.paper(ensemble_level))
+    own = study.coarsen(stdm.open_fields(archive, *choice, member=label), n_lat, n_lon)
+    anomalies = study.anomalies(own, base_period if members else None)
+    requests[f"Member {label}"] = (anomalies, stdm.Model.paper(ensemble_level).for_region(own))
 fits = study.fit_all(requests, keep_states=0)
 study.figure(
     plots.transition({name: fit.transition_map()["mean"] for name, fit in fits.items()}),
@@ -223,9 +219,9 @@ spread = xr.Dataset(
     }
 )
 table = spread.to_dataframe().rename_axis(["Target", "Source"])
-study.table(table, "ensemble", "A averaged over the globe.", simulated=not members)
+study.table(table, "ensemble", "A averaged over the basis functions.", simulated=not members)
 study.finding(
-    f"Across {len(fits)} {'' if members else 'synthetic '}ensemble members, the global mean of A "
+    f"Across {len(fits)} {'' if members else 'synthetic '}ensemble members, the mean of A "
     f"varies by {table['Sd between members'].mean():.3f}, where each fit's own sd is "
     f"{table['Posterior sd'].mean():.3f}."
 )

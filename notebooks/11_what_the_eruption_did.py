@@ -45,7 +45,7 @@ n_lon = 48
 event = None  # "1982-04", say; None takes Pinatubo
 source = None  # the field that the event changed; None takes AOD, or else the first
 target = None  # the field that may respond; None takes T50, or else the last
-effect_lat = None  # the band; None takes (-30, 30), or all of a region outside it
+effect_lat = None  # the band; None takes (-30, 30), or all of a region that does not hold it
 effect_months = (3, 14)  # the period, with the event's month as 0
 placebos = 199
 base_period = None  # for the last section: ("1986-01", "1990-12"), say; None takes every month
@@ -89,7 +89,7 @@ study = Study(
     "11_what_the_eruption_did", profile, out, seed=seed, jobs=jobs, scheduler=scheduler,
     progress=progress, chains=chains, warmup=warmup, draws=draws, engine=engine,
 )  # fmt: skip
-fields = stdm.regrid(study.open(data, variables, pressure, member, el_nino=True), n_lat, n_lon)
+fields = study.coarsen(study.open(data, variables, pressure, member, el_nino=True), n_lat, n_lon)
 indices = study.indices(covariates, covariate_names, covariate_pressure, data, fields)
 source = study.field(fields, source, "AOD", otherwise=0)
 target = study.field(fields, target, "T50", otherwise=-1)
@@ -104,9 +104,8 @@ timeline = Timeline.of(fields, event)
 
 # %%
 rows = fields.lat[fields[target].notnull().any(["time", "lon"])]
-band = effect_lat or (
-    (-30, 30) if (abs(rows) <= 30).any() else (rows.min().item(), rows.max().item())
-)
+south, north = rows.min().item(), rows.max().item()
+band = effect_lat or ((-30, 30) if south <= -30 and north >= 30 else (south, north))
 units = fields[target].attrs.get("units") or "own units"
 
 
@@ -164,7 +163,11 @@ study.figure(
 if indices:
     climate_priors = replace(priors, m0=0.0, C0=1.0)  # the climate model has no use for these two
     fit = study.fit(
-        "With covariates", fields, stdm.Model.climate(), climate_priors, covariates=indices
+        "With covariates",
+        fields,
+        stdm.Model.climate().for_region(fields),
+        climate_priors,
+        covariates=indices,
     )
     pushes = fit.covariate_effects(months=6).sel(field=target)
     shown = {
@@ -324,7 +327,8 @@ if effects:
 # for persistence. This model's cross terms fail placebos, as the paper's do, so we omit them.
 
 # %%
-standardised, layered = study.prepare(fields, n_lat, n_lon, base_period), stdm.Model.layered()
+standardised = study.anomalies(fields, base_period)
+layered = stdm.Model.layered().for_region(fields)
 periods = {"Before": timeline.window(-41, -1, before), "After": timeline.window(1, 42, after)}
 parts = {name: standardised.sel(time=slice(*period)) for name, period in periods.items()}
 requests = {name: (own - own.mean("time"), layered, priors) for name, own in parts.items()}

@@ -79,7 +79,7 @@ study = Study(
     "12_transport_and_forecasts", profile, out, seed=seed, jobs=jobs, scheduler=scheduler,
     progress=progress, chains=chains, warmup=warmup, draws=draws,
 )  # fmt: skip
-fields = stdm.regrid(study.open(data, variables, pressure, member, el_nino=True), n_lat, n_lon)
+fields = study.coarsen(study.open(data, variables, pressure, member, el_nino=True), n_lat, n_lon)
 indices = study.indices(covariates, covariate_names, covariate_pressure, data, fields)
 source = study.field(fields, source, "AOD", otherwise=0)
 target = study.field(fields, target, "T50", otherwise=-1)
@@ -108,7 +108,7 @@ models = {
     "Without transport": stdm.Model.climate(trend=trend, lags=lags),
     "With transport": stdm.Model.climate(trend=trend, lags=lags, transport=transport),
 }
-requests = {name: (training, model, priors) for name, model in models.items()}
+requests = {name: (training, model.for_region(fields), priors) for name, model in models.items()}
 fits = study.fit_all(requests, covariates=indices)
 for name, fit in fits.items():
     print(f"{name}: disturbances die away with probability {fit.stability().probability:.2f}.")

@@ -9,8 +9,8 @@ from stdm.analysis.filling import fill
 from stdm.analysis.gap_first import score_fill, score_gaps
 from stdm.analysis.hindcasts import hindcast, score_hindcasts
 from stdm.analysis.scores import crps, holdout, score, score_normal, withhold
-from stdm.data.grids import regrid
-from stdm.data.masks import block_mask, cell_mask, gap_mask, random_mask
+from stdm.data.grids import coarsen, regrid
+from stdm.data.masks import block_mask, cell_mask, gap_mask, random_mask, usual_box
 from stdm.data.readers.indices import open_indices
 from stdm.data.readers.sources import open_fields
 from stdm.data.seasons import anomalies, climatology, original_units
@@ -39,6 +39,7 @@ __all__ = [
     "block_mask",
     "cell_mask",
     "climatology",
+    "coarsen",
     "crps",
     "event_effect",
     "fill",
@@ -68,6 +69,7 @@ __all__ = [
     "synthetic_fields",
     "transition_by_window",
     "transition_change",
+    "usual_box",
     "wendland",
     "windows",
     "withhold",

@@ -2,6 +2,9 @@
 
 import glob
 import os
+import re
+import shutil
+import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,18 +14,25 @@ import psutil
 from stdm.errors import InputError
 from stdm.version import __version__
 
+# On a shared disk, only this host can tell whether one of its own processes is still writing.
+_HOST = re.sub(r"\W", "_", socket.gethostname())[:40]
+
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path beside `path`, which takes its place once the block succeeds."""
-    scratch = path.with_name(f".{path.name}.{os.getpid()}.part")
+    scratch = path.with_name(f".{path.name}.{_HOST}.{os.getpid()}.part")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         _remove_abandoned(path)
         try:
+            if path.exists():  # a private file must be private while it is written, too
+                scratch.touch(0o600)
             yield scratch
             with scratch.open("rb+") as written:
                 os.fsync(written.fileno())
+            if path.exists():
+                shutil.copymode(path, scratch)
             scratch.replace(path)
         finally:
             scratch.unlink(missing_ok=True)
@@ -35,7 +45,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 def _remove_abandoned(path: Path) -> None:
     """A process that was killed while writing leaves its scratch file behind."""
-    for scratch in path.parent.glob(f".{glob.escape(path.name)}.*.part"):
+    for scratch in path.parent.glob(f".{glob.escape(path.name)}.{_HOST}.*.part"):
         process = scratch.suffixes[-2][1:]
         if process.isdigit() and not psutil.pid_exists(int(process)):
             scratch.unlink(missing_ok=True)

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from stdm.analysis.filling import fill
+from stdm.data.codes import note_codes
 from stdm.errors import InputError, finite_number, pair
 
 MAX_BANDS = 30
@@ -24,6 +25,8 @@ def zonal_series(
 ) -> xr.Dataset:
     """Over (time, lat), with the coordinate `band_weight`, which is zero outside the band `lat`."""
     fields = _shared_rows(fields)
+    for name, field in fields.items():
+        note_codes(str(name), field.values)
     inside = _in_band(lat, fields.lat)
     spans = {"before the event": slice(onset), "in the period": period}
     studied = {when: inside & fields.time.isin(fields.time[span]) for when, span in spans.items()}

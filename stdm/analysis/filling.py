@@ -30,13 +30,17 @@ def fill(
 
     NaN marks a gap, and so does a skipped month. Observed values come back unchanged, with sd 0.
 
-    model         `Model.climate()`, unless given. Another one is fitted to `stdm.anomalies`.
+    model         `Model.climate().for_region(fields)`, unless given. Another
+                  one is fitted to `stdm.anomalies`.
     everywhere    also fill the cells that are never observed, such as land in an ocean field
     fit_options   for `stdm.fit`; warmup and draws are 20 and 50 unless given
     """
-    fields, model = gridded(fields), Model.climate() if model is None else model
+    fields = gridded(fields)
     true_or_false("everywhere", everywhere)
     tail_probabilities(probability)
+    if model is None:
+        # Cells that are never observed count towards the region if they are to be filled.
+        model = Model.climate().for_region(fields.fillna(0) if everywhere else fields)
     if not isinstance(model, Model):
         raise InputError(f"model must be a stdm.Model, not {model!r}.")
     if fit_options.get("keep_states") == 0:

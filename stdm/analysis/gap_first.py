@@ -38,7 +38,8 @@ def score_gaps(
     and, unless every model is a climate model, those whose cell is hidden for all time.
     """
     if models is None or isinstance(models, Model):
-        models = {"climate": Model.climate()} if models is None else {"model": models}
+        usual = Model.climate().for_region(fields)
+        models = {"climate": usual} if models is None else {"model": models}
     if not isinstance(models, Mapping) or set(models) & set(PLAIN_FILLS):
         raise InputError(f"models must be a stdm.Model, or a dict of them not named {PLAIN_FILLS}.")
     training, truth = withhold(fields, field, mask)

@@ -85,6 +85,8 @@ def score_normal(mean: xr.DataArray, sd: xr.DataArray | float, truth: xr.DataArr
     centre, spread = (aligned(part, truth).values[held_out] for part in (mean, sd))
     if not held_out.any() or np.isnan(centre + spread).any():
         raise InputError("The predictions must cover the months and cells of the true values.")
+    if (spread < 0).any():
+        raise InputError(f"An sd cannot be negative, but one is {spread.min():g}.")
     spread = np.maximum(spread, 1e-12)
     penalties = scoringrules.crps_normal(truth.values[held_out], centre, spread, backend="numpy")
     return _tabulate(truth, centre, spread, np.asarray(penalties))

@@ -10,12 +10,17 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from stdm.data.bounds import latitude_bounds, longitude_bounds
 from stdm.data.layout import DIMS, gridded
+from stdm.data.regions import Region, region_of, rejoined
 from stdm.errors import InputError, whole_number
 
 # A coarse cell with less of its area observed than this is missing.
 MIN_VALID_AREA = 0.5
 MAX_LAT, MAX_LON = 720, 1440
+FEW_CELLS = 50
+# A region is left as it is with up to this many times the cells that were asked for.
+SPARE_CELLS = 1.3
 
 
 def regrid(fields: xr.Dataset, n_lat: int = 24, n_lon: int = 48) -> xr.Dataset:
@@ -33,12 +38,38 @@ def regrid(fields: xr.Dataset, n_lat: int = 24, n_lon: int = 48) -> xr.Dataset:
         )
     coarse = average_onto(fields, global_grid(n_lat, n_lon))
     for name, field in coarse.items():
-        if field.isnull().all():
+        left, given = (int(own.notnull().any("time").sum()) for own in (field, fields[name]))
+        remedy = "For a region, use stdm.coarsen, which keeps to its own cells."
+        if not left and given:
             raise InputError(
-                f"{name!r} covers less than half of every cell of a {n_lat} x {n_lon} global grid. "
-                "Raise n_lat and n_lon."
+                f"{name!r} covers less than half of every cell of a {n_lat} x {n_lon} global "
+                f"grid. {remedy}"
+            )
+        if not left:
+            raise InputError(f"{name!r} has no observed value. Leave it out.")
+        if left < min(FEW_CELLS, given, n_lat * n_lon / 4):
+            warnings.warn(
+                f"On a {n_lat} x {n_lon} global grid, only {left} cells of {name!r} are left. "
+                f"{remedy}",
+                stacklevel=2,
             )
     return coarse
+
+
+def coarsen(fields: xr.Dataset, n_lat: int = 24, n_lon: int = 48) -> xr.Dataset:
+    """`regrid` for global data. A region keeps its box, in at most about n_lat x n_lon cells."""
+    wanted = whole_number("n_lat", n_lat, 1, MAX_LAT) * whole_number("n_lon", n_lon, 1, MAX_LON)
+    fields = gridded(fields)
+    if (region := region_of(fields)) is None:
+        return regrid(fields, n_lat, n_lon)
+    rows = (fields.lat > region.south - 1e-4) & (fields.lat < region.north + 1e-4)
+    columns = (fields.lon - region.west + 1e-4) % 360 < region.width + 2e-4
+    fields = fields.isel(lat=rows.values, lon=columns.values)
+    shape = np.array([fields.sizes["lat"], fields.sizes["lon"]])
+    if shape.prod() <= SPARE_CELLS * wanted:
+        return fields
+    shape = np.rint(shape * np.sqrt(wanted / shape.prod())).clip(1, wanted).astype(int)
+    return average_onto(fields, regional_grid(region, *shape))
 
 
 def global_grid(n_lat: int, n_lon: int) -> xr.Dataset:
@@ -48,6 +79,15 @@ def global_grid(n_lat: int, n_lon: int) -> xr.Dataset:
         (np.arange(n_lon) + 0.5) * 360 / n_lon - 180,
     )
     widths = {"cell_width": 180 / n_lat}, {"cell_width": 360 / n_lon}
+    return xr.Dataset(coords={"lat": ("lat", lat, widths[0]), "lon": ("lon", lon, widths[1])})
+
+
+def regional_grid(region: Region, n_lat: int, n_lon: int) -> xr.Dataset:
+    """The same for a box, with longitudes from -180 to 180."""
+    height, width = region.height / n_lat, region.width / n_lon
+    lat = region.south + (np.arange(n_lat) + 0.5) * height
+    lon = np.sort((region.west + (np.arange(n_lon) + 0.5) * width + 180) % 360 - 180)
+    widths = {"cell_width": height}, {"cell_width": width}
     return xr.Dataset(coords={"lat": ("lat", lat, widths[0]), "lon": ("lon", lon, widths[1])})
 
 
@@ -73,11 +113,17 @@ def average_onto(fields: xr.Dataset, grid: xr.Dataset | xr.DataArray) -> xr.Data
 
 
 def common_grid(fields: Sequence[xr.DataArray]) -> xr.Dataset | xr.DataArray:
-    """The coarsest of the fields' grids, or a global one as coarse if that would crop another."""
+    """The coarsest of the fields' grids, or one as coarse that holds them all."""
     coarsest = max(fields, key=lambda field: _cell_size(field).prod())
     heights, widths = _extents(coarsest)
     if heights.sum() * widths.sum() > 0.95 * 180 * 360:
         return coarsest
+    across = rejoined(np.hstack([longitude_bounds(field.lon) for field in fields]))
+    region = Region.around(across, np.hstack([latitude_bounds(field.lat) for field in fields]))
+    if not region.is_global:
+        shape = np.rint([region.height, region.width] / _cell_size(coarsest))
+        is_held = (shape == coarsest.shape[1:]).all()
+        return coarsest if is_held else regional_grid(region, *shape.astype(int))
     return global_grid(*np.ceil([180, 360] / _cell_size(coarsest) - 1e-6).astype(int))
 
 
@@ -111,36 +157,6 @@ def interpolate(values: xr.DataArray, lon: xr.Variable, lat: xr.Variable) -> xr.
         for part in (values.fillna(0), values.notnull().astype(float))
     )
     return total / valid.where(valid > 0.4)
-
-
-def latitude_bounds(lat: xr.DataArray) -> np.ndarray:
-    """(2, n) southern and northern edges, for latitudes in any order."""
-    return np.clip(_bounds(lat.values.astype(float), lat.attrs.get("cell_width")), -90, 90)
-
-
-def longitude_bounds(lon: xr.DataArray) -> np.ndarray:
-    """(2, n) western and eastern edges, for longitudes in any order and convention."""
-    unrolled = lon.values.astype(float) % 360
-    around = np.sort(unrolled)
-    # Cut the circle at its widest gap, so that a region is never stretched round the globe.
-    cut = around[np.diff(around, prepend=around[-1] - 360).argmax()]
-    return _bounds(np.where(unrolled < cut, unrolled + 360, unrolled), lon.attrs.get("cell_width"))
-
-
-def _bounds(centres: np.ndarray, widest: float | None) -> np.ndarray:
-    """Edges halfway between centres. No cell exceeds `widest`, where a file has stated that."""
-    order = np.argsort(centres)
-    steps = np.diff(centres[order]) if len(centres) > 1 else np.array([widest or 1.0])
-    # A step much wider than the usual one is a hole in the grid, not a wide cell.
-    beside = np.pad(steps, 1, mode="reflect")
-    usual = np.maximum(np.minimum(beside[:-2], beside[2:]), np.median(steps))
-    steps = np.where(steps > 1.9 * usual, usual, steps)
-    if widest:
-        steps = np.where(steps > 1.5 * widest, widest, steps)
-    steps = np.pad(steps, 1, mode="edge")[: len(centres) + 1]
-    bounds = np.empty((2, len(centres)))
-    bounds[:, order] = centres[order] - steps[:-1] / 2, centres[order] + steps[1:] / 2
-    return bounds
 
 
 def _shares(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ import hashlib
 import numpy as np
 import xarray as xr
 
-from stdm.data.months import first_days, month_label, month_numbers
+from stdm.data.months import first_days, month_label, month_numbers, plain_times
 from stdm.errors import InputError, listed
 
 DIMS = ("time", "lat", "lon")
@@ -38,7 +38,7 @@ def gridded(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     for name, field in fields.items():
         _check_field(name, field)
     _check_axes(fields)
-    fields = fields.reset_coords(drop=True).transpose(*DIMS, ...)
+    fields = plain_times(fields).reset_coords(drop=True).transpose(*DIMS, ...)
 
     months = month_numbers(fields.time)
     distinct, counts = np.unique(months, return_counts=True)
@@ -78,6 +78,18 @@ def _check_axes(fields: xr.Dataset) -> None:
     for dim, values in (("lat", lat), ("lon", lon % 360)):
         if len(np.unique(values)) < len(values):
             raise InputError(f"The {dim} axis holds the same place twice. Drop the repeat.")
+
+
+def require_consecutive(fields: xr.Dataset) -> None:
+    for name, field in fields.items():
+        has_data = field.notnull().any(["lat", "lon"]).values
+        if not has_data.any():
+            raise InputError(f"{name!r} has no observed value. Leave it out.")
+        if has_data.sum() > 1 and not (has_data[1:] & has_data[:-1]).any():
+            raise InputError(
+                f"{name!r} has no two months in a row, so its persistence from month to month "
+                "cannot be learned. Give monthly data."
+            )
 
 
 def aligned(values: xr.DataArray | float, like: xr.DataArray) -> xr.DataArray:

@@ -9,6 +9,7 @@ from scipy.ndimage import gaussian_filter
 
 from stdm.data.layout import DIMS, as_dataset, gridded
 from stdm.data.months import in_period, month_numbers
+from stdm.data.regions import region_of
 from stdm.errors import InputError, finite_number, one_of, pair, whole_number
 
 GAP_KINDS = ("long", "short", "months", "patches")
@@ -37,6 +38,15 @@ def block_mask(
     if not mask.any():
         raise InputError(f"The box lon={lon}, lat={lat} holds no cell centre. Widen or move it.")
     return mask
+
+
+def usual_box(y: xr.Dataset) -> tuple[tuple[float, float], tuple[float, float]]:
+    """The lon and lat of the paper's holdout block, or of one in the middle of a region."""
+    if (region := region_of(gridded(y))) is None:
+        return (-155, -34), (-5, 80)
+    lon = region.west + 0.3 * region.width, region.east - 0.3 * region.width
+    lat = region.south + 0.3 * region.height, region.north - 0.3 * region.height
+    return lon, lat
 
 
 def random_mask(y: xr.Dataset, fraction: float = 0.1, seed: int = 0) -> xr.DataArray:

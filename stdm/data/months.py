@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stdm.errors import InputError, pair
@@ -11,8 +12,20 @@ from stdm.errors import InputError, pair
 _EPOCH = 12 * 1970
 
 
+def plain_times(data: Any) -> Any:
+    """With periods as their starts, and times in a zone as its clocks showed them."""
+    for name, index in data.indexes.items():
+        if isinstance(index, pd.PeriodIndex):
+            data = data.assign_coords({name: index.to_timestamp().values})
+        elif isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+            data = data.assign_coords({name: index.tz_localize(None).values})
+    return data
+
+
 def month_numbers(time: xr.DataArray) -> np.ndarray:
     """The month of each stamp on a time axis."""
+    if "time" in time.indexes and time.name == "time":
+        time = plain_times(time).time
     if time.dtype.kind not in "MO" or not hasattr(time, "dt") or time.isnull().any():
         raise InputError(
             f"The time axis must hold a date for every step, but it starts {time.values[:2]}. "

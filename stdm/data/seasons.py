@@ -16,6 +16,9 @@ from stdm.errors import GapWarning, InputError, one_of, true_or_false
 # With two years, every anomaly is +-0.71 whatever the data.
 MIN_YEARS = 3
 SCALES = ("month", "cell", "field")
+# As shares of a field's usual sd. Under the first, a cell hardly varies. Under the second it does
+# too, if its sd would make a later value this many sds large, as when sea ice melts.
+LEAST_SD, DOUBTFUL_SD, LARGEST_ANOMALY = 0.01, 0.1, 10
 
 
 def climatology(
@@ -27,7 +30,7 @@ def climatology(
 ) -> tuple[xr.Dataset, xr.Dataset]:
     """Mean and sample standard deviation (month, lat, lon), for the `anomalies` of these arguments.
 
-    The standard deviation is NaN where a cell has fewer than two values or never varies. With a
+    The standard deviation is NaN where a cell has fewer than two values or hardly varies. With a
     trend, the means are those of the middle year, and each field's change a year is the
     coordinate `<field>_trend`.
     """
@@ -63,11 +66,25 @@ def climatology(
             if scale != "month":
                 counts = _by_month(np.sum, ~np.isnan(values), calendar_month)
                 sd = _pooled(sd, counts - 1, axis=0 if scale == "cell" else None)
-        varies = (sd > 1e-12 * np.abs(mean)) & np.logical_not(constant)
+            reach = _by_month(np.nanmax, np.abs(field.values - mean[months % 12]), months % 12)
+            varies = _varies(sd, mean, reach, field) & np.logical_not(constant)
         means[name] = (("month", "lat", "lon"), mean, field.attrs)
         sds[name] = (("month", "lat", "lon"), np.where(varies, sd, np.nan), field.attrs)
     coords = {"month": np.arange(1, 13), "lat": fields.lat, "lon": fields.lon}
     return xr.Dataset(means, coords | trends, fields.attrs), xr.Dataset(sds, coords, fields.attrs)
+
+
+def _varies(sd: np.ndarray, mean: np.ndarray, reach: np.ndarray, field: xr.DataArray) -> np.ndarray:
+    """`reach` is how far the values get from the mean, in the base period or out of it."""
+    rounding = 2 * np.finfo(np.result_type(field.dtype, np.float32)).eps * np.abs(mean)
+    # Rounding a constant to the nearest step of a packed variable gives an sd of up to 0.58 steps.
+    above_storage = sd > np.maximum(
+        rounding.clip(min=1e-12 * np.abs(mean)), 0.6 * field.attrs.get("precision", 0)
+    )
+    # The median, but not of the constant cells, which may be most.
+    usual = np.median(sd[above_storage & (sd > LEAST_SD * np.sqrt(np.nanmean(sd**2)))])
+    is_doubtful = (sd < DOUBTFUL_SD * usual) & (reach > LARGEST_ANOMALY * sd)
+    return above_storage & (sd > LEAST_SD * usual) & ~is_doubtful
 
 
 def _by_month(statistic: Callable, values: np.ndarray, calendar_month: np.ndarray) -> np.ndarray:
@@ -126,8 +143,8 @@ def anomalies(
             )
         if lost := int(np.isnan(values).sum() - field.isnull().sum()):
             warnings.warn(
-                f"{lost} values of {name!r} are treated as missing: their cell is constant, or has "
-                "fewer than two values, in that calendar month.",
+                f"{lost} values of {name!r} are treated as missing: their cell is constant or "
+                "nearly so, or has fewer than two values, in that calendar month.",
                 stacklevel=2,
             )
         if _years_differ(~np.isnan(values[base]), month[base]):

@@ -3,7 +3,7 @@
 import inspect
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing
 from typing import Any
 
@@ -69,18 +69,22 @@ def fit(
 
 
 def fit_many(
-    requests: Sequence[xr.Dataset | Mapping[str, Any]], model: Model | None = None, **options: Any
+    requests: Iterable[xr.Dataset | Mapping[str, Any]], model: Model | None = None, **options: Any
 ) -> list[Fit]:
     """Run independent fits side by side, with the draws that `fit` would give each alone.
 
     A request is a dataset, or a dict of `fit`'s arguments. `options` are shared by all.
     """
+    if isinstance(requests, xr.Dataset | xr.DataArray | Mapping) or not isinstance(
+        requests, Iterable
+    ):
+        raise InputError("fit_many takes a list of datasets, or of dicts. For one, use stdm.fit.")
     finished = dict(fits_as_completed(requests, model=model, **options))
-    return [finished[index] for index in range(len(requests))]
+    return [finished[index] for index in range(len(finished))]
 
 
 def fits_as_completed(
-    requests: Sequence[xr.Dataset | Mapping[str, Any]],
+    requests: Iterable[xr.Dataset | Mapping[str, Any]],
     jobs: int | None = None,
     progress: Progress = True,
     client: Any = None,

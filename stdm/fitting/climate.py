@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from stdm.data.codes import note_codes
 from stdm.data.covariates import covering, digest, scaling
 from stdm.data.layout import cell_locations, gridded
 from stdm.data.months import month_numbers
@@ -56,6 +57,7 @@ class ClimateJob(Job):
         require_grid(self.observed.notnull().values, names, fills_gaps=self.stride > 0)
         for index, name in enumerate(names):
             _check_record(name, seen[:, index])
+            note_codes(name, self.values[:, index])
         n_months, n_fields, _ = seen.shape
         size = ClimateSize(
             n_fields, int(seen.any(axis=0).sum(axis=1).max()), n_months, self.model.size, 0, False,

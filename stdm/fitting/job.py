@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from scipy.sparse.linalg import splu
 
-from stdm.data.layout import cell_locations, fingerprint, gridded, stack_fields
+from stdm.data.layout import cell_locations, fingerprint, gridded, require_consecutive, stack_fields
 from stdm.errors import InputError, one_of, whole_number
 from stdm.fitting import checkpoints
 from stdm.fitting.checkpoints import Progress
@@ -181,7 +181,5 @@ def instance(name: str, value: Any, kind: type) -> Any:
 
 def _observed(y: xr.Dataset) -> xr.DataArray:
     fields = gridded(y)
-    for name, field in fields.items():
-        if field.isnull().all():
-            raise InputError(f"{name!r} has no observed value. Leave it out.")
+    require_consecutive(fields)
     return stack_fields(fields)

@@ -12,6 +12,7 @@ from stdm.fitting.job import Job
 from stdm.model.transition import offsets
 from stdm.posterior.climate import backgrounds_as_dataset
 from stdm.posterior.result import Fit
+from stdm.posterior.storage import basis_coordinates
 from stdm.sampler.chain import joined
 
 _SAMPLE = ("chain", "draw")
@@ -38,7 +39,7 @@ def labelled(job: Job) -> Fit:
     settings, model, observed = job.settings, job.model, job.observed
     merged = joined([segment for chain in job.chains for segment in chain.segments])
     draws = {name: v.reshape(settings.chains, -1, *v.shape[1:]) for name, v in merged.items()}
-    names, (lon, lat) = observed.field.values, model.centres.T
+    names = observed.field.values
     sample = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
     axes = {"time": observed.time.values, "field": names, "basis": np.arange(model.size)}
     posterior = xr.Dataset(
@@ -53,9 +54,7 @@ def labelled(job: Job) -> Fit:
             "target": names,
             "source": names,
             "layer": np.arange(len(model.layers)),
-            "basis_lon": ("basis", lon),
-            "basis_lat": ("basis", lat),
-            "basis_layer": ("basis", model.layer_of),
+            **basis_coordinates(model),
         },
         attrs=provenance(observed),
     )

@@ -1,29 +1,18 @@
 """How much memory a fit needs, so that one that is too large is refused before it starts."""
 
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
-import psutil
 
 from stdm.errors import InputError
+from stdm.fitting.limits import memory_limit
 from stdm.model.climatology import CYCLES
 from stdm.model.noise import MAX_CELLS
 from stdm.sampler.chain import MAX_STREAMED_BASIS
 from stdm.sampler.ffbs import factor_bytes
 
 GAP_MEMORY_SHARE = 0.7  # the rest is left for the data, the fit and the system
-
-
-def memory_limit() -> int:
-    """Bytes of memory in this machine, or in this container if that is less."""
-    limit = psutil.virtual_memory().total
-    for file in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limit = min(limit, int(Path("/sys/fs/cgroup", file).read_text()))
-    return limit
 
 
 @dataclass(frozen=True)

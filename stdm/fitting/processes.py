@@ -27,6 +27,13 @@ from stdm.fitting.processes import serve
 serve()
 """
 
+# Each answer follows this line. Whatever Python printed as it started comes before the first.
+_READY = b"stdm answer\n"
+# threadpoolctl cannot reach Apple's Accelerate, so the limit is also set before it loads.
+_ONE_THREAD = dict.fromkeys(
+    ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+
 _spare: list[subprocess.Popen] = []  # kept between fits, since starting one takes a second
 
 
@@ -62,6 +69,9 @@ class ProcessPool:
         try:
             pickle.dump((function, arguments), worker.stdin)
             worker.stdin.flush()
+            while not (line := worker.stdout.readline()).endswith(_READY):
+                if not line:
+                    raise EOFError
             result, error = pickle.load(worker.stdout)
         except (OSError, EOFError, pickle.UnpicklingError) as broken:
             raise WorkerError(
@@ -81,7 +91,7 @@ def _spare_or_new() -> subprocess.Popen:
             if (worker := _spare.pop()).poll() is None:
                 return worker
     command, pipe = [sys.executable, "-c", _START, *map(str, sys.path)], subprocess.PIPE
-    environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    environment = os.environ | _ONE_THREAD
     return subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment)
 
 
@@ -108,6 +118,7 @@ def serve() -> None:
                 answer: Any = function(*arguments), None
             except Exception as error:
                 answer = None, error
+            answers.write(_READY)
             pickle.dump(answer, answers)
             answers.flush()
     os._exit(0)

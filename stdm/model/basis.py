@@ -1,21 +1,20 @@
 """Layers of Wendland basis functions, and the SAR matrix that couples each layer's weights."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from functools import cache
-from itertools import combinations, product
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from stdm.data.regions import Region
 from stdm.errors import InputError, finite_number, whole_number
+from stdm.model.icosahedron import icosahedral_grid, spacing
 
 MAX_LEVEL, MAX_BANDS = 5, 721
 KAPPA_LIMITS = (0.005, 1e4)
-# LatticeKrig's nominal spacing of level 1, in radians. The published results depend on it.
-LEVEL_ONE_SPACING = 1.408
+MAX_REGIONAL_LEVEL, MAX_FUNCTIONS = 16, 4000
 
 
 def wendland(distance: ArrayLike) -> np.ndarray:
@@ -40,46 +39,17 @@ def unit_vectors(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
     )
 
 
-@cache
-def _icosahedral_grid(level: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes (K, 3) on the unit sphere, and the pairs (E, 2) of nodes that share an edge."""
-    golden = (1 + np.sqrt(5)) / 2
-    corners = [
-        np.roll([0, one, long], turn)
-        for one, long, turn in product((1, -1), (golden, -golden), range(3))
-    ]
-    triangles = np.array(
-        [
-            face
-            for face in combinations(corners, 3)
-            if all(np.isclose(np.linalg.norm(a - b), 2) for a, b in combinations(face, 2))
-        ]
-    )
-    for _ in range(level - 1):
-        a, b, c = triangles.transpose(1, 0, 2)
-        ab, bc, ca = (a + b) / 2, (b + c) / 2, (c + a) / 2
-        quarters = [(a, ab, ca), (b, bc, ab), (c, ca, bc), (ab, bc, ca)]
-        triangles = np.concatenate([np.stack(quarter, axis=1) for quarter in quarters])
-
-    points = triangles.reshape(-1, 3)
-    points = points / np.linalg.norm(points, axis=1, keepdims=True)
-    # Numbering from south to north makes B banded, which the draw of A exploits.
-    keys = np.rint(points[:, ::-1] * 1e6).astype(int)
-    _, first, node = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    edges = node.reshape(-1, 3)[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
-    nodes = np.where(keys[first, ::-1] == 0, 0.0, points[first])
-    return nodes, np.unique(np.sort(edges, axis=1), axis=0)
-
-
 class Layer(ABC):
     """One resolution of basis functions.
 
     `overlap` is each function's reach in grid spacings. A smaller `kappa` ties the innovations
-    of neighbouring functions more closely.
+    of neighbouring functions more closely. With a `region`, (west, east, south, north), the
+    functions cover only that.
     """
 
     kappa: float
     overlap: float
+    region: Region | None
 
     @property
     @abstractmethod
@@ -99,7 +69,13 @@ class Layer(ABC):
     def _distances(self, points: np.ndarray) -> np.ndarray:
         """(N, K) radians from each of the unit vectors `points` to each centre."""
 
+    @abstractmethod
+    def zoomed(self, region: Region, n_lat: int, n_lon: int) -> "Layer":
+        """About as many functions, all in `region`, or fewer if its grid is too coarse."""
+
     def __post_init__(self) -> None:
+        if self.region is not None:
+            object.__setattr__(self, "region", Region.checked(self.region))
         # B is singular at kappa = 0, and B'B is singular to rounding well before that.
         object.__setattr__(self, "kappa", finite_number("kappa", self.kappa, *KAPPA_LIMITS))
         # With less overlap the functions leave holes between them.
@@ -125,7 +101,7 @@ class Layer(ABC):
         phi = wendland(self._distances(unit_vectors(lon, lat)) / self.support)
         if normalise:
             whitened = splu(self.sar().tocsc()).solve(phi.T, trans="T")
-            phi /= np.linalg.norm(whitened, axis=0)[:, None]
+            phi /= np.linalg.norm(whitened, axis=0)[:, None].clip(min=1e-300)  # 0 far from a region
         return phi
 
 
@@ -136,33 +112,49 @@ class IcosahedralLayer(Layer):
     level: int = 3
     kappa: float = 2.0
     overlap: float = 2.5
+    region: Region | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "level", whole_number("level", self.level, 1, MAX_LEVEL))
         super().__post_init__()
+        highest = MAX_LEVEL if self.region is None else MAX_REGIONAL_LEVEL
+        object.__setattr__(self, "level", whole_number("level", self.level, 1, highest))
+        if self.region and _rough_size(self.level, self.region) > MAX_FUNCTIONS:
+            raise InputError(f"This region would have over {MAX_FUNCTIONS} functions. Lower level.")
+
+    def zoomed(self, region: Region, n_lat: int, n_lon: int) -> "IcosahedralLayer":
+        level, most = self.level, min(1.5 * self.size, n_lat * n_lon / 2, MAX_FUNCTIONS)
+        while level < MAX_REGIONAL_LEVEL and _rough_size(level + 1, region) <= most:
+            level += 1
+        return replace(self, level=level, region=region)
 
     def __str__(self) -> str:
         return f"level {self.level}"
 
     @property
     def centres(self) -> np.ndarray:
-        x, y, z = _icosahedral_grid(self.level)[0].T
+        x, y, z = icosahedral_grid(self.level, self.region)[0].T
         return np.degrees(np.column_stack([np.arctan2(y, x), np.arcsin(z)]))
 
     @property
     def support(self) -> float:
-        return self.overlap * LEVEL_ONE_SPACING / 2 ** (self.level - 1)
+        return self.overlap * spacing(self.level)
 
     def _edges(self) -> np.ndarray:
-        return _icosahedral_grid(self.level)[1]
+        return icosahedral_grid(self.level, self.region)[1]
 
     def _distances(self, points: np.ndarray) -> np.ndarray:
-        return np.arccos(np.clip(points @ _icosahedral_grid(self.level)[0].T, -1, 1))
+        return np.arccos(np.clip(points @ icosahedral_grid(self.level, self.region)[0].T, -1, 1))
+
+
+def _rough_size(level: int, region: Region) -> float:
+    """The nodes inside, and those along the edges."""
+    inside = 10 * 4 ** (level - 1) * region.area
+    return inside + 2 * np.radians(region.width + region.height) / spacing(level)
 
 
 @dataclass(frozen=True)
 class ZonalLayer(Layer):
-    """Rings: `bands` functions of latitude alone, evenly spaced from pole to pole.
+    """Rings: `bands` functions of latitude alone, evenly spaced from south to north.
 
     A ring has no longitude, so its centre is given longitude 0.
     """
@@ -170,6 +162,7 @@ class ZonalLayer(Layer):
     bands: int = 19
     kappa: float = 0.7
     overlap: float = 2.5
+    region: Region | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bands", whole_number("bands", self.bands, 2, MAX_BANDS))
@@ -178,13 +171,20 @@ class ZonalLayer(Layer):
     def __str__(self) -> str:
         return "zonal"
 
+    def zoomed(self, region: Region, n_lat: int, n_lon: int) -> "ZonalLayer":
+        return replace(self, bands=max(2, min(self.bands, n_lat // 2)), region=region)
+
+    @property
+    def _span(self) -> tuple[float, float]:
+        return (-90, 90) if self.region is None else (self.region.south, self.region.north)
+
     @property
     def centres(self) -> np.ndarray:
-        return np.column_stack([np.zeros(self.bands), np.linspace(-90, 90, self.bands)])
+        return np.column_stack([np.zeros(self.bands), np.linspace(*self._span, self.bands)])
 
     @property
     def support(self) -> float:
-        return self.overlap * np.pi / (self.bands - 1)
+        return self.overlap * np.radians(np.ptp(self._span)) / (self.bands - 1)
 
     def _edges(self) -> np.ndarray:
         return np.arange(self.bands - 1)[:, None] + [0, 1]

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import laplacian
 
+from stdm.data.regions import Region, region_of
 from stdm.errors import InputError, finite_number, one_of, true_or_false, whole_number
 from stdm.model.basis import IcosahedralLayer, Layer, ZonalLayer
 
@@ -159,14 +160,30 @@ class Model:
         }
         return cls(transition=transition, **(preset | options))
 
+    def for_region(self, fields: Any) -> "Model":
+        """With its functions gathered on the region that `fields` cover, if they cover one."""
+        from stdm.data.layout import gridded  # here, so that workers need not load xarray
+
+        fields = gridded(fields)
+        if self.region or (region := region_of(fields)) is None:
+            return self
+        seen = fields.to_dataarray().notnull().any(["variable", "time"])
+        shape = int(seen.any("lon").sum()), int(seen.any("lat").sum())
+        return replace(self, layers=[own.zoomed(region, *shape) for own in self.layers], kept=None)
+
+    @property
+    def region(self) -> Region | None:
+        return next((layer.region for layer in self.layers if layer.region), None)
+
     @property
     def is_climate(self) -> bool:
         return self.noise == "weather"
 
     def describe(self) -> dict[str, Any]:
         """The settings as plain values, which `from_description` turns back into a Model."""
-        layers = [{"kind": type(layer).__name__, **vars(layer)} for layer in self.layers]
         # Stored files are matched on this, so a model lists only the settings that apply to it.
+        layers = [{"kind": type(layer).__name__, **vars(layer)} for layer in self.layers]
+        layers = [{k: value for k, value in own.items() if value is not None} for own in layers]
         unused = () if self.is_climate else WEATHER_SETTINGS
         settings = {name: value for name, value in vars(self).items() if name not in unused}
         return settings | {"layers": layers}
@@ -224,11 +241,14 @@ class Model:
         return replace(self, kept=tuple(np.flatnonzero(reach)))
 
     def covers(self, lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
-        """(N,) False where a function that was dropped would have counted."""
-        if self.kept is None:
-            return np.ones(np.size(lon), bool)
-        phi = replace(self, kept=None).basis(lon, lat, normalise=False)
-        return np.delete(phi, self.kept, axis=1).sum(axis=1) == 0
+        """(N,) False outside its region, and where a function that was dropped would count."""
+        covered = np.ones(np.size(lon), bool)
+        if self.region:
+            covered &= self.region.distance(np.ravel(lon), np.ravel(lat)) < 1e-6
+        if self.kept is not None:
+            phi = replace(self, kept=None).basis(lon, lat, normalise=False)
+            covered &= np.delete(phi, self.kept, axis=1).sum(axis=1) == 0
+        return covered
 
     @property
     def _in_use(self) -> Any:

@@ -18,6 +18,7 @@ from stdm.plots.style import (
     literal,
     marked_if_synthetic,
     panels,
+    plottable,
     symmetric_limit,
 )
 from stdm.posterior.result import Fit
@@ -46,17 +47,18 @@ def lines(
     looks = dict(zip(names, zip(cycle(COLOURS), cycle(_DASHES)), strict=False))
     handles = {}
     for index, (panel, (key, table)) in enumerate(zip(axes, shown.items(), strict=True)):
+        along = plottable(table.index)
         for name, values in table.items():
             colour, dashes = looks[name]
             dashes = "" if name in dotted else "-" if table.shape[1] == 1 else dashes
             marker = "." if values.count() < 15 or name in dotted else ""
-            (handles[name],) = panel.plot(
-                table.index, values, color=colour, ls=dashes, marker=marker
-            )
+            (handles[name],) = panel.plot(along, values, color=colour, ls=dashes, marker=marker)
             if bands and key in bands and name in bands[key][0]:
                 lower, upper = (bound[name] for bound in bands[key])
-                panel.fill_between(lower.index, lower, upper, color=colour, alpha=0.18, lw=0)
-        if isinstance(table.index, pd.DatetimeIndex):
+                panel.fill_between(
+                    plottable(lower.index), lower, upper, color=colour, alpha=0.18, lw=0
+                )
+        if isinstance(along, pd.DatetimeIndex):
             locator = AutoDateLocator(minticks=2, maxticks=18 // columns)
             panel.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
         if reference is not None:

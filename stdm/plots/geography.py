@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import cartopy.crs as ccrs
 import numpy as np
 import xarray as xr
+from cartopy.mpl.ticker import LatitudeFormatter, LongitudeFormatter
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -17,7 +18,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
-from stdm.data.grids import latitude_bounds, longitude_bounds
+from stdm.data.bounds import latitude_bounds, longitude_bounds
+from stdm.data.regions import Region, rejoined
 from stdm.model.basis import IcosahedralLayer
 from stdm.plots.style import (
     COLOURS,
@@ -29,6 +31,7 @@ from stdm.plots.style import (
     literal,
     marked_if_synthetic,
     panels,
+    plottable,
     symmetric_limit,
 )
 
@@ -43,14 +46,53 @@ def _coastlines() -> list[np.ndarray]:
     return [np.array(line) for line in outline["lines"]]
 
 
-def _frame(axes: Any, left: bool = True, bottom: bool = True) -> None:
-    coast = LineCollection(_coastlines(), colors="#222222", linewidths=0.4, zorder=2)
+def _zoom(shown: Iterable[xr.DataArray]) -> Region | None:
+    """The box that holds all these maps, or None if that is most of the globe."""
+    across, along = [], []
+    for data in shown:
+        if "basis" in data.dims:  # a ring has no longitude, so rings alone give no box
+            across.append(np.tile(data.basis_lon, (2, 1)))
+            along.append(np.tile(data.basis_lat, (2, 1)))
+        else:
+            across.append(longitude_bounds(data.lon))
+            along.append(latitude_bounds(data.lat))
+    region = Region.around(rejoined(np.hstack(across)), np.hstack(along))
+    return None if region.is_global or not region.width * region.height else region
+
+
+def _shape(region: Region | None) -> float:
+    """A panel's height over its width. A tall or a flat region is stretched to stay readable."""
+    if region is None:
+        return 0.5
+    narrowing = np.cos(np.radians((region.south + region.north) / 2))
+    return float(np.clip(region.height / (region.width * narrowing), 0.3, 1.3))
+
+
+def _subplot(region: Region | None) -> dict[str, Any]:
+    """A region takes plain axes, whose longitudes can run on past the date line."""
+    return {"projection": _PROJECTION} if region is None else {"box_aspect": _shape(region)}
+
+
+def _frame(axes: Any, left: bool = True, bottom: bool = True, region: Region | None = None) -> None:
+    lines = _coastlines()
+    if region is not None:
+        lines = lines + [line + [360, 0] for line in lines]
+    coast = LineCollection(lines, colors="#222222", linewidths=0.4, zorder=2)
     axes.add_collection(coast, autolim=False)
     coast.set_in_layout(False)
-    axes.set_global()
-    for axis, ticks, shown in ((axes.xaxis, _LONGITUDES, bottom), (axes.yaxis, _LATITUDES, left)):
-        axis.set_visible(shown)
-        axis.set_ticks(list(ticks), list(ticks.values()), fontsize=8)
+    axes.xaxis.set_visible(bottom)
+    axes.yaxis.set_visible(left)
+    if region is None:
+        axes.set_global()
+        for axis, ticks in ((axes.xaxis, _LONGITUDES), (axes.yaxis, _LATITUDES)):
+            axis.set_ticks(list(ticks), list(ticks.values()), fontsize=8)
+        return
+    axes.set(xlim=region[:2], ylim=region[2:])
+    axes.spines[:].set_visible(True)
+    axes.locator_params(nbins=3)
+    axes.tick_params(labelsize=8)
+    axes.xaxis.set_major_formatter(LongitudeFormatter())
+    axes.yaxis.set_major_formatter(LatitudeFormatter())
 
 
 def _colours(limit: float, lowest: float | None = None) -> dict[str, Any]:
@@ -62,20 +104,24 @@ def _colours(limit: float, lowest: float | None = None) -> dict[str, Any]:
     return {"cmap": colour_map.with_extremes(bad=MISSING), "norm": norm}
 
 
-def _paint(axes: Any, data: xr.DataArray, colours: dict[str, Any]) -> ScalarMappable:
+def _paint(
+    axes: Any, data: xr.DataArray, colours: dict[str, Any], region: Region | None
+) -> ScalarMappable:
     """Points for values on the basis grid, and cells for values on a latitude-longitude grid."""
+    west = -180 if region is None else region.west
     if "basis" in data.dims:
-        size = min(70, 4500 / data.size) * axes.get_figure(root=True).get_size_inches()[0] / WIDTH
-        points = data.basis_lon, data.basis_lat
+        size = min(70, 4500 / data.size) * axes.figure.figure.get_size_inches()[0] / WIDTH
+        points = data.basis_lon + 360 * (data.basis_lon < west - 1e-3), data.basis_lat
         return axes.scatter(*points, size, data, edgecolors="#444", lw=0.3, zorder=3, **colours)
     # Each cell gets both its own edges, with nothing between cells, so holes stay holes.
     values = np.full((2 * data.sizes["lat"] - 1, 2 * data.sizes["lon"] - 1), np.nan)
     lat, lon = latitude_bounds(data.lat), longitude_bounds(data.lon)
     rows, columns = np.argsort(lat[0]), np.argsort(lon[0])
     values[::2, ::2] = data.transpose("lat", "lon").values[np.ix_(rows, columns)]
-    for turn in (0, -360, -720):
+    for turn in (360, 0, -360, -720):
         x, y = lon.T[columns].ravel() + turn, lat.T[rows].ravel()
-        if x.min() < 180 and x.max() > -180:  # matplotlib's own method skips a slow reprojection
+        if x.min() < west + 360 and x.max() > west:
+            # matplotlib's own method skips a slow reprojection.
             cells = Axes.pcolormesh(axes, x, y, values, rasterized=True, **colours)
     return cells
 
@@ -92,15 +138,17 @@ def maps(
     With `centred=False`, each has a scale of its own, labelled with its units.
     """
     columns = min(columns, len(shown))
-    height = 0.44 * WIDTH / columns + (0.3 if centred else 0.9)
-    figure, axes = panels(shown, columns, height, subplot_kw={"projection": _PROJECTION})
+    region = _zoom(shown.values())
+    height = 0.88 * _shape(region) * WIDTH / columns
+    height = (height if region is None else min(height, 3.2)) + (0.3 if centred else 0.9)
+    figure, axes = panels(shown, columns, height, subplot_kw=_subplot(region))
     negative = any((data < 0).any() for data in shown.values())
     colours = _colours(limit or symmetric_limit(shown.values()), None if negative else 0)
     for index, (panel, data) in enumerate(zip(axes, shown.values(), strict=True)):
         if not centred:
             colours = {"cmap": colormaps[SEQUENTIAL].with_extremes(bad=MISSING)}
-        painted = _paint(panel, data, colours)
-        _frame(panel, index % columns == 0, index >= len(axes) - columns)
+        painted = _paint(panel, data, colours, region)
+        _frame(panel, index % columns == 0, index >= len(axes) - columns, region)
         if not centred:
             units = literal(label or data.attrs.get("units", "Original units"))
             units = "No units" if units == "1" else units
@@ -124,7 +172,9 @@ def transition(
     n_fields = next(iter(shown.values())).sizes["target"]
     columns = min(2, len(shown))
     rows, width = math.ceil(len(shown) / columns), width or WIDTH * max(1, columns * n_fields / 5)
-    height = rows * (0.5 * ((width - 1.1) / columns - 0.6) + 0.27 * n_fields + 0.55) + 0.3
+    region = _zoom(shown.values())
+    maps_height = min(_shape(region) * ((width - 1.1) / columns - 0.6), 5.5 if region else np.inf)
+    height = rows * (maps_height + 0.27 * n_fields + 0.55) + 0.3
     figure = ShownFigure(figsize=(width, height), layout="constrained")
     body, margin = np.ravel(figure.subfigures(1, 2, width_ratios=[width - 1.1, 1.1]))  # type: ignore[arg-type]
     colours, parts = _colours(limit), np.ravel(body.subfigures(rows, columns))
@@ -132,13 +182,11 @@ def transition(
         colours["norm"] = Normalize(0, 1)
     for part, (title, data) in zip(parts, shown.items(), strict=False):
         part.suptitle(literal(title), fontweight="bold")
-        axes = part.subplots(
-            n_fields, n_fields, squeeze=False, subplot_kw={"projection": _PROJECTION}
-        )
+        axes = part.subplots(n_fields, n_fields, squeeze=False, subplot_kw=_subplot(region))
         for (target, source), panel in np.ndenumerate(axes):
             block = data.isel(target=target, source=source)
-            _paint(panel, block, colours)
-            _frame(panel, source == 0, target == n_fields - 1)
+            _paint(panel, block, colours, region)
+            _frame(panel, source == 0, target == n_fields - 1, region)
             panel.set_title(literal(f"{block.target.item()} ← {block.source.item()}"))
     bar = margin.add_axes((0.05, 0.15, 0.15, 0.7))
     margin.colorbar(
@@ -179,12 +227,14 @@ def latitude_time(
     colours = _colours(limit or symmetric_limit(shown.values()))
     for panel, data in zip(axes, shown.values(), strict=True):
         data = data.transpose("lat", along).sortby("lat")
-        painted = panel.pcolormesh(data[along].values, data.lat, data, rasterized=True, **colours)
+        painted = panel.pcolormesh(
+            plottable(data[along].values), data.lat, data, rasterized=True, **colours
+        )
         panel.set(xlabel=xlabel, ylabel="Latitude (°N)")
         panel.label_outer()
         if data[along].dtype.kind == "i":
             panel.locator_params(axis="x", integer=True)
         if mark is not None:
-            panel.axvline(mark, color="black", linestyle="--", linewidth=1)
+            panel.axvline(plottable(mark), color="black", linestyle="--", linewidth=1)
     figure.colorbar(painted, ax=axes, label=literal(label), extend="both", fraction=0.02)
     return marked_if_synthetic(figure, shown.values())

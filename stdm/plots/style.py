@@ -94,3 +94,11 @@ def symmetric_limit(arrays: Iterable[Any]) -> float:
     sizes = np.concatenate([np.abs(np.ravel(array)) for array in arrays])
     sizes = sizes[sizes > 0]
     return float(np.quantile(sizes, 0.998)) if len(sizes) else 1.0
+
+
+def plottable(values: Any) -> Any:
+    """Dates of a model's early years as decimal years, since matplotlib's stop at year 1."""
+    array = np.asarray(values)
+    if array.dtype.kind == "M" and (array.astype("datetime64[Y]").astype(int) < -970).any():
+        return 1970 + array.astype("datetime64[M]").astype(int) / 12
+    return values

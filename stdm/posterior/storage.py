@@ -6,6 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from stdm.errors import InputError
@@ -13,8 +14,8 @@ from stdm.files import replacing, require_format
 from stdm.model import Model, Priors
 from stdm.version import __version__
 
-# Format 2 adds the climate model, and 3 its further terms and covariates. Other fits are still
-# format 1, which older releases open.
+# Format 2 added the climate model. Format 3 adds its further terms and covariates, and regions. It
+# also leaves out the basis functions' places, which the model gives, and which ArviZ 1 trips over.
 FORMAT_VERSION = 3
 _GROUPS = ("posterior", "sample_stats", "states", "noise")
 
@@ -22,13 +23,14 @@ _GROUPS = ("posterior", "sample_stats", "states", "noise")
 def write(path: str | os.PathLike, parts: dict[str, Any]) -> None:
     """Store the parts of a Fit, by the names of its fields."""
     attrs = {
-        "stdm_format_version": FORMAT_VERSION if parts["model"].is_climate else 1,
+        "stdm_format_version": FORMAT_VERSION,
         "stdm_version": __version__,
         "model": json.dumps(parts["model"].describe()),
         "priors": json.dumps(asdict(parts["priors"])),
         "settings": json.dumps(parts["settings"]),
     }
     groups = {name: parts[name] for name in _GROUPS}
+    groups["posterior"] = groups["posterior"].drop_vars(basis_coordinates(parts["model"]))
     groups["observed_data"] = parts["observed"].to_dataset(name="y")
     if parts["covariates"]:
         # In one array, because netCDF does not allow every name that a covariate may have.
@@ -36,10 +38,35 @@ def write(path: str | os.PathLike, parts: dict[str, Any]) -> None:
         described = {name: index.attrs for name, index in parts["covariates"].items()}
         attrs["covariates"] = json.dumps(described)
     tree = xr.DataTree.from_dict(
-        {"/": xr.Dataset(attrs=attrs)} | {name: g.drop_encoding() for name, g in groups.items()}
+        {"/": xr.Dataset(attrs=attrs)} | {name: _storable(g) for name, g in groups.items()}
     )
     with replacing(Path(path).expanduser().resolve()) as scratch:
         tree.to_netcdf(scratch, engine="netcdf4")
+
+
+def _storable(group: xr.Dataset) -> xr.Dataset:
+    """netCDF holds only text and numbers as attributes. Others, such as None, become text."""
+    group = group.drop_encoding().copy()
+    parts: list[Any] = [group, *group.variables.values()]
+    for part in parts:
+        kept = {str(name): value for name, value in part.attrs.items() if name != "bounds"}
+        part.attrs = {
+            name: value if _is_plain(value) else str(value) for name, value in kept.items()
+        }
+    return group
+
+
+def _is_plain(value: Any) -> bool:
+    is_array = isinstance(value, np.ndarray | np.generic)
+    if is_array and not isinstance(value, str):
+        return value.ndim < 2 and value.dtype.kind in "iuf"
+    return isinstance(value, str | int | float) and not isinstance(value, bool)
+
+
+def basis_coordinates(model: Model) -> dict[str, tuple[str, np.ndarray]]:
+    lon, lat = model.centres.T
+    places = {"basis_lon": lon, "basis_lat": lat, "basis_layer": model.layer_of}
+    return {name: ("basis", values) for name, values in places.items()}
 
 
 def read(path: str | os.PathLike) -> dict[str, Any]:
@@ -63,12 +90,16 @@ def read(path: str | os.PathLike) -> dict[str, Any]:
 
 
 def _parts(tree: xr.DataTree) -> dict[str, Any]:
+    model = Model.from_description(json.loads(tree.attrs["model"]))
+    groups = {name: tree[name].to_dataset() for name in _GROUPS}
+    if tree.attrs["stdm_format_version"] >= 3:
+        groups["posterior"] = groups["posterior"].assign_coords(basis_coordinates(model))
     return {
-        "model": Model.from_description(json.loads(tree.attrs["model"])),
+        "model": model,
         "priors": Priors(**json.loads(tree.attrs["priors"])),
         "settings": json.loads(tree.attrs["settings"]),
         "observed": tree["observed_data"].to_dataset()["y"].rename(None),
-        **{name: tree[name].to_dataset() for name in _GROUPS},
+        **groups,
         "covariates": _covariates(tree) if "covariates" in tree.attrs else xr.Dataset(),
     }
 

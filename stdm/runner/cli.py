@@ -1,6 +1,7 @@
 """The `stdm` command."""
 
 import argparse
+import os
 import re
 import shlex
 import sys
@@ -61,7 +62,7 @@ def parser() -> argparse.ArgumentParser:
         metavar=("NAME", "VALUE"),
         help="set a notebook parameter, such as -p kappa 1.5; may be repeated",
     )
-    run.add_argument("--out", type=Path, metavar="DIR", help="default: reports/<data>-<profile>")
+    run.add_argument("--out", type=_path, metavar="DIR", help="default: reports/<data>-<profile>")
     run.add_argument(
         "--jobs", type=int, metavar="N", help="chains run at once (default: all cores)"
     )
@@ -74,12 +75,17 @@ def parser() -> argparse.ArgumentParser:
     )
     copy = commands.add_parser("notebooks", help="copy the notebooks to a folder, for editing")
     copy.set_defaults(command=_copy)
-    copy.add_argument("folder", type=Path)
+    copy.add_argument("folder", type=_path)
     lab = commands.add_parser("lab", help="open a folder of notebooks in JupyterLab")
     lab.set_defaults(command=lambda arguments: open_lab(arguments.folder, arguments.options))
-    lab.add_argument("folder", type=Path)
+    lab.add_argument("folder", type=_path)
     lab.add_argument("options", nargs=argparse.REMAINDER, help="passed on to JupyterLab")
     return top
+
+
+def _path(text: str) -> Path:
+    """The shell leaves a ~ alone in --out=~/reports, and make does in OUT=~/reports."""
+    return Path(os.path.expanduser(text))
 
 
 def _copy(arguments: argparse.Namespace) -> int:
@@ -126,6 +132,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, NotebookError) as error:
         print(error, file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
+    except OSError as error:  # such as a full disk
+        print(f"Stopped by the system: {error}. Mend that, and run it again.", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         print("Stopped. Run the same command to carry on.", file=sys.stderr)
         return 130

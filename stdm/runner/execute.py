@@ -19,10 +19,13 @@ from nbclient.exceptions import DeadKernelError
 from nbformat import NotebookNode
 
 from stdm.errors import InputError
+from stdm.files import write_text
 from stdm.runner import parameters, report
+from stdm.runner.folder import claimed, notebook_files, report_files, require_own
 from stdm.runner.records import NAME_VARIABLE, Record, discard
 
 _KERNEL = "stdm-run"
+_USUAL_KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
 
 
 class NotebookError(RuntimeError):
@@ -53,17 +56,15 @@ class Run:
         parameters.check(given, {k: v for own in self._defaults.values() for k, v in own.items()})
 
     def execute(self, out: Path) -> None:
-        try:
-            (out / "notebooks").mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(
-                f"Cannot write to {out} ({error.strerror}). Choose another --out."
-            ) from error
-        try:
-            for name in self._notebooks:
-                self._execute_one(name, out)
-        finally:
-            report.write_report(out)
+        out = out.expanduser()
+        with claimed(out):
+            require_own(report_files(out))
+            require_own(path for name in self._notebooks for path in notebook_files(out, name))
+            try:
+                for name in self._notebooks:
+                    self._execute_one(name, out)
+            finally:
+                report.write_report(out)
 
     def _execute_one(self, name: str, out: Path) -> None:
         supplied = self.settings | self.given | {"out": str(out), "progress": False}
@@ -85,14 +86,13 @@ class Run:
 def execute(notebook: NotebookNode, values: dict[str, Any], target: Path) -> NotebookNode:
     """Run in a fresh kernel of this Python, whatever kernels are registered, and save it."""
     logging.getLogger("papermill").setLevel(logging.ERROR)
-    usual = {"name": "python3", "display_name": "Python 3", "language": "python"}
-    notebook.metadata.kernelspec = usual
+    notebook.metadata.kernelspec = dict(_USUAL_KERNEL)
     notebook.metadata.pop("jupytext", None)
     try:
-        with _own_kernel(target.stem):
+        with _own_kernel(target.stem), _saved_as(target) as scratch:
             return papermill.execute_notebook(
                 notebook,
-                str(target),
+                str(scratch).replace("{", "{{").replace("}", "}}"),  # a format string to papermill
                 values,
                 kernel_name=_KERNEL,
                 progress_bar=sys.stderr.isatty() and {"desc": target.stem, "leave": False},
@@ -113,11 +113,20 @@ def execute(notebook: NotebookNode, values: dict[str, Any], target: Path) -> Not
             f"{target.stem} failed in cell [{last}]: its process died, perhaps for want of memory. "
             "Finished fits are kept."
         ) from error
-    finally:
-        if target.exists():  # so that JupyterLab can open it without the temporary kernel
-            saved = nbformat.read(target, 4)
-            saved.metadata.kernelspec = usual
-            nbformat.write(saved, target)
+
+
+@contextmanager
+def _saved_as(target: Path) -> Iterator[Path]:
+    """papermill writes in place, which a full disk would spoil. So it gets a scratch file."""
+    with tempfile.TemporaryDirectory() as folder:
+        scratch = Path(folder, "executed.ipynb")
+        try:
+            yield scratch
+        finally:
+            if scratch.exists() and (text := scratch.read_text("utf-8")).rstrip().endswith("\n}"):
+                saved = nbformat.reads(text, 4)
+                saved.metadata.kernelspec = dict(_USUAL_KERNEL)  # ours is gone by now
+                write_text(target, nbformat.writes(saved))
 
 
 @contextmanager

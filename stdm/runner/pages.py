@@ -27,7 +27,10 @@ def _markdown() -> mistune.Markdown:
 
 def _mathml(tex: str, display: str) -> str:
     # A prime is drawn raised already. As a superscript too, it would be too small to see.
-    markup = convert(tex.replace("'", r"\text{′}"), display=display)
+    try:
+        markup = convert(tex.replace("'", r"\text{′}"), display=display)
+    except Exception:  # the converter has no one kind of error for broken TeX
+        return f"<code>{html.escape(tex)}</code>"
     markup = markup.replace("<mi>&#x0007E;</mi>", "<mo>∼</mo>").replace("<mi>~</mi>", "<mo>∼</mo>")
     # Browsers ignore the namespace, and its address looks like a link to the network.
     return markup.replace(' xmlns="http://www.w3.org/1998/Math/MathML"', "")

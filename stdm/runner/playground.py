@@ -158,6 +158,7 @@ class Playground:
 
     def _fit(self, choices: dict[str, Any], progress: Any) -> Fit:
         model = Model.paper(choices["level"], choices["kappa"], choices["transition"])
+        model = model.for_region(self._y)
         priors = Priors(**{name: choices[name] for name in _SLIDERS if name != "kappa"})
         y = self._y.sel(time=slice(*self._periods[choices["period"]]))
         return fit(

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from stdm.files import write_text
+from stdm.runner.folder import is_own, notebook_files, require_own
 
 # Tells a renamed copy of a notebook its new name.
 NAME_VARIABLE = "STDM_NOTEBOOK"
@@ -36,12 +37,14 @@ class Record:
 
 
 def finished_records(out: Path) -> list[Record]:
-    records = [Record.read(out, path.stem) for path in sorted(out.glob("records/*.json"))]
+    paths = filter(is_own, sorted(out.glob("records/*.json")))
+    records = [Record.read(out, path.stem) for path in paths]
     return [record for record in records if record.seconds is not None]
 
 
 def discard(out: Path, notebook: str) -> None:
     """Remove a notebook's earlier page, figures and tables, so that none outlives its run."""
+    require_own(notebook_files(out, notebook)[:2])
     record = Record.read(out, notebook)
     for item in record.figures + record.tables:
         (out / item["file"]).unlink(missing_ok=True)

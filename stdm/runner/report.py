@@ -12,8 +12,9 @@ import jinja2
 from markupsafe import Markup
 from nbformat import NotebookNode
 
-from stdm.files import write_text
+from stdm.files import replacing, write_text
 from stdm.runner import pages
+from stdm.runner.folder import report_files, require_own
 from stdm.runner.profiles import PROFILES
 from stdm.runner.records import Record, finished_records
 from stdm.version import __version__
@@ -43,6 +44,7 @@ def write_notebook_page(out: Path, record: Record, notebook: NotebookNode) -> No
 
 
 def write_report(out: Path) -> None:
+    require_own(report_files(out))
     records = finished_records(out)
     if not records:
         (out / "index.html").unlink(missing_ok=True)
@@ -60,15 +62,25 @@ def write_report(out: Path) -> None:
     }
     write_text(out / "index.html", render("index.html", **values))
 
-    summary = out / "summary"
-    for folder in ("figures", "tables"):
-        shutil.rmtree(summary / folder, ignore_errors=True)
-    for record in records:
-        for item in record.figures + record.tables:
-            if item["key"]:
-                (summary / item["file"]).parent.mkdir(parents=True, exist_ok=True)
-                shutil.copyfile(out / item["file"], summary / item["file"])
-    write_text(summary / "README.md", render("summary.md", **values))
+    _write_summary(out, records, render("summary.md", **values))
+
+
+def _write_summary(out: Path, records: list[Record], text: str) -> None:
+    """Its figures and tables are those that its README links to. Any others are the user's."""
+    summary, earlier = out / "summary", []
+    if (readme := summary / "README.md").exists():
+        earlier = re.findall(
+            r"\]\(((?:figures|tables)/\w+/\w+\.\w+)\)", readme.read_text("utf-8").replace("\\", "")
+        )
+    items = [item for record in records for item in record.figures + record.tables]
+    files = [item["file"] for item in items if item["key"] and (out / item["file"]).exists()]
+    require_own(summary / file for file in files if file not in earlier)
+    for file in earlier:
+        (summary / file).unlink(missing_ok=True)
+    write_text(readme, text)
+    for file in files:
+        with replacing(summary / file) as scratch:
+            shutil.copyfile(out / file, scratch)
 
 
 def _distinct(records: list[Record], attribute: str) -> str:

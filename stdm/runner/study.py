@@ -3,7 +3,6 @@
 import base64
 import html
 import os
-import re
 import time
 import warnings
 from collections.abc import Iterator, Mapping
@@ -20,22 +19,24 @@ from matplotlib.figure import Figure
 from stdm import plots
 from stdm.analysis.filling import FILL_CHAINS
 from stdm.data.covariates import covering
-from stdm.data.grids import regrid
-from stdm.data.layout import provenance, require_field
+from stdm.data.grids import coarsen, regrid
+from stdm.data.layout import provenance, require_consecutive, require_field
 from stdm.data.months import month_label, month_numbers, span_label
 from stdm.data.readers.indices import open_indices
 from stdm.data.readers.sources import open_fields
 from stdm.data.seasons import anomalies
 from stdm.data.synthetic import synthetic_fields
 from stdm.errors import one_of, whole_number
-from stdm.files import replacing, write_text
+from stdm.files import replacing
 from stdm.fitting.api import fits_as_completed
 from stdm.model import Model, Priors
 from stdm.plots.style import as_png
 from stdm.posterior import diagnostics
 from stdm.posterior.result import Fit
+from stdm.runner.folder import require_own
 from stdm.runner.profiles import PROFILES
 from stdm.runner.records import NAME_VARIABLE, Record, discard
+from stdm.runner.shown import formatted, show, spreadsheet_text
 from stdm.runner.store import file_name, fit_key, stored_fit
 
 SIMULATED = "Synthetic data, simulated in this notebook"
@@ -69,7 +70,7 @@ class Study:
         self._options = {"chains": 2, "engine": "auto", **lengths, **chosen}
         self._options["seed"] = whole_number("seed", seed, 0)
         self._execution: dict[str, Any] = {"jobs": jobs, "client": scheduler, "progress": progress}
-        self.out = None if out is None else Path(out)
+        self.out = None if out is None else Path(out).expanduser()
         notebook = os.environ.get(NAME_VARIABLE, notebook)
         self.record = Record(notebook, profile)
         if self.out:
@@ -92,6 +93,7 @@ class Study:
             fields = open_fields(
                 source, variables, pressure, member=member, progress=self._execution["progress"]
             )
+        require_consecutive(fields)
         sources = data if isinstance(data, list | tuple) else [data]
         names = [Path(s).name if isinstance(s, str | os.PathLike) else "Dataset" for s in sources]
         origin = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
@@ -120,8 +122,18 @@ class Study:
         print(f"Covariates: {', '.join(map(str, found))}.")
         return found
 
+    def coarsen(self, fields: xr.Dataset, n_lat: int, n_lon: int) -> xr.Dataset:
+        """`stdm.coarsen`, with its notes."""
+        with self.noting_warnings():
+            return coarsen(fields, n_lat, n_lon)
+
+    def anomalies(self, fields: xr.Dataset, base_period: Any) -> xr.Dataset:
+        """`stdm.anomalies`, noting for the report what was masked."""
+        with self.noting_warnings():
+            return anomalies(fields, base_period)
+
     def prepare(self, fields: xr.Dataset, n_lat: int, n_lon: int, base_period: Any) -> xr.Dataset:
-        """`stdm.regrid`, then `stdm.anomalies`, noting for the report what was masked."""
+        """Anomalies on a global grid, even for a region. Users' copies of notebooks call it."""
         with self.noting_warnings():
             return anomalies(regrid(fields, n_lat, n_lon), base_period)
 
@@ -193,14 +205,11 @@ class Study:
             plots.mark_synthetic(figure)
         picture = as_png(figure)
         file = f"figures/{self._file_stem(name)}.png"
-        if self.out:
-            with replacing(self.out / file) as scratch:
-                scratch.write_bytes(picture)
-        self._keep(self.record.figures, "file", {"file": file, "caption": caption, "key": key})
+        self._store(self.record.figures, {"file": file, "caption": caption, "key": key}, picture)
         encoded = base64.b64encode(picture).decode()
         bundle = {"image/png": encoded, "text/plain": f"Figure: {name}"}
         display(bundle, raw=True, metadata={"image/png": {"alt": caption}})
-        _show(caption, f"<p><em>{html.escape(caption)}</em></p>")
+        show(caption, f"<p><em>{html.escape(caption)}</em></p>")
 
     def table(
         self,
@@ -216,22 +225,20 @@ class Study:
             caption += " Synthetic data."
         flat = table.reset_index()
         file = f"tables/{self._file_stem(name)}.csv"
-        if self.out:
-            safe = flat.map(spreadsheet_text).rename(columns=spreadsheet_text)
-            write_text(self.out / file, safe.to_csv(index=False, lineterminator="\n"))
-        text = flat.astype(object).map(lambda value: _formatted(value, digits))
+        safe = flat.map(spreadsheet_text).rename(columns=spreadsheet_text)
+        content = safe.to_csv(index=False, lineterminator="\n").encode()
+        text = flat.astype(object).map(lambda value: formatted(value, digits))
         cells = {"columns": list(map(str, text.columns)), "rows": text.values.tolist()}
-        self._keep(
-            self.record.tables, "file", {"file": file, "caption": caption, "key": key, **cells}
-        )
+        item = {"file": file, "caption": caption, "key": key, **cells}
+        self._store(self.record.tables, item, content)
         page = f"<p><em>{html.escape(caption)}</em></p>{text.to_html(index=False, border=0)}"
-        _show(f"{caption}\n{text.to_string(index=False)}", page)
+        show(f"{caption}\n{text.to_string(index=False)}", page)
 
     def finding(self, text: str) -> None:
         """State a result of this run, here and at the top of the report."""
         self.record.findings.append(text)
         self._save()
-        _show(f"Finding: {text}", f"<p><strong>Finding.</strong> {html.escape(text)}</p>")
+        show(f"Finding: {text}", f"<p><strong>Finding.</strong> {html.escape(text)}</p>")
 
     def _describe_fit(self, name: str, result: Fit, seconds: float | None) -> None:
         about = {"name": name, "seconds": seconds, "basis": result.model.size}
@@ -255,6 +262,15 @@ class Study:
     def _file_stem(self, name: str) -> str:
         return f"{file_name(self.record.notebook)}/{file_name(name)}"
 
+    def _store(self, items: list[dict[str, Any]], item: dict[str, Any], content: bytes) -> None:
+        """The record comes first, because it is what marks the file as stdm's own."""
+        if self.out and all(earlier["file"] != item["file"] for earlier in items):
+            require_own([self.out / item["file"]])
+        self._keep(items, "file", item)
+        if self.out:
+            with replacing(self.out / item["file"]) as scratch:
+                scratch.write_bytes(content)
+
     def _keep(self, items: list[dict[str, Any]], identity: str, item: dict[str, Any]) -> None:
         """A cell that is run again replaces what it made before."""
         items[:] = [*(earlier for earlier in items if earlier[identity] != item[identity]), item]
@@ -267,20 +283,3 @@ class Study:
 
 def _is_stand_in(data: Any) -> bool:
     return isinstance(data, str) and data == "synthetic"
-
-
-def spreadsheet_text(value: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    return f"'{value}" if isinstance(value, str) and re.match(r"\s*[=+\-@]", value) else value
-
-
-def _formatted(value: Any, digits: int) -> str:
-    if pd.isna(value):
-        return "–"
-    return f"{value:z.{digits}f}" if isinstance(value, float) else str(value)
-
-
-def _show(text: str, page: str) -> None:
-    # nbval compares the plain text. The classes keep MathJax away from a `$` in a field's name.
-    page = f'<div class="tex2jax_ignore mathjax_ignore">{page}</div>'
-    display({"text/plain": text, "text/html": page}, raw=True)

@@ -7,6 +7,7 @@ from typing import Any
 from stdm.errors import InputError
 from stdm.files import write_text
 from stdm.runner.execute import Run
+from stdm.runner.folder import claimed, require_own
 from stdm.runner.records import finished_records
 from stdm.runner.report import render
 from stdm.runner.store import file_name
@@ -23,10 +24,16 @@ def sweep(run: Run, name: str, values: Sequence[Any], out: Path) -> None:
         f"{name}-{place + 1}-{file_name(str(value).replace('.', '_'))}"
         for place, value in enumerate(values)
     ]
-    for value, own, folder in zip(values, runs, folders, strict=True):
-        print(f"{name} = {value}", flush=True)
-        own.execute(out / folder)
+    out = out.expanduser()
+    with claimed(out):
+        require_own([out / "index.html"])
+        for value, own, folder in zip(values, runs, folders, strict=True):
+            print(f"{name} = {value}", flush=True)
+            own.execute(out / folder)
+        write_text(out / "index.html", _comparison(run, name, values, folders, out))
 
+
+def _comparison(run: Run, name: str, values: Sequence[Any], folders: list[str], out: Path) -> str:
     sections: dict[str, dict[str, Any]] = {}
     everything = []
     for value, folder in zip(values, folders, strict=True):
@@ -48,7 +55,7 @@ def sweep(run: Run, name: str, values: Sequence[Any], out: Path) -> None:
                 }
                 joint = section["tables"].setdefault((table["file"], *table["columns"]), joint)
                 joint["rows"] += [[value, *row] for row in table["rows"]]
-    page = render(
+    return render(
         "sweep.html",
         name=name,
         runs=list(zip(values, folders, strict=True)),
@@ -59,4 +66,3 @@ def sweep(run: Run, name: str, values: Sequence[Any], out: Path) -> None:
         ),
         synthetic=any(record.synthetic for record in everything),
     )
-    write_text(out / "index.html", page)

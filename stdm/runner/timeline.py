@@ -65,6 +65,7 @@ class Timeline:
 
     def window(self, first: int, last: int, chosen: Any = None) -> tuple[str, str]:
         """From `first` to `last` months after the event, or else `chosen`, cut to the data."""
-        period = month_label(self.event + first), month_label(self.event + last)
+        # Clipped, because a model's calendar may start at year 1.
+        period = [month_label(int(np.clip(self.event + n, 0, 119_999))) for n in (first, last)]
         inside = self.months[in_period("The window", chosen or period, self.months)]
         return month_label(inside[0]), month_label(inside[-1])

@@ -7,12 +7,29 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable)
 
 SOURCE_DIGEST = hashlib.sha256(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 ).hexdigest()[:12]
+
+
+class ForgivingCache(FunctionCache):
+    """Compiled code is only ever a convenience. Whatever is wrong with its files, compile again."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:
+            with suppress(OSError):
+                self.flush()  # or a damaged index would stop the new code being saved
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(sig, data)
 
 
 def jit(function: Function) -> Function:
@@ -24,5 +41,5 @@ def jit(function: Function) -> Function:
     compiler = numba.njit(nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
     compiled: Any = compiler(function)
     with suppress(RuntimeError):  # where no folder is writable, each process compiles for itself
-        compiled.enable_caching()
+        compiled._cache = ForgivingCache(function)
     return compiled

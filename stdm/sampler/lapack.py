@@ -4,6 +4,7 @@ numba offers no triangular or banded solves, and copies a slice before multiplyi
 reads a C-ordered array as its transpose, so a factor L sits in the array's upper triangle.
 """
 
+import sys
 from collections.abc import Callable
 
 import numpy as np
@@ -33,11 +34,13 @@ _dpbtrf = _routine("lapack", "dpbtrf", 6)
 
 _LOWER, _LEFT, _RIGHT, _PLAIN, _TRANSPOSED = (np.array([ord(c)], np.uint8) for c in "LLRNT")
 _PANEL = 64
+# BLAS is built for integers of 32 or 64 bits. Where the low bytes come first, 64 suit both.
+INTEGER = np.int64 if sys.byteorder == "little" else np.int32
 
 
 @jit
 def _integer(value: int) -> np.ndarray:
-    return np.full(1, value, np.int32)
+    return np.full(1, value, INTEGER)
 
 
 @jit

@@ -2,17 +2,21 @@
 
 import warnings
 import zlib
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from stdm.data.codes import undeclared_codes
 from stdm.data.layout import DIMS, provenance
 from stdm.data.months import first_days, month_label
-from stdm.data.readers.cells import fill_codes
-from stdm.data.readers.cf import Selection, select, time_steps
 from stdm.data.readers.inputs import Contents, Input
+from stdm.data.readers.levels import Selection, select
+from stdm.data.readers.times import time_steps
+from stdm.data.readers.variables import invalid, precision
 from stdm.errors import InputError, listed
 
 MAX_VALUES = 500_000_000
@@ -23,6 +27,9 @@ SUB_MONTHLY_STEPS = 3
 # An average needs this share of the steps that its month should have.
 MIN_SHARE_OF_STEPS = 0.5
 _READ_AT_ONCE = 5_000_000
+_HUGE = "beyond 1e15 were taken for fill values"
+_INVALID = "outside the valid range, or never written, are treated as missing"
+_CODED = "of {:g}, far from all others, were taken for an undeclared fill value"
 
 
 @dataclass(frozen=True)
@@ -34,7 +41,7 @@ class Piece:
     months: np.ndarray
     days: np.ndarray
     grid: xr.Dataset
-    attrs: dict[str, object]
+    attrs: dict[str, Any]
     dtype: np.dtype
 
     @classmethod
@@ -45,12 +52,14 @@ class Piece:
         if field.dtype.kind not in "fiu":
             raise InputError(f"{selection.variable!r} in {item.label} does not hold numbers.")
         attrs = {name: field.attrs[name] for name in ("long_name", "units") if name in field.attrs}
+        if step := precision(dataset[selection.variable]):
+            attrs["precision"] = step
         grid = xr.Dataset(coords={axis: dataset[axis].variable for axis in ("lat", "lon")})
         steps = time_steps(dataset, item.label)
         dtype = np.result_type(field.dtype, np.float32)
         return cls(item, selection, *steps, grid, attrs | provenance(dataset), dtype)
 
-    def maps(self, wanted: np.ndarray) -> Iterator[tuple[int, float, np.ndarray]]:
+    def maps(self, wanted: np.ndarray, mask: "Mask") -> Iterator[tuple[int, float, np.ndarray]]:
         """Month, day and values of each step in the `wanted` months, a few at a time."""
         steps = np.flatnonzero(np.isin(self.months, wanted))
         at_once = max(1, _READ_AT_ONCE // (self.grid.lat.size * self.grid.lon.size))
@@ -66,12 +75,36 @@ class Piece:
                     raise InputError(
                         f"{self.item.label} is damaged ({error}). Copy it again."
                     ) from error
-                if (
-                    "expver" in block.dims
-                ):  # ERA5's final and preliminary streams complete each other
-                    block = block.mean("expver")
-                values = block.transpose(*DIMS).values.astype(self.dtype)
+                block = block.transpose(..., *DIMS)
+                values = block.values.astype(self.dtype)
+                mask.apply(values, contents.dataset[self.selection.variable])
+                if "expver" in block.dims:  # ERA5's final and early streams complete each other
+                    values = block.copy(data=values).mean("expver").values
                 yield from zip(self.months[some], self.days[some], values, strict=True)
+
+
+class Mask:
+    """Sets the values that are not data to NaN, and keeps count. A code, once seen, stays one."""
+
+    def __init__(self) -> None:
+        self.codes: set[float] = set()
+        self._counts: Counter[str] = Counter()
+
+    def apply(self, values: np.ndarray, variable: xr.DataArray | None = None) -> None:
+        self._remove(values, np.isfinite(values) & (np.abs(values) > FILL_MAGNITUDE), _HUGE)
+        if variable is not None:
+            self._remove(values, invalid(values, variable), _INVALID)
+        self.codes.update(undeclared_codes(values))
+        for code in sorted(self.codes):
+            self._remove(values, values == code, _CODED.format(code))
+
+    def _remove(self, values: np.ndarray, chosen: np.ndarray, reason: str) -> None:
+        self._counts[reason] += int(chosen.sum())
+        values[chosen] = np.nan
+
+    @property
+    def notes(self) -> list[str]:
+        return [f"{count} values {reason}" for reason, count in self._counts.items() if count]
 
 
 def assemble(
@@ -85,14 +118,15 @@ def assemble(
         np.concatenate([np.column_stack([p.months, p.days]) for p in pieces]), axis=0
     )
     steps_by_month = np.unique(stamps[:, 0], return_counts=True)[1]
-    sub_monthly = steps_by_month.max() >= SUB_MONTHLY_STEPS
+    by_hour = _is_by_hour(pieces, stamps)
+    sub_monthly = by_hour or steps_by_month.max() >= SUB_MONTHLY_STEPS
 
     values = np.full(shape, 0.0 if sub_monthly else np.nan, float if sub_monthly else first.dtype)
     counts = np.zeros(shape if sub_monthly else 0, np.uint16)
     read: dict[tuple[int, float], tuple[str, int]] = {}
-    undeclared = 0
+    mask = Mask()
     for piece in pieces:
-        for month, day, step in piece.maps(months):
+        for month, day, step in piece.maps(months, mask):
             where, index = (
                 f"{name!r} in {piece.item.label}, {month_label(month)}",
                 month - months[0],
@@ -101,13 +135,8 @@ def assemble(
                 raise InputError(
                     f"{where}, holds infinite values. Set them to NaN if they are missing."
                 )
-            undeclared += int((filled := np.abs(step) > FILL_MAGNITUDE).sum())
-            step[filled] = np.nan
-            if (coded := fill_codes(step)).any():
-                raise InputError(
-                    f"{where}, holds {step[coded][0]:g}, which looks like an undeclared fill "
-                    "value. Set it to NaN, or declare it as the _FillValue."
-                )
+            if np.isnan(step).all():  # an empty step conflicts with nothing
+                continue
             key, checksum = (month, day * sub_monthly), zlib.crc32(np.nan_to_num(step).tobytes())
             if key in read:
                 if checksum != read[key][1] and (
@@ -125,23 +154,43 @@ def assemble(
             read[key] = piece.item.label, checksum
         after_piece()
 
-    notes = [f"{undeclared} values beyond 1e15 were taken for fill values"] * bool(undeclared)
+    if not sub_monthly and len(pieces) > 1:  # a code may have stood out only in a later file
+        mask.apply(values)
+    notes = mask.notes
     if sub_monthly:
-        needed = MIN_SHARE_OF_STEPS * _expected_steps(pieces, stamps, months)[:, None, None]
+        expected = (
+            np.full(len(months), counts.max())
+            if by_hour
+            else _expected_steps(pieces, stamps, months)
+        )
+        needed = MIN_SHARE_OF_STEPS * expected[:, None, None].clip(min=1)
         stubs = int(((counts.max(axis=(1, 2)) > 0) & (counts < needed).all(axis=(1, 2))).sum())
         values /= np.where(counts >= needed, counts, np.nan)
         notes.append("time steps were averaged to months")
         notes += [f"{stubs} months with under half their steps are treated as missing"] * bool(
             stubs
         )
-    if absent := sorted(set(months) - {month for month, _ in read}):
+    if absent := sorted(set(months) - set(stamps[:, 0])):
         examples = ", ".join(map(month_label, absent[:5])) + ", ..." * (len(absent) > 5)
         notes.append(f"{len(absent)} absent months are treated as missing ({examples})")
     if notes:
         warnings.warn(f"In {name!r}, {'; '.join(notes)}.", stacklevel=4)
+    attrs = dict(first.attrs)
+    if steps := [piece.attrs["precision"] for piece in pieces if "precision" in piece.attrs]:
+        attrs["precision"] = max(steps) / (np.sqrt(counts.max().clip(min=1)) if sub_monthly else 1)
     return xr.DataArray(
-        values, {"time": first_days(months), **first.grid.coords}, DIMS, attrs=first.attrs
+        values, {"time": first_days(months), **first.grid.coords}, DIMS, attrs=attrs
     )
+
+
+def _is_by_hour(pieces: list[Piece], stamps: np.ndarray) -> bool:
+    """Monthly means for each hour of the day, which are all stamped on one day."""
+    n_months = len(set(stamps[:, 0]))
+    on_one_day = len(np.unique(np.floor(stamps), axis=0)) == n_months
+    repeats = any(
+        len(set(piece.months)) < len(set(piece.months + piece.days / 40)) for piece in pieces
+    )
+    return on_one_day and (repeats or len(stamps) >= SUB_MONTHLY_STEPS * n_months)
 
 
 def _expected_steps(pieces: list[Piece], stamps: np.ndarray, months: np.ndarray) -> np.ndarray:

@@ -33,9 +33,12 @@ def decoded(path: Path) -> str:
             f"{path.name} is over the limit of {MAX_BYTES // 10**6} MB for CSV. Use netCDF."
         )
     content = path.read_bytes()
-    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"GRIB")):
+    if (
+        content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"GRIB"))
+        or content[257:262] == b"ustar"
+    ):
         raise InputError(
-            f"{path.name} is a workbook, an archive or GRIB. Save it as CSV or netCDF."
+            f"{path.name} is a workbook, an archive or GRIB. Unpack it, or save it as CSV."
         )
     marks = {
         codecs.BOM_UTF32_LE: "utf-32",

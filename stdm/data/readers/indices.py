@@ -13,11 +13,14 @@ import xarray as xr
 from stdm.data.covariates import codes, require_no_code
 from stdm.data.layout import as_dataset, provenance
 from stdm.data.months import first_days, in_period, month_label, span_label
-from stdm.data.readers.cf import Selection, select, time_steps, with_axes
+from stdm.data.readers.cf import with_axes
 from stdm.data.readers.columns import decoded
 from stdm.data.readers.inputs import Input
+from stdm.data.readers.levels import Selection, select
 from stdm.data.readers.sources import Source, wanted_names
 from stdm.data.readers.tables import read_table
+from stdm.data.readers.times import time_steps
+from stdm.data.readers.variables import invalid
 from stdm.data.readers.years import is_year_table, read_year_table
 from stdm.data.synthetic import synthetic_indices
 from stdm.errors import InputError, finite_number, listed
@@ -131,6 +134,7 @@ def _at_levels(
         )
     for level in levels if variable.squeeze().ndim > 1 else levels[:1]:
         values = select(dataset, Selection(name, level, None))
+        values = values.where(~invalid(values.values.astype(float), variable))
         values = values.squeeze([dim for dim in values.dims if dim != "time"])
         suffix = f"{level:g}" if len(levels) > 1 and variable.squeeze().ndim > 1 else ""
         yield suffix, values.assign_attrs(provenance(dataset))

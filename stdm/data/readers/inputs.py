@@ -6,13 +6,17 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+import netCDF4
+import numpy as np
 import xarray as xr
 from scipy.io import netcdf_file
 
+from stdm.data.months import plain_times
 from stdm.data.readers import paper
 from stdm.data.readers.cf import on_standard_axes
 from stdm.data.readers.tables import read_table
-from stdm.errors import InputError
+from stdm.data.readers.variables import LIMITS, companions
+from stdm.errors import InputError, listed
 
 SUFFIXES = dict.fromkeys((".nc", ".nc4", ".cdf", ".netcdf"), "netcdf") | {
     ".csv": "table",
@@ -29,6 +33,7 @@ class Contents:
     variables: list[str]
     named: dict[str, tuple[str, float | None]]  # the paper's names for some of them
     defaults: list[str]  # what is read when nothing is asked for
+    companions: list[str]  # counts, errors and flags, which are not
 
 
 @dataclass
@@ -59,15 +64,22 @@ class Input:
                     and (level is None or "lev" in dataset[variable].coords)
                 }
             defaults = [name for name in named if name in paper.DEFAULT_FIELDS]
-            yield Contents(dataset, variables, named, defaults or list(named) or variables)
+            left_out = [] if named else companions(dataset, variables)
+            fields = [name for name in variables if name not in left_out]
+            yield Contents(dataset, variables, named, defaults or list(named) or fields, left_out)
 
     @contextmanager
     def opened(self) -> Iterator[xr.Dataset]:
         if isinstance(self.source, xr.Dataset):
-            yield xr.decode_cf(self.source, decode_times=False)  # in case it was opened raw
+            yield _decoded(self.source)
         elif self._signature.startswith((b"CDF", b"\x89HDF")) or self._is_named_netcdf:
             with self._netcdf(self.source) as dataset:
-                yield dataset
+                if any(own.ndim for own in dataset.values()):
+                    yield dataset
+                    return
+                with self._netcdf(self.source, self._group_with_data()) as group:
+                    shared = {n: c for n, c in dataset.coords.items() if n not in group.variables}
+                    yield group.assign_coords(shared).assign_attrs(dataset.attrs | group.attrs)
         else:
             yield self._table
 
@@ -102,7 +114,22 @@ class Input:
         table = read_table(self.source)
         return paper.in_study_period(table) if self.label in paper.FILES else table
 
-    def _netcdf(self, path: Path) -> xr.Dataset:
+    def _group_with_data(self) -> str | None:
+        assert isinstance(self.source, Path)
+        with netCDF4.Dataset(self.source.resolve()) as root:
+            groups, depths = [root], {}
+            for group in groups:
+                groups += group.groups.values()
+                depths[group.path] = max((v.ndim for v in group.variables.values()), default=0)
+        paths = [path for path, depth in depths.items() if depth == max(depths.values()) > 1]
+        if len(paths) > 1:
+            raise InputError(
+                f"{self.label} has data in the groups {listed(paths)}. Open one with "
+                "xarray.open_dataset(file, group=...), and pass the Dataset."
+            )
+        return paths[0] if paths else None
+
+    def _netcdf(self, path: Path, group: str | None = None) -> xr.Dataset:
         try:
             if self._signature.startswith((b"CDF\x01", b"CDF\x02")):
                 # The netCDF library would read the lost end of a classic file as zeros.
@@ -110,9 +137,11 @@ class Input:
                     netcdf_file(file, mmap=True).close()
             # An absolute path cannot be mistaken for an address on the network.
             dataset = xr.open_dataset(
-                path.resolve(), engine="netcdf4", decode_times=False, cache=False
+                path.resolve(), engine="netcdf4", group=group, decode_times=False, cache=False
             )
-            stored = (v.size * v.encoding["dtype"].itemsize for v in dataset.variables.values())
+            stored = (
+                v.size * np.dtype(v.encoding["dtype"]).itemsize for v in dataset.variables.values()
+            )
             if self._signature.startswith(b"CDF\x05") and sum(stored) > path.stat().st_size:
                 dataset.close()
                 raise ValueError("it is shorter than its header says")
@@ -122,3 +151,12 @@ class Input:
                 "kind. Download or copy it again."
             ) from error
         return dataset
+
+
+def _decoded(dataset: xr.Dataset) -> xr.Dataset:
+    """In case it was opened raw. After arithmetic, a valid range may be in other units."""
+    dataset = plain_times(dataset).copy()
+    for variable in dataset.values():
+        if "dtype" not in variable.encoding and variable.dtype.kind == "f":
+            variable.attrs = {k: value for k, value in variable.attrs.items() if k not in LIMITS}
+    return xr.decode_cf(dataset, decode_times=False)

@@ -3,8 +3,9 @@
 import glob
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,12 @@ from stdm.data.grids import average_onto, common_grid
 from stdm.data.layout import as_dataset, gridded, provenance
 from stdm.data.months import span_label
 from stdm.data.readers import paper
+from stdm.data.readers.archives import unpacked
 from stdm.data.readers.assembly import Piece, assemble
-from stdm.data.readers.cf import Selection
+from stdm.data.readers.cf import NoAxis
 from stdm.data.readers.inputs import SUFFIXES, Input
+from stdm.data.readers.levels import Selection
+from stdm.data.readers.variables import is_a_coordinate
 from stdm.data.synthetic import synthetic_fields
 from stdm.errors import InputError, finite_number, listed
 
@@ -46,35 +50,82 @@ def open_fields(
     wanted = wanted_names(variables)
     if pressure is not None:
         pressure = finite_number("pressure", pressure, above=0)
-    inputs = _expand(source, list(wanted.values()))
     # A bar appears only if reading turns out to be slow.
     bar_options = {"unit": "file", "disable": not progress, "delay": 1}
+    with TemporaryDirectory(prefix="stdm-") as scratch:
+        inputs = _expand(source, list(wanted.values()), Path(scratch))
+        pieces = _find_pieces(
+            tqdm(inputs, "Looking through files", **bar_options), wanted, pressure, member
+        )
+        if not wanted:
+            pieces = _without(pieces, _single_maps(pieces), "hold one map, not a record")
+        if not wanted and set(pieces) <= set(paper.DEFAULT_FIELDS):  # in any order of files
+            pieces = {name: pieces[name] for name in paper.DEFAULT_FIELDS if name in pieces}
+        months = _shared_months(pieces)
+        with tqdm(desc="Reading", total=sum(map(len, pieces.values())), **bar_options) as bar:
+            fields = {name: assemble(name, own, months, bar.update) for name, own in pieces.items()}
+    if not wanted:
+        in_files = [name for name, own in pieces.items() if isinstance(own[0].item.source, Path)]
+        fixed = [name for name in in_files if is_a_coordinate(fields[name].values)]
+        fields = _without(fields, fixed, "do not vary in both time and space")
+    result = gridded(xr.Dataset(_on_one_grid(fields)))
+    return result.assign_attrs(provenance(result))
 
+
+def _find_pieces(
+    inputs: Collection[Input], wanted: dict[str, str], pressure: float | None, member: Any
+) -> dict[str, list[Piece]]:
     pieces: dict[str, list[Piece]] = {name: [] for name in wanted}
     present: dict[str, None] = {}
-    for item in tqdm(inputs, "Looking through files", **bar_options):
-        with item.contents() as contents:
-            present |= dict.fromkeys([*contents.named, *contents.variables])
-            for name, asked in (wanted or {name: name for name in contents.defaults}).items():
-                stored_as, level = contents.named.get(asked, (asked, pressure))
-                if stored_as in contents.variables:
-                    piece = Piece.of(item, contents, Selection(stored_as, level, member))
-                    pieces.setdefault(name, []).append(piece)
+    left_out: dict[str, None] = {}
+    skipped: dict[str, NoAxis] = {}
+    for item in inputs:
+        try:
+            with item.contents() as contents:
+                present |= dict.fromkeys([*contents.named, *contents.variables])
+                left_out |= dict.fromkeys(contents.companions)
+                for name, asked in (wanted or {name: name for name in contents.defaults}).items():
+                    stored_as, level = contents.named.get(asked, (asked, pressure))
+                    if stored_as in contents.variables:
+                        piece = Piece.of(item, contents, Selection(stored_as, level, member))
+                        pieces.setdefault(name, []).append(piece)
+        except NoAxis as error:
+            skipped[item.label] = error
+    if skipped and not present:
+        raise InputError(str(next(iter(skipped.values()))))
+    if skipped:
+        warnings.warn(
+            f"Skipped {listed(skipped)}, which lack time, latitude or longitude.", stacklevel=3
+        )
     if missing := [wanted[name] for name, found in pieces.items() if not found]:
         raise InputError(
             f"There is no variable {listed(missing)}. The data have {listed(present)}."
         )
     if not pieces:
-        raise InputError(f"{inputs[0].label} has no variable over time, latitude and longitude.")
+        raise InputError("The data have no variable over time, latitude and longitude.")
+    if left_out and not wanted:
+        _note_left_out(left_out, "look like counts, errors or flags")
+    return pieces
 
-    if not wanted and set(pieces) <= set(paper.DEFAULT_FIELDS):  # whatever order the files were in
-        pieces = {name: pieces[name] for name in paper.DEFAULT_FIELDS if name in pieces}
 
-    months = _shared_months(pieces)
-    with tqdm(desc="Reading", total=sum(map(len, pieces.values())), **bar_options) as bar:
-        fields = {name: assemble(name, own, months, bar.update) for name, own in pieces.items()}
-    result = gridded(xr.Dataset(_on_one_grid(fields)))
-    return result.assign_attrs(provenance(result))
+def _single_maps(pieces: dict[str, list[Piece]]) -> list[str]:
+    """A land mask often has one date, which would cut every other field down to that month."""
+    return [name for name, own in pieces.items() if len({m for p in own for m in p.months}) == 1]
+
+
+def _without(found: dict[str, Any], names: list[str], reason: str) -> dict[str, Any]:
+    """Unless that would leave nothing."""
+    if not 0 < len(names) < len(found):
+        return found
+    _note_left_out(names, reason)
+    return {name: own for name, own in found.items() if name not in names}
+
+
+def _note_left_out(names: Collection[str], reason: str) -> None:
+    warnings.warn(
+        f"Left out, because they {reason}: {listed(names)}. To read one, name it in variables.",
+        stacklevel=4,
+    )
 
 
 def wanted_names(variables: Sequence[str] | Mapping[str, str] | None) -> dict[str, str]:
@@ -88,9 +139,9 @@ def wanted_names(variables: Sequence[str] | Mapping[str, str] | None) -> dict[st
     raise InputError(f"variables must be a list of names or a mapping, not {variables!r}.")
 
 
-def _expand(source: Source | Sequence[Source], asked: list[str]) -> list[Input]:
+def _expand(source: Source | Sequence[Source], asked: list[str], scratch: Path) -> list[Input]:
     if isinstance(source, list | tuple) and source:
-        return [item for part in source for item in _expand(part, asked)]
+        return [item for part in source for item in _expand(part, asked, scratch)]
     if isinstance(source, xr.Dataset | xr.DataArray):
         return [Input(as_dataset(source))]
     if not isinstance(source, str | os.PathLike) or source == "":
@@ -111,21 +162,31 @@ def _expand(source: Source | Sequence[Source], asked: list[str]) -> list[Input]:
             f"No netCDF or CSV file was found at {str(source)!r}. Give a file, a folder, a glob, "
             "'synthetic' or 'paper'."
         )
-    return [Input(file) for file in files]
+    contents = [_netcdf_first(unpacked(file, scratch, SUFFIXES)) for file in files]
+    return [Input(file) for own in contents for file in own]
 
 
 def _data_files(folder: Path, asked: list[str]) -> list[Path]:
-    """The files in a folder and below it. A CSV file beside netCDF files is taken for a note."""
+    """The files in a folder and below it."""
     files = [
         file
         for file in sorted(folder.rglob("*"))
-        if file.suffix.lower() in SUFFIXES
+        if (_kind(file) or file.suffix.lower() == ".zip")
         and not any(part.startswith((".", "~$")) for part in file.relative_to(folder).parts)
         and file.is_file()
     ]
     if any(file.name in paper.FILES for file in files):
         return paper.among(files, asked)
-    return [file for file in files if SUFFIXES[file.suffix.lower()] == "netcdf"] or files
+    return _netcdf_first(files)
+
+
+def _kind(file: Path) -> str | None:
+    return SUFFIXES.get(Path(file.name.lower().removesuffix(".gz")).suffix)
+
+
+def _netcdf_first(files: list[Path]) -> list[Path]:
+    """A CSV file beside netCDF files is taken for a note, and an archive for their source."""
+    return [file for file in files if _kind(file) == "netcdf"] or files
 
 
 def _shared_months(pieces: dict[str, list[Piece]]) -> np.ndarray:

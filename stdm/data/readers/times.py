@@ -1,0 +1,146 @@
+"""The month of each step on a time axis, however the file spells it."""
+
+import re
+import warnings
+
+import cftime
+import numpy as np
+import xarray as xr
+
+from stdm.data.months import month_numbers
+from stdm.errors import InputError
+
+_CALENDARS = {"360": "360_day", "365": "noleap", "366": "all_leap", "no": "noleap"}
+# A decimal year this far short of a month's start, in months, is that start, rounded.
+_ROUNDING = 0.1
+
+
+def time_steps(dataset: xr.Dataset, label: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each step's month, and its day of that month with the fraction."""
+    if dataset.time.size == 0:
+        raise InputError(f"{label} has no time steps.")
+    attrs = dataset.time.attrs
+    usual = next((name for name in ("time_bnds", "time_bounds") if name in dataset), None)
+    bounds = attrs.get("bounds", usual)
+    values = dataset.time.values
+    if bounds in dataset.variables:
+        values = _inside_bounds(values, dataset[bounds], label)
+    time = xr.DataArray(_dates(values, attrs, label), dims="time")
+    months, days = month_numbers(time), time.dt.day + time.dt.hour / 24 + time.dt.minute / 1440
+    if bounds and bounds not in dataset.variables and (days == 1).all():
+        warnings.warn(
+            f"{label} lacks its time bounds, {bounds!r}, so each stamp is taken to start its "
+            "month. If they end it, as CESM's do, every month is one late: keep the bounds.",
+            stacklevel=4,
+        )
+    return months, days.values
+
+
+def _inside_bounds(stamps: np.ndarray, bounds: xr.DataArray, label: str) -> np.ndarray:
+    """Some models stamp January's mean on 1 February. A stamp at an edge moves to the middle.
+
+    Bounds that do not hold their stamps were never filled in, or belong to other times.
+    """
+    numeric = [values.dtype.kind in "fiu" for values in (stamps, bounds)]
+    if bounds.shape in ((len(stamps), 2), (2, len(stamps))) and numeric[0] == numeric[1]:
+        start, end = np.sort(bounds.transpose(..., "time").values, axis=0)
+        if (end > start).all():
+            place = ((stamps - start) / (end - start)).astype(float)
+            if (np.abs(place - 0.5) < 0.6).all():
+                return np.where(np.abs(place - 0.5) < 0.25, stamps, start + (end - start) / 2)
+        if (start == stamps).all() and (end == stamps).all():
+            return stamps  # instants
+    warnings.warn(
+        f"The time bounds in {label} do not fit its times, so they are ignored.", stacklevel=5
+    )
+    return stamps
+
+
+def _dates(values: np.ndarray, attrs: dict, label: str) -> np.ndarray:
+    units = str(attrs.get("units", "")).strip()
+    try:
+        if values.dtype.kind in "SU" or isinstance(values[0], str | bytes):
+            return np.array([date_from_text(text) for text in values.tolist()])
+        if values.dtype.kind not in "fiu":
+            return values
+        if not np.isfinite(values).all():
+            raise ValueError("some are missing")
+        if " since " in units.lower():
+            return _since(values.astype(float), units, str(attrs.get("calendar", "standard")))
+        return _spelt_out(values.astype(float), units.lower())
+    except (ValueError, OverflowError, TypeError) as error:
+        raise InputError(
+            f"The times in {label} cannot be read as dates (units {units!r}: {error}). Give them "
+            "CF units such as 'days since 1980-01-01'."
+        ) from error
+
+
+def _since(values: np.ndarray, units: str, calendar: str) -> np.ndarray:
+    # cftime refuses months and years.
+    if origin := re.match(r"(month|year)s? since (\d+)-?(\d*)-?(\d*)", units.lower()):
+        start = 12 * int(origin[2]) + int(origin[3] or 1) - 1 + (int(origin[4] or 1) - 1) / 31
+        if origin[1] == "year":
+            return _from_months(np.floor(start + 12 * values + _ROUNDING))
+        return _from_months(np.floor(start + values + 1e-3))
+    # The file's own clock decides the month. In UTC, its first hour may lie in the month before.
+    units = re.sub(r"(:\d+(\.\d+)?) ?(UTC|GMT)?[+-]\d\d?(:?\d\d)?$", r"\1", units)
+    calendar = calendar.lower().strip()
+    calendar = _CALENDARS.get(re.split("[_ -]", calendar)[0], calendar)
+    with warnings.catch_warnings(action="ignore", category=cftime.CFWarning):
+        from_zero = bool(re.search(r"since 0+-", units))
+        return cftime.num2date(values, units, calendar, has_year_zero=from_zero or None)
+
+
+def _spelt_out(values: np.ndarray, units: str) -> np.ndarray:
+    """Numbers such as 19910615, 199106 and 1991.458, unless the units make them a count."""
+    if re.fullmatch(r"(second|minute|hour|day|month)s?", units):
+        raise ValueError("they count from no stated date")
+    if (values >= 100_001).all():
+        dates = [date_from_text(f"{int(value)}") for value in values]
+        return np.array(
+            [d.replace(hour=int(24 * (v % 1))) for d, v in zip(dates, values, strict=True)]
+        )
+    is_year = re.search("year|yr", units) or (values % 1).any()
+    if (
+        not is_year
+        or re.search(r"b\.?p|before|ago", units)
+        or values.min() < 1000
+        or values.max() > 3000
+    ):
+        raise ValueError("they are not dates, or decimal years")
+    is_monthly = len(values) < 2 or np.median(np.abs(np.diff(values))) > 0.07
+    return _from_months(np.floor(12 * values + _ROUNDING) if is_monthly else 12 * values)
+
+
+def _from_months(months: np.ndarray) -> np.ndarray:
+    return cftime.num2date(30 * months, "days since 0000-01-01", "360_day")
+
+
+def date_from_text(text: str | bytes) -> cftime.datetime:
+    """From 1991-06, 1991-06-15T12:00 or 19910615, in a calendar that has every day."""
+    text = text.decode() if isinstance(text, bytes) else text
+    pattern = r"\s*(\d{4})[-/]?(\d\d)(?:[-/]?(\d\d)(?:[T _]?(\d\d).*|\D.*)?)?\s*"
+    if not (parts := re.fullmatch(pattern, text)):
+        raise ValueError(f"{text!r} is not written as year, month and day")
+    year, month, day, hour = int(parts[1]), int(parts[2]), int(parts[3] or 1), int(parts[4] or 0)
+    if month == 2 and day == 30:  # of a 360-day calendar
+        day, hour = 29, 23
+    return cftime.DatetimeAllLeap(year, month, max(day, 1), hour)
+
+
+def covered_date(attrs: dict) -> cftime.datetime | None:
+    """The middle of the period that a file of one map says it covers, if a month or less."""
+    lower = {str(name).lower(): str(value) for name, value in attrs.items()}
+    for first, last in (
+        ("time_coverage_start", "time_coverage_end"),
+        ("rangebeginningdate", "rangeendingdate"),
+    ):
+        if first in lower:
+            try:
+                start, end = (
+                    date_from_text(lower.get(name, lower[first])) for name in (first, last)
+                )
+            except ValueError:
+                return None
+            return start + (end - start) / 2 if (end - start).days <= 35 else None
+    return None

@@ -1,0 +1,84 @@
+"""What a file says about a variable: whether it is a field, and which of its values are data."""
+
+import re
+
+import numpy as np
+import xarray as xr
+from netCDF4 import default_fillvals
+
+_NAMED = r"(^|_)(err|errors?|stderr|std|unc|uncertainty|count|cnt|nobs|stn|flags?|qc|mask)(_|$)"
+_DESCRIBED = (
+    r"^(number of|count of|variance)|standard (error|deviation)|\b(uncertainty|error|flags?)\b"
+    r"|number of observations"
+)
+LIMITS = ("valid_range", "valid_min", "valid_max")
+
+
+def companions(dataset: xr.Dataset, variables: list[str]) -> list[str]:
+    """The counts, errors and flags among the variables, provided that some others are fields."""
+    attached = " ".join(str(own.attrs.get("ancillary_variables", "")) for own in dataset.values())
+
+    def is_companion(name: str) -> bool:
+        attrs = dataset[name].attrs
+        texts = [str(attrs.get(key, "")) for key in ("standard_name", "long_name", "description")]
+        return (
+            name in attached.split()
+            or any(key.startswith("flag_") for key in attrs)
+            or bool(re.search(_NAMED, name.lower()))
+            or any(re.search(_DESCRIBED, text.lower().replace("_", " ")) for text in texts)
+        )
+
+    found = [name for name in variables if is_companion(name)]
+    return found if len(found) < len(variables) else []
+
+
+def is_a_coordinate(values: np.ndarray) -> bool:
+    """Whether values (time, lat, lon) are the same in every month, or the same in every cell."""
+    return any(
+        values.size > 1 and not (np.fmax.reduce(flat, axis) > np.fmin.reduce(flat, axis)).any()
+        for flat in [values.reshape(len(values), -1)]
+        for axis in (0, 1)
+    )
+
+
+def precision(field: xr.DataArray) -> float:
+    """The step between the values that a packed variable can hold, and otherwise 0."""
+    is_packed = _stored_type(field).kind in "iu" and "scale_factor" in field.encoding
+    return (
+        abs(float(field.encoding["scale_factor"])) if is_packed else field.attrs.get("precision", 0)
+    )
+
+
+def invalid(values: np.ndarray, field: xr.DataArray) -> np.ndarray:
+    """Where netCDF4 would mask the unpacked `values` of `field`, and xarray has not.
+
+    That is outside the valid range, and where nothing was ever written.
+    """
+    encoding, kind = field.encoding, _stored_type(field)
+    stored = values
+    if "scale_factor" in encoding or "add_offset" in encoding:
+        stored = (values - encoding.get("add_offset", 0)) / encoding.get("scale_factor", 1)
+        stored = np.rint(stored) if kind.kind in "iu" else stored
+    found = np.zeros(values.shape, bool)
+    if encoding.get("_FillValue") is None and kind.kind in "iu" and kind.itemsize > 1:
+        found |= stored == default_fillvals[kind.str[1:]]
+
+    ends = np.ravel(field.attrs.get("valid_range", []))
+    if len(ends) != 2:
+        ends = np.array([field.attrs.get("valid_min"), field.attrs.get("valid_max")], object)
+    outside = np.zeros(values.shape, bool)
+    for end, is_beyond in zip(ends, (np.less, np.greater), strict=True):
+        limit = np.asarray(end)
+        if limit.dtype.kind == "i" and limit < 0 and encoding.get("_Unsigned") == "true":
+            limit = np.asarray(int(limit) + 256**kind.itemsize)
+        if limit.dtype.kind in "iu":
+            outside |= is_beyond(stored, limit)
+        elif limit.dtype.kind == "f":  # NCEP gives a packed variable's range in unpacked units
+            unpacked = kind.kind in "iu"
+            outside |= is_beyond(values if unpacked else stored, limit.astype(values.dtype))
+    # A range that no value meets is left over from other units.
+    return found if (outside | np.isnan(values)).all() else found | outside
+
+
+def _stored_type(field: xr.DataArray) -> np.dtype:
+    return np.dtype(field.encoding.get("dtype", field.dtype))

@@ -1,0 +1,87 @@
+"""Data that cover only part of the globe."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from stdm.data.bounds import latitude_bounds, longitude_bounds, unrolled
+from stdm.errors import InputError, finite_number
+
+if TYPE_CHECKING:  # the workers load this module, and start sooner without xarray
+    import xarray as xr
+
+# Data whose box takes more of a world map than this count as global.
+LARGEST_SHARE = 0.5
+
+
+class Region(NamedTuple):
+    """A box in degrees. Across the date line, `east` runs on past 180."""
+
+    west: float
+    east: float
+    south: float
+    north: float
+
+    @classmethod
+    def checked(cls, edges: Any) -> "Region":
+        if not isinstance(edges, tuple | list) or len(edges) != 4:
+            raise InputError(f"A region is (west, east, south, north), not {edges!r}.")
+        west, east, south, north = (finite_number("A region's edge", edge) for edge in edges)
+        if not -90 <= south < north <= 90:
+            raise InputError(f"A region runs from south to north within ±90, unlike {edges!r}.")
+        return cls(
+            west, east if west < east <= west + 360 else west + (east - west) % 360, south, north
+        )
+
+    @classmethod
+    def around(cls, across: np.ndarray, along: np.ndarray) -> "Region":
+        """The box that holds these longitudes, unrolled already, and latitudes."""
+        west, width = (across.min() + 180) % 360 - 180, np.ptp(across)
+        if width > 360 - 1e-3:
+            west, width = -180, 360
+        edges = west, west + width, along.min(), along.max()
+        return cls(*(round(float(edge), 6) for edge in edges))
+
+    @property
+    def width(self) -> float:
+        return self.east - self.west
+
+    @property
+    def height(self) -> float:
+        return self.north - self.south
+
+    @property
+    def is_global(self) -> bool:
+        return self.width * self.height > LARGEST_SHARE * 360 * 180
+
+    @property
+    def area(self) -> float:
+        """As a share of the globe's."""
+        south, north = np.sin(np.radians([self.south, self.north]))
+        return self.width / 360 * (north - south) / 2
+
+    def distance(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+        """Radians from each point to the box, or a little more. Inside it, 0."""
+        eastward = (lon - self.west) % 360
+        sideways = np.radians(np.minimum(eastward - self.width, 360 - eastward).clip(min=0))
+        here, there = np.radians(lat), np.radians(np.clip(lat, self.south, self.north))
+        haversine = np.sin((here - there) / 2) ** 2
+        haversine += np.cos(here) * np.cos(there) * np.sin(sideways / 2) ** 2
+        return 2 * np.arcsin(np.sqrt(haversine.clip(max=1)))
+
+
+def region_of(fields: "xr.Dataset") -> Region | None:
+    """The box around the cells that have any data, or None if that is most of the globe."""
+    seen = fields.to_dataarray().notnull().any(["variable", "time"])
+    if not seen.any():
+        return None
+    columns, rows = seen.any("lat").values, seen.any("lon").values
+    along = latitude_bounds(fields.lat)[:, rows]
+    region = Region.around(rejoined(longitude_bounds(fields.lon)[:, columns]), along)
+    return None if region.is_global else region
+
+
+def rejoined(bounds: np.ndarray) -> np.ndarray:
+    """Cells' western and eastern edges (2, n), turned so that their widest gap lies outside."""
+    centres = bounds.mean(axis=0)
+    return bounds + unrolled(centres) - centres
