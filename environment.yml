@@ -6,7 +6,7 @@ dependencies:
   - python>=3.11
   - arviz>=0.23
   - cartopy>=0.23
-  - cftime>=1.6
+  - cftime>=1.6.4
   - distributed>=2024.1
   - hypothesis>=6.100
   - filelock>=3.12
@@ -21,13 +21,13 @@ dependencies:
   - nbclient>=0.10
   - nbformat>=5.10
   - nbval>=0.11
-  - netcdf4>=1.7
+  - netcdf4>=1.7.2
   - numba>=0.61
   - numpy>=2
-  - pandas>=2.2
+  - pandas>=2.2.2
   - papermill>=2.6
   - platformdirs>=4
-  - psutil>=5.9
+  - psutil>=5.9.8
   - pygments>=2.17
   - pytest-timeout>=2.3
   - pytest-xdist>=3.5

@@ -1,8 +1,11 @@
 """What stdm raises and warns of, and the checks on single values that every stage shares."""
 
 import math
+import os
 from collections.abc import Collection
+from contextlib import suppress
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -44,6 +47,31 @@ def finite_number(
         if math.isfinite(limit)
     ]
     raise InputError(f"{name} must be a finite number{' and'.join(limits)}, not {value!r}.")
+
+
+def numbers(name: str, value: Any) -> np.ndarray:
+    with suppress(TypeError, ValueError):
+        if value is not None:
+            return np.asarray(value, dtype=float)
+    raise InputError(f"{name} must be a number or an array of numbers, not {_brief(value)}.")
+
+
+def instance(name: str, value: Any, kind: type) -> Any:
+    if not isinstance(value, kind):
+        package = kind.__module__.partition(".")[0]
+        raise InputError(f"{name} must be a {package}.{kind.__name__}, not {_brief(value)}.")
+    return value
+
+
+def file_path(name: str, value: Any) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"{name} must be the path of a file, not {_brief(value)}.")
+    return Path(os.path.expanduser(value))
+
+
+def _brief(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) < 60 and "\n" not in text else f"a {type(value).__name__}"
 
 
 def true_or_false(name: str, value: Any) -> None:

@@ -1,13 +1,13 @@
 """How A differs between periods."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from stdm.data.layout import gridded, provenance
-from stdm.errors import InputError, whole_number
+from stdm.errors import InputError, instance, whole_number
 from stdm.fitting.api import fit_many
 from stdm.model import Model
 from stdm.posterior.dynamics import pooled
@@ -17,6 +17,8 @@ from stdm.posterior.result import Fit
 
 def transition_change(before: Fit, after: Fit, probability: float = 0.95) -> xr.Dataset:
     """A after minus A before, as `transition_map` gives it, with `probability_increase`."""
+    instance("before", before, Fit)
+    instance("after", after, Fit)
     if (before.model.layers, before.model.kept) != (
         after.model.layers,
         after.model.kept,
@@ -41,8 +43,14 @@ def windows(y: xr.Dataset, length: int = 42, step: int = 12) -> list[xr.Dataset]
     return [y.isel(time=slice(start, start + length)) for start in starts]
 
 
-def transition_by_window(fits: Sequence[Fit]) -> xr.DataArray:
+def transition_by_window(fits: Iterable[Fit]) -> xr.DataArray:
     """The draws of A from fits to several periods, along a `time` axis of their middle months."""
+    fits = [
+        instance("Each of fits", fit, Fit)
+        for fit in (fits if isinstance(fits, Iterable) else [fits])
+    ]
+    if not fits:
+        raise InputError("fits is empty. Give a fit for each window.")
     middles = [fit.observed.time.values[len(fit.observed) // 2] for fit in fits]
     return xr.concat([fit.posterior.A for fit in fits], "time").assign_coords(time=middles)
 

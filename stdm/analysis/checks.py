@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from stdm.errors import whole_number
+from stdm.errors import instance, whole_number
 from stdm.posterior.result import Fit
 
 
@@ -14,12 +14,14 @@ def residuals(fit: Fit) -> xr.DataArray:
 
     Under white noise they should look independent. Under correlated noise they are smooth.
     """
+    instance("fit", fit, Fit)
     result = [fit.predictor(name).residuals() for name in fit.fields]
     return fit.observed.copy(data=np.stack(result, axis=1).reshape(fit.observed.shape))
 
 
 def replicates(fit: Fit, count: int = 20, seed: int = 0) -> Iterator[xr.DataArray]:
     """Data that the fit might have produced instead: drawn states, fresh noise, the same gaps."""
+    instance("fit", fit, Fit)
     count, rng = (
         whole_number("count", count, 1),
         np.random.default_rng(whole_number("seed", seed, 0)),

@@ -16,9 +16,9 @@ from stdm.analysis.placebos import margin, p_value, placebo_sources, require_eno
 from stdm.data.covariates import covering
 from stdm.data.layout import gridded, provenance, require_field
 from stdm.data.months import month_label, month_numbers, parse_month, span_label
-from stdm.errors import InputError, listed, pair, true_or_false, whole_number
+from stdm.errors import InputError, instance, listed, pair, true_or_false, whole_number
 from stdm.fitting.api import fit
-from stdm.fitting.job import Settings, instance
+from stdm.fitting.job import Settings
 from stdm.model import Model, Priors
 from stdm.posterior.prediction import tail_probabilities
 
@@ -69,9 +69,10 @@ def event_effect(
     true_or_false("trend", trend)
     require_enough(placebos, probability)
     fields = gridded(fields)
-    if source == target:
+    chosen = [require_field(fields, name) for name in (source, target)]
+    both = xr.Dataset({field.name: field for field in chosen})
+    if len(both) < 2:
         raise InputError(f"The source and the target are both {source!r}. Name two fields.")
-    both = xr.Dataset({name: require_field(fields, name) for name in (source, target)})
     record = month_numbers(fields.time)
     onset, period = _timing(record, event, months)
     indices = covering(covariates, record)
@@ -124,7 +125,8 @@ def _chain_settings(options: dict[str, Any]) -> tuple[Settings, Priors]:
         raise InputError("event_effect fills gaps with Model.climate() alone. Drop model.")
     settings = Settings(**{name: options.get(name, usual) for name, usual in CHAINS.items()})
     whole_number("chains times draws", settings.chains * settings.draws, 1, MAX_DRAWS)
-    return settings, instance("priors", options.get("priors") or Priors(), Priors)
+    priors = options.get("priors")
+    return settings, instance("priors", Priors() if priors is None else priors, Priors)
 
 
 def _timing(record: np.ndarray, event: Any, months: Any) -> tuple[int, slice]:

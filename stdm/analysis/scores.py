@@ -7,7 +7,7 @@ import xarray as xr
 
 from stdm.data.layout import aligned, as_dataset, cell_locations, gridded, provenance, require_field
 from stdm.data.masks import aligned_mask
-from stdm.errors import InputError
+from stdm.errors import InputError, instance, numbers
 from stdm.fitting.api import fit
 from stdm.model import Model
 from stdm.posterior.prediction import normal_interval
@@ -24,7 +24,9 @@ def crps(truth: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """
     import scoringrules  # takes seconds to import
 
-    truth, draws = np.asarray(truth, float), np.atleast_1d(np.asarray(draws, float))
+    truth, draws = numbers("truth", truth), np.atleast_1d(numbers("draws", draws))
+    if truth.shape != draws.shape[:-1]:
+        raise InputError(f"For truth of shape {truth.shape}, draws need one more axis, at the end.")
     if draws.shape[-1] < 2:
         raise InputError("The CRPS needs at least two draws. Raise draws and keep_states.")
     return np.asarray(scoringrules.crps_ensemble(truth, draws, estimator="pwm", backend="numpy"))
@@ -60,6 +62,7 @@ def holdout(
 
 def score(fitted: Fit, truth: xr.DataArray) -> xr.Dataset:
     """Score a fit on the held-out values that `withhold` returned, or on some of them."""
+    instance("fitted", fitted, Fit)
     truth = held_out_on(truth, fitted.observed.to_dataset("field"))
     field, held_out = str(truth.name), truth.notnull()
     draws = fitted.predictive_draws(field, held_out)

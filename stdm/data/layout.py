@@ -1,12 +1,13 @@
 """The one layout that stdm works in: a (time, lat, lon) variable for each field, month by month."""
 
 import hashlib
+from numbers import Real
 
 import numpy as np
 import xarray as xr
 
 from stdm.data.months import first_days, month_label, month_numbers, plain_times
-from stdm.errors import InputError, listed
+from stdm.errors import InputError, instance, listed
 
 DIMS = ("time", "lat", "lon")
 # Names that results use for their own dimensions.
@@ -94,9 +95,15 @@ def require_consecutive(fields: xr.Dataset) -> None:
 
 def aligned(values: xr.DataArray | float, like: xr.DataArray) -> xr.DataArray:
     """`values` on the axes of `like`, matched by month and place. What it lacks is NaN."""
-    if isinstance(values, xr.Dataset) or set(getattr(values, "dims", ())) - set(DIMS):
+    like = plain_times(instance("The true values", like, xr.DataArray))
+    is_array = (
+        isinstance(values, xr.DataArray | Real)
+        or isinstance(values, np.ndarray)
+        and not values.ndim
+    )
+    if not is_array or set(getattr(values, "dims", ())) - set(DIMS):
         raise InputError(
-            "Expected one field over time, lat and lon. Select it, as in y['T50'] or "
+            "Expected a DataArray over time, lat and lon. Select one, as in y['T50'] or "
             "forecast['mean'].sel(field='T50')."
         )
     values = xr.DataArray(values).reset_coords(drop=True)

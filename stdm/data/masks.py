@@ -8,9 +8,9 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 from stdm.data.layout import DIMS, as_dataset, gridded
-from stdm.data.months import in_period, month_numbers
+from stdm.data.months import in_period, month_numbers, plain_times
 from stdm.data.regions import region_of
-from stdm.errors import InputError, finite_number, one_of, pair, whole_number
+from stdm.errors import InputError, finite_number, numbers, one_of, pair, whole_number
 
 GAP_KINDS = ("long", "short", "months", "patches")
 
@@ -62,6 +62,7 @@ def random_mask(y: xr.Dataset, fraction: float = 0.1, seed: int = 0) -> xr.DataA
 def cell_mask(y: xr.Dataset, cells: Sequence[int]) -> xr.DataArray:
     """True in every month for `cells`, numbered from 0 with longitude running fastest."""
     mask = _everywhere(y)
+    numbers("cells", cells)
     chosen = np.zeros(mask[0].size, bool)
     chosen[
         [
@@ -125,12 +126,14 @@ def aligned_mask(mask: xr.DataArray, field: xr.DataArray) -> xr.DataArray:
             "stdm.block_mask and stdm.random_mask make one."
         )
     try:
-        mask, _ = xr.align(mask.reset_coords(drop=True), field, join="exact")
+        mask, plain = xr.align(
+            plain_times(mask).reset_coords(drop=True), plain_times(field), join="exact"
+        )
     except ValueError as error:
         raise InputError(
             "The mask is not on the months and grid of the data. Build it from the same data."
         ) from error
-    return mask.broadcast_like(field).transpose(*DIMS)
+    return mask.broadcast_like(plain).transpose(*DIMS).assign_coords(time=field.indexes["time"])
 
 
 def _everywhere(y: xr.Dataset | xr.DataArray) -> xr.DataArray:
@@ -139,5 +142,5 @@ def _everywhere(y: xr.Dataset | xr.DataArray) -> xr.DataArray:
     gridded(y)
     shape = [y.sizes[dim] for dim in DIMS]
     return xr.DataArray(
-        np.ones(shape, bool), {dim: y[dim].values for dim in DIMS}, DIMS, "held_out"
+        np.ones(shape, bool), {dim: y.indexes[dim] for dim in DIMS}, DIMS, "held_out"
     )

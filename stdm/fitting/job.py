@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.sparse.linalg import splu
 
 from stdm.data.layout import cell_locations, fingerprint, gridded, require_consecutive, stack_fields
-from stdm.errors import InputError, one_of, whole_number
+from stdm.errors import InputError, file_path, instance, one_of, whole_number
 from stdm.fitting import checkpoints
 from stdm.fitting.checkpoints import Progress
 from stdm.fitting.memory import FitSize, require_grid
@@ -69,9 +69,7 @@ class Job:
     ) -> None:
         self.model = instance("model", Model.paper() if model is None else model, Model)
         self.priors = instance("priors", Priors() if priors is None else priors, Priors)
-        if not isinstance(checkpoint, str | os.PathLike | None):
-            raise InputError(f"checkpoint must be the path of a file, not {checkpoint!r}.")
-        self.checkpoint = None if checkpoint is None else Path(checkpoint).expanduser()
+        self.checkpoint = None if checkpoint is None else file_path("checkpoint", checkpoint)
         self.observed = _observed(y)
         seen = self.observed.notnull().any(["time", "field"])
         region = seen.isel(lat=seen.any("lon"), lon=seen.any("lat"))
@@ -171,12 +169,6 @@ class Job:
             if "alpha" in draws:  # a longer chain keeps its states further apart
                 kept = draws["alpha_draw"] % self.stride == 0
                 draws |= {name: draws[name][kept] for name in ("alpha", "alpha_draw")}
-
-
-def instance(name: str, value: Any, kind: type) -> Any:
-    if not isinstance(value, kind):
-        raise InputError(f"{name} must be a stdm.{kind.__name__}, not {value!r}.")
-    return value
 
 
 def _observed(y: xr.Dataset) -> xr.DataArray:

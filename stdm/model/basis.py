@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from stdm.data.regions import Region
-from stdm.errors import InputError, finite_number, whole_number
+from stdm.errors import InputError, finite_number, numbers, whole_number
 from stdm.model.icosahedron import icosahedral_grid, spacing
 
 MAX_LEVEL, MAX_BANDS = 5, 721
@@ -19,13 +19,13 @@ MAX_REGIONAL_LEVEL, MAX_FUNCTIONS = 16, 4000
 
 def wendland(distance: ArrayLike) -> np.ndarray:
     """(1 - d)^6 (35 d^2 + 18 d + 3) / 3 for d up to 1, and 0 beyond."""
-    d = np.minimum(np.asarray(distance, dtype=float), 1.0)
+    d = np.minimum(numbers("distance", distance), 1.0)
     return (1 - d) ** 6 * (35 * d**2 + 18 * d + 3) / 3
 
 
 def unit_vectors(lon: ArrayLike, lat: ArrayLike) -> np.ndarray:
     """Points given in degrees, as rows (x, y, z) on the unit sphere."""
-    east, north = np.asarray(lon, dtype=float), np.asarray(lat, dtype=float)
+    east, north = numbers("lon", lon), numbers("lat", lat)
     if east.shape != north.shape:
         raise InputError(
             f"lon has shape {east.shape} and lat {north.shape}. Give one of each for every "

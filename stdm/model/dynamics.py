@@ -6,7 +6,7 @@
 A couples fields only at the same basis function, so it is stored as (target, source, basis).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
@@ -77,7 +77,9 @@ class Model:
         object.__setattr__(self, "tau2_scale", finite_number("tau2_scale", self.tau2_scale, 0))
         if self.kept is not None:
             last = sum(layer.size for layer in layers) - 1
-            kept = sorted({whole_number("kept", index, 0, last) for index in self.kept})
+            kept = sorted(
+                {whole_number("kept", index, 0, last) for index in np.ravel(self.kept).tolist()}
+            )
             object.__setattr__(self, "kept", tuple(kept))
             if len(set(self.layer_of)) < len(layers):
                 raise InputError("kept must hold a function from every layer.")

@@ -1,6 +1,6 @@
 """Drawing data from the model, to check that known parameters can be recovered."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import xarray as xr
@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 from stdm.data.grids import global_grid
 from stdm.data.layout import DIMS, cell_locations
 from stdm.data.months import first_days, parse_month
-from stdm.errors import InputError, finite_number, whole_number
+from stdm.errors import InputError, finite_number, instance, numbers, whole_number
 from stdm.model.dynamics import Model
 from stdm.model.noise import FIRST_WEIGHTS, MAX_CELLS, Points
 from stdm.model.weather import Weather
@@ -39,14 +39,15 @@ def simulate(
     The noise is white, except under `Model.climate()`. There it is weather of variance `sigma2`:
     smooth in space, and with the correlation `memory` (0.5 unless given) from month to month.
     """
-    A = np.asarray(A, dtype=float)
+    model, A = instance("model", model, Model), numbers("A", A)
     if A.ndim != 3 or A.shape[1:] != (len(A), model.size) or not np.isfinite(A).all():
         raise InputError(f"A must be finite, with shape (M, M, {model.size}), not {A.shape}.")
     n_fields, months = len(A), whole_number("months", months, 1)
     names = [f"Y{number + 1}" for number in range(n_fields)] if names is None else names
-    if len(set(names)) != n_fields:
+    if not isinstance(names, Collection) or np.ndim(list(names)) != 1 or len(set(map(str, names))) != n_fields:
         raise InputError(f"names must hold {n_fields} different names, not {names!r}.")
-    by_layer = np.reshape(tau2, (-1, 1)) if np.ndim(tau2) < 2 else tau2
+    tau2, sigma2 = numbers("tau2", tau2), numbers("sigma2", sigma2)
+    by_layer = tau2.reshape(-1, 1) if tau2.ndim < 2 else tau2
     tau = _roots("tau2", by_layer, (n_fields, len(model.layers)))[:, model.layer_of]
     sigma = _roots("sigma2", sigma2, (months, n_fields))
     grid = global_grid(whole_number("n_lat", n_lat, 1), whole_number("n_lon", n_lon, 1))

@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 
 from stdm.data.layout import cell_locations
+from stdm.errors import InputError, instance
 from stdm.model import Model
 from stdm.posterior.dynamics import pooled
 from stdm.posterior.prediction import tail_probabilities
@@ -20,6 +21,8 @@ def describe(draws: np.ndarray, probability: float) -> np.ndarray:
 
 def summarise_draws(draws: xr.DataArray, probability: float = 0.95) -> xr.Dataset:
     """mean, sd, lower, upper and probability_positive over the chain and draw dimensions."""
+    if not {"chain", "draw"} <= set(instance("draws", draws, xr.DataArray).dims):
+        raise InputError("draws must have the dimensions chain and draw, as fit.posterior.A does.")
     draws = draws.transpose("chain", "draw", ...)
     template = draws.isel(chain=0, draw=0, drop=True)
     values = describe(np.moveaxis(pooled(draws), 0, -1), probability)
@@ -28,6 +31,9 @@ def summarise_draws(draws: xr.DataArray, probability: float = 0.95) -> xr.Datase
 
 def projection_weights(model: Model, grid: xr.Dataset | xr.DataArray) -> xr.DataArray:
     """(lat, lon, basis) weights that sum to 1 over each layer's functions, or NaN out of reach."""
+    instance("model", model, Model)
+    if not {"lat", "lon"} <= set(getattr(grid, "coords", ())):
+        raise InputError("grid must be a Dataset or a DataArray with lat and lon.")
     cells = cell_locations(grid)
     weights = np.where(model.covers(*cells)[:, None], model.basis(*cells, normalise=False), np.nan)
     for own in (model.layer_of == layer for layer in range(len(model.layers))):

@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from stdm.data.layout import cell_locations, provenance, require_field
 from stdm.data.masks import aligned_mask
 from stdm.data.months import first_days, month_numbers
-from stdm.errors import ConvergenceWarning, InputError, whole_number
+from stdm.errors import ConvergenceWarning, InputError, numbers, whole_number
 from stdm.model import Model, Priors
 from stdm.model.basis import unit_vectors
 from stdm.model.noise import Noise, Points
@@ -150,7 +150,10 @@ class Fit:
         With `lon` and `lat`, it is over (time, field, point) at those locations instead. The
         interval is that of a normal distribution with the predictive mean and sd.
         """
-        names = self.fields if fields is None else np.atleast_1d(fields).tolist()
+        asked = self.fields if fields is None else fields
+        names = (
+            list(asked) if isinstance(asked, Iterable) and not isinstance(asked, str) else [asked]
+        )
         points = self._points(lon, lat)
         if not names:
             raise InputError(f"fields names no field. Choose from {self.fields}.")
@@ -246,7 +249,7 @@ class Fit:
     def _points(self, lon: ArrayLike | None, lat: ArrayLike | None) -> Points:
         if lon is None and lat is None:
             return cell_locations(self.observed)
-        if lon is None or lat is None or np.size(lon) == 0:
+        if lon is None or lat is None or numbers("lon", lon).size == 0:
             raise InputError("Give both lon and lat, with one of each for every location.")
         if len(unit_vectors(lon, lat)) > MAX_POINTS:
             raise InputError(f"At most {MAX_POINTS:,} locations at once. Ask in several batches.")

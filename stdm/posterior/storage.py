@@ -3,13 +3,12 @@
 import json
 import os
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from stdm.errors import InputError
+from stdm.errors import InputError, file_path
 from stdm.files import replacing, require_format
 from stdm.model import Model, Priors
 from stdm.version import __version__
@@ -40,7 +39,7 @@ def write(path: str | os.PathLike, parts: dict[str, Any]) -> None:
     tree = xr.DataTree.from_dict(
         {"/": xr.Dataset(attrs=attrs)} | {name: _storable(g) for name, g in groups.items()}
     )
-    with replacing(Path(path).expanduser().resolve()) as scratch:
+    with replacing(file_path("path", path).resolve()) as scratch:
         tree.to_netcdf(scratch, engine="netcdf4")
 
 
@@ -71,7 +70,7 @@ def basis_coordinates(model: Model) -> dict[str, tuple[str, np.ndarray]]:
 
 def read(path: str | os.PathLike) -> dict[str, Any]:
     """The parts of a Fit, in memory, with the file closed again."""
-    file = Path(path).expanduser().resolve()
+    file = file_path("path", path).resolve()
     if not file.is_file():
         raise InputError(f"There is no file {str(path)!r}. Give the path of a saved fit.")
     try:
