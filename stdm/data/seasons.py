@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import chdtri
 
 from stdm.data.grids import interpolate
 from stdm.data.layout import DIMS, gridded, provenance, require_field
@@ -67,14 +68,16 @@ def climatology(
                 counts = _by_month(np.sum, ~np.isnan(values), calendar_month)
                 sd = _pooled(sd, counts - 1, axis=0 if scale == "cell" else None)
             reach = _by_month(np.nanmax, np.abs(field.values - mean[months % 12]), months % 12)
-            varies = _varies(sd, mean, reach, field) & np.logical_not(constant)
+            varies = _varies(sd, mean, reach, field, base.sum() // 12) & np.logical_not(constant)
         means[name] = (("month", "lat", "lon"), mean, field.attrs)
         sds[name] = (("month", "lat", "lon"), np.where(varies, sd, np.nan), field.attrs)
     coords = {"month": np.arange(1, 13), "lat": fields.lat, "lon": fields.lon}
     return xr.Dataset(means, coords | trends, fields.attrs), xr.Dataset(sds, coords, fields.attrs)
 
 
-def _varies(sd: np.ndarray, mean: np.ndarray, reach: np.ndarray, field: xr.DataArray) -> np.ndarray:
+def _varies(
+    sd: np.ndarray, mean: np.ndarray, reach: np.ndarray, field: xr.DataArray, years: int
+) -> np.ndarray:
     """`reach` is how far the values get from the mean, in the base period or out of it."""
     rounding = 2 * np.finfo(np.result_type(field.dtype, np.float32)).eps * np.abs(mean)
     # Rounding a constant to the nearest step of a packed variable gives an sd of up to 0.58 steps.
@@ -83,8 +86,10 @@ def _varies(sd: np.ndarray, mean: np.ndarray, reach: np.ndarray, field: xr.DataA
     )
     # The median, but not of the constant cells, which may be most.
     usual = np.median(sd[above_storage & (sd > LEAST_SD * np.sqrt(np.nanmean(sd**2)))])
-    is_doubtful = (sd < DOUBTFUL_SD * usual) & (reach > LARGEST_ANOMALY * sd)
-    return above_storage & (sd > LEAST_SD * usual) & ~is_doubtful
+    share = np.where(reach > LARGEST_ANOMALY * sd, DOUBTFUL_SD, LEAST_SD)
+    # A few years can give a small sd by chance.
+    by_chance = np.sqrt(chdtri(years - 1, 1 - 1e-7) / (years - 1))
+    return above_storage & (sd > usual * np.minimum(share, by_chance))
 
 
 def _by_month(statistic: Callable, values: np.ndarray, calendar_month: np.ndarray) -> np.ndarray:

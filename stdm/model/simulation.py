@@ -44,7 +44,11 @@ def simulate(
         raise InputError(f"A must be finite, with shape (M, M, {model.size}), not {A.shape}.")
     n_fields, months = len(A), whole_number("months", months, 1)
     names = [f"Y{number + 1}" for number in range(n_fields)] if names is None else names
-    if not isinstance(names, Collection) or np.ndim(list(names)) != 1 or len(set(map(str, names))) != n_fields:
+    if (
+        not isinstance(names, Collection)
+        or np.ndim(list(names)) != 1
+        or len(set(map(str, names))) != n_fields
+    ):
         raise InputError(f"names must hold {n_fields} different names, not {names!r}.")
     tau2, sigma2 = numbers("tau2", tau2), numbers("sigma2", sigma2)
     by_layer = tau2.reshape(-1, 1) if tau2.ndim < 2 else tau2

@@ -62,25 +62,25 @@ def write_report(out: Path) -> None:
     }
     write_text(out / "index.html", render("index.html", **values))
 
-    _write_summary(out, records, render("summary.md", **values))
+    _write_summary(out, render("summary.md", **values))
 
 
-def _write_summary(out: Path, records: list[Record], text: str) -> None:
+def _write_summary(out: Path, text: str) -> None:
     """Its figures and tables are those that its README links to. Any others are the user's."""
-    summary, earlier = out / "summary", []
-    if (readme := summary / "README.md").exists():
-        earlier = re.findall(
-            r"\]\(((?:figures|tables)/\w+/\w+\.\w+)\)", readme.read_text("utf-8").replace("\\", "")
-        )
-    items = [item for record in records for item in record.figures + record.tables]
-    files = [item["file"] for item in items if item["key"] and (out / item["file"]).exists()]
-    require_own(summary / file for file in files if file not in earlier)
+    summary, readme = out / "summary", out / "summary" / "README.md"
+    earlier = _linked(readme.read_text("utf-8")) if readme.exists() else set()
+    files = {file for file in _linked(text) if (out / file).exists()}
+    require_own(summary / file for file in files - earlier)
     for file in earlier:
         (summary / file).unlink(missing_ok=True)
     write_text(readme, text)
     for file in files:
         with replacing(summary / file) as scratch:
             shutil.copyfile(out / file, scratch)
+
+
+def _linked(markdown: str) -> set[str]:
+    return set(re.findall(r"\]\(((?:figures|tables)/\w+/\w+\.\w+)\)", markdown.replace("\\_", "_")))
 
 
 def _distinct(records: list[Record], attribute: str) -> str:

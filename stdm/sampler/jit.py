@@ -37,8 +37,8 @@ def jit(function: Function) -> Function:
     # numba's cache does not notice a change to a callee in another file. It files entries under
     # the qualified name, so putting the sampler's digest there retires stale machine code.
     function.__qualname__ += f"_{SOURCE_DIGEST}"
-    # Sums may be reordered, so that they vectorise; NaN and infinity keep their meaning.
-    compiler = numba.njit(nogil=True, fastmath={"reassoc", "contract"}, error_model="numpy")
+    # No fastmath: a seed must give the same draws however this code was compiled or loaded.
+    compiler = numba.njit(nogil=True, error_model="numpy")
     compiled: Any = compiler(function)
     with suppress(RuntimeError):  # where no folder is writable, each process compiles for itself
         compiled._cache = ForgivingCache(function)

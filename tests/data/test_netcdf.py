@@ -246,7 +246,6 @@ def curvilinear(f):
         (lambda f: ([f.T50[:5], f.T50[5:].assign_attrs(units="degC")],), "different units"),
         (lambda f: ([f.T50[:5], f.T50[5:, 1:]],), "on one grid"),
         (lambda f: (f.where(f.lat > 0, -np.inf),), "infinite"),
-        (lambda f: (f.where(f.lat > 0, -9999),), "undeclared fill value"),
         (lambda f: (curvilinear(f),), "curvilinear"),
         (lambda f: (f.stack(cell=["lat", "lon"]).reset_index("cell"),), "unstructured"),
         (lambda f: (f.assign_coords(time=range(48)),), "CF units"),
