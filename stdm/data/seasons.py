@@ -81,9 +81,10 @@ def _varies(
     """`reach` is how far the values get from the mean, in the base period or out of it."""
     rounding = 2 * np.finfo(np.result_type(field.dtype, np.float32)).eps * np.abs(mean)
     # Rounding a constant to the nearest step of a packed variable gives an sd of up to 0.58 steps.
-    above_storage = sd > np.maximum(
-        rounding.clip(min=1e-12 * np.abs(mean)), 0.6 * field.attrs.get("precision", 0)
-    )
+    packing = 0.6 * field.attrs.get("precision", 0)
+    if packing > np.nanmax(sd) / 4:  # the field has changed its units since it was read
+        packing = 0
+    above_storage = sd > np.maximum(rounding.clip(min=1e-12 * np.abs(mean)), packing)
     # The median, but not of the constant cells, which may be most.
     usual = np.median(sd[above_storage & (sd > LEAST_SD * np.sqrt(np.nanmean(sd**2)))])
     share = np.where(reach > LARGEST_ANOMALY * sd, DOUBTFUL_SD, LEAST_SD)

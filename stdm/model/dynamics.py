@@ -77,9 +77,8 @@ class Model:
         object.__setattr__(self, "tau2_scale", finite_number("tau2_scale", self.tau2_scale, 0))
         if self.kept is not None:
             last = sum(layer.size for layer in layers) - 1
-            kept = sorted(
-                {whole_number("kept", index, 0, last) for index in np.ravel(self.kept).tolist()}
-            )
+            indices = self.kept if isinstance(self.kept, Iterable) else [self.kept]
+            kept = sorted({whole_number("kept", index, 0, last) for index in indices})
             object.__setattr__(self, "kept", tuple(kept))
             if len(set(self.layer_of)) < len(layers):
                 raise InputError("kept must hold a function from every layer.")

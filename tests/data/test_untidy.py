@@ -214,6 +214,22 @@ def test_packing_error_is_not_signal(clean, tmp_path):
     assert y[:, :4].isnull().all() and y[:, 4:].notnull().all()
 
 
+def test_a_precision_left_over_from_other_units_is_ignored(clean):
+    assert stdm.anomalies((clean.v / 1000).assign_attrs(precision=0.01)).v.notnull().all()
+
+
+def test_a_usual_code_in_a_heavy_tail(clean, read):
+    rain = np.exp(1.5 * (clean - 15) + 2)
+    with pytest.warns(UserWarning, match="9999, far from all others"):
+        assert read(rain.where(rain.v != rain.v[0, 0, 0], 9999)).v.isnull().sum() == 1
+
+
+def test_one_month_stored_twice_on_one_day_is_no_average(clean, read):
+    extra = timed(clean.isel(time=[0]) + 1, MONTHS[:1] + pd.Timedelta("6h"))
+    with pytest.raises(InputError, match="conflicting"):
+        read(xr.concat([clean, extra], "time"))
+
+
 def test_ice_that_melts_after_the_base_period_is_masked():
     sea = stdm.synthetic_fields(0, 6, 12)[["LWR"]]
     sea.LWR[:, 0] = 0.05 * np.random.default_rng(0).standard_normal((144, 12))

@@ -13,6 +13,7 @@ import xarray as xr
 from stdm.data.codes import undeclared_codes
 from stdm.data.layout import DIMS, provenance
 from stdm.data.months import first_days, month_label
+from stdm.data.readers.cells import fill_codes
 from stdm.data.readers.inputs import Contents, Input
 from stdm.data.readers.levels import Selection, select
 from stdm.data.readers.times import time_steps
@@ -94,7 +95,8 @@ class Mask:
         self._remove(values, np.isfinite(values) & (np.abs(values) > FILL_MAGNITUDE), _HUGE)
         if variable is not None:
             self._remove(values, invalid(values, variable), _INVALID)
-        self.codes.update(undeclared_codes(values))
+        # The usual codes need less evidence, as in a heavy tail or among very few values.
+        self.codes.update(undeclared_codes(values), np.unique(values[fill_codes(values)]).tolist())
         for code in sorted(self.codes):
             self._remove(values, values == code, _CODED.format(code))
 
@@ -190,7 +192,7 @@ def _is_by_hour(pieces: list[Piece], stamps: np.ndarray) -> bool:
     repeats = any(
         len(set(piece.months)) < len(set(piece.months + piece.days / 40)) for piece in pieces
     )
-    return on_one_day and (repeats or len(stamps) >= SUB_MONTHLY_STEPS * n_months)
+    return on_one_day and len(stamps) >= (2 if repeats else SUB_MONTHLY_STEPS) * n_months
 
 
 def _expected_steps(pieces: list[Piece], stamps: np.ndarray, months: np.ndarray) -> np.ndarray:
