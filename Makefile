@@ -28,7 +28,7 @@ test-oldest: python
 	$(PYTHON) -m venv --clear .venv-oldest
 	$(PYTHON) tests/oldest.py > .venv-oldest/constraints.txt
 	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/constraints.txt --editable ".[test]"
-	.venv-oldest/bin/pytest -n 2 --dist loadgroup
+	NUMBA_CACHE_DIR="$(CURDIR)/.venv-oldest/numba" .venv-oldest/bin/pytest -n 2 --dist loadgroup
 
 check: .venv/installed-test
 	$(BIN)/ruff check .

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from run import Row, print_rows
+from run import Row, run_on_folder
 
 import stdm
 
@@ -185,13 +185,5 @@ def paper_model(folder: Path) -> Iterator[Row]:
     yield "Largest change at five dates in the quiet years", largest, "", None, None
 
 
-def main(arguments: list[str]) -> int:
-    parts = {part.__name__: part for part in (pinatubo, no_link, planted, paper_model)}
-    if not arguments or set(arguments[1:]) - set(parts):
-        sys.exit(__doc__)
-    folder, *chosen = arguments
-    return print_rows([row for name in chosen or parts for row in parts[name](Path(folder))])
-
-
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    sys.exit(run_on_folder(sys.argv[1:], __doc__, pinatubo, no_link, planted, paper_model))

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 from linear_inverse_model import STLIM
-from run import Row, print_rows
+from run import Row, run_on_folder
 
 import stdm
 
@@ -92,13 +92,5 @@ def transport(folder: Path) -> Iterator[Row]:
                 yield label, ratio.sel(lead=lead)[unit].item(), "×", None, None
 
 
-def main(arguments: list[str]) -> int:
-    parts = {part.__name__: part for part in (sea, transport)}
-    if not arguments or set(arguments[1:]) - set(parts):
-        sys.exit(__doc__)
-    folder, *chosen = arguments
-    return print_rows([row for name in chosen or parts for row in parts[name](Path(folder))])
-
-
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    sys.exit(run_on_folder(sys.argv[1:], __doc__, sea, transport))

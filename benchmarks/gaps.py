@@ -22,7 +22,7 @@ import psutil
 import pydineof
 import xarray as xr
 from cases import peak_gigabytes
-from run import Row, print_rows
+from run import Row, run_on_folder
 from threadpoolctl import threadpool_limits
 
 import stdm
@@ -142,14 +142,6 @@ def size(_: Path) -> Iterator[Row]:
     yield "48 x 96 x 480 with long and short blocks: memory", gigabytes, "GB", None, 6
 
 
-def main(arguments: list[str]) -> int:
-    parts = {part.__name__: part for part in (accuracy, size)}
-    if not arguments or set(arguments[1:]) - set(parts):
-        sys.exit(__doc__)
-    warnings.simplefilter("ignore", UserWarning)  # layered() is meant to meet the gaps unprepared
-    folder, *chosen = arguments
-    return print_rows([row for name in chosen or parts for row in parts[name](Path(folder))])
-
-
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1:]))
+    warnings.simplefilter("ignore", UserWarning)  # layered() is meant to meet the gaps unprepared
+    sys.exit(run_on_folder(sys.argv[1:], __doc__, accuracy, size))

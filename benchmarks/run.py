@@ -9,9 +9,10 @@ import platform
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
 
 import cases
@@ -161,6 +162,15 @@ def print_rows(rows: Iterable[Row]) -> int:
         print(f"| {label} | {value:.3g} {unit} | {', '.join(limits)} | {verdict} |", flush=True)
         missed |= not met
     return int(missed)
+
+
+def run_on_folder(arguments: list[str], usage: str | None, *parts: Callable) -> int:
+    """For a script whose arguments are a folder of data, and then the parts to run."""
+    named = {part.__name__: part for part in parts}
+    if not arguments or set(arguments[1:]) - set(named):
+        sys.exit(usage)
+    folder, *chosen = arguments
+    return print_rows([row for name in chosen or named for row in named[name](Path(folder))])
 
 
 if __name__ == "__main__":

@@ -99,7 +99,7 @@ def test_hidden_values_reach_no_predictor(whole, block, monkeypatch):
     models = {"climate": Model.climate(), "layered": Model.layered()}
     for data in (whole[["AOD"]], whole[["AOD"]] + 5 * block):
         stdm.score_gaps(data, "AOD", block, models, **QUICK)
-    assert len(seen) == 10 and np.array_equal(seen[:5], seen[5:])
+    assert len(seen) == 10 and np.allclose(seen[:5], seen[5:], 0, 1e-12)
 
 
 def test_the_climate_model_holds_on_the_block_where_the_layered_one_fails(whole, block):

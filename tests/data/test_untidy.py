@@ -155,8 +155,10 @@ def test_values_are_masked_as_netcdf4_masks_them(clean, read, tmp_path, kind, co
     stored[3, :2] = code
     with pytest.warns(UserWarning, match="24 values outside the valid range"):
         found = read(stored.assign_attrs(attrs, scale_factor=0.1, add_offset=10.0).to_dataset())
-    with netCDF4.Dataset(tmp_path / "data.nc") as file:
-        assert np.allclose(found.v, file["v"][:].filled(np.nan), equal_nan=True)
+    assert found.v[3, :2].isnull().all() and abs(found.v - clean.v).max() < 0.051
+    if "_Unsigned" not in attrs:  # netCDF4 1.7.2 fails on that itself
+        with netCDF4.Dataset(tmp_path / "data.nc") as file:
+            assert np.allclose(found.v, file["v"][:].filled(np.nan), equal_nan=True)
     with xr.open_dataset(tmp_path / "data.nc") as opened, pytest.warns(UserWarning):
         xr.testing.assert_allclose(stdm.open_fields(opened), found)
 
