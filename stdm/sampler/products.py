@@ -21,10 +21,7 @@ def add_scaled(out: np.ndarray, scale: float, x: np.ndarray) -> None:
 
 @jit
 def dot(x: np.ndarray, y: np.ndarray) -> float:
-    total = 0.0
-    for index in range(len(x)):
-        total += x[index] * y[index]
-    return total
+    return float(np.dot(x, y))
 
 
 @jit
@@ -111,18 +108,19 @@ def weigh(dynamics: Dynamics, x: np.ndarray, scratch: np.ndarray) -> None:
 def apply_by_run(matrices: np.ndarray, runs: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     """out_t = G x_t, where G is the one of `matrices` that suits that month's gaps."""
     n_basis = x.shape[1]
-    month = np.empty(n_basis, x.dtype)
+    product = np.empty(n_basis, x.dtype)
     for run in range(len(runs)):
         field, start, stop, pattern = runs[run]
         if stop - start <= 2:  # BLAS would spend longer packing the matrix than using it
             for time in range(start, stop):
-                for k in range(n_basis):
-                    month[k] = x[field, k, time]
+                product[:] = 0
+                # G is symmetric, so whole rows can be added. That vectorises; a running sum cannot.
                 for row in range(n_basis):
-                    total = x.dtype.type(0)
+                    weight, entries = x[field, row, time], matrices[pattern, row]
                     for k in range(n_basis):
-                        total += matrices[pattern, row, k] * month[k]
-                    out[field, row, time] = total
+                        product[k] += weight * entries[k]
+                for k in range(n_basis):
+                    out[field, k, time] = product[k]
         else:
             months, result = x[field, :, start:stop], out[field, :, start:stop]
             multiply(matrices[pattern], False, months, False, result)

@@ -125,9 +125,8 @@ def _regression_band(
                 continue
             for left in range(n_sources):
                 for right in range(0 if distance else left, n_sources):
-                    i, j, product = sources[left], sources[right], 0.0
-                    for time in range(n_times - 1):
-                        product += states[i, k, time] * states[j, k + distance, time]
+                    i, j = sources[left], sources[right]
+                    product = dot(states[i, k, :-1], states[j, k + distance, :-1])
                     place = k * n_sources + left, distance * n_sources + right - left
                     band[place] = coupling[k, distance] * product
     return band
