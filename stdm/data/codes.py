@@ -6,7 +6,9 @@ import numpy as np
 
 # A code lies this many times further from the data than their last few values spread.
 TAIL_VALUES, ISOLATION = 10, 20
-MOST_CODES = 3  # at either end
+# An extreme value that comes this often is suspect already, and need stand only so far apart.
+MANY, ISOLATION_OF_MANY = 20, 2
+MOST_CODES = 5  # at either end
 
 
 def undeclared_codes(values: np.ndarray) -> list[float]:
@@ -28,10 +30,12 @@ def _at_one_end(distinct: np.ndarray, counts: np.ndarray) -> list[float]:
     for count in range(MOST_CODES, 0, -1):
         suspect, nearest = distinct[count - 1], distinct[count]
         tail = abs(distinct[count + TAIL_VALUES] - nearest)
+        is_repeated = counts[count - 1] >= 2 * np.median(counts[count : count + TAIL_VALUES])
         # A lone value may be a true spike, and a zero may be a true absence.
-        is_doubtful = counts[count - 1] == 1 or suspect == 0
+        is_doubtful = not is_repeated or suspect == 0
         least = np.ptp(distinct[body]) if is_doubtful else sd
-        if abs(suspect - nearest) > max(ISOLATION * tail, least):
+        isolation = ISOLATION if is_doubtful or counts[count - 1] < MANY else ISOLATION_OF_MANY
+        if abs(suspect - nearest) > max(isolation * tail, least):
             return distinct[:count].tolist()
     return []
 

@@ -11,7 +11,7 @@ if TYPE_CHECKING:  # the workers load this module, and start sooner without xarr
     import xarray as xr
 
 # Data whose box takes more of a world map than this count as global.
-LARGEST_SHARE = 0.5
+LARGEST_SHARE = 0.55  # a hemisphere, with a row on the equator
 
 
 class Region(NamedTuple):

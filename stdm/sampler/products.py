@@ -21,7 +21,10 @@ def add_scaled(out: np.ndarray, scale: float, x: np.ndarray) -> None:
 
 @jit
 def dot(x: np.ndarray, y: np.ndarray) -> float:
-    return float(np.dot(x, y))
+    total = 0.0
+    for index in range(len(x)):
+        total += x[index] * y[index]
+    return total
 
 
 @jit

@@ -65,6 +65,10 @@ SPELLINGS = {
     "halfway bounds": lambda d: timed(d, DAYS, (DAYS - 15.5, DAYS + 15), **SINCE),
     "bounds back to front": lambda d: timed(d, EDGES[1:], (EDGES[1:], EDGES[:-1]), **SINCE),
     "bounds that end a day early": lambda d: timed(d, EDGES[1:], (DAYS, EDGES[1:] - 1), **SINCE),
+    "one bad row of bounds": lambda d: timed(
+        d, EDGES[1:], (np.append(31, DAYS[1:]), EDGES[1:]), **SINCE
+    ),
+    "1990.01": lambda d: timed(d, MONTHS.year + MONTHS.month / 100, units="YYYY.MM"),
     "decimal years": lambda d: timed(d, 1990 + (np.arange(48) + 0.5) / 12, units="year A.D."),
     "rounded decimal years": lambda d: timed(d, (1990 + np.arange(48) / 12).round(3)),
     "decimal years by the day": lambda d: timed(d, MONTHS.year + (MONTHS.dayofyear - 1) / 365),
@@ -220,6 +224,20 @@ def test_a_precision_left_over_from_other_units_is_ignored(clean):
     assert stdm.anomalies((clean.v / 1000).assign_attrs(precision=0.01)).v.notnull().all()
 
 
+def test_huge_values_that_vary_are_data(clean, read):
+    xr.testing.assert_equal(read(clean * 1e15), clean * 1e15)
+
+
+def test_a_fields_own_flag_values_are_missing(clean, read):
+    coded = clean.v.where(clean.lat < 60, 251).assign_attrs(
+        flag_values=[251], long_name="Number of wet days"
+    )
+    with pytest.warns(UserWarning, match="576 values"):
+        xr.testing.assert_equal(
+            read(clean.assign(v=coded, w=clean.v)).v, clean.v.where(clean.lat < 60)
+        )
+
+
 def test_a_usual_code_in_a_heavy_tail(clean, read):
     rain = np.exp(1.5 * (clean - 15) + 2)
     with pytest.warns(UserWarning, match="9999, far from all others"):
@@ -360,6 +378,11 @@ ADVICE = {
         lambda s: (s.sel(depth=0), {}),
     ),
     "forecasts over.*isel": (lambda d: with_steps(d, [0, 1]), {}, lambda s: (s.isel(step=0), {})),
+    "Add those as the coordinate valid_time": (
+        lambda d: forecast(d).drop_vars("valid_time").assign_coords(forecast_period=6),
+        {},
+        lambda s: (s.assign_coords(valid_time=s.time.variable + np.timedelta64(6, "h")), {}),
+    ),
     "Rename the right one to 'lat'": (
         lambda d: d.rename(lat="j"),
         {},

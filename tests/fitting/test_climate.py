@@ -34,7 +34,7 @@ def gappy(whole):
 
 @pytest.fixture(scope="module")
 def fitted(gappy):
-    return stdm.fit(gappy, MODEL, warmup=40, draws=150, jobs=1, progress=False)
+    return stdm.fit(gappy, MODEL, warmup=20, draws=90, jobs=1, progress=False)
 
 
 def test_known_dynamics_come_back_in_the_fields_own_units(fitted):

@@ -16,10 +16,10 @@ from stdm.sampler.jit import jit
 MODEL, SHORT = stdm.Model.paper(1), {"warmup": 0, "draws": 3, "progress": False}
 
 
-def python(code, cwd=None, **environment):
+def python(code, **environment):
     environment = os.environ | environment
     done = subprocess.run(
-        [sys.executable, "-c", code], env=environment, cwd=cwd, capture_output=True, text=True
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
@@ -65,24 +65,21 @@ def test_compiled_sums_are_taken_in_the_order_written():
     assert list(map(jit(total), rows)) == list(map(total, rows))
 
 
-def test_a_damaged_or_unwritable_cache_is_compiled_again(tmp_path):
-    (tmp_path / "small.py").write_text(
-        "from stdm.sampler.jit import jit\n@jit\ndef f(x): return 2 * x"
-    )
-    code = "from small import f; print(f(2), sum(f.stats.cache_hits.values()))"
-    cache = tmp_path / "cache"
+def test_a_damaged_or_unwritable_cache_is_compiled_again(tmp_path, monkeypatch):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
 
     def answer_and_hits():
-        return python(code, tmp_path, NUMBA_CACHE_DIR=str(cache)).strip()
+        compiled = jit(lambda x: 2 * x)
+        return compiled(2), sum(compiled.stats.cache_hits.values())
 
-    assert answer_and_hits() == "4 0"
+    assert answer_and_hits() == (4, 0)
     for pattern in ("**/*.nbi", "**/*.nbc"):
-        (file,) = cache.glob(pattern)
+        (file,) = tmp_path.glob(pattern)
         file.write_bytes(file.read_bytes()[:40])
-        assert [answer_and_hits(), answer_and_hits()] == ["4 0", "4 1"]
+        assert [answer_and_hits(), answer_and_hits()] == [(4, 0), (4, 1)]
     file.unlink()
     file.mkdir()  # which even root cannot write over
-    assert answer_and_hits() == "4 0"
+    assert answer_and_hits() == (4, 0)
 
 
 @pytest.mark.parametrize(

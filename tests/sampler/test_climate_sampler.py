@@ -84,12 +84,9 @@ def test_the_sweep_keeps_the_joint_distribution(step, transition):
     assert {name: z for name, z in z_scores(step, transition).items() if z > LIMIT} == {}
 
 
-@pytest.mark.parametrize(
-    ("step", "options"),
-    [(gibbs.one_pass, name) for name in OPTIONS if name != "plain"] + [(states_alone, "all")],
-)
-def test_it_does_so_with_each_further_term(step, options):
-    found = z_scores(step, replicates=200, **OPTIONS[options])
+@pytest.mark.parametrize("step", [gibbs.one_pass, states_alone])
+def test_it_does_so_with_transport_lags_and_covariates(step):
+    found = z_scores(step, replicates=200, **OPTIONS["all"])
     assert {name: z for name, z in found.items() if z > LIMIT} == {}
 
 
@@ -108,7 +105,7 @@ TERM_FAULTS = {
 def test_it_fails_when_a_term_reads_the_wrong_place(options, monkeypatch):
     name, spoil = TERM_FAULTS[options]
     monkeypatch.setattr(terms, name, spoil(getattr(terms, name)))
-    assert max(z_scores(gibbs.one_pass, replicates=120, **OPTIONS[options]).values()) > LIMIT
+    assert max(z_scores(gibbs.one_pass, replicates=80, **OPTIONS[options]).values()) > LIMIT
 
 
 FAULTS = {

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stdm.data.codes import undeclared_codes
+from stdm.data.codes import MOST_CODES, undeclared_codes
 from stdm.data.layout import DIMS, provenance
 from stdm.data.months import first_days, month_label
 from stdm.data.readers.cells import fill_codes
@@ -92,7 +92,9 @@ class Mask:
         self._counts: Counter[str] = Counter()
 
     def apply(self, values: np.ndarray, variable: xr.DataArray | None = None) -> None:
-        self._remove(values, np.isfinite(values) & (np.abs(values) > FILL_MAGNITUDE), _HUGE)
+        huge = np.isfinite(values) & (np.abs(values) > FILL_MAGNITUDE)
+        if len(np.unique(values[huge])) <= MOST_CODES:  # many are data, such as molecules or joules
+            self._remove(values, huge, _HUGE)
         if variable is not None:
             self._remove(values, invalid(values, variable), _INVALID)
         # The usual codes need less evidence, as in a heavy tail or among very few values.

@@ -31,7 +31,9 @@ def on_standard_axes(dataset: xr.Dataset, label: str) -> xr.Dataset:
     """With dimensions time, lat and lon, the last two ascending, and lon from -180 to 180."""
     dataset = _with_one_valid_time(dataset, label)
     if _best_axis(dataset, "time") is None and (date := covered_date(dataset.attrs)):
-        dataset = dataset.expand_dims(time=[date])
+        dataset = dataset.squeeze("time") if dataset.sizes.get("time") == 1 else dataset
+        dataset = dataset if "time" in dataset.dims else dataset.expand_dims(time=[date])
+    _require_no_lead(dataset, label)
     lat, lon = (dataset[_find_axis(dataset, axis, label)] for axis in ("lat", "lon"))
     if max(lat.ndim, lon.ndim) > 1 or lat.ndim == 1 and lat.dims == lon.dims:
         kind = "a curvilinear" if max(lat.ndim, lon.ndim) > 1 else "an unstructured"
@@ -52,6 +54,27 @@ def _with_one_valid_time(dataset: xr.Dataset, label: str) -> xr.Dataset:
             if variable.ndim > 1:
                 return dataset.squeeze(set(variable.dims) - set(longer or variable.dims[:1]))
     return dataset
+
+
+def _is_start(name: str, variable: xr.Variable) -> bool:
+    """A valid_time that was worked out from the starts may have kept their attributes."""
+    return variable.attrs.get("standard_name") == "forecast_reference_time" and name != "valid_time"
+
+
+def _require_no_lead(dataset: xr.Dataset, label: str) -> None:
+    time = _best_axis(dataset, "time")
+    if time is None or not _is_start(time, dataset.variables[time]):
+        return
+    for name, lead in dataset.variables.items():
+        is_lead = re.search(
+            "forecast_?(period|month)|lead_?time",
+            f"{name} {lead.attrs.get('standard_name')}".lower(),
+        )
+        if is_lead and lead.values.astype(bool).any():
+            raise InputError(
+                f"{label} gives its forecasts' starts and {name!r}, but not the times that they "
+                "are for. Add those as the coordinate valid_time, and pass the Dataset."
+            )
 
 
 def with_axes(dataset: xr.Dataset, axes: Sequence[str], label: str) -> xr.Dataset:
@@ -90,7 +113,7 @@ def _best_axis(dataset: xr.Dataset, axis: str) -> str | None:
         is_edges = re.search("bnd|bound|vertices", str(name).lower())
         if is_edges or variable.ndim > (1 if axis == "time" else 3) or not is_named | is_described:
             return ()
-        is_start = standard == "forecast_reference_time"
+        is_start = _is_start(name, variable)
         is_long = variable.size > 1
         return is_long, not is_start, standard == word, name in dataset.dims, is_named, is_described
 
@@ -132,7 +155,7 @@ def _is_rotated(dataset: xr.Dataset) -> bool:
     is_true = any(
         re.match(_UNITS["lat"], str(dataset[n].attrs.get("units")).lower()) for n in dataset.dims
     )
-    return "rotated_latitude_longitude" in kinds and not is_true
+    return "rotated_latitude_longitude" in kinds and ("rlat" in dataset.dims or not is_true)
 
 
 def _in_order(dataset: xr.Dataset, label: str) -> xr.Dataset:

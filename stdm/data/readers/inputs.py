@@ -33,7 +33,7 @@ class Contents:
     variables: list[str]
     named: dict[str, tuple[str, float | None]]  # the paper's names for some of them
     defaults: list[str]  # what is read when nothing is asked for
-    companions: list[str]  # counts, errors and flags, which are not
+    companions: list[str]  # those of them that look like counts, errors or flags
 
 
 @dataclass
@@ -65,8 +65,9 @@ class Input:
                 }
             defaults = [name for name in named if name in paper.DEFAULT_FIELDS]
             left_out = [] if named else companions(dataset, variables)
-            fields = [name for name in variables if name not in left_out]
-            yield Contents(dataset, variables, named, defaults or list(named) or fields, left_out)
+            yield Contents(
+                dataset, variables, named, defaults or list(named) or variables, left_out
+            )
 
     @contextmanager
     def opened(self) -> Iterator[xr.Dataset]:

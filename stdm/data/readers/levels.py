@@ -46,6 +46,8 @@ def select(dataset: xr.Dataset, selection: Selection) -> xr.DataArray:
             key in _PRESSURE_NAMES
             and (axis.size > 1 or "units" not in axis.attrs and axis.name in axis.coords)
         ):
+            if "hyam" in dataset.variables and key == "lev":  # as CESM writes model levels
+                axis = axis.assign_attrs(formula_terms="hyam")
             index = _level_index(name, axis, selection.pressure)
         elif key in _MEMBER_NAMES or axis.attrs.get("standard_name") == "realization":
             index = _member_index(name, axis, selection.member)
@@ -74,7 +76,11 @@ def _level_index(name: str, axis: xr.DataArray, pressure: float | None) -> int:
         )
     units, levels = str(axis.attrs.get("units", "")).strip().lower(), np.abs(np.ravel(axis))
     if units not in _HECTOPASCALS:
-        if units or axis.name not in axis.coords:
+        if (
+            units
+            or axis.name not in axis.coords
+            or re.search("depth|height|altitude", described.lower())
+        ):
             raise InputError(
                 f"The levels of {name!r} are not in Pa or hPa (their units are {units!r}). Select "
                 "one level with xarray's .isel, pass the Dataset, and leave pressure out."

@@ -103,9 +103,9 @@ def _find_pieces(
         )
     if not pieces:
         raise InputError("The data have no variable over time, latitude and longitude.")
-    if left_out and not wanted:
-        _note_left_out(left_out, "look like counts, errors or flags")
-    return pieces
+    return (
+        pieces if wanted else _without(pieces, list(left_out), "look like counts, errors or flags")
+    )
 
 
 def _single_maps(pieces: dict[str, list[Piece]]) -> list[str]:
@@ -177,7 +177,15 @@ def _data_files(folder: Path, asked: list[str]) -> list[Path]:
     ]
     if any(file.name in paper.FILES for file in files):
         return paper.among(files, asked)
-    return _netcdf_first(files)
+    chosen = _netcdf_first(files)
+    if zipped := [
+        file.name for file in files if file.suffix.lower() == ".zip" and file not in chosen
+    ]:
+        warnings.warn(
+            f"Skipped {listed(zipped)}, beside netCDF files. To read one, name it too.",
+            stacklevel=4,
+        )
+    return chosen
 
 
 def _kind(file: Path) -> str | None:

@@ -10,6 +10,7 @@ import xarray as xr
 from stdm.data.months import month_numbers
 from stdm.errors import InputError
 
+_BOUNDS = r"time_?(bnds?|bounds?)"
 _CALENDARS = {"360": "360_day", "365": "noleap", "366": "all_leap", "no": "noleap"}
 # A decimal year this far short of a month's start, in months, is that start, rounded.
 _ROUNDING = 0.1
@@ -20,8 +21,8 @@ def time_steps(dataset: xr.Dataset, label: str) -> tuple[np.ndarray, np.ndarray]
     if dataset.time.size == 0:
         raise InputError(f"{label} has no time steps.")
     attrs = dataset.time.attrs
-    usual = next((name for name in ("time_bnds", "time_bounds") if name in dataset), None)
-    bounds = attrs.get("bounds", usual)
+    usual = (str(name) for name in dataset.variables if re.fullmatch(_BOUNDS, str(name).lower()))
+    bounds = attrs.get("bounds", attrs.get("climatology", next(usual, None)))
     values = dataset.time.values
     if bounds in dataset.variables:
         values = _inside_bounds(values, dataset[bounds], label)
@@ -44,14 +45,19 @@ def _inside_bounds(stamps: np.ndarray, bounds: xr.DataArray, label: str) -> np.n
     numeric = [values.dtype.kind in "fiu" for values in (stamps, bounds)]
     if bounds.shape in ((len(stamps), 2), (2, len(stamps))) and numeric[0] == numeric[1]:
         start, end = np.sort(bounds.transpose(..., "time").values, axis=0)
-        if (end > start).all():
+        with np.errstate(all="ignore"):
             place = ((stamps - start) / (end - start)).astype(float)
-            if (np.abs(place - 0.5) < 0.6).all():
-                return np.where(np.abs(place - 0.5) < 0.25, stamps, start + (end - start) / 2)
+        good = np.abs(place - 0.5) < 0.6
+        if good.mean() > 0.5:
+            shifts = (start + (end - start) / 2 - stamps)[good] * (np.abs(place[good] - 0.5) > 0.25)
+            moved = stamps + np.sort(shifts)[len(shifts) // 2]  # a bad row follows the others
+            moved[good] = stamps[good] + shifts
+            return moved
         if (start == stamps).all() and (end == stamps).all():
             return stamps  # instants
     warnings.warn(
-        f"The time bounds in {label} do not fit its times, so they are ignored.", stacklevel=5
+        f"The time bounds in {label} do not fit its times, so they are ignored. Check its months.",
+        stacklevel=5,
     )
     return stamps
 
@@ -66,12 +72,13 @@ def _dates(values: np.ndarray, attrs: dict, label: str) -> np.ndarray:
         if not np.isfinite(values).all():
             raise ValueError("some are missing")
         if " since " in units.lower():
-            return _since(values.astype(float), units, str(attrs.get("calendar", "standard")))
+            calendar = attrs.get("calendar", attrs.get("calendar_type", "standard"))
+            return _since(values.astype(float), units, str(calendar))
         return _spelt_out(values.astype(float), units.lower())
     except (ValueError, OverflowError, TypeError) as error:
         raise InputError(
             f"The times in {label} cannot be read as dates (units {units!r}: {error}). Give them "
-            "CF units such as 'days since 1980-01-01'."
+            "CF units such as 'days since 1980-01-01', and a CF calendar or none."
         ) from error
 
 
@@ -95,6 +102,8 @@ def _spelt_out(values: np.ndarray, units: str) -> np.ndarray:
     """Numbers such as 19910615, 199106 and 1991.458, unless the units make them a count."""
     if re.fullmatch(r"(second|minute|hour|day|month)s?", units):
         raise ValueError("they count from no stated date")
+    if units == "yyyy.mm":
+        values = np.rint(100 * values)
     if (values >= 100_001).all():
         dates = [date_from_text(f"{int(value)}") for value in values]
         return np.array(

@@ -6,16 +6,19 @@ import numpy as np
 import xarray as xr
 from netCDF4 import default_fillvals
 
-_NAMED = r"(^|_)(err|errors?|stderr|std|unc|uncertainty|count|cnt|nobs|stn|flags?|qc|mask)(_|$)"
+_NAMED = (
+    r"(^|_)(err|stderr|unc|count|cnt|n_?obs|num_?obs|stn|flags?|qc|mask)(_|$)"
+    r"|(errors?|uncertainty|stde?v?)$"
+)
 _DESCRIBED = (
-    r"^(number of|count of|variance)|standard (error|deviation)|\b(uncertainty|error|flags?)\b"
-    r"|number of observations"
+    r"(number|count) of (\w+ )?(obs|station|sample|gauge|pixel|retrieval)|^variance"
+    r"|standard (error|deviation)|^(uncertainty|error)\b|\b(uncertainty|error)$|^(\w+ ){0,2}flags?$"
 )
 LIMITS = ("valid_range", "valid_min", "valid_max")
 
 
 def companions(dataset: xr.Dataset, variables: list[str]) -> list[str]:
-    """The counts, errors and flags among the variables, provided that some others are fields."""
+    """The counts, errors and flags among the variables."""
     attached = " ".join(str(own.attrs.get("ancillary_variables", "")) for own in dataset.values())
 
     def is_companion(name: str) -> bool:
@@ -23,13 +26,22 @@ def companions(dataset: xr.Dataset, variables: list[str]) -> list[str]:
         texts = [str(attrs.get(key, "")) for key in ("standard_name", "long_name", "description")]
         return (
             name in attached.split()
-            or any(key.startswith("flag_") for key in attrs)
+            or _is_flag(attrs)
             or bool(re.search(_NAMED, name.lower()))
             or any(re.search(_DESCRIBED, text.lower().replace("_", " ")) for text in texts)
         )
 
-    found = [name for name in variables if is_companion(name)]
-    return found if len(found) < len(variables) else []
+    return [name for name in variables if is_companion(name)]
+
+
+def _is_flag(attrs: dict) -> bool:
+    """A field may list flag values too: large codes for land or a coast, among its data."""
+    values = np.ravel(attrs.get("flag_values", []))
+    return (
+        "flag_masks" in attrs
+        or values.size > 0
+        and not (values.dtype.kind in "iuf" and (np.abs(values) > 100).all())
+    )
 
 
 def is_a_coordinate(values: np.ndarray) -> bool:
@@ -62,6 +74,9 @@ def invalid(values: np.ndarray, field: xr.DataArray) -> np.ndarray:
     found = np.zeros(values.shape, bool)
     if encoding.get("_FillValue") is None and kind.kind in "iu" and kind.itemsize > 1:
         found |= stored == default_fillvals[kind.str[1:]]
+
+    if "flag_values" in field.attrs and not _is_flag(field.attrs):
+        found |= np.isin(stored, field.attrs["flag_values"])
 
     ends = np.ravel(field.attrs.get("valid_range", []))
     if len(ends) != 2:
