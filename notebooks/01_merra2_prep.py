@@ -194,7 +194,7 @@ study.figure(
 timeline = Timeline.of(y, event)
 quarters = [timeline.window(n, n + 2) for n in range(-3, 12, 3) if timeline.covers(n, n + 2)]
 quarterly = {
-    f"{field}, {first} to {last}": y[field].sel(time=slice(first, last)).mean("time")
+    f"{field}, {first} to {last}": timeline.select(y[field], (first, last)).mean("time")
     for first, last in quarters
     for field in y
 }
@@ -218,7 +218,7 @@ study.figure(
 
 
 def area_mean(anomalies: xr.Dataset, window: tuple[str, str]) -> xr.Dataset:
-    return anomalies.sel(time=slice(*window)).weighted(np.cos(np.radians(anomalies.lat))).mean()
+    return timeline.select(anomalies, window).weighted(np.cos(np.radians(anomalies.lat))).mean()
 
 
 before, after = area_mean(y, timeline.window(-12, -1)), area_mean(y, timeline.window(1, 12))
@@ -244,7 +244,7 @@ study.finding(
 
 # %%
 quiet = timeline.window(-600, -1)
-if y.sel(time=slice(*quiet)).sizes["time"] >= 36:
+if timeline.select(y, quiet).sizes["time"] >= 36:
     against_quiet = area_mean(stdm.anomalies(coarse, quiet), timeline.window(1, 12))
     for field in y:
         print(f"{field}: {after[field]:+.2f} becomes {against_quiet[field]:+.2f}")

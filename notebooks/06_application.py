@@ -140,7 +140,7 @@ study.figure(
 # ## Before and after
 
 # %%
-periods = {name: (y.sel(time=slice(*window)), model, priors) for name, window in windows.items()}
+periods = {name: (timeline.select(y, window), model, priors) for name, window in windows.items()}
 fits |= study.fit_all(periods, keep_states=0)
 titles = {period: f"{period}: {first} to {last}" for period, (first, last) in windows.items()}
 maps = {titles[period]: fits[period].transition_map() for period in windows}
@@ -284,7 +284,7 @@ for field in y:
 # part of the pull cancels in the *change* between them.
 
 # %%
-earlier = y.sel(time=slice(*windows["Before"]))
+earlier = timeline.select(y, windows["Before"])
 sceptical = study.fit(
     "Before, prior mean 0", earlier, model, replace(priors, own_mean=0), keep_states=0
 )

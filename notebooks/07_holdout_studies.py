@@ -113,7 +113,7 @@ hidden = {
     f"{title}: {mask.any('time').sum().item()} cells": stdm.withhold(y, focus, mask)[0][focus]
     for title, mask in {"Block": block, "Random": scattered}.items()
 }
-first_month = {title: field.sel(time=window[0]).squeeze("time") for title, field in hidden.items()}
+first_month = {title: Timeline.select(field, window)[0] for title, field in hidden.items()}
 study.figure(
     plots.maps(first_month, "Standardised anomaly"),
     "holdouts",

@@ -144,7 +144,7 @@ else:
 # before the event. `stdm run 06 --sweep lam 0.01 0.25 4` does this with whole reports.
 
 # %%
-earlier = y.sel(time=slice(*periods["Before"]))
+earlier = timeline.select(y, periods["Before"])
 changes = {"lam": (0.01, 4), "own_mean": (0,), "b_tau": (100,), "b_sigma": (0.01, 100)}
 requests = {"Our priors": (earlier, model, priors)}
 for name, values in changes.items():

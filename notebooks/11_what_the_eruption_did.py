@@ -310,7 +310,7 @@ if effects:
 if effects:
     study.figure(
         plots.latitude_time(
-            {f"Effect of {source}": chosen.effect.sel(time=slice(timeline.label, None))},
+            {f"Effect of {source}": chosen.effect[chosen.time >= timeline.date]},
             f"{target} ({units})",
         ),
         "effect_by_latitude",
@@ -330,7 +330,7 @@ if effects:
 standardised = study.anomalies(fields, base_period)
 layered = stdm.Model.layered().for_region(fields)
 periods = {"Before": timeline.window(-41, -1, before), "After": timeline.window(1, 42, after)}
-parts = {name: standardised.sel(time=slice(*period)) for name, period in periods.items()}
+parts = {name: timeline.select(standardised, period) for name, period in periods.items()}
 requests = {name: (own - own.mean("time"), layered, priors) for name, own in parts.items()}
 fits = study.fit_all(requests, keep_states=0)
 

@@ -103,7 +103,7 @@ timeline = Timeline.of(fields, event)
 n_months = fields.sizes["time"]
 training = fields.isel(time=slice(max(3 * n_months // 4, 36)))  # a climatology needs three years
 if train_until is not None:
-    training = fields.sel(time=slice(*timeline.window(0, 0, (timeline.first, train_until))))
+    training = timeline.select(fields, timeline.window(0, 0, (timeline.first, train_until)))
 models = {
     "Without transport": stdm.Model.climate(trend=trend, lags=lags),
     "With transport": stdm.Model.climate(trend=trend, lags=lags, transport=transport),
@@ -122,7 +122,7 @@ for name, fit in fits.items():
 
 # %%
 start, end = timeline.window(2, 14)
-months = fields.time.sel(time=slice(start, end))[1:]
+months = timeline.select(fields.time, (start, end))[1:]
 zonal = fields[source].mean("lon")
 earlier = zonal.sel(time=zonal.time < timeline.date).groupby("time.month").mean()
 usual = earlier.reindex(month=range(1, 13), method="nearest").sel(month=months.dt.month)

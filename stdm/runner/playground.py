@@ -17,6 +17,7 @@ from stdm.model.basis import MAX_LEVEL
 from stdm.plots.style import as_png
 from stdm.posterior.result import Fit
 from stdm.runner.parameters import command_line
+from stdm.runner.timeline import Timeline
 
 # Name: label, and lowest and highest value. Those that start above zero slide on a log scale.
 _SLIDERS = {
@@ -160,7 +161,7 @@ class Playground:
         model = Model.paper(choices["level"], choices["kappa"], choices["transition"])
         model = model.for_region(self._y)
         priors = Priors(**{name: choices[name] for name in _SLIDERS if name != "kappa"})
-        y = self._y.sel(time=slice(*self._periods[choices["period"]]))
+        y = Timeline.select(self._y, self._periods[choices["period"]])
         return fit(
             y, model, priors, 1, WARMUP, DRAWS, self._seed, jobs=1, progress=progress, keep_states=0
         )

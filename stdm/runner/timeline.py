@@ -59,6 +59,11 @@ class Timeline:
         """Whether the data have every month from `first` to `last` months after the event."""
         return bool(self.event + first >= self.months[0] and self.event + last <= self.months[-1])
 
+    @staticmethod
+    def select(data: Any, window: tuple[str, str]) -> Any:
+        """The months of a `window`. pandas cannot slice a model's early years by their names."""
+        return data.isel(time=in_period("The window", window, month_numbers(data.time)))
+
     def covers(self, first: int, last: int) -> bool:
         """Whether the data have any month from `first` to `last` months after the event."""
         return bool(self.event + last >= self.months[0] and self.event + first <= self.months[-1])

@@ -12,9 +12,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stdm
-from stdm import InputError
+from stdm import InputError, plots
 from stdm.data.codes import undeclared_codes
 from stdm.data.readers import archives
+from stdm.runner import Timeline
 
 MONTHS = pd.date_range("1990-01", periods=48, freq="MS")
 DAYS = (MONTHS - MONTHS[0]).days.values.astype(float)
@@ -115,8 +116,8 @@ def test_a_calendar_from_year_zero_and_its_figures(clean, read):
     days = 380 + np.round(np.arange(48) * 365 / 12)
     found = read(timed(clean, days, units="days since 0000-01-01", calendar="365_days"))
     assert str(found.time.values[0]).startswith("0001-01") and found.sizes["time"] == 48
-    from stdm import plots
-
+    timeline = Timeline.of(found)
+    assert timeline.select(found, timeline.window(-600, -1)).sizes["time"] == 24
     figure = plots.latitude_time({"v": found.v.mean("lon")}, "", mark=found.time.values[5])
     assert figure._repr_png_() and figure.axes[0].get_xlim() == pytest.approx((1, 5), abs=0.1)
 
