@@ -66,5 +66,5 @@ endif
 	touch $@
 
 .venv/installed-test: pyproject.toml .venv/pyvenv.cfg
-	$(BIN)/pip install --quiet --no-compile --editable ".[test]"
+	$(BIN)/pip install --quiet --editable ".[test]"
 	touch $@ .venv/installed
