@@ -92,10 +92,8 @@ def event_effect(
     by_month = np.array([refit.mean(axis=0) for refit in refits])
 
     result = _over_time(series[target], np.mean(effects, axis=0), margin(by_month, probability))
-    draws, estimates = (
-        np.concatenate(band_draws)[:, period].mean(axis=1),
-        by_month[:, period].mean(axis=1),
-    )
+    draws = np.concatenate(band_draws)[:, period].mean(axis=1)
+    estimates = by_month[:, period].mean(axis=1)
     mean, half_width = draws.mean(), margin(estimates, probability)
     result = result.assign(mean=mean, lower=mean - half_width, upper=mean + half_width)
     bounds = np.quantile(draws, tail_probabilities(probability))

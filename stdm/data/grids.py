@@ -12,7 +12,7 @@ import xarray as xr
 
 from stdm.data.bounds import latitude_bounds, longitude_bounds
 from stdm.data.layout import DIMS, gridded
-from stdm.data.regions import Region, region_of, rejoined
+from stdm.data.regions import Region, region_of
 from stdm.errors import InputError, whole_number
 
 # A coarse cell with less of its area observed than this is missing.
@@ -118,7 +118,7 @@ def common_grid(fields: Sequence[xr.DataArray]) -> xr.Dataset | xr.DataArray:
     heights, widths = _extents(coarsest)
     if heights.sum() * widths.sum() > 0.95 * 180 * 360:
         return coarsest
-    across = rejoined(np.hstack([longitude_bounds(field.lon) for field in fields]))
+    across = np.hstack([longitude_bounds(field.lon) for field in fields])
     region = Region.around(across, np.hstack([latitude_bounds(field.lat) for field in fields]))
     if not region.is_global:
         shape = np.rint([region.height, region.width] / _cell_size(coarsest))

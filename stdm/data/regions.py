@@ -35,7 +35,9 @@ class Region(NamedTuple):
 
     @classmethod
     def around(cls, across: np.ndarray, along: np.ndarray) -> "Region":
-        """The box that holds these longitudes, unrolled already, and latitudes."""
+        """The box that holds cells with these edges (2, n), with their widest gap outside it."""
+        centres = across.mean(axis=0)
+        across = across + unrolled(centres) - centres
         west, width = (across.min() + 180) % 360 - 180, np.ptp(across)
         if width > 360 - 1e-3:
             west, width = -180, 360
@@ -72,16 +74,15 @@ class Region(NamedTuple):
 
 def region_of(fields: "xr.Dataset") -> Region | None:
     """The box around the cells that have any data, or None if that is most of the globe."""
-    seen = fields.to_dataarray().notnull().any(["variable", "time"])
-    if not seen.any():
+    rows, columns = observed_axes(fields)
+    if not rows.any():
         return None
-    columns, rows = seen.any("lat").values, seen.any("lon").values
-    along = latitude_bounds(fields.lat)[:, rows]
-    region = Region.around(rejoined(longitude_bounds(fields.lon)[:, columns]), along)
+    across, along = longitude_bounds(fields.lon)[:, columns], latitude_bounds(fields.lat)[:, rows]
+    region = Region.around(across, along)
     return None if region.is_global else region
 
 
-def rejoined(bounds: np.ndarray) -> np.ndarray:
-    """Cells' western and eastern edges (2, n), turned so that their widest gap lies outside."""
-    centres = bounds.mean(axis=0)
-    return bounds + unrolled(centres) - centres
+def observed_axes(fields: "xr.Dataset") -> tuple[np.ndarray, np.ndarray]:
+    """Which rows, and which columns, have any data."""
+    seen = fields.notnull().any("time").to_dataarray().any("variable")
+    return seen.any("lon").values, seen.any("lat").values

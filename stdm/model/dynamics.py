@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import laplacian
 
-from stdm.data.regions import Region, region_of
+from stdm.data.regions import Region, observed_axes, region_of
 from stdm.errors import InputError, finite_number, one_of, true_or_false, whole_number
 from stdm.model.basis import IcosahedralLayer, Layer, ZonalLayer
 
@@ -168,8 +168,7 @@ class Model:
         fields = gridded(fields)
         if self.region or (region := region_of(fields)) is None:
             return self
-        seen = fields.to_dataarray().notnull().any(["variable", "time"])
-        shape = int(seen.any("lon").sum()), int(seen.any("lat").sum())
+        shape = [int(axis.sum()) for axis in observed_axes(fields)]
         return replace(self, layers=[own.zoomed(region, *shape) for own in self.layers], kept=None)
 
     @property

@@ -19,7 +19,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
 from stdm.data.bounds import latitude_bounds, longitude_bounds
-from stdm.data.regions import Region, rejoined
+from stdm.data.regions import Region
 from stdm.model.basis import IcosahedralLayer
 from stdm.plots.style import (
     COLOURS,
@@ -56,7 +56,7 @@ def _zoom(shown: Iterable[xr.DataArray]) -> Region | None:
         else:
             across.append(longitude_bounds(data.lon))
             along.append(latitude_bounds(data.lat))
-    region = Region.around(rejoined(np.hstack(across)), np.hstack(along))
+    region = Region.around(np.hstack(across), np.hstack(along))
     return None if region.is_global or not region.width * region.height else region
 
 

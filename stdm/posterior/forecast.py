@@ -62,10 +62,11 @@ def climate_forecast(
     lags = predictors[0].model.lags
     expected = list(pooled(alpha.isel(time=slice(-lags, None))).swapaxes(0, 1))  # each (D, M, K)
     path, means, paths = [states[chosen] for states in expected], [], []
+    for_paths = transition.one(chosen)
     for month in range(months):
         shocks = roots @ rng.standard_normal((*path[-1].shape, 1))
         expected = [*expected[-lags:], transition.step(expected)]
-        path = [*path[-lags:], transition.one(chosen).step(path) + shocks[..., 0]]
+        path = [*path[-lags:], for_paths.step(path) + shocks[..., 0]]
         if covariates is not None:
             forcing = pooled(kept.forcing)
             expected[-1] += covariates[0][month] @ forcing

@@ -117,15 +117,11 @@ def _without(found: dict[str, Any], names: list[str], reason: str) -> dict[str, 
     """Unless that would leave nothing."""
     if not 0 < len(names) < len(found):
         return found
-    _note_left_out(names, reason)
-    return {name: own for name, own in found.items() if name not in names}
-
-
-def _note_left_out(names: Collection[str], reason: str) -> None:
     warnings.warn(
         f"Left out, because they {reason}: {listed(names)}. To read one, name it in variables.",
-        stacklevel=4,
+        stacklevel=3,
     )
+    return {name: own for name, own in found.items() if name not in names}
 
 
 def wanted_names(variables: Sequence[str] | Mapping[str, str] | None) -> dict[str, str]:

@@ -5,6 +5,7 @@ latitude. Persistence, cross terms, transport, earlier lags and covariates diffe
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,9 +36,9 @@ def terms_of(
 ) -> list[Term]:
     """Those that are estimated."""
     assert model.transition_step is not None
-    level = np.eye(model.size) / (CROSS_VARIANCE_SHARE * priors.lam * model.size)
-    steps = model.differences().toarray() / model.transition_step**2
-    smooth, rough = level + steps, level + steps / ROUGH_STEP**2
+    variance = CROSS_VARIANCE_SHARE * priors.lam
+    rougher = replace(model, transition_step=ROUGH_STEP * model.transition_step)
+    smooth, rough = (own.transition_precision(variance).toarray() for own in (model, rougher))
 
     terms = []
     for source in np.flatnonzero(model.free_blocks(n_fields)[target]).tolist():
