@@ -45,6 +45,7 @@ def test_imports_run_one_way():
 
 def test_released_module_names_still_import():
     from stdm.basis import unit_vectors
+    from stdm.data.readers import cf, levels, times
     from stdm.model import TRANSITIONS, Model, Priors
     from stdm.noise import Noise
     from stdm.simulation import simulate
@@ -52,6 +53,8 @@ def test_released_module_names_still_import():
     assert (Model, Priors, simulate) == (stdm.Model, stdm.Priors, stdm.simulate)
     assert unit_vectors is stdm.model.basis.unit_vectors and Noise is stdm.model.noise.Noise
     assert "full" in TRANSITIONS
+    assert (cf.Selection, cf.select) == (levels.Selection, levels.select)
+    assert cf.time_steps is times.time_steps
 
 
 def test_the_conda_environment_agrees_with_pyproject():

@@ -60,7 +60,9 @@ class Piece:
         dtype = np.result_type(field.dtype, np.float32)
         return cls(item, selection, *steps, grid, attrs | provenance(dataset), dtype)
 
-    def maps(self, wanted: np.ndarray, mask: "Mask") -> Iterator[tuple[int, float, np.ndarray]]:
+    def maps(
+        self, wanted: np.ndarray, mask: "Mask | None" = None
+    ) -> Iterator[tuple[int, float, np.ndarray]]:
         """Month, day and values of each step in the `wanted` months, a few at a time."""
         steps = np.flatnonzero(np.isin(self.months, wanted))
         at_once = max(1, _READ_AT_ONCE // (self.grid.lat.size * self.grid.lon.size))
@@ -78,7 +80,8 @@ class Piece:
                     ) from error
                 block = block.transpose(..., *DIMS)
                 values = block.values.astype(self.dtype)
-                mask.apply(values, contents.dataset[self.selection.variable])
+                if mask is not None:
+                    mask.apply(values, contents.dataset[self.selection.variable])
                 if "expver" in block.dims:  # ERA5's final and early streams complete each other
                     values = block.copy(data=values).mean("expver").values
                 yield from zip(self.months[some], self.days[some], values, strict=True)

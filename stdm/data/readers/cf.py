@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from stdm.data.layout import DIMS, provenance
-from stdm.data.readers.times import covered_date
+from stdm.data.readers.levels import Selection, select  # noqa: F401  (released names)
+from stdm.data.readers.times import covered_date, time_steps  # noqa: F401
 from stdm.errors import InputError, listed
 
 _NAMES = {
