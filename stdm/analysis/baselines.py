@@ -50,15 +50,15 @@ def plain_fill(name: str, values: xr.DataArray) -> tuple[xr.DataArray, xr.DataAr
     latitude mean   adds the mean anomaly of that row and month, iterated with the climatology
     """
     y = values.values.astype(float)
-    usual = mean = _monthly_means(y)
+    usual = mean = monthly_means(y)
     if one_of("The baseline", name, PLAIN_FILLS) == "AR(1)":
         anomaly, sd = _autoregression(y - usual)
         return values.copy(data=usual + anomaly), values.copy(data=sd)
     for _ in range(LATITUDE_ROUNDS if name == "latitude mean" else 0):
         row = np.nan_to_num(_mean(y - usual, axis=2))
-        usual = _monthly_means(np.where(np.isnan(y), usual + row, y))
+        usual = monthly_means(np.where(np.isnan(y), usual + row, y))
         mean = usual + row
-    sd = np.sqrt(_monthly_means((y - mean) ** 2))
+    sd = np.sqrt(monthly_means((y - mean) ** 2))
     return values.copy(data=mean), values.copy(data=sd)
 
 
@@ -71,8 +71,8 @@ def plain_forecasts(
     damped persistence   adds its last standardised anomaly, times its autocorrelation to the `lead`
     """
     y, season = values.values.astype(float), np.arange(len(values)) % 12
-    usual = _monthly_means(y[:n_training])[season]
-    unit = np.sqrt(_monthly_means((y - usual)[:n_training] ** 2))[season]
+    usual = monthly_means(y[:n_training])[season]
+    unit = np.sqrt(monthly_means((y - usual)[:n_training] ** 2))[season]
     # Clipped, because a cell that hardly varied, such as sea ice, can later be far out.
     anomalies = ((y - usual) / np.where(unit > 0, unit, np.nan)).clip(-LARGEST_SDS, LARGEST_SDS)
     known = anomalies[:n_training]
@@ -82,7 +82,7 @@ def plain_forecasts(
 
     forecasts = {}
     for name, mean in {"damped persistence": damped, "climatology": usual}.items():
-        sd = np.sqrt(_monthly_means((y - mean)[:n_training] ** 2))[season]
+        sd = np.sqrt(monthly_means((y - mean)[:n_training] ** 2))[season]
         forecasts[name] = values.copy(data=mean), values.copy(data=sd)
     return forecasts
 
@@ -92,7 +92,7 @@ def _mean(values: np.ndarray, axis: int | None) -> np.ndarray:
         return np.nanmean(values, axis, keepdims=True)
 
 
-def _monthly_means(y: np.ndarray) -> np.ndarray:
+def monthly_means(y: np.ndarray) -> np.ndarray:
     """(T, lat, lon). A month without values takes the mean of its cell, row or map."""
     means = np.concatenate([_mean(y[month::12], axis=0) for month in range(12)])
     for axis in (0, 2, None):

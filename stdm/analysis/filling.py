@@ -1,16 +1,21 @@
 """Filling the gaps in fields, in their own units."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from stdm.analysis.baselines import monthly_means
+from stdm.data.grids import coarsen, interpolate
 from stdm.data.layout import cell_locations, gridded, provenance, stack_fields
 from stdm.data.months import month_numbers
+from stdm.data.regions import region_of
 from stdm.data.seasons import anomalies, climatology
 from stdm.errors import InputError, true_or_false
 from stdm.fitting.api import fit_many
 from stdm.model import Model
+from stdm.model.noise import MAX_CELLS
 from stdm.posterior.prediction import normal_interval, tail_probabilities
 from stdm.version import __version__
 
@@ -38,6 +43,8 @@ def fill(
     fields = gridded(fields)
     true_or_false("everywhere", everywhere)
     tail_probabilities(probability)
+    if model is None and not everywhere and _is_a_fine_region(fields):
+        return _described(fields, *_through_a_coarser_grid(fields, fit_options), probability)
     if model is None:
         # Cells that are never observed count towards the region if they are to be filled.
         model = Model.climate().for_region(fields.fillna(0) if everywhere else fields)
@@ -64,6 +71,43 @@ def fill(
             usual, unit = (0, 1) if model.is_climate else _standardisation(fields[[name]], gaps)
             mean[:, index][gaps], sd[:, index][gaps] = usual + unit * centre, unit * spread
     return _described(fields, mean, sd, probability)
+
+
+def _is_a_fine_region(fields: xr.Dataset) -> bool:
+    cells = max(field.notnull().any("time").sum() for field in fields.values())
+    return bool(cells > MAX_CELLS) and region_of(fields) is not None
+
+
+def _through_a_coarser_grid(
+    fields: xr.Dataset, fit_options: dict[str, Any]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The broad anomalies come from a coarse fill. The finer detail only widens the intervals."""
+    usual = fields.map(lambda field: field.copy(data=monthly_means(field.values.astype(float))))
+    # Averaged apart, so that a gap on high ground does not pass for a warm month.
+    usual = usual.where(fields.notnull().any("time"))
+    broad_fields = coarsen(fields - usual) + coarsen(usual)
+    coarse = fill(broad_fields, everywhere=True, **fit_options)  # a coast's slivers included
+    warnings.warn(
+        f"This region has over {MAX_CELLS} cells, so it was filled on "
+        f"{coarse.sizes['lat']} x {coarse.sizes['lon']} cells, and interpolated back.",
+        stacklevel=3,
+    )
+    axes = xr.Variable("x", fields.lon.values), xr.Variable("y", fields.lat.values)
+    broad, broad_sd = (
+        interpolate(coarse[part], *axes).transpose("time", "field", "y", "x").values
+        for part in ("mean", "sd")
+    )
+    mean = stack_fields(fields).values.copy()
+    sd = 0 * np.abs(mean)
+    for index, y in enumerate(mean.swapaxes(0, 1)):
+        gaps = np.isnan(y) & ~np.isnan(y).all(axis=0)
+        guess = broad[:, index] + monthly_means(y - broad[:, index])
+        # A mean of n years hides 1 / n of the detail's variance, and errs by as much.
+        years = (np.isfinite(y).sum(axis=0) / 12).clip(min=2)
+        detail = monthly_means((y - guess) ** 2)[:12].mean(axis=0) * (years + 1) / (years - 1)
+        y[gaps] = guess[gaps]
+        sd[:, index][gaps] = np.sqrt(broad_sd[:, index] ** 2 + detail)[gaps]
+    return mean, sd
 
 
 def _standardisation(field: xr.Dataset, gaps: np.ndarray) -> list[np.ndarray]:

@@ -37,13 +37,15 @@ def score_gaps(
     Two kinds of hidden value are not scored: those whose cell never varies in that calendar month,
     and, unless every model is a climate model, those whose cell is hidden for all time.
     """
-    if models is None or isinstance(models, Model):
-        usual = Model.climate().for_region(fields)
-        models = {"climate": usual} if models is None else {"model": models}
-    if not isinstance(models, Mapping) or set(models) & set(PLAIN_FILLS):
+    named: Any = models
+    if models is None:
+        named = {"climate": None}  # the default of `fill`
+    elif isinstance(models, Model):
+        named = {"model": models}
+    if not isinstance(named, Mapping) or set(named) & set(PLAIN_FILLS):
         raise InputError(f"models must be a stdm.Model, or a dict of them not named {PLAIN_FILLS}.")
     training, truth = withhold(fields, field, mask)
-    everywhere = all(getattr(model, "is_climate", False) for model in models.values())
+    everywhere = models is None or all(getattr(own, "is_climate", False) for own in named.values())
     if not everywhere:  # only the climate model can fill a cell that is hidden for all time
         truth = truth.where(training[field].notnull().any("time"))
         if truth.isnull().all():
@@ -53,7 +55,7 @@ def score_gaps(
             )
     everywhere &= bool((truth.notnull() & training[field].isnull().all("time")).any())
     fills = {}
-    for name, model in models.items():
+    for name, model in named.items():
         with warnings.catch_warnings(action="ignore", category=GapWarning):  # that is the test
             filled = fill(training, model, everywhere=everywhere, **fit_options).sel(field=field)
         fills[name] = filled["mean"], filled["sd"]

@@ -140,18 +140,18 @@ def _cell_size(grid: xr.Dataset | xr.DataArray) -> np.ndarray:
 
 
 def interpolate(values: xr.DataArray, lon: xr.Variable, lat: xr.Variable) -> xr.DataArray:
-    """Linear interpolation to points. Beyond the cells' outer edges the result is NaN."""
+    """Linear interpolation to points, or to a grid's axes. Beyond the outer edges it gives NaN."""
 
-    def weights(dim: str, places: np.ndarray, bounds: np.ndarray) -> xr.DataArray:
-        offsets = places[..., None] - values[dim].values
+    def weights(dim: str, places: xr.Variable, bounds: np.ndarray) -> xr.DataArray:
+        offsets = places.values[..., None] - values[dim].values
         if dim == "lon":
             offsets = (offsets + 180) % 360 - 180
         widths = np.maximum(bounds[1] - bounds[0], np.median(bounds[1] - bounds[0]))
         shares = np.maximum(1 - np.abs(offsets) / widths, 0)
-        return xr.DataArray(shares, dims=(*lon.dims, dim))
+        return xr.DataArray(shares, dims=(*places.dims, dim))
 
-    across = weights("lon", lon.values, longitude_bounds(values.lon))
-    along = weights("lat", lat.values, latitude_bounds(values.lat))
+    across = weights("lon", lon, longitude_bounds(values.lon))
+    along = weights("lat", lat, latitude_bounds(values.lat))
     total, valid = (
         xr.dot(part, across, along, dim=["lat", "lon"], optimize=True)
         for part in (values.fillna(0), values.notnull().astype(float))

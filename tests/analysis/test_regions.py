@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import stdm
 from stdm import InputError, Model, plots
+from stdm.analysis import filling
 from stdm.data.layout import cell_locations
 from stdm.data.regions import Region, region_of
 
@@ -112,6 +113,21 @@ def test_a_fill_beats_plain_methods_in_the_usual_box(pacific):
     assert 0.1 < mask.any("time").mean() < 0.25
     scores = stdm.score_gaps(pacific, "T50", mask, **SHORT)
     assert scores.rmspe.idxmin() == "climate"
+
+
+def test_a_region_of_too_many_cells_is_filled_through_a_coarser_grid(pacific, monkeypatch):
+    monkeypatch.setattr(filling, "MAX_CELLS", 100)
+    monkeypatch.setattr(filling, "coarsen", lambda fields: stdm.coarsen(fields, 6, 8))
+    rng = np.random.default_rng(0)
+    hilly = (pacific + rng.normal(0, 20, (12, 16))).where(rng.random((1, 12, 16)) > 0.1)
+    mask = stdm.block_mask(hilly, *stdm.usual_box(hilly), ("1986", "1986"))
+    with pytest.warns(UserWarning, match="filled on 6 x 8 cells"):
+        filled = stdm.fill(hilly.where(~mask), **SHORT).sel(field="T50", drop=True)
+        scores = stdm.score_gaps(hilly, "T50", mask, **SHORT)
+    xr.testing.assert_equal(filled["mean"].isnull(), hilly.T50.isnull())
+    assert (filled["mean"] == hilly.T50).sum() == hilly.T50.where(~mask).count()
+    assert scores.rmspe["climate"] < scores.rmspe["climatology"]
+    assert scores.coverage["climate"] > 0.85
 
 
 def test_the_real_region(real_data):

@@ -1,6 +1,8 @@
 """Refusals outside the netCDF reader: do as each says, and get the right result."""
 
+import bz2
 import gzip
+import lzma
 
 import numpy as np
 import pandas as pd
@@ -45,6 +47,15 @@ def test_an_archive_over_the_limit_reads_once_unpacked(fields, tmp_path, monkeyp
     with pytest.raises(InputError, match="Unpack it yourself"):
         stdm.open_fields(packed)
     (tmp_path / "data.nc").write_bytes(gzip.decompress(packed.read_bytes()))
+    xr.testing.assert_equal(stdm.open_fields(tmp_path / "data.nc"), fields)
+
+
+@pytest.mark.parametrize("packer", [bz2, lzma])
+def test_other_archives_read_once_unpacked(fields, tmp_path, packer):
+    (tmp_path / "data.nc.x").write_bytes(packer.compress(bytes(fields.to_netcdf())))
+    with pytest.raises(InputError, match="Unpack it"):
+        stdm.open_fields(tmp_path / "data.nc.x")
+    (tmp_path / "data.nc").write_bytes(packer.decompress((tmp_path / "data.nc.x").read_bytes()))
     xr.testing.assert_equal(stdm.open_fields(tmp_path / "data.nc"), fields)
 
 

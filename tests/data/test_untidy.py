@@ -69,6 +69,9 @@ SPELLINGS = {
     "one bad row of bounds": lambda d: timed(
         d, EDGES[1:], (np.append(31, DAYS[1:]), EDGES[1:]), **SINCE
     ),
+    "year and month beside a count": lambda d: timed(d, np.arange(48)).assign(
+        year=("time", MONTHS.year), month=("time", MONTHS.month)
+    ),
     "1990.01": lambda d: timed(d, MONTHS.year + MONTHS.month / 100, units="YYYY.MM"),
     "decimal years": lambda d: timed(d, 1990 + (np.arange(48) + 0.5) / 12, units="year A.D."),
     "rounded decimal years": lambda d: timed(d, (1990 + np.arange(48) / 12).round(3)),
@@ -273,6 +276,8 @@ def test_the_real_ice_edge(real_data):
     [
         ("stn", {}),
         ("v_err", {}),
+        ("v_sd", {}),
+        ("numgauge", {}),
         ("n", {"long_name": "Number of Observations"}),
         ("q", {"flag_values": [0, 1]}),
         ("s", {"standard_name": "air_temperature standard_error"}),
@@ -327,6 +332,31 @@ def test_groups(clean, read, tmp_path):
 def on_levels(data, levels, **attrs):
     stacked = xr.concat([data, data + 1], pd.Index(levels, name="lev"))
     return stacked.assign_coords(lev=stacked.lev.assign_attrs(attrs))
+
+
+def test_a_running_mean_is_centred_and_noted(clean, read):
+    with pytest.warns(UserWarning, match="mean over 3 months"):
+        found = read(timed(clean, DAYS - 30, (DAYS - 30, DAYS + 61), **SINCE))
+    xr.testing.assert_equal(found, clean)
+
+
+def test_the_bounds_of_a_whole_file_move_no_step(clean, read):
+    with pytest.warns(UserWarning, match="do not fit"):
+        found = read(timed(clean, DAYS, (0 * DAYS, 0 * DAYS + EDGES[-1]), **SINCE))
+    xr.testing.assert_equal(found, clean)
+
+
+@pytest.mark.parametrize("name", ["MissingValue", "missing", "nodata", "fill_value"])
+def test_a_code_that_is_declared_in_other_words(clean, read, name):
+    clean.v[3, 2, 1], clean.v.attrs = 15.1, {name: 15.1}
+    with pytest.warns(UserWarning, match="1 values"):
+        xr.testing.assert_equal(read(clean), clean.where(clean.v != np.float32(15.1)))
+
+
+@pytest.mark.parametrize("levels", [[49, 50], [0.5, 0.99]])
+def test_unlabelled_model_levels_are_not_pressures(clean, read, levels):
+    with pytest.raises(InputError, match="model levels"):
+        read(on_levels(clean, levels), None, levels[1])
 
 
 def test_pressure_may_be_negative(clean, read):

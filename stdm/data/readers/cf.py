@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from stdm.data.layout import DIMS, provenance
+from stdm.data.months import first_days
 from stdm.data.readers.levels import Selection, select  # noqa: F401  (released names)
 from stdm.data.readers.times import covered_date, time_steps  # noqa: F401
 from stdm.errors import InputError, listed
@@ -30,7 +31,7 @@ class NoAxis(InputError):
 
 def on_standard_axes(dataset: xr.Dataset, label: str) -> xr.Dataset:
     """With dimensions time, lat and lon, the last two ascending, and lon from -180 to 180."""
-    dataset = _with_one_valid_time(dataset, label)
+    dataset = _with_one_valid_time(_with_spelt_months(dataset), label)
     if _best_axis(dataset, "time") is None and (date := covered_date(dataset.attrs)):
         dataset = dataset.squeeze("time") if dataset.sizes.get("time") == 1 else dataset
         dataset = dataset if "time" in dataset.dims else dataset.expand_dims(time=[date])
@@ -40,6 +41,21 @@ def on_standard_axes(dataset: xr.Dataset, label: str) -> xr.Dataset:
         kind = "a curvilinear" if max(lat.ndim, lon.ndim) > 1 else "an unstructured"
         raise InputError(f"{label} is on {kind} grid. {_REGRID}")
     return _in_order(with_axes(dataset, DIMS, label), label)
+
+
+def _with_spelt_months(dataset: xr.Dataset) -> xr.Dataset:
+    """year(time) and month(time) stand in for a time axis that holds no dates."""
+    year, month = (dataset.variables.get(name) for name in ("year", "month"))
+    if year is None or month is None or year.ndim != 1 or year.dims != month.dims:
+        return dataset
+    if (name := _best_axis(dataset, "time")) is not None:
+        time = dataset.variables[name]
+        if time.dtype.kind not in "fiu" or " since " in str(time.attrs.get("units")):
+            return dataset
+    if not np.isin(month, range(1, 13)).all() or year.dtype.kind not in "fiu":
+        return dataset
+    months = (12 * year.values + month.values - 1).astype(int)
+    return dataset.assign_coords(time=(year.dims, first_days(months)))
 
 
 def _with_one_valid_time(dataset: xr.Dataset, label: str) -> xr.Dataset:

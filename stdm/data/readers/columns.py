@@ -12,6 +12,10 @@ from stdm.data.readers.cells import Column
 from stdm.errors import InputError
 
 MAX_BYTES, MAX_TITLE_ROWS = 200_000_000, 50
+# Zip, old Excel, gzip, bzip2, xz, compress and GRIB.
+_BINARY_STARTS = (
+    b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"\x1f\x9d", b"GRIB",
+)  # fmt: skip
 _ROLES = {
     "lon": ("lon", "long", "longitude", "lng"),
     "lat": ("lat", "latitude"),
@@ -33,10 +37,7 @@ def decoded(path: Path) -> str:
             f"{path.name} is over the limit of {MAX_BYTES // 10**6} MB for CSV. Use netCDF."
         )
     content = path.read_bytes()
-    if (
-        content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"GRIB"))
-        or content[257:262] == b"ustar"
-    ):
+    if content.startswith(_BINARY_STARTS) or content[257:262] == b"ustar":
         raise InputError(
             f"{path.name} is a workbook, an archive or GRIB. Unpack it, or save it as CSV."
         )

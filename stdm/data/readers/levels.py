@@ -69,12 +69,13 @@ def _level_index(name: str, axis: xr.DataArray, pressure: float | None) -> int:
     if pressure is None and axis.size == 1:
         return 0
     described = " ".join(str(axis.attrs.get(key, "")) for key in ("standard_name", "long_name"))
-    if "formula_terms" in axis.attrs or re.search("hybrid|sigma|model.level", described.lower()):
+    units, levels = str(axis.attrs.get("units", "")).strip().lower(), np.abs(np.ravel(axis))
+    is_described = re.search("hybrid|sigma|model.level", described.lower())
+    if "formula_terms" in axis.attrs or is_described or not units and _are_model_levels(levels):
         raise InputError(
             f"{name!r} is on model levels, whose pressure changes with the ground's. Interpolate "
             "to pressure levels first, or select one with xarray's .isel and leave pressure out."
         )
-    units, levels = str(axis.attrs.get("units", "")).strip().lower(), np.abs(np.ravel(axis))
     if units not in _HECTOPASCALS:
         if (
             units
@@ -92,6 +93,11 @@ def _level_index(name: str, axis: xr.DataArray, pressure: float | None) -> int:
         choices = ", ".join(f"{level:g}" for level in levels)
         raise InputError(f"{name!r} has levels at {choices} hPa. Set pressure to one of them.")
     return int(matches[0])
+
+
+def _are_model_levels(levels: np.ndarray) -> bool:
+    """Numbered one by one, or given as shares of the pressure at the ground."""
+    return len(levels) > 1 and bool((np.abs(np.diff(levels)) == 1).all() or levels.max() <= 1)
 
 
 def _member_index(name: str, axis: xr.DataArray, member: Any) -> int:

@@ -14,6 +14,8 @@ _BOUNDS = r"time_?(bnds?|bounds?)"
 _CALENDARS = {"360": "360_day", "365": "noleap", "366": "all_leap", "no": "noleap"}
 # A decimal year this far short of a month's start, in months, is that start, rounded.
 _ROUNDING = 0.1
+# Months. Longer bounds are those of a whole file or a climatology, and say nothing of one step.
+_LONGEST_STEP = 13.5
 
 
 def time_steps(dataset: xr.Dataset, label: str) -> tuple[np.ndarray, np.ndarray]:
@@ -25,7 +27,7 @@ def time_steps(dataset: xr.Dataset, label: str) -> tuple[np.ndarray, np.ndarray]
     bounds = attrs.get("bounds", attrs.get("climatology", next(usual, None)))
     values = dataset.time.values
     if bounds in dataset.variables:
-        values = _inside_bounds(values, dataset[bounds], label)
+        values = _inside_bounds(values, dataset[bounds], attrs, label)
     time = xr.DataArray(_dates(values, attrs, label), dims="time")
     months, days = month_numbers(time), time.dt.day + time.dt.hour / 24 + time.dt.minute / 1440
     if bounds and bounds not in dataset.variables and (days == 1).all():
@@ -37,7 +39,7 @@ def time_steps(dataset: xr.Dataset, label: str) -> tuple[np.ndarray, np.ndarray]
     return months, days.values
 
 
-def _inside_bounds(stamps: np.ndarray, bounds: xr.DataArray, label: str) -> np.ndarray:
+def _inside_bounds(stamps: np.ndarray, bounds: xr.DataArray, attrs: dict, label: str) -> np.ndarray:
     """Some models stamp January's mean on 1 February. A stamp at an edge moves to the middle.
 
     Bounds that do not hold their stamps were never filled in, or belong to other times.
@@ -48,11 +50,16 @@ def _inside_bounds(stamps: np.ndarray, bounds: xr.DataArray, label: str) -> np.n
         with np.errstate(all="ignore"):
             place = ((stamps - start) / (end - start)).astype(float)
         good = np.abs(place - 0.5) < 0.6
-        if good.mean() > 0.5:
-            shifts = (start + (end - start) / 2 - stamps)[good] * (np.abs(place[good] - 0.5) > 0.25)
-            moved = stamps + np.sort(shifts)[len(shifts) // 2]  # a bad row follows the others
-            moved[good] = stamps[good] + shifts
-            return moved
+        holds = good.mean() > 0.5
+        length = _months_between(start[good], end[good], attrs, label) if holds else np.inf
+        if length < _LONGEST_STEP:
+            if length > 1.5:
+                warnings.warn(
+                    f"Each step in {label} is a mean over {length:.0f} months, and is placed in "
+                    "the middle one. Such means overstate persistence: give monthly ones.",
+                    stacklevel=5,
+                )
+            return _centred(stamps, start + (end - start) / 2, good, np.abs(place - 0.5) > 0.25)
         if (start == stamps).all() and (end == stamps).all():
             return stamps  # instants
     warnings.warn(
@@ -60,6 +67,22 @@ def _inside_bounds(stamps: np.ndarray, bounds: xr.DataArray, label: str) -> np.n
         stacklevel=5,
     )
     return stamps
+
+
+def _centred(
+    stamps: np.ndarray, middles: np.ndarray, good: np.ndarray, at_an_edge: np.ndarray
+) -> np.ndarray:
+    shifts = (middles - stamps)[good] * at_an_edge[good]
+    moved = stamps + np.sort(shifts)[len(shifts) // 2]  # a bad row follows the others
+    moved[good] = stamps[good] + shifts
+    return moved
+
+
+def _months_between(start: np.ndarray, end: np.ndarray, attrs: dict, label: str) -> float:
+    """The usual length of a step."""
+    first, last = (xr.DataArray(_dates(edge, attrs, label), dims="time") for edge in (start, end))
+    whole_months = month_numbers(last) - month_numbers(first)
+    return float(np.median(whole_months + (last.dt.day - first.dt.day) / 30))
 
 
 def _dates(values: np.ndarray, attrs: dict, label: str) -> np.ndarray:

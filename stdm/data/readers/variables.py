@@ -7,13 +7,17 @@ import xarray as xr
 from netCDF4 import default_fillvals
 
 _NAMED = (
-    r"(^|_)(err|stderr|unc|count|cnt|n_?obs|num_?obs|stn|flags?|qc|mask)(_|$)"
+    r"(^|_)(err|stderr|unc|count|cnt|stn|flags?|qc|mask)(_|$)"
+    r"|(^|_)n(um)?_?(obs|gauge|station|sample|pixel)"
     r"|(errors?|uncertainty|stde?v?)$"
 )
+# After another variable's name. Alone, `sd` is snow depth.
+_SPREAD = r"_(sd|se|var|variance|sigma|spread|rmse?)"
 _DESCRIBED = (
     r"(number|count) of (\w+ )?(obs|station|sample|gauge|pixel|retrieval)|^variance"
     r"|standard (error|deviation)|^(uncertainty|error)\b|\b(uncertainty|error)$|^(\w+ ){0,2}flags?$"
 )
+_MISSING = r"_?(missing|fill|no_?data|undef)_?(values?|data)?"
 LIMITS = ("valid_range", "valid_min", "valid_max")
 
 
@@ -28,6 +32,7 @@ def companions(dataset: xr.Dataset, variables: list[str]) -> list[str]:
             name in attached.split()
             or _is_flag(attrs)
             or bool(re.search(_NAMED, name.lower()))
+            or any(re.fullmatch(re.escape(other) + _SPREAD, name) for other in variables)
             or any(re.search(_DESCRIBED, text.lower().replace("_", " ")) for text in texts)
         )
 
@@ -74,6 +79,9 @@ def invalid(values: np.ndarray, field: xr.DataArray) -> np.ndarray:
     found = np.zeros(values.shape, bool)
     if encoding.get("_FillValue") is None and kind.kind in "iu" and kind.itemsize > 1:
         found |= stored == default_fillvals[kind.str[1:]]
+    for name, code in field.attrs.items():  # CF's own spellings have been decoded by now
+        if re.fullmatch(_MISSING, str(name).lower()) and np.asarray(code).dtype.kind in "fiu":
+            found |= np.isin(stored, np.asarray(code).astype(stored.dtype))
 
     if "flag_values" in field.attrs and not _is_flag(field.attrs):
         found |= np.isin(stored, field.attrs["flag_values"])
