@@ -19,6 +19,7 @@ dependencies:
   - mistune>=3.1
   - mypy>=1.10
   - nbclient>=0.10
+  - nbconvert>=7.16
   - nbformat>=5.10
   - nbval>=0.11
   - netcdf4>=1.7.2
@@ -26,6 +27,7 @@ dependencies:
   - numpy>=2
   - pandas>=2.2.2
   - papermill>=2.6
+  - pillow>=10
   - platformdirs>=4
   - psutil>=5.9.8
   - pygments>=2.17
@@ -41,7 +43,6 @@ dependencies:
   - xarray>=2025.1.2
   - pip
   - pip:
-      - arviz-stats>=0.7
       - latex2mathml>=3.77
       - scoringrules>=0.8
       - -e .

@@ -14,10 +14,10 @@
 # %% [markdown]
 # # 1. From MERRA-2 to anomalies
 #
-# - **Aim.** Turn monthly fields into the standardised anomalies that the model is fitted to, and
-#   see the 1991 eruption of Mount Pinatubo in them.
+# - **Aim.** Go once from data to a fitted model. Then look closely at the first steps, which turn
+#   monthly fields into anomalies, and see the 1991 eruption of Mount Pinatubo in them.
 # - **Prerequisites.** Means, standard deviations and a little NumPy.
-# - **Time.** 20 minutes to read; about 10 seconds to run.
+# - **Time.** 25 minutes to read; about 20 seconds to run, and 40 more the first time, to compile.
 #
 # Pinatubo put a veil of sulphate aerosol into the stratosphere. The veil absorbed radiation on its
 # way out to space, and the stratosphere warmed. Garrett, Shand and Huerta follow that chain with
@@ -30,39 +30,33 @@
 # | T50 | Air temperature at 50 hPa, about 20 km up | K |
 #
 # Their question, and ours: *does this month's value of one field help to predict next month's value
-# of another, and where?* These notebooks build the model that answers it, one piece at a time. They
-# all use this notation:
+# of another, and where?* These notebooks build the model that answers it, one piece at a time.
 #
-# | Symbol | In code | Meaning | Introduced in |
-# |---|---|---|---|
-# | $M$, $N$, $T$ | `M`, `N`, `T` | Numbers of fields, grid cells and months | 1 |
-# | $y_t$ | `y` | The anomalies of month $t$ | 1 |
-# | $K$, $\Phi$ | `K`, `phi` | Number of basis functions, and their values at the cells | 2 |
-# | $\alpha_t$ | `alpha` | The *state*: the weights of the basis functions in month $t$ | 2 |
-# | $B$, $\kappa$ | `B`, `kappa` | The matrix that ties neighbouring weights, and its setting | 2 |
-# | $\eta_t$, $\tau^2$ | `eta`, `tau2` | The *innovation*, and the variance it adds to a map | 2 |
-# | $\sigma^2_t$ | `sigma2` | Variance of the noise that the basis does not capture | 2 |
-# | $A$, $\lambda$ | `A`, `lam` | The transition from month to month, and its prior variance | 3 |
-# | $Q$ | `Q` | Covariance of the innovations | 3 |
-# | $m_0$, $C_0$ | `m0`, `C0` | Prior mean and covariance of $\alpha_0$ | 4 |
-# | $P$, $h$ | `P`, `h` | Precision matrix and information vector of all the states | 4 |
-#
-# A prime, as in $\Phi'$, is a transpose. Every notebook starts with a cell of parameters: edit it,
-# or override it with `stdm run -p NAME VALUE`. The default data are a synthetic stand-in.
+# Every notebook starts with a cell of parameters, which you can edit or override with
+# `stdm run -p NAME VALUE`. The default data are a synthetic stand-in. A set-up cell then makes
+# `study`, which keeps figures and tables for the report and plays no part in the analysis.
 
 # %% tags=["parameters"]
+# The data
 data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
-n_lat = 24
-n_lon = 48
-base_period = None  # ("1986-01", "1990-12"), say; None takes every month
-event = None  # "1982-04", say; None takes Pinatubo
-profile = "quick"  # "smoke", "quick" or "paper"
-out = "../reports/lab"  # where figures, tables and fits are kept
+n_lat = 24  # rows of the grid that the fields are averaged onto
+n_lon = 48  # its columns; a region gets about as many cells
+base_period = None  # the years that count as normal, such as ("1986-01", "1990-12"); None is all
+event = None  # its month, such as "1982-04"; None takes Pinatubo
 
-# %%
+# Chance
+seed = 0  # fixes every random number
+
+# The run
+profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
+out = "../reports/lab"  # where figures, tables and fits are kept
+jobs = None  # chains run at once; None uses every core
+progress = True  # whether to show progress bars
+
+# %% tags=["setup"] jupyter={"source_hidden": true}
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -71,27 +65,58 @@ import stdm
 from stdm import plots
 from stdm.runner import Study, Timeline
 
-study = Study("01_merra2_prep", profile, out)
-fields = study.open(data, variables, pressure, member)
+study = Study("01_merra2_prep", profile, out, seed=seed, jobs=jobs, progress=progress)
+study.note_warnings()
+sampling = study.short_sampling
 
 # %% [markdown]
-# `study` keeps this notebook's figures, tables and findings for the report. Its `open` calls
-# `stdm.open_fields`, which returns an xarray Dataset with one (time, lat, lon) array for each
-# field.
+# ## A short tour
+#
+# The whole analysis is five calls. The first gives an xarray Dataset, with one (time, lat, lon)
+# array for each field. The next two put the fields on a coarse grid, and measure each value from
+# what is normal for its place and season.
 
 # %%
-inventory = pd.DataFrame(
-    {
-        "Field": name,
+fields = stdm.open_fields(data, variables, pressure, member=member, progress=progress)
+coarse = stdm.coarsen(fields, n_lat, n_lon)
+y = stdm.anomalies(coarse, base_period)
+study.describe(data, fields)
+
+# %% [markdown]
+# Then choose a model, and fit it. The model regresses each field on last month's values of all the
+# fields at the same place. Its slopes are called $A$, and they may differ from place to place.
+#
+# `stdm.fit(y, model)` is enough. Here and in later notebooks, `sampling` is a dictionary with this
+# run's other options, such as the seed and the number of draws. `keep_states=0` saves memory when
+# we will not predict, and `for_region` matters only if the data cover part of the globe.
+
+# %%
+model = stdm.Model.paper(level=2).for_region(y)
+fit = stdm.fit(y, model, keep_states=0, **sampling)
+
+A = fit.transition_map()  # mean, lower and upper, each (target, source, lat, lon)
+figure = plots.transition({"Posterior mean of A": A["mean"]})
+study.figure(figure, "tour", "What each field carries into next month, as target ← source.")
+
+# %% [markdown]
+# On the diagonal, 0.8 would mean that 80% of an anomaly is still there a month later. Off it, a
+# panel shows what the source adds to the forecast of the target. The line above the figure is a
+# check on the sampler, which notebook 4 explains. Notebook 6 asks how much of this map to believe.
+#
+# Now we go back to the start, slowly. First, always look at what was read.
+
+# %%
+inventory = {}
+for name, field in fields.items():
+    inventory[name] = {
         "Units": field.attrs.get("units", "not given"),
         "Months × latitudes × longitudes": " × ".join(map(str, field.shape)),
         "Lowest": float(field.min()),
         "Highest": float(field.max()),
         "Missing (%)": 100 * float(field.isnull().mean()),
     }
-    for name, field in fields.items()
-)
-study.table(inventory.set_index("Field"), "fields", "The fields as they were read.", digits=2)
+table = pd.DataFrame(inventory).T.rename_axis("Field")
+study.table(table, "fields", "The fields as they were read.", digits=2)
 
 # %% [markdown]
 # ## Regridding
@@ -128,15 +153,8 @@ print(f"stdm.regrid: {hemispheres.x.values.ravel().round(3)}")
 # about as many cells at most.
 
 # %%
-coarse = study.coarsen(fields, n_lat, n_lon)
-means = {name: field.mean("time", keep_attrs=True) for name, field in coarse.items()}
-study.figure(
-    plots.maps(means, centred=False),
-    "means",
-    "Each field's mean over all months, on the {lat} × {lon} grid, in its own units.".format(
-        **coarse.sizes
-    ),
-)
+figure = plots.maps(dict(coarse.mean("time", keep_attrs=True)), centred=False)
+study.figure(figure, "means", "Each field's mean over all months, on the coarse grid.")
 
 # %% [markdown]
 # ## Standardised anomalies
@@ -155,33 +173,28 @@ study.figure(
 # be compared. By hand, for one well-observed cell near the equator:
 
 # %%
+timeline = Timeline.of(y, event)  # names the months around the event
 name = list(coarse)[-1]
-preference = coarse[name].notnull().sum("time") - abs(coarse.lat) / 1000
-cell = preference.argmax(["lat", "lon"])
-series = coarse[name].isel(cell).to_series().astype(float)
+months_seen = y[name].notnull().sum("time")
+cell = (months_seen - abs(y.lat) / 1000).argmax(["lat", "lon"])  # ties go to the equator
+series = coarse[name].isel(cell).astype(float)  # (T,)
 
-base = series if base_period is None else series[str(base_period[0]) : str(base_period[1])]
-by_calendar_month = base.groupby(base.index.month)
-normal = by_calendar_month.mean()[series.index.month].to_numpy()
-spread = by_calendar_month.std(ddof=1)[series.index.month].to_numpy()
+base = timeline.select(series, base_period) if base_period else series
+month = series.time.dt.month
+normal = base.groupby("time.month").mean().sel(month=month)
+spread = base.groupby("time.month").std(ddof=1).sel(month=month)
 anomaly = (series - normal) / spread
 
 # %% [markdown]
-# `study.anomalies` calls `stdm.anomalies`, which does that for every cell.
+# `stdm.anomalies` did that for every cell.
 
 # %%
-y = study.anomalies(coarse, base_period)
-assert np.nanmax(abs(y[name].isel(cell).values - anomaly)) < 1e-8
+assert abs(y[name].isel(cell) - anomaly).max() < 1e-8
 
-steps = {
-    f"{name} at one cell: Original units": pd.DataFrame({"Value": series, "Climatology": normal}),
-    "Standard deviations": anomaly.to_frame("Anomaly"),
-}
-study.figure(
-    plots.lines(steps, "Month"),
-    "one_cell",
-    f"{name} at one cell with its climatology (top), and the standardised anomaly (bottom).",
-)
+top = pd.DataFrame({"Value": series.to_series(), "Climatology": normal.to_series()})
+bottom = pd.DataFrame({"Anomaly": anomaly.to_series()})
+figure = plots.lines({f"{name}: Original units": top, "Standard deviations": bottom}, "Month")
+study.figure(figure, "one_cell", f"{name} at one cell, and its standardised anomaly.")
 
 # %% [markdown]
 # ## The eruption
@@ -191,13 +204,14 @@ study.figure(
 # is set, their middle month stands in for it.
 
 # %%
-timeline = Timeline.of(y, event)
-quarters = [timeline.window(n, n + 2) for n in range(-3, 12, 3) if timeline.covers(n, n + 2)]
-quarterly = {
-    f"{field}, {first} to {last}": timeline.select(y[field], (first, last)).mean("time")
-    for first, last in quarters
-    for field in y
-}
+quarterly = {}
+for start in (-3, 0, 3, 6, 9):  # months from the event
+    if timeline.covers(start, start + 2):
+        first, last = timeline.window(start, start + 2)
+        means = timeline.select(y, (first, last)).mean("time")
+        for field in y:
+            quarterly[f"{field}, {first} to {last}"] = means[field]
+
 study.figure(
     plots.maps(quarterly, "Standardised anomaly", columns=len(y)),
     "quarterly_maps",
@@ -216,17 +230,47 @@ study.figure(
     f"Anomalies averaged over longitude. The dashed line is {timeline.name}.",
 )
 
+# %% [markdown]
+# In numbers, we compare the mean anomaly of the year before the event with that of the year after.
+# A cell's area is close to proportional to the cosine of its latitude.
 
-def area_mean(anomalies: xr.Dataset, window: tuple[str, str]) -> xr.Dataset:
-    return timeline.select(anomalies, window).weighted(np.cos(np.radians(anomalies.lat))).mean()
+
+# %%
+def area_mean(anomalies: xr.Dataset, window: tuple[str, str]) -> pd.Series:
+    area = np.cos(np.radians(anomalies.lat))
+    return timeline.select(anomalies, window).weighted(area).mean().to_pandas()
 
 
-before, after = area_mean(y, timeline.window(-12, -1)), area_mean(y, timeline.window(1, 12))
-changes = [f"{field} from {before[field]:+.2f} to {after[field]:+.2f}" for field in y]
+before = area_mean(y, timeline.window(-12, -1))
+after = area_mean(y, timeline.window(1, 12))
+table = pd.DataFrame({"Year before": before, "Year after": after}).rename_axis("Field")
+study.table(table, "years", "Mean anomalies, in standard deviations.", key=True, digits=2)
+
+change = after - before
+largest = change.abs().idxmax()
 study.finding(
-    f"Between the year before and the year after {timeline.name}, the area-weighted mean anomaly "
-    f"went, in standard deviations: {'; '.join(changes)}."
+    f"From the year before {timeline.name} to the year after, {largest} changed most: by "
+    f"{change[largest]:+.2f} standard deviations."
 )
+
+# %% [markdown]
+# ## Notation
+#
+# All the notebooks use these symbols. A prime, as in $\Phi'$, is a transpose.
+#
+# | Symbol | In code | Meaning | Introduced in |
+# |---|---|---|---|
+# | $M$, $N$, $T$ | `M`, `N`, `T` | Numbers of fields, grid cells and months | 1 |
+# | $y_t$ | `y` | The anomalies of month $t$ | 1 |
+# | $K$, $\Phi$ | `K`, `phi` | Number of basis functions, and their values at the cells | 2 |
+# | $\alpha_t$ | `alpha` | The *state*: the weights of the basis functions in month $t$ | 2 |
+# | $B$, $\kappa$ | `B`, `kappa` | The matrix that ties neighbouring weights, and its setting | 2 |
+# | $\eta_t$, $\tau^2$ | `eta`, `tau2` | The *innovation*, and the variance it adds to a map | 2 |
+# | $\sigma^2_t$ | `sigma2` | Variance of the noise that the basis does not capture | 2 |
+# | $A$, $\lambda$ | `A`, `lam` | The transition from month to month, and its prior variance | 3 |
+# | $Q$ | `Q` | Covariance of the innovations | 3 |
+# | $m_0$, $C_0$ | `m0`, `C0` | Prior mean and covariance of $\alpha_0$ | 4 |
+# | $P$, $h$ | `P`, `h` | Precision matrix and information vector of a normal distribution | 3 |
 
 # %% [markdown]
 # ## Exercises
@@ -236,14 +280,16 @@ study.finding(
 #
 # **2.** With $n$ years in the climatology, no anomaly inside it can exceed $(n - 1) / \sqrt{n}$,
 # however violent the event. Check this. How close do the data come?
-#
-# ### Solutions
-#
-# **1.** A large event raises both the mean and the standard deviation that it is measured against.
+
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 1
+
+# %% [markdown]
+# A large event raises both the mean and the standard deviation that it is measured against.
 # Leave it out, and a field that it disturbed stands out more.
 
 # %%
-quiet = timeline.window(-600, -1)
+quiet = timeline.window(-600, -1)  # every month before the event, up to 50 years
 if timeline.select(y, quiet).sizes["time"] >= 36:
     against_quiet = area_mean(stdm.anomalies(coarse, quiet), timeline.window(1, 12))
     for field in y:
@@ -251,14 +297,17 @@ if timeline.select(y, quiet).sizes["time"] >= 36:
 else:
     print("These data have fewer than three years before the event: too few for a climatology.")
 
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 2
+
 # %% [markdown]
-# **2.** The extreme case is $n - 1$ equal values and one outlier. Standardising therefore caps the
+# The extreme case is $n - 1$ equal values and one outlier. Standardising therefore caps the
 # size of an eruption, which is worth remembering when reading the maps.
 
 # %%
 n_years = np.ceil(y.sizes["time"] / 12)
 bound = (n_years - 1) / np.sqrt(n_years)
-for field, values in (y if base_period is None else stdm.anomalies(coarse)).items():
+for field, values in stdm.anomalies(coarse).items():
     assert abs(values).max() <= bound + 1e-9
     print(f"{field}: largest anomaly {abs(values).max():.2f}, bound {bound:.2f}")
 

@@ -30,29 +30,42 @@
 # need to choose where the bumps go, their shape, and a prior for their weights.
 
 # %% tags=["parameters"]
-level = None  # 1 to 5; None takes the profile's
-kappa = 2.0
-seed = 0
-profile = "quick"  # "smoke", "quick" or "paper"
+# The model
+level = None  # how fine the basis is, from 1 to 5; None takes the paper's 3
+kappa = 2.0  # smaller values tie neighbouring basis functions more closely
+
+# Chance
+seed = 0  # fixes every random number
+
+# The run
+profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
 out = "../reports/lab"  # where figures, tables and fits are kept
 
-# %%
+# %% tags=["setup"] jupyter={"source_hidden": true}
 from itertools import product
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.spatial.distance import cdist
 
 import stdm
 from stdm import plots
 from stdm.runner import Study
 
-study = Study("02_basis_and_sar", profile, out, level=level)
-layer = stdm.IcosahedralLayer(study.profile.level, kappa)
+study = Study("02_basis_and_sar", profile, out)
+
+# %% [markdown]
+# We work on the paper's grid. `stdm` calls one set of bumps a *layer*, and we will check each thing
+# that we make by hand against it.
+
+# %%
+layer = stdm.IcosahedralLayer(level or 3, kappa)
 K = layer.size
 
 grid = xr.Coordinates({"lat": np.arange(-86.25, 90, 7.5), "lon": np.arange(-176.25, 180, 7.5)})
-lon, lat = (axis.ravel() for axis in np.meshgrid(grid["lon"], grid["lat"]))
+lon, lat = np.meshgrid(grid["lon"], grid["lat"])  # each (24, 48)
+lon, lat = lon.ravel(), lat.ravel()  # each (N,)
 
 
 def as_map(values: np.ndarray) -> xr.DataArray:
@@ -71,19 +84,27 @@ def as_map(values: np.ndarray) -> xr.DataArray:
 
 # %%
 def on_sphere(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """Points (n, 3) on the sphere of radius 1. The dot product of two is their angle's cosine."""
     east, north = np.radians(lon), np.radians(lat)
-    return np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)], -1)
+    x = np.cos(north) * np.cos(east)
+    y = np.cos(north) * np.sin(east)
+    return np.column_stack([x, y, np.sin(north)])
 
 
 g = (1 + np.sqrt(5)) / 2
-corners = np.array([np.roll([0, a, b], n) for a, b, n in product((1, -1), (g, -g), range(3))])
-is_edge = np.isclose(np.linalg.norm(corners[:, None] - corners, axis=2), 2)
-midpoints = corners[np.argwhere(np.triu(is_edge))].mean(axis=1)
+corners = []
+for one, long in product((1, -1), (g, -g)):
+    corners += [(0, one, long), (long, 0, one), (one, long, 0)]
+corners = np.array(corners)  # (12, 3)
+
+is_edge = np.isclose(cdist(corners, corners), 2)  # (12, 12): an edge has length 2
+first, second = np.nonzero(np.triu(is_edge))  # each edge once
+midpoints = (corners[first] + corners[second]) / 2  # (30, 3)
 nodes = np.vstack([corners, midpoints])
 nodes /= np.linalg.norm(nodes, axis=1, keepdims=True)
 
 packaged = on_sphere(*stdm.IcosahedralLayer(2).centres.T)
-assert np.allclose((nodes @ packaged.T).max(axis=1), 1)
+assert np.allclose(cdist(nodes, packaged).min(axis=1), 0)
 print(f"{len(corners)} corners + {len(midpoints)} midpoints, all among stdm's level 2 centres.")
 
 # %%
@@ -111,7 +132,9 @@ study.figure(
 
 # %%
 reach = 2.5 * 1.408 / 2 ** (layer.level - 1)
-distance = np.arccos(np.clip(on_sphere(lon, lat) @ on_sphere(*layer.centres.T).T, -1, 1))
+centres = on_sphere(*layer.centres.T)  # (K, 3)
+cosines = on_sphere(lon, lat) @ centres.T  # (N, K)
+distance = np.arccos(cosines.clip(-1, 1))
 d = np.minimum(distance / reach, 1)
 phi_raw = (1 - d) ** 6 * (35 * d**2 + 18 * d + 3) / 3
 assert np.allclose(phi_raw, layer.basis(lon, lat, normalise=False))
@@ -127,12 +150,11 @@ study.figure(
 )
 
 # %%
-centres = {
-    f"Function {k}": as_map(phi_raw[:, k])
-    for k in (on_sphere(*layer.centres.T) @ on_sphere([0, -100, 90], [0, 40, 85]).T).argmax(axis=0)
-}
+places = on_sphere([0, -100, 90], [0, 40, 85])  # the equator, North America, the Arctic
+nearest = cdist(places, centres).argmin(axis=1)
+columns = {f"Function {k}": as_map(phi_raw[:, k]) for k in nearest}
 study.figure(
-    plots.maps(centres, "Value of the function", limit=1),
+    plots.maps(columns, "Value of the function", limit=1),
     "functions",
     "Three columns of Φ as maps. On the globe, all three have the same round shape.",
 )
@@ -143,24 +165,29 @@ study.figure(
 # and $T = 144$ months.
 
 # %%
-sparsity = pd.DataFrame(
-    {
-        "Level": n,
-        "K": each.size,
-        "Range (km)": round(6371 * each.support),
-        "Functions that reach a cell": (reached := each.basis(lon, lat, False) > 0).sum(1).mean(),
-        "Non-zero (%)": 100 * reached.mean(),
-    }
-    for n, each in levels.items()
-)
-study.table(sparsity.set_index("Level"), "sparsity", "Size and sparsity of Φ.", digits=1)
+rows = []
+for n, each in levels.items():
+    reached = each.basis(lon, lat, normalise=False) > 0  # (N, K)
+    rows.append(
+        {
+            "Level": n,
+            "K": each.size,
+            "Range (km)": round(6371 * each.support),
+            "Functions that reach a cell": reached.sum(axis=1).mean(),
+            "Non-zero (%)": 100 * reached.mean(),
+        }
+    )
+study.table(pd.DataFrame(rows).set_index("Level"), "sparsity", "Size and sparsity of Φ.", digits=1)
 
 # %% [markdown]
 # ## Tying neighbours together
 #
-# Each month the weights receive a random push $\eta_t$, the *innovation*. Weather is smooth, so
-# neighbouring pushes should be correlated. Take one month, and write $\eta_k$ for the push at
-# centre $k$. A *spatial autoregression* (SAR) says that each push is a fraction of the average of
+# Notebook 3 will make this month's weights a share of last month's, plus a random push $\eta_t$,
+# the *innovation*. The prior for the weights is therefore a prior for those pushes. Weather is
+# smooth, so neighbouring pushes should be correlated.
+#
+# Take one month, and write $\eta_k$ for the push at centre $k$.
+# A *spatial autoregression* (SAR) says that each push is a fraction of the average of
 # its $n_k$ neighbours, plus independent noise $e_k \sim N(0, \tau^2)$:
 #
 # $$
@@ -178,11 +205,12 @@ study.table(sparsity.set_index("Level"), "sparsity", "Size and sparsity of Φ.",
 # corners, which have five neighbours each:
 
 # %%
-by_hand = (1 + kappa**2) * np.eye(12) - is_edge / is_edge.sum(axis=1, keepdims=True)
+neighbour_mean = is_edge / is_edge.sum(axis=1, keepdims=True)  # (12, 12)
+by_hand = (1 + kappa**2) * np.eye(12) - neighbour_mean
 
 coarsest = stdm.IcosahedralLayer(1, kappa)
-order = (corners @ on_sphere(*coarsest.centres.T).T).argmax(axis=1)  # stdm counts from the south
-assert np.allclose(by_hand, coarsest.sar().toarray()[np.ix_(order, order)])
+order = cdist(corners, on_sphere(*coarsest.centres.T)).argmin(axis=1)  # stdm counts from the south
+assert np.allclose(by_hand, coarsest.sar().toarray()[order][:, order])
 
 B = layer.sar().toarray()
 study.figure(
@@ -204,15 +232,15 @@ study.figure(
 # omits this step, but its results depend on it.
 
 # %%
-covariance = np.linalg.inv(B.T @ B)
-variance = ((phi_raw @ covariance) * phi_raw).sum(axis=1)
+covariance = np.linalg.inv(B.T @ B)  # (K, K)
+variance = np.diag(phi_raw @ covariance @ phi_raw.T)  # (N,)
 phi = phi_raw / np.sqrt(variance)[:, None]
 assert np.allclose(phi, layer.basis(lon, lat))
-normalised_variance = ((phi @ covariance) * phi).sum(axis=1)
+normalised_variance = np.diag(phi @ covariance @ phi.T)
 
 departures = {
-    title: as_map(100 * (values / values.mean() - 1))
-    for title, values in {"Raw": variance, "Normalised": normalised_variance}.items()
+    "Raw": as_map(100 * (variance / variance.mean() - 1)),
+    "Normalised": as_map(100 * (normalised_variance - 1)),
 }
 study.figure(
     plots.maps(departures, "Departure from the mean (%)"),
@@ -238,10 +266,13 @@ along_equator = np.arange(0, 181, 2.0)
 samples, correlations = {}, {}
 for value in (0.2, 0.7, 2.0):
     trial = stdm.IcosahedralLayer(layer.level, value)
-    inverse = np.linalg.inv(trial.sar().toarray())
-    samples[f"κ = {value}"] = as_map(trial.basis(lon, lat) @ inverse @ noise)
-    loadings = trial.basis(along_equator, 0 * along_equator) @ inverse
-    correlations[f"κ = {value}"] = loadings @ loadings[0]
+    B_inverse = np.linalg.inv(trial.sar().toarray())
+    eta = B_inverse @ noise  # (K,)
+    samples[f"κ = {value}"] = as_map(trial.basis(lon, lat) @ eta)
+
+    # The field is Phi B^-1 e, so a covariance is a product of two rows of Phi B^-1.
+    loadings = trial.basis(along_equator, np.zeros_like(along_equator)) @ B_inverse
+    correlations[f"κ = {value}"] = loadings @ loadings[0]  # the variances are 1
 
 study.figure(
     plots.maps(samples, "Innovation"),
@@ -266,10 +297,12 @@ study.figure(
 #
 # **2.** What does $B$ do to a constant vector? Use the answer to explain why $\kappa$ must be above
 # zero.
-#
-# ### Solutions
-#
-# **1.** The wave repeats every 60°, and a basis needs about two centres per wavelength. Whatever is
+
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 1
+
+# %% [markdown]
+# The wave repeats every 60°, and a basis needs about two centres per wavelength. Whatever is
 # finer than the basis ends up in the noise $\epsilon_t$.
 
 # %%
@@ -279,8 +312,11 @@ for n in (1, 2, 3):
     residual = wave - design @ np.linalg.lstsq(design, wave)[0]
     print(f"Level {n}: {1 - residual.var() / wave.var():z.0%} explained")
 
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 2
+
 # %% [markdown]
-# **2.** The neighbours' weights add up to 1, so $B$ multiplies a constant by $\kappa^2$. At
+# The neighbours' weights add up to 1, so $B$ multiplies a constant by $\kappa^2$. At
 # $\kappa = 0$, $B$ has no inverse and the global mean has infinite variance.
 
 # %%

@@ -17,7 +17,7 @@
 # - **Aim.** Derive the distribution of the transition matrix $A$ when the states are known, first
 #   as the paper does and then in a form that is far cheaper.
 # - **Prerequisites.** Notebook 2; Bayesian linear regression with a normal prior.
-# - **Time.** 30 minutes to read; about 10 seconds to run.
+# - **Time.** 30 minutes to read; about 10 seconds to run, once `stdm` is compiled.
 #
 # ## The evolution equation
 #
@@ -47,15 +47,22 @@
 # In this notebook we pretend to know the states. Notebook 4 drops that pretence.
 
 # %% tags=["parameters"]
-kappa = 2.0
-lam = 0.25
-own_mean = 1.0
-cross_mean = 0.0
-seed = 0
-profile = "quick"  # "smoke", "quick" or "paper"
+# The model
+kappa = 2.0  # smaller values tie neighbouring basis functions more closely
+
+# The priors
+lam = 0.25  # variance of each element of A
+own_mean = 1.0  # mean of A's own terms
+cross_mean = 0.0  # mean of A's cross terms
+
+# Chance
+seed = 0  # fixes every random number
+
+# The run
+profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
 out = "../reports/lab"  # where figures, tables and fits are kept
 
-# %%
+# %% tags=["setup"] jupyter={"source_hidden": true}
 import numpy as np
 import pandas as pd
 from scipy import linalg
@@ -66,29 +73,39 @@ from stdm.runner import Study
 from stdm.sampler import steps
 
 study = Study("03_regression_reformulation", profile, out, seed=seed)
-rng = np.random.default_rng(seed)
-model = stdm.Model.paper(level=1, kappa=kappa)
-priors = stdm.Priors(lam=lam, own_mean=own_mean, cross_mean=cross_mean)
 
 # %% [markdown]
 # Our small case has two fields, 12 basis functions and 60 months. The first field drives the
 # second, positively in the north and negatively in the south.
 
 # %%
+rng = np.random.default_rng(seed)
+model = stdm.Model.paper(level=1, kappa=kappa)
 M, K, T = 2, model.size, 60
-A = np.zeros((M, M, K))
-A[0, 0], A[1, 1], A[1, 0] = 0.8, 0.5, 0.5 * model.centres[:, 1] / 90
-A_matrix = np.block([[np.diag(A[i, j]) for j in range(M)] for i in range(M)])
+latitude = model.centres[:, 1]  # (K,)
+
+A = np.zeros((M, M, K))  # target, source, basis function
+A[0, 0] = 0.8
+A[1, 1] = 0.5
+A[1, 0] = 0.5 * latitude / 90
+A_matrix = np.block(  # (M K, M K)
+    [
+        [np.diag(A[0, 0]), np.diag(A[0, 1])],
+        [np.diag(A[1, 0]), np.diag(A[1, 1])],
+    ]
+)
 
 tau2 = np.array([1.0, 2.0])
-B = model.sar().toarray()
-Q_inverse = np.kron(np.diag(1 / tau2), B.T @ B)
+B = model.sar().toarray()  # (K, K)
+Q_inverse = np.kron(np.diag(1 / tau2), B.T @ B)  # (M K, M K)
 
-eta = np.sqrt(tau2)[:, None] * rng.standard_normal((T, M, K)) @ np.linalg.inv(B).T
+e = np.sqrt(tau2)[:, None] * rng.standard_normal((T, M, K))
+eta = e @ np.linalg.inv(B).T  # B^-1 e, for every month and field
 alpha = np.empty((T + 1, M, K))
 alpha[0] = rng.normal(0, 0.3, (M, K))
 for t in range(1, T + 1):
-    alpha[t] = (A_matrix @ alpha[t - 1].ravel()).reshape(M, K) + eta[t - 1]
+    carried = A_matrix @ alpha[t - 1].ravel()
+    alpha[t] = carried.reshape(M, K) + eta[t - 1]
 
 # %% [markdown]
 # ## Turning it round
@@ -114,11 +131,13 @@ for t in range(1, T + 1):
 
 # %%
 def design_block(state: np.ndarray) -> np.ndarray:
-    return np.kron(np.eye(len(state)), np.hstack([np.diag(weights) for weights in state]))
+    """Z_t (M K, M M K), from one month's state (M, K)."""
+    side_by_side = np.hstack([np.diag(weights) for weights in state])  # (K, M K)
+    return np.kron(np.eye(M), side_by_side)
 
 
-Z = np.vstack([design_block(state) for state in alpha[:-1]])
-r = alpha[1:].ravel()
+Z = np.vstack([design_block(state) for state in alpha[:-1]])  # (T M K, M M K)
+r = alpha[1:].ravel()  # (T M K,)
 assert np.allclose(r, Z @ A.ravel() + eta.ravel())
 print(f"Z is {Z.shape[0]} × {Z.shape[1]}, and r = Z a + η reproduces the evolution equation.")
 
@@ -152,11 +171,14 @@ study.figure(
 # *precision* $I / \lambda$ that is added; the paper's appendix calls it a variance.
 
 # %%
-mu = np.repeat(priors.transition_mean(M).ravel(), K)
+priors = stdm.Priors(lam=lam, own_mean=own_mean, cross_mean=cross_mean)
+mu = np.repeat(priors.transition_mean(M).ravel(), K)  # (M M K,)
+
 weighted = Z.T @ np.kron(np.eye(T), Q_inverse)
 P_A = weighted @ Z + np.eye(M * M * K) / lam
 h_A = weighted @ r + mu / lam
-mean, sd = np.linalg.solve(P_A, h_A), np.sqrt(np.diag(np.linalg.inv(P_A)))
+mean = np.linalg.solve(P_A, h_A)
+sd = np.sqrt(np.diag(np.linalg.inv(P_A)))
 
 recovered = pd.DataFrame(
     {"reference": A.ravel(), "mean": mean, "lower": mean - 1.96 * sd, "upper": mean + 1.96 * sd}
@@ -196,11 +218,15 @@ study.figure(
 # %%
 X = alpha[:-1].reshape(T, M * K)
 shared = (X.T @ X) * np.kron(np.ones((M, M)), B.T @ B)
-P_fast = [shared / tau2[i] + np.eye(M * K) / lam for i in range(M)]
-h_fast = np.einsum("tjk,tik->ijk", alpha[:-1], alpha[1:] @ B.T @ B) / tau2[:, None, None]
+P_fast, h_fast = [], []
+for i in range(M):
+    P_fast.append(shared / tau2[i] + np.eye(M * K) / lam)
+    response = alpha[1:, i] @ B.T @ B / tau2[i]  # (T, K)
+    for j in range(M):
+        h_fast.append((alpha[:-1, j] * response).sum(axis=0))  # (K,)
 
 assert np.allclose(linalg.block_diag(*P_fast), P_A)
-assert np.allclose(h_fast.ravel() + mu / lam, h_A)
+assert np.allclose(np.concatenate(h_fast) + mu / lam, h_A)
 print("The fast form gives the same precision and information as the stacked regression.")
 
 # %% [markdown]
@@ -217,8 +243,9 @@ print("The fast form gives the same precision and information as the stacked reg
 #
 # `stdm` takes one more step. $B'B$ links only nearby basis functions, so ordering the coefficients
 # by place and then by source leaves $P_i$ with a narrow band, which is much quicker to factorise.
-# Zero noise gives its mean. Its draws are linear in the noise, so feeding it each unit vector in
-# turn reveals its covariance exactly.
+#
+# We can check it without any randomness. Its draw has the form $x = m + Fz$, so $z = 0$ gives the
+# mean $m$. Setting one entry of $z$ to 1 gives one column of $F$, and the covariance is $FF'$.
 
 
 # %%
@@ -227,9 +254,9 @@ def stdm_draw(noise: np.ndarray) -> np.ndarray:
 
 
 centre = stdm_draw(np.zeros(M * M * K))
-responses = np.array([stdm_draw(unit) - centre for unit in np.eye(M * M * K)])
+F = np.column_stack([stdm_draw(z) - centre for z in np.eye(M * M * K)])
 assert np.allclose(centre, mean)
-assert np.allclose(responses.T @ responses, np.linalg.inv(P_A))
+assert np.allclose(F @ F.T, np.linalg.inv(P_A))
 
 covered = recovered.reference.between(recovered.lower, recovered.upper)
 study.finding(
@@ -245,10 +272,12 @@ study.finding(
 #
 # **2.** Suppose that cross terms are fixed at zero (`transition="diagonal"`). Which rows and
 # columns of $P_A$ and $h_A$ remain? Check your answer against `stdm`.
-#
-# ### Solutions
-#
-# **1.** A small $\lambda$ overrules the data. Here, with 60 months of exactly known states, the
+
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 1
+
+# %% [markdown]
+# A small $\lambda$ overrules the data. Here, with 60 months of exactly known states, the
 # paper's 0.25 matters little. With hidden states and fewer months it matters more.
 
 # %%
@@ -257,17 +286,20 @@ for value in (0.001, 0.25, 100):
     estimate = steps.draw_transition(alpha, model, stdm.Priors(lam=value), tau2, no_noise)
     print(f"λ = {value}: own terms average {estimate.diagonal().mean():.2f}")
 
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 2
+
 # %% [markdown]
-# **2.** A coefficient fixed at zero drops its column from $Z$, so only the own terms' rows and
+# A coefficient fixed at zero drops its column from $Z$, so only the own terms' rows and
 # columns remain.
 
 # %%
-own = np.repeat(np.eye(M, dtype=bool).ravel(), K)
-by_hand = np.linalg.solve(P_A[np.ix_(own, own)], h_A[own])
+own = np.repeat(np.eye(M, dtype=bool).ravel(), K)  # (M M K,) True for the own terms
+by_hand = np.linalg.solve(P_A[own][:, own], h_A[own])
+
 diagonal = stdm.Model.paper(level=1, kappa=kappa, transition="diagonal")
-assert np.allclose(
-    by_hand, steps.draw_transition(alpha, diagonal, priors, tau2, no_noise).ravel()[own]
-)
+packaged = steps.draw_transition(alpha, diagonal, priors, tau2, no_noise)
+assert np.allclose(by_hand, packaged.ravel()[own])
 print(f"They agree. Own terms average {by_hand.mean():.2f}.")
 
 # %% [markdown]

@@ -35,13 +35,16 @@
 # variances.
 
 # %% tags=["parameters"]
-seed = 0
-jobs = None
-progress = True
-profile = "quick"  # "smoke", "quick" or "paper"
-out = "../reports/lab"  # where figures, tables and fits are kept
+# Chance
+seed = 0  # fixes every random number
 
-# %%
+# The run
+profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
+out = "../reports/lab"  # where figures, tables and fits are kept
+jobs = None  # chains run at once; None uses every core
+progress = True  # whether to show progress bars
+
+# %% tags=["setup"] jupyter={"source_hidden": true}
 import numpy as np
 import pandas as pd
 from scipy import linalg
@@ -53,7 +56,8 @@ from stdm.sampler import steps
 from stdm.sampler.problem import Parameters
 
 study = Study("04_ffbs_and_gibbs", profile, out, seed=seed, jobs=jobs, progress=progress)
-rng = np.random.default_rng(seed)
+study.note_warnings()
+sampling = study.sampling | {"warmup": 100, "draws": 1500, "engine": "cg"}
 
 # %% [markdown]
 # ## One number a month
@@ -63,8 +67,13 @@ rng = np.random.default_rng(seed)
 # and $\sigma^2$. Eight months are missing.
 
 # %%
-T, a, tau2, sigma2, m0, C0 = 40, 0.9, 0.3, 0.5, 0.0, 1.0
-truth = np.full(T + 1, rng.normal(m0, np.sqrt(C0)))
+rng = np.random.default_rng(seed)
+T, a = 40, 0.9
+tau2, sigma2 = 0.3, 0.5
+m0, C0 = 0.0, 1.0
+
+truth = np.empty(T + 1)
+truth[0] = rng.normal(m0, np.sqrt(C0))
 for t in range(1, T + 1):
     truth[t] = a * truth[t - 1] + rng.normal(0, np.sqrt(tau2))
 y = truth + rng.normal(0, np.sqrt(sigma2), T + 1)
@@ -87,7 +96,8 @@ seen = ~np.isnan(y)
 # That is the *Kalman filter*. For a missing month, leave out the terms in $\sigma^2$.
 
 # %%
-data_precision, data_information = seen / sigma2, np.where(seen, y, 0) / sigma2
+data_precision = np.where(seen, 1 / sigma2, 0)
+data_information = np.where(seen, y / sigma2, 0)
 m, C = np.full(T + 1, m0), np.full(T + 1, C0)
 for t in range(1, T + 1):
     V = a**2 * C[t - 1] + tau2
@@ -100,8 +110,8 @@ for t in range(1, T + 1):
 # The filter at time $t$ has not seen the future, except at $t = T$, where there is none. So draw
 # $\alpha_T \sim N(m_T, C_T)$ and walk back. Once $\alpha_{t+1}$ is drawn, later data can say
 # nothing more about $\alpha_t$, because they depend on it only through $\alpha_{t+1}$. And
-# $\alpha_{t+1}$ acts as one more noisy observation, of $a \alpha_t$. The same update gives
-# $\alpha_t$
+# $\alpha_{t+1}$ acts as one more noisy observation, of $a \alpha_t$. As notebook 3 showed,
+# information is precision times mean. So the same update gives $\alpha_t$
 #
 # $$
 # \text{precision } \frac{1}{C_t} + \frac{a^2}{\tau^2}
@@ -112,19 +122,19 @@ for t in range(1, T + 1):
 # gives one whole path from the posterior.
 
 # %%
-paths = np.empty((T + 1, 4000))
+paths = np.empty((T + 1, 4000))  # month, draw
 paths[T] = rng.normal(m[T], np.sqrt(C[T]), 4000)
 for t in range(T - 1, -1, -1):
     precision = 1 / C[t] + a**2 / tau2
-    paths[t] = rng.normal((m[t] / C[t] + a * paths[t + 1] / tau2) / precision, precision**-0.5)
+    information = m[t] / C[t] + a * paths[t + 1] / tau2
+    paths[t] = rng.normal(information / precision, 1 / np.sqrt(precision))
 
 means = pd.DataFrame({"Filter (past data)": m, "FFBS (all data)": paths.mean(axis=1)})
 widths = 1.96 * np.column_stack([np.sqrt(C), paths.std(axis=1)])
-curves = {"State": means.assign(**{"True state": truth, "Observed": y})}
+curves = means.join(pd.DataFrame({"True state": truth, "Observed": y}))
+bands = {"State": (means - widths, means + widths)}
 study.figure(
-    plots.lines(
-        curves, "Month", bands={"State": (means - widths, means + widths)}, dotted=["Observed"]
-    ),
+    plots.lines({"State": curves}, "Month", bands=bands, dotted=["Observed"]),
     "scalar_filter",
     "Means and 95% bands. In the gap the filter's band keeps growing; that of FFBS narrows again, "
     "because it knows where the series resumes.",
@@ -152,9 +162,9 @@ study.figure(
 
 # %%
 D = np.eye(T + 1) - a * np.eye(T + 1, k=-1)
-W = np.r_[1 / C0, np.full(T, 1 / tau2)]
+W = np.append(1 / C0, np.full(T, 1 / tau2))  # its diagonal
 P = D.T @ np.diag(W) @ D + np.diag(data_precision)
-h = np.r_[m0 / C0, data_information[1:]]
+h = np.append(m0 / C0, data_information[1:])
 L = np.linalg.cholesky(P)
 assert np.allclose(np.diag(L)[:-1] ** 2, 1 / C[:-1] + a**2 / tau2)
 
@@ -188,39 +198,52 @@ study.figure(
 # products with $P$, which are cheap. Each step moves downhill on $\frac{1}{2} x'Px - x'(h + w)$, in
 # a direction that does not undo the earlier steps. A *preconditioner*, a rough but quick stand-in
 # for $P^{-1}$, points the steps better. Here it is just one over the diagonal of $P$.
-#
-# To judge draws against the exact answer, we divide each error by its *Monte Carlo standard error*,
-# the size that chance alone would give it. With $n$ draws and the true covariance $C$, that is
-# $\sqrt{C_{ii} / n}$ for a mean, and $\sqrt{(C_{ii} C_{jj} + C_{ij}^2) / n}$ for a covariance.
 
 
 # %%
 def conjugate_gradients(P: np.ndarray, target: np.ndarray, n_steps: int) -> np.ndarray:
-    """Solve P x = target for every column of target."""
-    x, residual, direction, previous = 0 * target, target, 0, np.inf
+    """Solve P x = target for every column of target (states, columns)."""
+    x = np.zeros_like(target)
+    residual = target  # target - P x
+    direction = np.zeros_like(target)
+    last_error = np.inf
     for _ in range(n_steps):
-        correction = residual / np.diag(P)[:, None]
-        error = (residual * correction).sum(axis=0)
-        direction, previous = correction + error / previous * direction, error
-        length = error / (direction * (P @ direction)).sum(axis=0)
-        x, residual = x + length * direction, residual - length * (P @ direction)
+        downhill = residual / np.diag(P)[:, None]  # the preconditioner's guess at what x lacks
+        error = (residual * downhill).sum(axis=0)
+        direction = downhill + error / last_error * direction
+        length = error / (direction * (P @ direction)).sum(axis=0)  # to the lowest point on it
+        x = x + length * direction
+        residual = residual - length * (P @ direction)
+        last_error = error
     return x
 
 
-def compare(draws: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> dict[str, float]:
-    """Errors of draws (state, draw) in Monte Carlo standard errors: about 1 if they are right."""
-    n_draws, variance = draws.shape[1], np.diag(covariance)
-    mean_error = (draws.mean(axis=1) - mean) / np.sqrt(variance / n_draws)
-    spread = np.sqrt((np.outer(variance, variance) + covariance**2) / n_draws)
-    covariance_error = (np.cov(draws) - covariance) / spread
-    errors = {"Means": mean_error, "Covariances": covariance_error}
-    return {name: np.sqrt(np.mean(values**2)) for name, values in errors.items()}
+z1, z2 = rng.standard_normal((2, T + 1, 4000))
+from_prior = D.T @ (np.sqrt(W)[:, None] * z1)
+from_data = np.sqrt(data_precision)[:, None] * z2
+solved = conjugate_gradients(P, h[:, None] + from_prior + from_data, n_steps=30)  # month, draw
+
+# %% [markdown]
+# Are these draws right? We divide each error by its *Monte Carlo standard error*, the size that
+# chance alone would give it. With $n$ draws and the true covariance $C$, that is
+# $\sqrt{C_{ii} / n}$ for a mean, and $\sqrt{(C_{ii} C_{jj} + C_{ij}^2) / n}$ for a covariance.
+# The results are in the table at the end of the next section.
 
 
 # %%
-z1, z2 = rng.standard_normal((2, T + 1, 4000))
-w = D.T @ (np.sqrt(W)[:, None] * z1) + np.sqrt(data_precision)[:, None] * z2
-solved = conjugate_gradients(P, h[:, None] + w, n_steps=30)
+def compare(draws: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> dict[str, float]:
+    """Errors of draws (state, draw) in Monte Carlo standard errors: about 1 if they are right."""
+    n_draws = draws.shape[1]
+    variance = np.diag(covariance)
+    mean_error = (draws.mean(axis=1) - mean) / np.sqrt(variance / n_draws)
+    spread = np.sqrt((np.outer(variance, variance) + covariance**2) / n_draws)
+    covariance_error = (np.cov(draws) - covariance) / spread
+    return {
+        "Means": np.sqrt(np.mean(mean_error**2)),
+        "Covariances": np.sqrt(np.mean(covariance_error**2)),
+    }
+
+
 checks = {
     "Scalar FFBS, by hand": compare(paths, exact_mean, exact_covariance),
     "Scalar perturb and solve, by hand": compare(solved, exact_mean, exact_covariance),
@@ -239,26 +262,32 @@ checks = {
 # Here is that, written out densely for one field, 12 basis functions and 20 months, with a hole.
 
 # %%
-model, priors = stdm.Model.paper(level=1), stdm.Priors()
-T, K, B = 20, model.size, model.sar().toarray()
-small = stdm.simulate(
-    model, np.full((1, 1, K), 0.6), 2.0, 0.5, months=T, n_lat=6, n_lon=12, seed=seed
-)
-small = small.where(~stdm.block_mask(small, lat=(0, 90), time=("1984-06", "1984-10")))
+model = stdm.Model.paper(level=1)
+priors = stdm.Priors()
+T, K = 20, model.size
+B = model.sar().toarray()
 
-phi = model.basis(*np.meshgrid(small.lon, small.lat))
-y = small.Y1.values.reshape(T, -1)
+true_A = np.full((1, 1, K), 0.6)
+small = stdm.simulate(model, true_A, tau2=2.0, sigma2=0.5, months=T, n_lat=6, n_lon=12, seed=seed)
+hole = stdm.block_mask(small, lat=(0, 90), time=("1984-06", "1984-10"))
+small = small.where(~hole)
+
+phi = model.basis(*np.meshgrid(small.lon, small.lat))  # (N, K)
+y = small.Y1.values.reshape(T, -1)  # (T, N)
 seen = ~np.isnan(y)
-grams = np.array([phi[cells].T @ phi[cells] for cells in seen])
-projected = np.nan_to_num(y) @ phi
+grams = np.array([phi[cells].T @ phi[cells] for cells in seen])  # (T, K, K) Phi'Phi
+projected = np.nan_to_num(y) @ phi  # (T, K) Phi'y
 
 
 def state_conditional(A: np.ndarray, tau2: float, sigma2: np.ndarray) -> tuple[np.ndarray, ...]:
     """P and h, for the diagonal A (K,) and sigma2 (T,), with m0 = 0 and C0 = I."""
-    D = np.eye((T + 1) * K) - np.kron(np.eye(T + 1, k=-1), np.diag(A))
+    below_diagonal = np.eye(T + 1, k=-1)
+    D = np.eye((T + 1) * K) - np.kron(below_diagonal, np.diag(A))
     W = linalg.block_diag(np.eye(K), np.kron(np.eye(T), B.T @ B / tau2))
-    G = linalg.block_diag(np.zeros((K, K)), *(grams / sigma2[:, None, None]))
-    return D.T @ W @ D + G, np.r_[np.zeros(K), (projected / sigma2[:, None]).ravel()]
+    data_blocks = grams / sigma2[:, None, None]
+    G = linalg.block_diag(np.zeros((K, K)), *data_blocks)  # time 0 has no data
+    h = np.append(np.zeros(K), projected / sigma2[:, None])
+    return D.T @ W @ D + G, h
 
 
 # %% [markdown]
@@ -269,13 +298,13 @@ def state_conditional(A: np.ndarray, tau2: float, sigma2: np.ndarray) -> tuple[n
 
 # %%
 P, h = state_conditional(np.full(K, 0.6), 2.0, np.full(T, 0.5))
-known = Parameters(
-    A=np.full((1, 1, K), 0.6), tau2=np.full((1, 1), 2.0), sigma2=np.full((T, 1), 0.5)
-)
+exact_mean, exact_covariance = np.linalg.solve(P, h), np.linalg.inv(P)
+
+known = Parameters(A=true_A, tau2=np.full((1, 1), 2.0), sigma2=np.full((T, 1), 0.5))
 for engine in ("ffbs", "cg"):
     drawn = steps.draw_states(y[:, None], phi, model, priors, known, engine, 2000, rng)
-    flat = drawn.reshape(len(drawn), -1).T
-    checks[f"stdm, {engine}"] = compare(flat, np.linalg.solve(P, h), np.linalg.inv(P))
+    flat = drawn.reshape(2000, -1).T  # from (draw, T + 1, 1, K) to (state, draw)
+    checks[f"stdm, {engine}"] = compare(flat, exact_mean, exact_covariance)
 
 agreement = pd.DataFrame(checks).T.rename_axis("Sampler")
 assert agreement.max(axis=None) < 2
@@ -322,45 +351,64 @@ def draw_normal(P: np.ndarray, h: np.ndarray, rng: np.random.Generator) -> np.nd
     return linalg.solve_triangular(L.T, halfway)
 
 
-A, tau2, sigma2, history = np.ones(K), 1.0, np.ones(T), []
+A, tau2, sigma2 = np.ones(K), 1.0, np.ones(T)  # any start will do
+history = []
 for _ in range(700):
+    # The states, given the parameters.
     alpha = draw_normal(*state_conditional(A, tau2, sigma2), rng).reshape(T + 1, K)
-    X, now = alpha[:-1], alpha[1:]
-    tau2 = (1 + (((now - A * X) @ B.T) ** 2).sum() / 2) / rng.gamma(1 + K * T / 2)
-    sigma2 = (1 + np.nansum((y - now @ phi.T) ** 2, axis=1) / 2) / rng.gamma(1 + seen.sum(1) / 2)
-    P_A = (X.T @ X) * (B.T @ B) / tau2 + np.eye(K) / priors.lam
-    A = draw_normal(P_A, (X * (now @ B.T @ B)).sum(axis=0) / tau2 + 1 / priors.lam, rng)
+    before, now = alpha[:-1], alpha[1:]  # each (T, K)
+
+    # tau2, from the entries of B eta.
+    shocks = (now - A * before) @ B.T  # (T, K)
+    tau2 = (1 + np.sum(shocks**2) / 2) / rng.gamma(1 + K * T / 2)
+
+    # Each month's sigma2, from its residuals.
+    residuals = y - now @ phi.T  # (T, N), with NaN in the hole
+    squares = np.nansum(residuals**2, axis=1)
+    sigma2 = (1 + squares / 2) / rng.gamma(1 + seen.sum(axis=1) / 2)
+
+    # A, by the fast form of notebook 3.
+    P_A = (before.T @ before) * (B.T @ B) / tau2 + np.eye(K) / priors.lam
+    h_A = (before * (now @ B.T @ B)).sum(axis=0) / tau2 + priors.own_mean / priors.lam
+    A = draw_normal(P_A, h_A, rng)
+
     history.append({"τ²": tau2, "Mean σ²": sigma2.mean(), "Mean A": A.mean()})
-by_hand = pd.DataFrame(history)[100:]
+by_hand = pd.DataFrame(history)[100:]  # without the warm-up
 
 # %% [markdown]
 # `stdm.fit` runs this sweep, compiled, in several chains from different starts. It adds one trick,
 # *over-relaxation*: each new $A$ and $\tau^2$ leans to the opposite side of its conditional
 # distribution from the old one, which keeps the distribution but crosses it faster.
 #
-# `study.fit`
-# calls it and stores the result. Two numbers say whether to trust the chains:
+# Two numbers say whether to trust the chains. `fit.summary()` gives them for every parameter:
 #
 # - *R-hat* compares the spread between chains with the spread within them. Each chain is split in
 #   half first, so it works for a single chain too. Above 1.05, they have not yet agreed.
 # - Successive draws are correlated. The *effective sample size* (ESS) is the number of independent
 #   draws that they are worth. Below 100, even means are rough.
 #
+# With the option `most_draws`, which `sampling` holds, chains that fail either check run on until
+# they pass. These notebooks print the worst of both after every fit.
+#
 # A *trace* plots the draws in order. Healthy chains overlap, and look like noise with no drift.
 
 # %%
-fit = study.fit("Small example", small, model, priors, warmup=100, draws=1500, engine="cg")
+fit = stdm.fit(small, model, priors, **sampling)
 study.figure(plots.traces(fit), "traces", "Traces of two chains on the small case.", simulated=True)
 
-posterior = fit.posterior
-packaged = [posterior[name].mean().item() for name in ("tau2", "sigma2", "A")]
+# %% [markdown]
+# `fit.posterior` is a Dataset of the draws. Its means should be those of our own sampler.
+
+# %%
+packaged = fit.posterior[["tau2", "sigma2", "A"]].mean().to_pandas().values
 both = pd.DataFrame({"True": [2.0, 0.5, 0.6], "By hand": by_hand.mean(), "stdm": packaged})
 both["Posterior sd"] = by_hand.std()
 study.table(both.rename_axis("Quantity"), "gibbs", "Posterior means.", simulated=True, digits=2)
+
+gaps = abs(both["By hand"] - both["stdm"]) / both["Posterior sd"]
 study.finding(
     "On a small synthetic case, a Gibbs sampler written out densely and stdm.fit agree to within "
-    f"{(abs(both['By hand'] - both['stdm']) / both['Posterior sd']).max():.2f} posterior standard "
-    "deviations."
+    f"{gaps.max():.2f} posterior standard deviations."
 )
 
 # %% [markdown]
@@ -372,20 +420,25 @@ study.finding(
 #
 # **2.** A month with no observations has $n_t = 0$. What is $\sigma^2_t$ drawn from, and why would
 # it be a bad idea to predict that month with it?
-#
-# ### Solutions
-#
-# **1.** With only the diagonal to guide them, they are slow. The preconditioner is what makes the
+
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 1
+
+# %% [markdown]
+# With only the diagonal to guide them, they are slow. The preconditioner is what makes the
 # method pay.
 
 # %%
 for n_steps in (5, 20, 80):
-    error = conjugate_gradients(P, h[:, None], n_steps)[:, 0] - np.linalg.solve(P, h)
+    error = conjugate_gradients(P, h[:, None], n_steps)[:, 0] - exact_mean
     print(f"{n_steps} steps: error {np.sqrt(error @ P @ error / len(h)):.3f}")
 print(f"stdm's preconditioner: {fit.sample_stats.cg_iterations.mean():.0f} steps a sweep")
 
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 2
+
 # %% [markdown]
-# **2.** From the prior, $IG(1, 1)$, whose mean is infinite: a few huge draws would swamp the
+# From the prior, $IG(1, 1)$, whose mean is infinite: a few huge draws would swamp the
 # prediction. For such months `stdm` borrows the noise of the months that were observed.
 
 # %%

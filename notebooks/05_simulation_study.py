@@ -24,45 +24,55 @@
 # (level 2), with $\tau^2 = 5$ and $\sigma^2 = 2$ throughout, and one chain.
 
 # %% tags=["parameters"]
-simulation_level = None  # None takes the profile's
-simulation_months = 144
-true_tau2 = 5.0
-true_sigma2 = 2.0
-kappa = 2.0
-m0 = 0.0
-C0 = 1.0
-a_sigma = 1.0
-b_sigma = 1.0
-a_tau = 1.0
-b_tau = 1.0
-lam = 0.25
-own_mean = 1.0
-cross_mean = 0.0
-warmup = None  # None takes the profile's, here and below
-draws = None
-engine = "auto"
-seed = 0
-jobs = None
-scheduler = None  # the address of a dask scheduler
-progress = True
-profile = "quick"  # "smoke", "quick" or "paper"
-out = "../reports/lab"  # where figures, tables and fits are kept
+# The simulation
+simulation_level = None  # how fine its basis is, from 1 to 5; None takes the profile's
+simulation_months = 144  # its length
+true_tau2 = 5.0  # the variance of its innovations
+true_sigma2 = 2.0  # the variance of its noise
 
-# %%
+# The model
+kappa = 2.0  # smaller values tie neighbouring basis functions more closely
+
+# The priors
+lam = 0.25  # variance of each element of A
+own_mean = 1.0  # mean of A's own terms
+cross_mean = 0.0  # mean of A's cross terms
+a_tau = 1.0  # shape of the inverse-gamma prior of tau2, the variance of the innovations
+b_tau = 1.0  # its scale
+a_sigma = 1.0  # shape of the inverse-gamma prior of sigma2, the variance of the noise
+b_sigma = 1.0  # its scale
+m0 = 0.0  # mean of the state before the first month
+C0 = 1.0  # its variance
+
+# The chains
+warmup = None  # sweeps thrown away at the start of each; None takes the profile's
+draws = None  # sweeps kept; None takes the profile's, and more if the chains need them
+engine = "auto"  # how the states are drawn: "ffbs", "cg", or the faster
+seed = 0  # fixes every random number
+
+# The run
+profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
+out = "../reports/lab"  # where figures, tables and fits are kept
+jobs = None  # chains run at once; None uses every core
+scheduler = None  # the address of a dask scheduler to run them on
+progress = True  # whether to show progress bars
+
+# %% tags=["setup"] jupyter={"source_hidden": true}
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 import stdm
 from stdm import plots
-from stdm.runner import Study
+from stdm.runner import Study, with_interval
 
 study = Study(
     "05_simulation_study", profile, out, seed=seed, jobs=jobs, scheduler=scheduler,
     progress=progress, warmup=warmup, engine=engine,
 )  # fmt: skip
-model = stdm.Model.paper(simulation_level or study.profile.simulation_level, kappa)
-priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cross_mean)
+study.note_warnings()
+sampling = study.sampling | {"chains": 1, "draws": draws or study.profile.simulation_draws}
+level = simulation_level or study.profile.simulation_level
 
 # %% [markdown]
 # ## The true transition matrix
@@ -77,18 +87,16 @@ priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cros
 # $$
 
 # %%
-centre_lon, centre_lat = model.centres.T
-A = np.zeros((3, 3, model.size))
+model = stdm.Model.paper(level, kappa)
+centre_lon, centre_lat = model.centres.T  # each (K,)
+
+A = np.zeros((3, 3, model.size))  # target, source, basis function
 A[0, 0], A[1, 1], A[2, 2] = 0.8, 0.6, 0.6
 A[1, 0] = A[2, 1] = -0.2
 A[2, 0] = 0.4 * (1 - np.sqrt(np.abs(centre_lat) / 90))
 A[1, 2] = 0.3 * centre_lat / 90
 
 y = stdm.simulate(model, A, true_tau2, true_sigma2, months=simulation_months, seed=seed)
-centres = {"basis_lon": ("basis", centre_lon), "basis_lat": ("basis", centre_lat)}
-true_points = xr.DataArray(
-    A, {"target": list(y), "source": list(y), **centres}, ("target", "source", "basis")
-)
 
 # %% [markdown]
 # `stdm.simulate` runs the evolution equation as we did in notebook 3. It drops the first 100
@@ -106,10 +114,15 @@ true_points = xr.DataArray(
 # The division keeps the scale, so that a constant block becomes the same constant on the map.
 
 # %%
-phi = model.basis(*np.meshgrid(y.lon, y.lat))
-by_hand = (phi @ A[1, 2]) / phi.sum(axis=1)
+phi = model.basis(*np.meshgrid(y.lon, y.lat))  # (N, K)
+by_hand = (phi @ A[1, 2]) / phi.sum(axis=1)  # (N,)
 
-true_map = xr.dot(true_points, stdm.projection_weights(model, y), dim="basis")
+# The same for every block, with labels on the axes.
+labels = {"target": list(y), "source": list(y)}
+labels |= {"basis_lon": ("basis", centre_lon), "basis_lat": ("basis", centre_lat)}
+true_points = xr.DataArray(A, labels, ("target", "source", "basis"))
+weights = stdm.projection_weights(model, y)  # (lat, lon, basis)
+true_map = xr.dot(true_points, weights, dim="basis")
 assert np.allclose(true_map.isel(target=1, source=2).values.ravel(), by_hand)
 study.figure(
     plots.transition({"True A at the centres": true_points, "True A as a map": true_map}),
@@ -124,8 +137,8 @@ study.figure(
 # The sampler is told only the data, the basis and the priors.
 
 # %%
-n_draws = draws or study.profile.simulation_draws
-fit = study.fit("Simulation", y, model, priors, chains=1, draws=n_draws, keep_states=0)
+priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cross_mean)
+fit = stdm.fit(y, model, priors, keep_states=0, **sampling)
 study.figure(plots.traces(fit), "traces", "Traces of the chain after warm-up.", simulated=True)
 
 # %% [markdown]
@@ -134,25 +147,21 @@ study.figure(plots.traces(fit), "traces", "Traces of the chain after warm-up.", 
 # A 95% *credible interval* runs from the 2.5% to the 97.5% quantile of the draws. Our random
 # numbers are not the authors', so expect their table's pattern and widths, not its digits.
 
-
 # %%
-def bounds(draws: xr.DataArray, probability: float = 0.95) -> xr.DataArray:
-    return draws.quantile([(1 - probability) / 2, (1 + probability) / 2], ["chain", "draw"])
-
-
-def estimate(draws: xr.DataArray) -> str:
-    lower, upper = bounds(draws).values
-    return f"{draws.mean():.2f} ({lower:.2f}, {upper:.2f})"
-
-
-tau2, sigma2 = fit.posterior.tau2.squeeze("layer"), fit.posterior.sigma2
-rows = {"τ²": (true_tau2, tau2)}
+tau2 = fit.posterior.tau2.squeeze("layer")  # (chain, draw, field)
+sigma2 = fit.posterior.sigma2  # (chain, draw, time, field)
+chosen = {"τ²": (true_tau2, tau2)}
 for month in (1, simulation_months // 2, simulation_months):
-    rows[f"σ², month {month}"] = (true_sigma2, sigma2.isel(time=month - 1))
-table = pd.DataFrame(
-    {"Parameter": name, "True": true} | {field: estimate(drawn.sel(field=field)) for field in y}
-    for name, (true, drawn) in rows.items()
-)
+    chosen[f"σ², month {month}"] = (true_sigma2, sigma2.isel(time=month - 1))
+
+rows = []
+for name, (true, drawn) in chosen.items():
+    summary = stdm.summarise_draws(drawn)  # mean, lower and upper, each (field,)
+    row = {"Parameter": name, "True": true}
+    for field in y:
+        row[field] = with_interval(summary.sel(field=field))
+    rows.append(row)
+table = pd.DataFrame(rows)
 study.table(
     table.set_index("Parameter"),
     "table_1",
@@ -176,7 +185,8 @@ study.table(
 
 # %%
 def coverage(draws: xr.DataArray, true: float | np.ndarray, probability: float = 0.95) -> dict:
-    lower, upper = bounds(draws, probability).values
+    summary = stdm.summarise_draws(draws, probability)
+    lower, upper = summary["lower"].values, summary["upper"].values
     held = (lower <= true) & (true <= upper)
     return {"Intervals": held.size, "Coverage": held.mean(), "Mean width": (upper - lower).mean()}
 
@@ -216,7 +226,9 @@ study.figure(
     key=True,
     simulated=True,
 )
-error = np.sqrt(((fit.transition_points()["mean"] - true_points) ** 2).mean())
+
+points = fit.transition_points()  # the same summaries, at the centres
+error = np.sqrt(np.mean((points["mean"] - true_points) ** 2))
 study.finding(
     f"On synthetic data from known parameters, 95% intervals hold {covered['σ²']['Coverage']:.1%} "
     f"of the true σ² and {covered['A']['Coverage']:.1%} of the true elements of A. The posterior "
@@ -230,22 +242,24 @@ study.finding(
 # is that band than the interval of the mapped value?
 #
 # **2.** Good coverage at 95% could be luck. Check the 50% and 80% intervals of $\sigma^2$ and $A$.
-#
-# ### Solutions
-#
-# **1.** A cell's value averages several coefficients, whose errors partly cancel. Projecting the
+
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 1
+
+# %% [markdown]
+# A cell's value averages several coefficients, whose errors partly cancel. Projecting the
 # bounds assumes that they all err in the same direction at once.
 
 # %%
-points = fit.transition_points()
-projected = xr.dot(
-    points["upper"] - points["lower"], stdm.projection_weights(model, y), dim="basis"
-)
+projected = xr.dot(points["upper"] - points["lower"], weights, dim="basis")
 proper = estimated["upper"] - estimated["lower"]
 print(f"Projected bounds: {projected.mean():.2f} wide. Projected draws: {proper.mean():.2f} wide.")
 
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 2
+
 # %% [markdown]
-# **2.** With a few hundred intervals, chance alone moves a coverage by about 0.05 either way.
+# With a few hundred intervals, chance alone moves a coverage by about 0.05 either way.
 
 # %%
 for probability in (0.5, 0.8):
@@ -256,7 +270,8 @@ for probability in (0.5, 0.8):
 # %% [markdown]
 # ## What you learned
 #
-# - Fitting data simulated from known parameters tests the sampler and the model's identifiability.
+# - Fitting data simulated from known parameters tests the sampler and whether the data can pin
+#   those parameters down.
 # - Even when the model is exactly right, the width of the intervals of the zero blocks shows how
 #   large an effect can hide. Keep that in mind in notebook 6.
 # - Summaries of a derived quantity, such as a map, come from transforming each draw.

@@ -17,67 +17,86 @@
 # - **Aim.** Estimate how the fields carry over and drive each other, over the whole record and on
 #   each side of the eruption.
 # - **Prerequisites.** Notebooks 1 and 5.
-# - **Time.** 20 minutes to read; about a minute to run with the `quick` profile.
+# - **Time.** 20 minutes to read; about 30 seconds to run with the `quick` profile.
 #
 # The model holds $A$ fixed in time. To ask whether the eruption changed it, the paper fits two
 # separate periods: the 41 months before June 1991 and the 42 months after. The anomalies are
 # computed once, from the whole record, so that both periods are on the same scale.
+#
+# To save time, the `quick` profile uses level 2 (42 basis functions) where the paper uses level 3
+# (162). Its maps are therefore smoother. The `paper` profile has the paper's sizes.
 
 # %% tags=["parameters"]
+# The data
 data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
-n_lat = 24
-n_lon = 48
-base_period = None  # ("1986-01", "1990-12"), say; None takes every month
-event = None  # "1982-04", say; None takes Pinatubo
-before = None  # ("1988-01", "1991-05"), say; None takes the 41 months before the event
-after = None  # None takes the 42 months after it
-kappa = 2.0
-transition = "full"  # or "diagonal", "lower", "identity"
-m0 = 0.0
-C0 = 1.0
-a_sigma = 1.0
-b_sigma = 1.0
-a_tau = 1.0
-b_tau = 1.0
-lam = 0.25
-own_mean = 1.0
-cross_mean = 0.0
-chains = 2
-warmup = None  # None takes the profile's, here and below
-draws = None
-engine = "auto"
-seed = 0
-jobs = None
-scheduler = None  # the address of a dask scheduler
-progress = True
-level = None
-profile = "quick"  # "smoke", "quick" or "paper"
-out = "../reports/lab"  # where figures, tables and fits are kept
+n_lat = 24  # rows of the grid that the fields are averaged onto
+n_lon = 48  # its columns; a region gets about as many cells
+base_period = None  # the years that count as normal, such as ("1986-01", "1990-12"); None is all
+event = None  # its month, such as "1982-04"; None takes Pinatubo
 
-# %%
+# The periods
+before = None  # such as ("1988-01", "1991-05"); None takes the 41 months before the event
+after = None  # None takes the 42 months after it
+
+# The model
+level = None  # how fine the paper's basis is, from 1 to 5; None takes the profile's
+kappa = 2.0  # smaller values tie neighbouring basis functions more closely
+transition = "full"  # the blocks of A to estimate; or "diagonal", "lower", "identity"
+
+# The priors
+lam = 0.25  # variance of each element of A
+own_mean = 1.0  # mean of A's own terms
+cross_mean = 0.0  # mean of A's cross terms
+a_tau = 1.0  # shape of the inverse-gamma prior of tau2, the variance of the innovations
+b_tau = 1.0  # its scale
+a_sigma = 1.0  # shape of the inverse-gamma prior of sigma2, the variance of the noise
+b_sigma = 1.0  # its scale
+m0 = 0.0  # mean of the state before the first month
+C0 = 1.0  # its variance
+
+# The chains
+chains = 2  # independent runs of the sampler, which should agree
+warmup = None  # sweeps thrown away at the start of each; None takes the profile's
+draws = None  # sweeps kept; None takes the profile's, and more if the chains need them
+engine = "auto"  # how the states are drawn: "ffbs", "cg", or the faster
+seed = 0  # fixes every random number
+
+# The run
+profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
+out = "../reports/lab"  # where figures, tables and fits are kept
+jobs = None  # chains run at once; None uses every core
+scheduler = None  # the address of a dask scheduler to run them on
+progress = True  # whether to show progress bars
+
+# %% tags=["setup"] jupyter={"source_hidden": true}
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 import stdm
 from stdm import plots
-from stdm.runner import Study, Timeline
+from stdm.runner import Study, Timeline, with_interval
 
 study = Study(
     "06_application", profile, out, seed=seed, jobs=jobs, scheduler=scheduler, progress=progress,
     level=level, chains=chains, warmup=warmup, draws=draws, engine=engine,
 )  # fmt: skip
-fields = study.coarsen(study.open(data, variables, pressure, member), n_lat, n_lon)
-y = study.anomalies(fields, base_period)
-model = stdm.Model.paper(study.profile.level, kappa, transition).for_region(y)
+study.note_warnings()
+sampling = study.sampling
+level = study.profile.level
+fields = study.open(data, variables, pressure, member)
+
+# %% [markdown]
+# The set-up has opened `fields`, as in notebook 1. The rest is what you would write yourself.
+
+# %%
+y = stdm.anomalies(stdm.coarsen(fields, n_lat, n_lon), base_period)
+model = stdm.Model.paper(level, kappa, transition).for_region(y)
 priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cross_mean)
-timeline = Timeline.of(y, event)
-windows = {"Before": timeline.window(-41, -1, before), "After": timeline.window(1, 42, after)}
 
 # %% [markdown]
 # ## A first look, by hand
@@ -95,14 +114,21 @@ windows = {"Before": timeline.window(-41, -1, before), "After": timeline.window(
 # honest intervals. But the full model should not be wildly different.
 
 # %%
-phi = model.basis(*np.meshgrid(y.lon, y.lat))
 K, M, T = model.size, len(y), y.sizes["time"]
-filled = y.fillna(0).to_dataarray().values.reshape(M, T, -1)  # a gap counts as normal weather
-alpha = filled @ np.linalg.solve(phi.T @ phi + 0.01 * np.eye(K), phi.T).T
-rough = np.mean([np.linalg.lstsq(alpha[:, :-1, k].T, alpha[:, 1:, k].T)[0].T for k in range(K)], 0)
+phi = model.basis(*np.meshgrid(y.lon, y.lat))  # (N, K)
+maps = y.fillna(0).to_dataarray().values.reshape(M, T, -1)  # (M, T, N)
+ridge = np.linalg.solve(phi.T @ phi + 0.01 * np.eye(K), phi.T)  # (K, N)
+alpha = maps @ ridge.T  # (M, T, K)
 
+estimates = np.empty((K, M, M))
+for k in range(K):
+    last_month, this_month = alpha[:, :-1, k].T, alpha[:, 1:, k].T  # each (T - 1, M)
+    slopes = np.linalg.lstsq(last_month, this_month)[0]  # (source, target)
+    estimates[k] = slopes.T
+
+rough = pd.DataFrame(estimates.mean(axis=0), list(y), [f"← {source}" for source in y])
 study.table(
-    pd.DataFrame(rough, list(y), [f"← {source}" for source in y]).rename_axis("Target"),
+    rough.rename_axis("Target"),
     "least_squares",
     "Least-squares estimates of A, averaged over the basis functions.",
     digits=2,
@@ -111,11 +137,12 @@ study.table(
 # %% [markdown]
 # ## The whole record
 #
-# Check the chains before reading anything from them.
+# Check the chains before reading anything from them: R-hat should be at most 1.05, the effective
+# sample size at least 100, and the traces should overlap without drifting.
 
 # %%
-fits = {"Whole": study.fit("Whole record", y, model, priors, keep_states=0)}
-study.figure(plots.traces(fits["Whole"]), "traces", "Traces of the fit to the whole record.")
+whole = stdm.fit(y, model, priors, keep_states=0, **sampling)
+study.figure(plots.traces(whole), "traces", "Traces of the fit to the whole record.")
 
 # %% [markdown]
 # In the maps, the panel "T50 ← AOD" shows how much an AOD anomaly of 1 adds to next month's T50
@@ -123,12 +150,12 @@ study.figure(plots.traces(fits["Whole"]), "traces", "Traces of the fit to the wh
 # persistence. Where the lower bound is red, or the upper bound blue, the interval excludes zero.
 
 # %%
-whole, whole_points = fits["Whole"].transition_map(), fits["Whole"].transition_points()
+A_map = whole.transition_map()
 panels = {
-    "Posterior mean at the centres": whole_points["mean"],
-    "Posterior mean as a map": whole["mean"],
-    "Lower bound (2.5%)": whole["lower"],
-    "Upper bound (97.5%)": whole["upper"],
+    "Posterior mean at the centres": whole.transition_points()["mean"],
+    "Posterior mean as a map": A_map["mean"],
+    "Lower bound (2.5%)": A_map["lower"],
+    "Upper bound (97.5%)": A_map["upper"],
 }
 study.figure(
     plots.transition(panels),
@@ -138,23 +165,35 @@ study.figure(
 
 # %% [markdown]
 # ## Before and after
+#
+# `timeline` counts months from the event, and keeps a window inside the data. For Pinatubo, the
+# first selection is just `y.sel(time=slice("1988-01", "1991-05"))`. `stdm.fit_many` runs several
+# fits side by side.
 
 # %%
-periods = {name: (timeline.select(y, window), model, priors) for name, window in windows.items()}
-fits |= study.fit_all(periods, keep_states=0)
-titles = {period: f"{period}: {first} to {last}" for period, (first, last) in windows.items()}
-maps = {titles[period]: fits[period].transition_map() for period in windows}
-points = {titles[period]: fits[period].transition_points() for period in windows}
+timeline = Timeline.of(y, event)
+windows = {"Before": timeline.window(-41, -1, before), "After": timeline.window(1, 42, after)}
+y_before = timeline.select(y, windows["Before"])
+y_after = timeline.select(y, windows["After"])
+
+earlier, later = stdm.fit_many([y_before, y_after], model, priors=priors, keep_states=0, **sampling)
+
+# %%
+as_maps, as_points = {}, {}
+for period, fit in {"Before": earlier, "After": later}.items():
+    first, last = windows[period]
+    as_maps[f"{period}: {first} to {last}"] = fit.transition_map()
+    as_points[f"{period}: {first} to {last}"] = fit.transition_points()
 
 study.figure(
-    plots.transition({title: summary["mean"] for title, summary in maps.items()}),
+    plots.transition_means(as_maps),
     "means_as_maps",
     f"Posterior mean of A before and after {timeline.name}. Each panel is target ← source, a month "
     "earlier (paper, Figure 4).",
     key=True,
 )
 study.figure(
-    plots.transition({title: summary["mean"] for title, summary in points.items()}),
+    plots.transition_means(as_points),
     "means_as_points",
     "The same means at the centres of the basis functions (paper, Appendix C).",
 )
@@ -164,85 +203,70 @@ study.figure(
 # of it to believe.
 
 # %%
-for form, summaries, source in (("maps", maps, " (paper, Figure 5)"), ("points", points, "")):
-    panels = {
-        f"{title}, {bound} bound": summary[bound]
-        for title, summary in summaries.items()
-        for bound in ("lower", "upper")
-    }
-    study.figure(
-        plots.transition(panels),
-        f"intervals_as_{form}",
-        f"95% intervals of A before and after {timeline.name}, as {form}{source}.",
-        key=form == "maps",
-    )
+caption = f"95% intervals of A before and after {timeline.name} (paper, Figure 5)."
+study.figure(plots.transition_bounds(as_maps), "intervals_as_maps", caption, key=True)
+study.figure(plots.transition_bounds(as_points), "intervals_as_points", "The same at the centres.")
 
 # %% [markdown]
 # ## In numbers
 #
 # We average each block over the basis functions, draw by draw, so that the average has an interval
-# of its own. We also count the centres whose own interval excludes zero. For a cross term that is
-# truly zero, chance would make that very roughly 5% of them.
-
+# of its own. The two periods have independent posteriors, so subtracting a draw of one from a draw
+# of the other gives a draw of the change. `stdm.change_draws` pairs them at random.
+#
+# We also count the centres whose own interval excludes zero. For a cross term that is truly zero,
+# chance would make that very roughly 5% of them.
 
 # %%
-def interval(draws: xr.DataArray, sign: str = "") -> str:
-    lower, upper = draws.quantile([0.025, 0.975]).values
-    return f"{draws.mean():{sign}z.2f} ({lower:{sign}z.2f} to {upper:{sign}z.2f})"
+fits = {"Whole": whole, "Before": earlier, "After": later}
+drawn = {period: fit.posterior.A for period, fit in fits.items()}  # (chain, draw, ..., basis)
+drawn["Change"] = stdm.change_draws(earlier, later)
+averages = {period: stdm.summarise_draws(A.mean("basis")) for period, A in drawn.items()}
 
+at_centres = whole.transition_points()
+excludes_zero = (at_centres["lower"] > 0) | (at_centres["upper"] < 0)  # (target, source, basis)
 
-blocks = {f"{t} ← {s}": {"target": t, "source": s} for t in y for s in y}
-averages = {period: fit.posterior.A.mean("basis") for period, fit in fits.items()}
-shuffled = np.random.default_rng(seed).permutation(averages["Before"].values, axis=1)
-averages["Change"] = averages["After"] - shuffled
-excluding = {}
-for period, fit in fits.items():
-    summary = fit.transition_points()
-    excluding[period] = ((summary["lower"] > 0) | (summary["upper"] < 0)).mean("basis")
-
-table = pd.DataFrame(
-    {"Block": name}
-    | {period: interval(average.sel(block)) for period, average in averages.items()}
-    | {
-        "Centres that exclude 0": " / ".join(
-            f"{share.sel(block):.0%}" for share in excluding.values()
-        )
-    }
-    for name, block in blocks.items()
-)
+rows = []
+for target in y:
+    for source in y:
+        block = {"target": target, "source": source}
+        row = {"Block": f"{target} ← {source}"}
+        for period, summary in averages.items():
+            row[period] = with_interval(summary.sel(block))
+        row["Centres that exclude 0"] = f"{excludes_zero.sel(block).mean():.0%}"
+        rows.append(row)
 study.table(
-    table.set_index("Block"),
+    pd.DataFrame(rows).set_index("Block"),
     "blocks",
-    "A averaged over the basis functions, with 95% intervals, and the share of centres whose "
-    "interval excludes zero (whole / before / after).",
+    "A averaged over the basis functions, with 95% intervals. The last column is for the whole "
+    "record.",
     key=True,
 )
 
 # %%
-variances = pd.DataFrame(
-    {
-        "Field": field,
-        "Period": period,
-        "τ²": interval(fit.posterior.tau2.sel(field=field)),
-        "σ², median month": fit.posterior.sigma2.sel(field=field).median().item(),
-    }
-    for field in y
-    for period, fit in fits.items()
-)
-study.table(variances.set_index("Field"), "variances", "Innovation and noise variances.", key=True)
-
-# %% [markdown]
-# The two periods have independent posteriors, so subtracting their draws gave draws of the change.
-# We shuffled one set first, because two fits with the same seed share their random numbers.
+rows = []
+for field in y:
+    for period, fit in fits.items():
+        own = fit.posterior.sel(field=field)
+        tau2 = with_interval(stdm.summarise_draws(own.tau2))
+        rows.append([field, period, tau2, own.sigma2.median().item()])
+table = pd.DataFrame(rows, columns=["Field", "Period", "τ²", "σ², median month"])
+study.table(table.set_index("Field"), "variances", "Innovation and noise variances.", key=True)
 
 # %%
-for field in y:
-    own = {name: average.sel(target=field, source=field) for name, average in averages.items()}
-    study.finding(
-        f"The month-to-month persistence of {field} averaged {own['Before'].mean():.2f} before "
-        f"{timeline.name} and {own['After'].mean():.2f} after: a change, with its 95% interval, of "
-        f"{interval(own['Change'], '+')}."
-    )
+field = "AOD" if "AOD" in y else list(y)[0]
+own = {period: summary.sel(target=field, source=field) for period, summary in averages.items()}
+study.answer(
+    "How long does an anomaly last?",
+    f"Before {timeline.name}, about {own['Before']['mean']:.0%} of an anomaly in {field} was left "
+    f"a month later. Afterwards it was about {own['After']['mean']:.0%}.",
+    figure="means_as_maps",
+)
+study.finding(
+    f"After {timeline.name}, the persistence of {field} changed by "
+    f"{with_interval(own['Change'], sign=True)}. Cross terms fail placebos, so claim no effect "
+    "from them."
+)
 
 # %% [markdown]
 # **Do not read an effect off the cross terms.** Their intervals treat places as more independent
@@ -261,37 +285,39 @@ for field in y:
 #
 # **2.** With 41 months, the prior matters. Refit the earlier period with the own terms' prior mean
 # at 0 instead of 1. How far does persistence move?
-#
-# ### Solutions
-#
-# **1.** Average each draw over the two zones, then summarise.
 
-# %%
-A = fits["Whole"].posterior.A
-zones = {"tropics": abs(A.basis_lat) <= 30, "poles": abs(A.basis_lat) >= 55}
-for field in y:
-    own_term = A.sel(target=field, source=field)
-    found = [
-        f"{name} {interval(own_term.where(zone).mean('basis'))}"
-        for name, zone in zones.items()
-        if zone.any()
-    ]
-    print(f"{field}: {'; '.join(found) or 'these data reach neither zone'}")
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 1
 
 # %% [markdown]
-# **2.** Every coefficient is pulled the same way, so the pull does not average out over the map.
+# Average each draw over the two zones, then summarise.
+
+# %%
+A = whole.posterior.A
+zones = {"Tropics": abs(A.basis_lat) <= 30, "Poles": abs(A.basis_lat) >= 55}
+for name, zone in zones.items():
+    if not zone.any():
+        print(f"{name}: these data do not reach them.")
+        continue
+    summary = stdm.summarise_draws(A.where(zone).mean("basis"))
+    for field in y:
+        print(f"{name}, {field}: {with_interval(summary.sel(target=field, source=field))}")
+
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 2
+
+# %% [markdown]
+# Every coefficient is pulled the same way, so the pull does not average out over the map.
 # Compare the shift with the width of the intervals above. Both periods are pulled the same way, so
 # part of the pull cancels in the *change* between them.
 
 # %%
-earlier = timeline.select(y, windows["Before"])
-sceptical = study.fit(
-    "Before, prior mean 0", earlier, model, replace(priors, own_mean=0), keep_states=0
-)
+sceptical = stdm.fit(y_before, model, replace(priors, own_mean=0), keep_states=0, **sampling)
 for field in y:
     block = {"target": field, "source": field}
+    usual = earlier.posterior.A.sel(block).mean()
     moved = sceptical.posterior.A.sel(block).mean()
-    print(f"{field}: {averages['Before'].sel(block).mean():.2f} becomes {moved:.2f}")
+    print(f"{field}: {usual:.2f} becomes {moved:.2f}")
 
 # %% [markdown]
 # ## What you learned

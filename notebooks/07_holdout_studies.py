@@ -17,7 +17,7 @@
 # - **Aim.** Hide some of the data, predict it with three versions of the model, and score them
 #   against each other, the published figures and two plain baselines.
 # - **Prerequisites.** Notebook 6.
-# - **Time.** 30 minutes to read; about a minute to run with the `quick` profile.
+# - **Time.** 30 minutes to read; about 30 seconds to run with the `quick` profile.
 #
 # The paper hides two things. One is a large block over North America, for three years after the
 # eruption, in one field at a time. The other is a random tenth of the cells, for all time. It
@@ -31,45 +31,60 @@
 #
 # We add two baselines that any model should beat: *zero*, which is the climatology, and the
 # *latitude mean* of the cells still observed in the same row and month.
+#
+# To save time, the `quick` profile hides the block in one field only, and uses a coarser basis
+# than the paper's. Only the `paper` profile can be held against the published figures.
 
 # %% tags=["parameters"]
+# The data
 data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
-n_lat = 24
-n_lon = 48
-base_period = None  # ("1986-01", "1990-12"), say; None takes every month
-event = None  # "1982-04", say; None takes Pinatubo
-box_lon = None  # (west, east), which may cross the date line; None takes the paper's block,
-box_lat = None  # or the middle of a region
-box_time = None  # ("1991-08", "1994-07"), say; None takes months 2 to 37 after the event
-random_field = None  # None takes T50, or else the last field
-random_fraction = 0.1
-random_cells = None  # cell numbers to hide instead of a random draw
-kappa = 2.0
-m0 = 0.0
-C0 = 1.0
-a_sigma = 1.0
-b_sigma = 1.0
-a_tau = 1.0
-b_tau = 1.0
-lam = 0.25
-own_mean = 1.0
-cross_mean = 0.0
-chains = 2
-warmup = None  # None takes the profile's, here and below
-draws = None
-engine = "auto"
-seed = 0
-jobs = None
-scheduler = None  # the address of a dask scheduler
-progress = True
-level = None
-profile = "quick"  # "smoke", "quick" or "paper"
-out = "../reports/lab"  # where figures, tables and fits are kept
+n_lat = 24  # rows of the grid that the fields are averaged onto
+n_lon = 48  # its columns; a region gets about as many cells
+base_period = None  # the years that count as normal, such as ("1986-01", "1990-12"); None is all
+event = None  # its month, such as "1982-04"; None takes Pinatubo
 
-# %%
+# What is hidden
+box_lon = None  # (west, east), which may cross the date line; None takes the paper's block
+box_lat = None  # (south, north); for a region, None takes its middle
+box_time = None  # such as ("1991-08", "1994-07"); None takes months 2 to 37 after the event
+block_fields = None  # the fields whose block is hidden, each in turn; None takes the profile's
+random_field = None  # the field that loses scattered cells; None takes T50, or else the last
+random_fraction = 0.1  # the share of its cells that it loses
+random_cells = None  # or the numbers of those cells, instead of a random draw
+
+# The model
+level = None  # how fine the paper's basis is, from 1 to 5; None takes the profile's
+kappa = 2.0  # smaller values tie neighbouring basis functions more closely
+
+# The priors
+lam = 0.25  # variance of each element of A
+own_mean = 1.0  # mean of A's own terms
+cross_mean = 0.0  # mean of A's cross terms
+a_tau = 1.0  # shape of the inverse-gamma prior of tau2, the variance of the innovations
+b_tau = 1.0  # its scale
+a_sigma = 1.0  # shape of the inverse-gamma prior of sigma2, the variance of the noise
+b_sigma = 1.0  # its scale
+m0 = 0.0  # mean of the state before the first month
+C0 = 1.0  # its variance
+
+# The chains
+chains = 2  # independent runs of the sampler, which should agree
+warmup = None  # sweeps thrown away at the start of each; None takes the profile's
+draws = None  # sweeps kept; None takes the profile's, and more if the chains need them
+engine = "auto"  # how the states are drawn: "ffbs", "cg", or the faster
+seed = 0  # fixes every random number
+
+# The run
+profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
+out = "../reports/lab"  # where figures, tables and fits are kept
+jobs = None  # chains run at once; None uses every core
+scheduler = None  # the address of a dask scheduler to run them on
+progress = True  # whether to show progress bars
+
+# %% tags=["setup"] jupyter={"source_hidden": true}
 from dataclasses import replace
 
 import numpy as np
@@ -84,9 +99,18 @@ study = Study(
     "07_holdout_studies", profile, out, seed=seed, jobs=jobs, scheduler=scheduler,
     progress=progress, level=level, chains=chains, warmup=warmup, draws=draws, engine=engine,
 )  # fmt: skip
+study.note_warnings()
+sampling = study.sampling | {"keep_states": 40}  # enough draws of the states to score with
+short_sampling = study.short_sampling | {"keep_states": 40}
+level = study.profile.level
 fields = study.coarsen(study.open(data, variables, pressure, member), n_lat, n_lon)
-y = study.anomalies(fields, base_period)
-model = stdm.Model.paper(study.profile.level, kappa).for_region(y)
+focus = study.field(fields, random_field, "T50", otherwise=-1)
+usual_fields = list(fields) if study.profile.every_field else [focus]
+block_fields = np.atleast_1d(block_fields or usual_fields).tolist()
+
+# %%
+y = stdm.anomalies(fields, base_period)
+model = stdm.Model.paper(level, kappa).for_region(y)
 priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cross_mean)
 
 # %% [markdown]
@@ -98,22 +122,24 @@ priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cros
 #
 # There is a leak, which we keep so that the scores stay comparable: the anomalies were
 # standardised with a climatology that includes the hidden values. We measure it below.
+#
+# A *mask* is True where values are to be hidden. `stdm.withhold` splits the data into what the
+# model may see and the hidden truth. The field that we follow most closely is called `focus`.
 
 # %%
 window = Timeline.of(y, event).window(2, 37, box_time)
 usual_lon, usual_lat = stdm.usual_box(y)
 block = stdm.block_mask(y, box_lon or usual_lon, box_lat or usual_lat, window)
-focus = study.field(y, random_field, "T50", otherwise=-1)
 if random_cells is None:
     scattered = stdm.random_mask(y, random_fraction, seed)
 else:
     scattered = stdm.cell_mask(y, random_cells)
 
-hidden = {
-    f"{title}: {mask.any('time').sum().item()} cells": stdm.withhold(y, focus, mask)[0][focus]
-    for title, mask in {"Block": block, "Random": scattered}.items()
-}
-first_month = {title: Timeline.select(field, window)[0] for title, field in hidden.items()}
+first_month = {}
+for title, mask in {"Block": block, "Random": scattered}.items():
+    training, truth = stdm.withhold(y, focus, mask)
+    n_cells = mask.any("time").sum().item()
+    first_month[f"{title}: {n_cells} cells"] = Timeline.select(training[focus], window)[0]
 study.figure(
     plots.maps(first_month, "Standardised anomaly"),
     "holdouts",
@@ -145,36 +171,45 @@ study.figure(
 
 # %%
 drawn = np.random.default_rng(seed).standard_normal(500)
-between = np.abs(drawn[:, None] - drawn).sum() / (500 * 499)
-by_hand = np.abs(drawn - 1.5).mean() - between / 2
+from_truth = np.abs(drawn - 1.5).mean()
+distances = np.abs(drawn[:, None] - drawn)  # (500, 500), with zeros on the diagonal
+between_draws = distances.sum() / (500 * 499)
+by_hand = from_truth - between_draws / 2
 assert np.isclose(by_hand, stdm.crps(np.array(1.5), drawn))
 print(f"CRPS {by_hand:.3f}")
 
 # %% [markdown]
-# `stdm.holdout(y, field, mask, model)` hides, fits and scores in one call. We take its three steps
-# apart so that the fits can be stored. The baselines are given a normal distribution with the
-# spread of their own errors on the visible data, so that they have a CRPS and a coverage too.
+# A holdout is three steps: hide, fit and score. `stdm.holdout` does all three in one call.
+
+# %%
+training, truth = stdm.withhold(y, focus, block)
+fit = stdm.fit(training, model, priors, **sampling)
+scores = stdm.score(fit, truth)
+print(f"RMSPE {scores.rmspe:.2f}, CRPS {scores.crps:.2f}, coverage {scores.coverage:.0%}")
+
+# %% [markdown]
+# Now the same for three models and two baselines, on every holdout. The baselines are given a
+# normal distribution with the spread of their own errors on the visible data, so that they have a
+# CRPS and a coverage too.
 
 
 # %%
-def contest(name: str, field: str, mask: xr.DataArray) -> xr.Dataset:
-    """The scores of the three models and the two baselines on one holdout."""
+def contest(field: str, mask: xr.DataArray) -> xr.Dataset:
+    """The scores on one holdout, along a new dimension, Model."""
     training, truth = stdm.withhold(y, field, mask)
-    alone, own_priors = (
-        training[[field]],
-        priors.for_field(list(y).index(field), len(y), model.size),
-    )
+    alone = training[[field]]
+    own_priors = priors.for_field(list(y).index(field), len(y), model.size)
+    random_walk = replace(model, transition="identity")
     entrants = {
-        "Multivariate": (training, model, priors),
-        "Univariate": (alone, model, own_priors),
-        "Random walk": (alone, replace(model, transition="identity"), own_priors),
+        "Multivariate": {"y": training, "model": model, "priors": priors},
+        "Univariate": {"y": alone, "model": model, "priors": own_priors},
+        "Random walk": {"y": alone, "model": random_walk, "priors": own_priors},
     }
-    fits = study.fit_all(
-        {f"{name}, {key.lower()}": value for key, value in entrants.items()}, keep_states=125
-    )
+    fits = stdm.fit_many(entrants.values(), **sampling)
+
     scores = {}
-    for entrant, fit in zip(entrants, fits.values(), strict=True):
-        drawn = fit.predictive_draws(field, truth.notnull())
+    for entrant, fit in zip(entrants, fits, strict=True):
+        drawn = fit.predictive_draws(field, truth.notnull())  # (hidden values, draws)
         self_scored = stdm.crps(drawn.mean(axis=1), drawn).mean()  # explained below
         scores[entrant] = stdm.score(fit, truth).assign(self_scored=self_scored)
     for baseline in ("zero", "latitude mean"):
@@ -183,8 +218,8 @@ def contest(name: str, field: str, mask: xr.DataArray) -> xr.Dataset:
     return xr.concat(scores.values(), pd.Index(list(scores), name="Model"))
 
 
-results = {f"{field} block": contest(f"{field} block", field, block) for field in y}
-results[f"{focus} random"] = contest(f"{focus} random", focus, scattered)
+results = {f"{field} block": contest(field, block) for field in block_fields}
+results[f"{focus} random"] = contest(focus, scattered)
 
 # %% [markdown]
 # ## Overall scores
@@ -196,25 +231,25 @@ results[f"{focus} random"] = contest(f"{focus} random", focus, scattered)
 # %%
 published = pd.DataFrame(
     [
-        (holdout, entrant, rmspe, crps)
-        for holdout, figures in {
-            "AOD block": [(1.438, 0.118), (1.398, 0.128), (1.584, 0.197)],
-            "LWR block": [(1.583, 0.245), (1.540, 0.284), (1.901, 0.466)],
-            "T50 block": [(0.796, 0.159), (0.836, 0.162), (1.596, 0.291)],
-            "T50 random": [(0.144654, 0.036098), (0.144507, 0.036103), (0.145414, 0.036213)],
-        }.items()
-        for entrant, (rmspe, crps) in zip(
-            ("Multivariate", "Univariate", "Random walk"), figures, strict=True
-        )
+        ("AOD block", "Multivariate", 1.438, 0.118),
+        ("AOD block", "Univariate", 1.398, 0.128),
+        ("AOD block", "Random walk", 1.584, 0.197),
+        ("LWR block", "Multivariate", 1.583, 0.245),
+        ("LWR block", "Univariate", 1.540, 0.284),
+        ("LWR block", "Random walk", 1.901, 0.466),
+        ("T50 block", "Multivariate", 0.796, 0.159),
+        ("T50 block", "Univariate", 0.836, 0.162),
+        ("T50 block", "Random walk", 1.596, 0.291),
+        ("T50 random", "Multivariate", 0.144654, 0.036098),
+        ("T50 random", "Univariate", 0.144507, 0.036103),
+        ("T50 random", "Random walk", 0.145414, 0.036213),
     ],
     columns=["Holdout", "Model", "Published RMSPE", "Published CRPS"],
 ).set_index(["Holdout", "Model"])
 
 labels = {"rmspe": "RMSPE", "crps": "CRPS", "coverage": "Coverage", "self_scored": "Self-scored"}
-overall = pd.concat(
-    {name: r[list(labels)].to_dataframe() for name, r in results.items()}, names=["Holdout"]
-)
-overall = overall.rename(columns=labels).join(published)
+tables = {holdout: scores[list(labels)].to_dataframe() for holdout, scores in results.items()}
+overall = pd.concat(tables, names=["Holdout"]).rename(columns=labels).join(published)
 study.table(
     overall[["RMSPE", "Published RMSPE", "CRPS", "Coverage"]],
     "table_2",
@@ -223,16 +258,24 @@ study.table(
     key=True,
 )
 
+# %% [markdown]
+# The question was whether the other fields help, so compare the first two rows of a block.
+
 # %%
-for holdout in results:
-    rmspe = overall.loc[holdout, "RMSPE"]
-    listing = ", ".join(f"{entrant.lower()} {value:.3f}" for entrant, value in rmspe.items())
-    study.finding(
-        f"{holdout} holdout, RMSPE: {listing}. The lowest is {rmspe.idxmin().lower()}. The "
-        f"multivariate model's 95% intervals cover {overall.Coverage[holdout, 'Multivariate']:.0%}."
+studied = focus if focus in block_fields else block_fields[0]
+rmspe = overall.RMSPE[f"{studied} block"]
+gain = 1 - rmspe["Multivariate"] / rmspe["Univariate"]
+if len(y) > 1:
+    study.answer(
+        "Do the other fields help to predict one?",
+        f"With a block of {studied} hidden, seeing the other fields made the errors "
+        f"{abs(gain):.0%} {'smaller' if gain > 0 else 'larger'}. Of the five predictors tried, "
+        f"the best was “{rmspe.idxmin().lower()}”.",
+        figure=f"{studied} block by month",
     )
+
 as_published = model == stdm.Model.paper() and block.sum() == 204 * 36 and window[0] == "1991-08"
-if "AOD" in y and as_published and not y.attrs.get("synthetic"):
+if "AOD" in block_fields and as_published and not y.attrs.get("synthetic"):
     ours, theirs = overall.loc[("AOD block", "Multivariate"), ["RMSPE", "Published RMSPE"]]
     if abs(ours / theirs - 1) > 0.25:
         study.finding(
@@ -245,26 +288,25 @@ if "AOD" in y and as_published and not y.attrs.get("synthetic"):
 #
 # A real gap is there before the climatology. `stdm.score_gaps` therefore cuts the block out of the
 # raw field, standardises what is left, fits, and turns the predictions back. It reports the errors
-# in the same unit as above, so the two can be compared. Its chains are short, which is enough for a
-# mean. Notebook 9 explains the difference and mends it.
+# in the same unit as above, so the two can be compared. Notebook 9 explains and mends the
+# difference.
 
 # %%
-leak = {}
-for field in y:
-    if block.all("time").any():
-        continue  # a block that lasts the whole record leaves no climatology at all
-    with study.noting_warnings():
-        table = stdm.score_gaps(fields, field, block, model, priors=priors, **study.fill_options)
-    leaky, honest = overall.loc[f"{field} block", "Multivariate"], table.loc["model"]
-    leak[field, "Standardised first (the paper)"] = [leaky.RMSPE, leaky.Coverage]
-    leak[field, "Gap first"] = [honest.rmspe, honest.coverage]
-    study.finding(
-        f"With the {field} block cut before standardising, the multivariate model's RMSPE goes "
-        f"from {leaky.RMSPE:.2f} to {honest.rmspe:.2f}, and its coverage from {leaky.Coverage:.0%} "
-        f"to {honest.coverage:.0%}."
-    )
-if leak:
-    leak = pd.DataFrame(leak, ["RMSPE", "Coverage"]).T.rename_axis(["Field", "Protocol"])
+if block.all("time").any():
+    print("The block lasts the whole record, so cutting it first leaves no climatology.")
+else:
+    rows = []
+    for field in block_fields:
+        leaky = overall.loc[f"{field} block", "Multivariate"]
+        table = stdm.score_gaps(fields, field, block, model, priors=priors, **short_sampling)
+        honest = table.loc["model"]
+        rows.append([field, "Standardised first (the paper)", leaky.RMSPE, leaky.Coverage])
+        rows.append([field, "Gap first", honest.rmspe, honest.coverage])
+        study.finding(
+            f"Cutting the {field} block before standardising changes the multivariate model's "
+            f"RMSPE from {leaky.RMSPE:.2f} to {honest.rmspe:.2f}."
+        )
+    leak = pd.DataFrame(rows, columns=["Field", "Protocol", "RMSPE", "Coverage"]).set_index("Field")
     study.table(leak, "leak", "The multivariate model on the block, both ways.", key=True)
 
 # %% [markdown]
@@ -291,10 +333,13 @@ study.table(
 
 # %%
 for holdout, scores in results.items():
-    monthly = {labels[name]: scores[f"{name}_by_month"].T.to_pandas() for name in ("crps", "rmspe")}
+    monthly = {  # each table is (month, model)
+        f"{holdout}: CRPS": scores.crps_by_month.T.to_pandas(),
+        f"{holdout}: RMSPE": scores.rmspe_by_month.T.to_pandas(),
+    }
     place = {"T50 block": "Figure 7", "T50 random": "Appendix E"}.get(holdout, "Appendix D")
     study.figure(
-        plots.lines({f"{holdout}: {name}": table for name, table in monthly.items()}, "Month"),
+        plots.lines(monthly, "Month"),
         f"{holdout} by month",
         f"Scores by month on the {holdout} holdout; lower is better (as in the paper's {place}).",
         key=holdout == f"{focus} block",
@@ -308,34 +353,37 @@ for holdout, scores in results.items():
 #
 # **2.** Where in the block does the multivariate model go wrong? Map its RMSPE beside its predicted
 # standard deviation.
-#
-# ### Solutions
-#
-# **1.** The true CRPS prefers the honest forecast. Self-scoring prefers the narrowest.
+
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 1
+
+# %% [markdown]
+# The true CRPS prefers the honest forecast. Self-scoring prefers the narrowest.
 
 # %%
 rng = np.random.default_rng(seed)
-actual, standard = rng.standard_normal(2000), rng.standard_normal((2000, 100))
+actual = rng.standard_normal(2000)
+standard = rng.standard_normal((2000, 100))  # 100 draws for each true value
 for sd in (0.1, 1, 3):
-    true, own = (stdm.crps(against, sd * standard).mean() for against in (actual, 0 * actual))
+    true = stdm.crps(actual, sd * standard).mean()
+    own = stdm.crps(np.zeros(2000), sd * standard).mean()
     print(f"sd {sd}: true CRPS {true:.2f}, self-scored {own:.2f}")
 
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 2
+
 # %% [markdown]
-# **2.** Near the edge of the block, the basis functions are pinned by the cells outside. Further
+# Near the edge of the block, the basis functions are pinned by the cells outside. Further
 # in, nothing holds them. If the model knew its own errors, the two maps would match.
 
 # %%
-training, truth = stdm.withhold(y, focus, block)
-fit = study.fit(f"{focus} block, multivariate", training, model, priors, keep_states=125)
-predicted = fit.predict().sel(field=focus)
-squares = {
-    "RMSPE": (predicted["mean"] - truth) ** 2,
-    "Predicted sd": predicted["sd"] ** 2 + 0 * truth,
+predicted = fit.predict().sel(field=focus).where(truth.notnull())
+errors = {
+    "RMSPE": np.sqrt(((predicted["mean"] - truth) ** 2).mean("time")),
+    "Predicted sd": np.sqrt((predicted["sd"] ** 2).mean("time")),
 }
 study.figure(
-    plots.maps(
-        {name: np.sqrt(v.mean("time")) for name, v in squares.items()}, "Standard deviations"
-    ),
+    plots.maps(errors, "Standard deviations"),
     "error_map",
     f"The multivariate model's error on the {focus} block, and the error that it expected.",
 )

@@ -17,7 +17,7 @@
 # - **Aim.** See what the priors claim before any data, and how much the results depend on them.
 # - **Prerequisites.** Notebook 6. The controls need JupyterLab (`make lab`); the rest runs
 #   anywhere.
-# - **Time.** 20 minutes to play; about 20 seconds to run.
+# - **Time.** 20 minutes to play; about 30 seconds to run.
 #
 # The model has three priors that you might argue with:
 #
@@ -31,30 +31,43 @@
 # $a$ does not make it harmless: $b = 1$ is a lot where the real sum of squares is small.
 
 # %% tags=["parameters"]
+# The data
 data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
-n_lat = 24
-n_lon = 48
-base_period = None  # ("1986-01", "1990-12"), say; None takes every month
-event = None  # "1982-04", say; None takes Pinatubo
-kappa = 2.0
-a_sigma = 1.0
-b_sigma = 1.0
-a_tau = 1.0
-b_tau = 1.0
-lam = 0.25
-own_mean = 1.0
-cross_mean = 0.0
-playground_level = 2  # coarse, so that a refit takes a moment
-seed = 0
-jobs = None
-progress = True  # False where nobody is watching: the controls are then left out
-profile = "quick"  # "smoke", "quick" or "paper"
-out = "../reports/lab"  # where figures, tables and fits are kept
+n_lat = 24  # rows of the grid that the fields are averaged onto
+n_lon = 48  # its columns; a region gets about as many cells
+base_period = None  # the years that count as normal, such as ("1986-01", "1990-12"); None is all
+event = None  # its month, such as "1982-04"; None takes Pinatubo
 
-# %%
+# The playground
+playground_level = 2  # how fine the paper's basis is; coarse, so that a refit takes a moment
+source = None  # the field that the event changed; None takes AOD, or else the first
+target = None  # the field that may respond; None takes T50, or else the last
+
+# The model
+kappa = 2.0  # smaller values tie neighbouring basis functions more closely
+
+# The priors
+lam = 0.25  # variance of each element of A
+own_mean = 1.0  # mean of A's own terms
+cross_mean = 0.0  # mean of A's cross terms
+a_tau = 1.0  # shape of the inverse-gamma prior of tau2, the variance of the innovations
+b_tau = 1.0  # its scale
+a_sigma = 1.0  # shape of the inverse-gamma prior of sigma2, the variance of the noise
+b_sigma = 1.0  # its scale
+
+# Chance
+seed = 0  # fixes every random number
+
+# The run
+profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
+out = "../reports/lab"  # where figures, tables and fits are kept
+jobs = None  # chains run at once; None uses every core
+progress = True  # False where nobody is watching: the controls are then left out
+
+# %% tags=["setup"] jupyter={"source_hidden": true}
 from dataclasses import replace
 
 import numpy as np
@@ -67,18 +80,30 @@ from stdm.runner import Study, Timeline
 from stdm.runner.playground import Playground
 
 study = Study("08_prior_playground", profile, out, seed=seed, jobs=jobs, progress=progress)
+study.note_warnings()
+sampling = study.short_sampling
 fields = study.coarsen(study.open(data, variables, pressure, member), n_lat, n_lon)
-y = study.anomalies(fields, base_period)
-timeline = Timeline.of(y, event)
+source = study.field(fields, source, "AOD", otherwise=0)
+target = study.field(fields, target, "T50", otherwise=-1)
+timeline = Timeline.of(fields, event)
 periods = {
     "Before": timeline.window(-41, -1),
     "After": timeline.window(1, 42),
     "Whole": timeline.window(-12_000, 12_000),
 }
+question = None  # the event's effect needs two fields, and a year on each side
+if source != target and timeline.holds(-12, 14):
+    question = {"source": source, "target": target, "event": timeline.label}
+    question["lat"] = study.band(fields[target])
+rerun = {"data": data, "variables": variables, "pressure": pressure, "member": member}
+rerun |= {"n_lat": n_lat, "n_lon": n_lon, "base_period": base_period, "event": event}
+
+# %%
+y = stdm.anomalies(fields, base_period)
 global_model = stdm.Model.paper(playground_level, kappa)
 model = global_model.for_region(y)
-settings = {"a_sigma": a_sigma, "b_sigma": b_sigma, "a_tau": a_tau, "b_tau": b_tau}
-settings |= {"lam": lam, "own_mean": own_mean, "cross_mean": cross_mean}
+settings = {"lam": lam, "own_mean": own_mean, "cross_mean": cross_mean}
+settings |= {"a_tau": a_tau, "b_tau": b_tau, "a_sigma": a_sigma, "b_sigma": b_sigma}
 priors = stdm.Priors(**settings)
 
 # %% [markdown]
@@ -91,18 +116,21 @@ priors = stdm.Priors(**settings)
 
 # %%
 def size_of_prior_draw(priors: stdm.Priors, rng: np.random.Generator) -> np.ndarray:
+    """(T,) the logarithm of the sd of the first field's map, month by month."""
     M, K, T = len(y), global_model.size, 36
-    A = rng.normal(priors.transition_mean(M)[:, :, None], np.sqrt(priors.lam), (M, M, K))
+    mean = priors.transition_mean(M)[:, :, None]  # (M, M, 1)
+    A = rng.normal(mean, np.sqrt(priors.lam), (M, M, K))
     tau2 = priors.b_tau / rng.gamma(priors.a_tau, size=M)
     sigma2 = priors.b_sigma / rng.gamma(priors.a_sigma, size=(T, M))
-    drawn = stdm.simulate(
-        global_model, A, tau2, sigma2, months=T, spin_up=0, seed=rng.integers(2**32)
-    )
+    own_seed = rng.integers(2**32)
+    drawn = stdm.simulate(global_model, A, tau2, sigma2, months=T, spin_up=0, seed=own_seed)
     return np.log10(drawn.Y1.std(["lat", "lon"]).values)
 
 
-rng, sizes = np.random.default_rng(seed), {}
-for title, chosen in {"Our priors": priors, "Tamer": stdm.Priors(lam=0.02, own_mean=0.5)}.items():
+rng = np.random.default_rng(seed)
+tamer = stdm.Priors(lam=0.02, own_mean=0.5)
+sizes = {}
+for title, chosen in {"Our priors": priors, "Tamer": tamer}.items():
     paths = {f"Draw {n + 1}": size_of_prior_draw(chosen, rng) for n in range(5)}
     sizes[f"{title}: log₁₀ of the map's sd"] = pd.DataFrame(paths, range(1, 37))
 study.figure(
@@ -125,14 +153,15 @@ study.figure(
 # - Shrink λ until the own terms follow the prior instead of the data.
 # - Raise `b (σ²)`. Then do the same with `b (τ²)`. Which gives way first?
 # - Switch between the periods, and see whether the difference survives a change of prior.
+# - Choose the climate model, which notebook 9 builds. Its $A$ varies with latitude only, so far
+#   more data stand behind each value. How much less does λ move it?
+# - Watch the last chart, which is the event's effect as notebook 11 estimates it. Only the prior of
+#   $A$ enters. Its placebos are left for the full run, so its interval here is too narrow.
 
 # %%
 if progress:
-    rerun = {"data": data, "variables": variables, "pressure": pressure, "member": member}
-    rerun |= {"n_lat": n_lat, "n_lon": n_lon, "base_period": base_period, "event": event}
-    playground = Playground(
-        y, periods, rerun, seed, level=playground_level, kappa=kappa, **settings
-    )
+    start = {"level": playground_level, "kappa": kappa, **settings}
+    playground = Playground(y, periods, rerun, seed, fields=fields, question=question, **start)
     display(playground.widget)
 else:
     print("The controls appear here when this notebook is run in JupyterLab.")
@@ -145,11 +174,17 @@ else:
 
 # %%
 earlier = timeline.select(y, periods["Before"])
-changes = {"lam": (0.01, 4), "own_mean": (0,), "b_tau": (100,), "b_sigma": (0.01, 100)}
-requests = {"Our priors": (earlier, model, priors)}
-for name, values in changes.items():
-    requests |= {f"{name} = {v}": (earlier, model, replace(priors, **{name: v})) for v in values}
-fits = study.fit_all(requests, keep_states=0)
+trials = {
+    "Our priors": priors,
+    "lam = 0.01": replace(priors, lam=0.01),
+    "lam = 4": replace(priors, lam=4),
+    "own_mean = 0": replace(priors, own_mean=0),
+    "b_tau = 100": replace(priors, b_tau=100),
+    "b_sigma = 100": replace(priors, b_sigma=100),
+}
+requests = [{"y": earlier, "priors": trial} for trial in trials.values()]
+results = stdm.fit_many(requests, model, keep_states=0, **sampling)
+fits = dict(zip(trials, results, strict=True))
 
 study.figure(
     plots.prior_and_posterior(fits["Our priors"]),
@@ -158,26 +193,33 @@ study.figure(
     "real differences between them.",
 )
 
+# %% [markdown]
+# The table gives a few averages from each fit. Its last column is the number that notebook 11 is
+# about: how much the event changed the target, in the target's own units, here with no controls.
 
 # %%
-def headline(fit: stdm.Fit) -> dict[str, float]:
-    A = fit.posterior.A.mean(["chain", "draw", "basis"]).values
-    variances = {"τ²": fit.posterior.tau2.mean().item(), "σ²": fit.posterior.sigma2.median().item()}
-    return {"Own terms": A.diagonal().mean(), **variances}
+rows = {}
+for name, fit in fits.items():
+    A = fit.posterior.A.mean(["chain", "draw", "basis"]).values  # (M, M)
+    rows[name] = {
+        "Own terms": A.diagonal().mean(),
+        "τ²": fit.posterior.tau2.mean().item(),
+        "σ²": fit.posterior.sigma2.median().item(),
+    }
+    if question:
+        effect = stdm.event_effect(fields, **question, priors=trials[name], placebos=0, **sampling)
+        rows[name][f"Effect on {target}"] = effect["mean"].item()
 
+sensitivity = pd.DataFrame(rows).T.rename_axis("Setting")
+caption = "Posterior averages, with one prior setting changed at a time."
+study.table(sensitivity, "sensitivity", caption, key=True)
 
-sensitivity = pd.DataFrame({name: headline(fit) for name, fit in fits.items()}).T
-study.table(
-    sensitivity.rename_axis("Setting"),
-    "sensitivity",
-    "Posterior averages over fields and places, with one prior setting changed at a time.",
-    key=True,
-)
-shift = sensitivity["Own terms"] - sensitivity["Own terms"].iloc[0]
+persistence = sensitivity["Own terms"]
+shift = persistence - persistence["Our priors"]
+strongest = shift.abs().idxmax()
 study.finding(
-    f"Before {timeline.name}, persistence averages {sensitivity['Own terms'].iloc[0]:.2f}. Of the "
-    f"prior changes tried, {shift.abs().idxmax()} moves it most, by "
-    f"{shift[shift.abs().idxmax()]:+.2f}."
+    f"Before {timeline.name}, persistence averages {persistence['Our priors']:.2f}. Of the prior "
+    f"changes tried, {strongest} moves it most, by {shift[strongest]:+.2f}."
 )
 
 # %% [markdown]
@@ -189,19 +231,26 @@ study.finding(
 #
 # **2.** Use the conditional of $\sigma^2_t$ from notebook 4 to predict its rise when `b_sigma` goes
 # up to 100. Compare with the table.
-#
-# ### Solutions
-#
-# **1.** `fit.stability()` gives the posterior's answer.
+
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 1
+
+# %% [markdown]
+# Draw many such matrices from the prior. `fit.stability()` gives the posterior's answer.
 
 # %%
-matrices = rng.normal(priors.transition_mean(len(y)), np.sqrt(lam), (5000, len(y), len(y)))
-a_priori = (abs(np.linalg.eigvals(matrices)).max(axis=1) < 1).mean()
+M = len(y)
+matrices = rng.normal(priors.transition_mean(M), np.sqrt(lam), (5000, M, M))
+largest = abs(np.linalg.eigvals(matrices)).max(axis=1)  # (5000,)
+a_priori = np.mean(largest < 1)
 a_posteriori = fits["Our priors"].stability().probability_by_basis.mean()
 print(f"Prior: {a_priori:.0%}. Posterior: {a_posteriori:.0%}.")
 
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 2
+
 # %% [markdown]
-# **2.** The mean of $IG(a + n/2, \, b + S/2)$ is about $(2b + S) / n$, so it rises by twice the
+# The mean of $IG(a + n/2, \, b + S/2)$ is about $(2b + S) / n$, so it rises by twice the
 # change in $b$ over $n$. The real rise is a little larger, because the states then fit less
 # closely.
 

@@ -17,7 +17,7 @@
 # - **Aim.** See why a model that scores well in notebook 7 fails on a real gap, mend each cause by
 #   hand, and test the result on gaps of several kinds.
 # - **Prerequisites.** Notebooks 1, 4 and 7.
-# - **Time.** 45 minutes to read; about five minutes to run with the `quick` profile.
+# - **Time.** 45 minutes to read; about two minutes to run with the `quick` profile.
 #
 # If you only want your gaps filled, this is all that it takes:
 #
@@ -26,51 +26,66 @@
 # ```
 #
 # The story was found on MERRA-2's AOD and T50. Every number below comes from the data of this run,
-# so on other data, and on the synthetic stand-in, it may turn out differently.
+# so on other data, and on the synthetic stand-in, it may turn out differently. To save time, the
+# `quick` profile studies one field, on a coarser grid, with 8 bands of latitude instead of 19.
 
 # %% tags=["parameters"]
+# The data
 data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
-n_lat = 24
-n_lon = 48
-event = None  # "1982-04", say; None takes Pinatubo
-box_lon = None  # (west, east), which may cross the date line; None takes the paper's block,
-box_lat = None  # or the middle of a region
-box_time = None
-source = None  # the field whose gap is studied first; None takes AOD, or else the first
-target = None  # a second field to study; None takes T50, or else the last
+n_lat = None  # rows of the grid that the fields are averaged onto; None takes the profile's
+n_lon = None  # its columns; a region gets about as many cells
+event = None  # its month, such as "1982-04"; None takes Pinatubo
+
+# The gaps
+box_lon = None  # (west, east), which may cross the date line; None takes the paper's block
+box_lat = None  # (south, north); for a region, None takes its middle
+box_time = None  # such as ("1991-08", "1994-07"); None takes months 2 to 37 after the event
+source = None  # the field whose gap is studied; None takes AOD, or else the first
+target = None  # a second field to score; None takes T50 under the paper profile, or else none
 gap_kinds = ("short", "months", "patches")  # for the evidence; "long" is the fourth kind
-kappa = 2.0  # of the paper's model
-m0 = 0.0
-C0 = 1.0
-a_sigma = 1.0
-b_sigma = 1.0
-a_tau = 1.0
-b_tau = 1.0
-lam = 0.25
-own_mean = 1.0
-cross_mean = 0.0
-chains = 2
-warmup = None  # None takes short chains, which are enough for a fill
-draws = None
-engine = "auto"
-seed = 0
-jobs = None
-scheduler = None  # the address of a dask scheduler
-progress = True
-level = None
-profile = "quick"  # "smoke", "quick" or "paper"
+
+# The model
+level = None  # how fine the paper's basis is, from 1 to 5; None takes the profile's
+kappa = 2.0  # smaller values tie neighbouring basis functions more closely
+bands = None  # the number of basis functions of latitude; None takes the profile's
+
+# The priors
+lam = 0.25  # variance of each element of A
+own_mean = 1.0  # mean of A's own terms
+cross_mean = 0.0  # mean of A's cross terms
+a_tau = 1.0  # shape of the inverse-gamma prior of tau2, the variance of the innovations
+b_tau = 1.0  # its scale
+a_sigma = 1.0  # shape of the inverse-gamma prior of sigma2, the variance of the noise
+b_sigma = 1.0  # its scale
+m0 = 0.0  # mean of the state before the first month
+C0 = 1.0  # its variance
+
+# The chains
+chains = 2  # independent runs of the sampler, which should agree
+warmup = None  # sweeps thrown away at the start of each; None takes 50
+draws = None  # sweeps kept; None takes 250, and more if the chains need them
+engine = "auto"  # how the states are drawn: "ffbs", "cg", or the faster
+seed = 0  # fixes every random number
+
+# The run
+profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
 out = "../reports/lab"  # where figures, tables and fits are kept
-# Accepted here, but used by notebook 11:
+jobs = None  # chains run at once; None uses every core
+scheduler = None  # the address of a dask scheduler to run them on
+progress = True  # whether to show progress bars
+
+# Accepted here, but used and explained in notebook 11
 base_period = None
 before = None
 after = None
 window_months = None
 window_step = None
 
-# %%
+# %% tags=["setup"] jupyter={"source_hidden": true}
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -83,18 +98,25 @@ from stdm.runner import Study, Timeline
 
 study = Study(
     "09_beyond_the_paper", profile, out, seed=seed, jobs=jobs, scheduler=scheduler,
-    progress=progress, level=level, chains=chains, warmup=warmup, draws=draws, engine=engine,
+    progress=progress, level=level, bands=bands, chains=chains, warmup=warmup, draws=draws,
+    engine=engine,
 )  # fmt: skip
 study.moved(
     "11", base_period=base_period, before=before, after=after, window_months=window_months,
     window_step=window_step,
 )  # fmt: skip
+study.note_warnings()
+warnings.simplefilter("ignore", stdm.GapWarning)  # this notebook is about what it warns of
+sampling = study.short_sampling | {"keep_states": 64}
+level, bands = study.profile.level, study.profile.bands
 fields = study.coarsen(study.open(data, variables, pressure, member), n_lat, n_lon)
 source = study.field(fields, source, "AOD", otherwise=0)
-target = study.field(fields, target, "T50", otherwise=-1)
+studied = [source]
+if target or study.profile.every_field:
+    target = study.field(fields, target, "T50", otherwise=-1)
+    studied = list(dict.fromkeys([source, target]))
 priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cross_mean)
 climate_priors = replace(priors, m0=0.0, C0=1.0)  # the climate model has no use for these two
-options = study.fill_options  # the seed, the chains, and where they run
 
 # %% [markdown]
 # ## The failure
@@ -112,24 +134,19 @@ options = study.fill_options  # the seed, the chains, and where they run
 # | `Model.layered()` | Standardised anomalies | Yes | Smooth in space |
 # | `Model.climate()` | The field itself | Yes | Smooth, persistent and learned |
 #
-# A *zonal layer* is a set of basis functions of latitude alone. *Weather* is our word for the rest.
+# A *zonal layer* is a set of basis functions of latitude alone: rings round the globe, in place of
+# notebook 2's bumps. *Weather* is our word for what the basis functions leave.
 
 # %%
 models = {
-    "Paper": stdm.Model.paper(study.profile.level, kappa),
-    "Layered": stdm.Model.layered(),
-    "Climate": stdm.Model.climate(),
+    "Paper": stdm.Model.paper(level, kappa).for_region(fields),
+    "Layered": stdm.Model.layered(bands=bands).for_region(fields),
+    "Climate": stdm.Model.climate(bands=bands).for_region(fields),
 }
-models = {name: model.for_region(fields) for name, model in models.items()}
 last = min(37, 1 + fields.sizes["time"] // 3)  # a short record must keep enough for a climatology
 window = Timeline.of(fields, event).window(2, last, box_time)
 usual_lon, usual_lat = stdm.usual_box(fields)  # the paper's block, or the middle of a region
 block = stdm.block_mask(fields, box_lon or usual_lon, box_lat or usual_lat, window)
-if not fields[source].where(block).count():
-    raise stdm.InputError(
-        "The block holds no observed value. Set box_lon and box_lat inside the data."
-    )
-SCORES = {"rmspe": "RMSPE", "crps": "CRPS", "coverage": "Coverage"}
 
 
 def cut(field: str, mask: xr.DataArray) -> tuple[xr.Dataset, xr.DataArray]:
@@ -138,28 +155,26 @@ def cut(field: str, mask: xr.DataArray) -> tuple[xr.Dataset, xr.DataArray]:
     return gappy, truth.where(gappy[field].count("time") > 0)
 
 
-def fill(gappy: xr.Dataset, model: stdm.Model) -> xr.Dataset:
-    """`stdm.fill` for one field, with this run's priors and settings."""
-    (field,) = gappy
-    own = priors.for_field(list(fields).index(field), len(fields), model.size)
-    with study.noting_warnings(stdm.GapWarning):
-        filled = stdm.fill(
-            gappy, model, priors=climate_priors if model.is_climate else own, **options
-        )
-    return filled.sel(field=field)
-
-
 def scored(filled: xr.Dataset, truth: xr.DataArray) -> dict[str, float]:
     scores = stdm.score_fill(filled["mean"], filled["sd"], truth, fields)
-    return {label: scores[name].item() for name, label in SCORES.items()}
+    return {
+        "RMSPE": scores.rmspe.item(),
+        "CRPS": scores.crps.item(),
+        "Coverage": scores.coverage.item(),
+    }
 
 
+# %%
 fills, rows = {}, {}
-for field in dict.fromkeys([source, target]):
+for field in studied:
     gappy, truth = cut(field, block)
     for name, model in models.items():
-        fills[field, name] = fill(gappy, model)
+        own_priors = priors.for_field(list(fields).index(field), len(fields), model.size)
+        own_priors = climate_priors if model.is_climate else own_priors
+        filled = stdm.fill(gappy, model, priors=own_priors, **sampling)
+        fills[field, name] = filled.sel(field=field)
         rows[field, name] = scored(fills[field, name], truth)
+
 on_block = pd.DataFrame(rows).T.rename_axis(["Field", "Model"])
 study.table(
     on_block,
@@ -167,70 +182,69 @@ study.table(
     "The block, cut first. Lower RMSPE and CRPS are better; coverage should be 0.95.",
     key=True,
 )
-for field, own in on_block.groupby("Field", sort=False):
-    listing = [
-        f"{name.lower()} {row.RMSPE:.2f} ({row.Coverage:.0%})" for (_, name), row in own.iterrows()
-    ]
-    study.finding(
-        f"{field}, with the block cut first. RMSPE, and coverage of 95% intervals: "
-        f"{', '.join(listing)}."
-    )
 
 # %% [markdown]
 # Here is the month in which the layered model does worst. Look inside the block.
 
 # %%
 gappy, truth = cut(source, block)
-hidden_cells = np.argwhere(truth.count("time").values)  # (n, 2) rows and columns
-row, column = hidden_cells[
-    np.linalg.norm(hidden_cells - hidden_cells.mean(axis=0), axis=1).argmin()
-]
 layered = fills[source, "Layered"]
-worst = stdm.score_fill(layered["mean"], layered["sd"], truth, fields).rmspe_by_month.idxmax()
-worst_month = worst.dt.month.item()
-true_usual, _ = (part[source] for part in stdm.climatology(fields))  # each (month, lat, lon)
+by_month = stdm.score_fill(layered["mean"], layered["sd"], truth, fields).rmspe_by_month
+worst = by_month.idxmax()
+true_mean, true_sd = stdm.climatology(fields)  # each field is (calendar month, lat, lon)
+usual = true_mean[source].sel(month=worst.dt.month)
 
-maps = {"The truth": fields[source], "What the models saw": gappy[source]}
-maps |= {f"Filled in: {name.lower()} model": fills[source, name]["mean"] for name in models}
 maps = {
-    title: values.sel(time=worst) - true_usual.sel(month=worst_month)
-    for title, values in maps.items()
+    "The truth": fields[source].sel(time=worst) - usual,
+    "What the models saw": gappy[source].sel(time=worst) - usual,
 }
+for name in models:
+    maps[f"Filled in: {name.lower()} model"] = fills[source, name]["mean"].sel(time=worst) - usual
 maps["The climate model's error"] = maps["Filled in: climate model"] - maps["The truth"]
-units = fields[source].attrs.get("units", "1")
-label = f"{source} anomaly" + ("" if units in ("1", "") else f" ({units})")
 study.figure(
-    plots.maps(maps, label),
+    plots.maps(maps, f"Anomaly in {plots.with_units(fields[source])}"),
     "worst_month",
     f"{source} in {str(worst.values)[:7]}, less its usual value, with the block cut first.",
     key=True,
+)
+
+ours, theirs = on_block.loc[source, "Climate"], on_block.loc[source, "Paper"]
+study.answer(
+    "Can a real gap be filled?",
+    f"With a block of {source} cut out before any processing, the climate model's errors were "
+    f"{ours.RMSPE / theirs.RMSPE:.0%} as large as those of the paper's model. Its 95% intervals "
+    f"held {ours.Coverage:.0%} of the hidden values.",
+    figure="worst_month",
 )
 
 # %% [markdown]
 # ## The causes
 #
 # A cell inside the block takes its mean and sd from the years that it has. Its neighbour outside
-# also has the hidden years, which may hold an eruption. So
-# the same physical value is a different standardised anomaly
-# on each side of the edge. A model carries the outside's anomaly inwards, and then undoes it with
-# the inside's climatology. We can measure both mismatches, since we know the truth.
+# also has the hidden years, which may hold an eruption. So the same physical value is a different
+# standardised anomaly on each side of the edge.
+#
+# A model carries the outside's anomaly inwards, and then undoes it with the inside's climatology.
+# Since we know the truth, we can measure how wrong the inside's mean and sd are.
 #
 # Two more things are visible in the complete data. We split each map into its *zonal mean*, the
 # average round each circle of latitude, and the rest. The paper's model gives both one persistence,
 # and `layered()` gives the rest none.
 
 # %%
+gap_mean, gap_sd = stdm.climatology(fields.where(~block))
+inside = block.any("time")
+mean_error = (abs(gap_mean - true_mean) / true_sd).where(inside).median()
+sd_ratio = (gap_sd / true_sd).where(inside).median()
+
 rows = {}
 for field in fields:
-    true_mean, true_sd = (part[field] for part in stdm.climatology(fields))
-    gap_mean, gap_sd = (part[field] for part in stdm.climatology(fields.where(~block)))
-    inside = block.any("time")
-    anomaly = fields[field].groupby("time.month") - true_mean
+    anomaly = fields[field].groupby("time.month") - true_mean[field]
     zonal = anomaly.mean("lon")
     rest = anomaly - zonal
     rows[field] = {
-        "Error of the mean (sds)": (abs(gap_mean - true_mean) / true_sd).where(inside).median(),
-        "Sd, over the true sd": (gap_sd / true_sd).where(inside).median(),
+        "Error of the mean (sds)": mean_error[field],
+        "Sd, over the true sd": sd_ratio[field],
         "Zonal mean, next month": xr.corr(zonal, zonal.shift(time=1)),
         "The rest, next month": xr.corr(rest, rest.shift(time=1)),
     }
@@ -254,7 +268,8 @@ study.table(
 
 # %%
 observed = gappy[source]
-complete, errors = observed, {}
+complete = observed
+errors = {}
 for round_number in range(1, 9):
     usual = complete.groupby("time.month").mean().sel(month=observed.time.dt.month)
     row_anomaly = (observed - usual).mean("lon").fillna(0)
@@ -297,14 +312,19 @@ study.table(
 # repeat its fill of the month above.
 
 # %%
-fit = stdm.fit(gappy, replace(models["Climate"], memory=False), climate_priors, **options)
-predictor, month = fit.predictor(source), fields.get_index("time").get_loc(worst.values)
-weather, used = predictor.record.weather, predictor.background.used  # cells that have any data
+forgetful = replace(models["Climate"], memory=False)
+fit = stdm.fit(gappy, forgetful, climate_priors, **sampling)
+predictor = fit.predictor(source)  # the arrays behind this field's predictions
+weather = predictor.record.weather
+used = predictor.background.used  # True for the N cells that have any data
+month = fields.get_index("time").get_loc(worst.values)
 
 R = weather.covariance  # (N, N)
-u = predictor.residuals()[month, used] * np.sqrt(weather.variance)  # (N,), NaN in the gap
+in_sds = predictor.residuals()[month, used]  # (N,) what the layer leaves, with NaN in the gap
+u = in_sds * np.sqrt(weather.variance)
 g = np.isnan(u)
-by_hand = R[g][:, ~g] @ np.linalg.solve(R[~g][:, ~g], u[~g])
+o = ~g
+by_hand = R[g][:, o] @ np.linalg.solve(R[o][:, o], u[o])
 
 assert np.allclose(by_hand, predictor.record.u[month, g], atol=1e-5)
 print(f"Kriging by hand gives stdm's weather at all {g.sum()} hidden cells.")
@@ -318,7 +338,11 @@ print(f"Kriging by hand gives stdm's weather at all {g.sum()} hidden cells.")
 # covariance out with distance, and blend it with the kernel. Here is one cell's view of all three.
 
 # %%
-cell = used[: row * fields.sizes["lon"] + column].sum()  # the block's middle, among the used cells
+hidden_cells = np.argwhere(truth.count("time").values)  # (n, 2) rows and columns
+from_middle = np.linalg.norm(hidden_cells - hidden_cells.mean(axis=0), axis=1)
+row, column = hidden_cells[from_middle.argmin()]
+cell = used[: row * fields.sizes["lon"] + column].sum()  # its number among the N
+
 covariances = {
     "Kernel": predictor.background.weather.covariance,
     "Sample covariance": weather.patterns.T @ weather.patterns,
@@ -327,7 +351,7 @@ covariances = {
 maps = {}
 for title, covariance in covariances.items():
     sd = np.sqrt(covariance.diagonal() + 1e-12)
-    correlation = np.full(used.size, np.nan)
+    correlation = np.full(used.size, np.nan)  # on the whole grid
     correlation[used] = covariance[cell] / (sd[cell] * sd)
     maps[title] = observed[0].copy(data=correlation.reshape(observed[0].shape))
 study.figure(
@@ -348,9 +372,11 @@ study.figure(
 # $$
 
 # %%
-rho, before_and_after = 0.6, np.array([1.0, 0.5])
-in_time = rho ** abs(np.subtract.outer([0, 1, 2], [0, 1, 2]))  # (3, 3) correlations
-kriged = in_time[1, [0, 2]] @ np.linalg.solve(in_time[::2, ::2], before_and_after)
+rho = 0.6
+before_and_after = np.array([1.0, 0.5])
+among_observed = np.array([[1, rho**2], [rho**2, 1]])  # they are two months apart
+with_missing = np.array([rho, rho])
+kriged = with_missing @ np.linalg.solve(among_observed, before_and_after)
 formula = rho / (1 + rho**2) * before_and_after.sum()
 print(f"Kriging in time: {kriged:.3f}. The formula: {formula:.3f}.")
 
@@ -377,28 +403,31 @@ print(f"Kriging in time: {kriged:.3f}. The formula: {formula:.3f}.")
 # %%
 whole_months = stdm.gap_mask(fields, "months", seed)
 no_layer = replace(climate_priors, a_tau=1e4, b_tau=1.0)
+holed, hidden = cut(source, block | whole_months)
+climate = models["Climate"]
+trials = {
+    "Nothing": (holed, climate, climate_priors),
+    "Own units": (stdm.anomalies(holed), climate, climate_priors),
+    "The zonal layer": (holed, climate, no_layer),
+    "The learned covariance": (holed, replace(climate, learned_share=0), climate_priors),
+    "The weather's memory": (holed, replace(climate, memory=False), climate_priors),
+}
+variants = {}
+for name, (given, model, own_priors) in trials.items():
+    variants[name] = stdm.fill(given, model, priors=own_priors, **sampling).sel(field=source)
+variants["Own units"] = stdm.original_units(variants["Own units"], stdm.climatology(holed))
+
+hidden = hidden.where(variants["Own units"]["mean"].notnull().values)  # that one needs two years
 rows = {}
-for field in dict.fromkeys([source, target]):
-    gappy, truth = cut(field, block | whole_months)
-    with study.noting_warnings(stdm.GapWarning):
-        standardised = fill(stdm.anomalies(gappy), models["Climate"])
-        without_layer = stdm.fill(gappy, priors=no_layer, **options).sel(field=field)
-    variants = {
-        "Nothing": fill(gappy, models["Climate"]),
-        "Own units": stdm.original_units(standardised, stdm.climatology(gappy)),
-        "The zonal layer": without_layer,
-        "The learned covariance": fill(gappy, replace(models["Climate"], learned_share=0)),
-        "The weather's memory": fill(gappy, replace(models["Climate"], memory=False)),
+for name, filled in variants.items():
+    rows[name] = {
+        "Block": scored(filled, hidden.where(~whole_months))["RMSPE"],
+        "Whole months": scored(filled, hidden.where(whole_months))["RMSPE"],
     }
-    truth = truth.where(variants["Own units"]["mean"].notnull().values)  # it needs two years
-    for gap, mask in {"block": block & ~whole_months, "whole months": whole_months}.items():
-        rows[f"{field}, {gap}"] = {
-            name: scored(filled, truth.where(mask))["RMSPE"] for name, filled in variants.items()
-        }
 study.table(
-    pd.DataFrame(rows).rename_axis("Left out"),
+    pd.DataFrame(rows).T.rename_axis("Left out"),
     "parts",
-    "RMSPE with one part of the climate model left out. A part earns its place where RMSPE rises.",
+    f"RMSPE for {source} with one part left out. A part earns its place where RMSPE rises.",
     key=True,
 )
 
@@ -417,19 +446,23 @@ study.table(
 
 # %%
 tables = {}
-for field in fields:
+for field in studied:
+    alone = fields[[field]]
     for kind in np.atleast_1d(gap_kinds).tolist():
-        mask = stdm.gap_mask(fields[[field]], kind, seed)
-        with study.noting_warnings():
-            tables[field, kind] = stdm.score_gaps(
-                fields[[field]], field, mask, priors=climate_priors, **options
-            )
-scores = pd.concat(tables, names=["Field", "Gap"])
-evidence = scores.rmspe.unstack(sort=False)
-ratios = evidence["climate"] / evidence.drop(columns="climate").min(axis=1)
+        mask = stdm.gap_mask(alone, kind, seed)
+        tables[field, kind] = stdm.score_gaps(
+            alone, field, mask, {"climate": climate}, priors=climate_priors, **sampling
+        )
+
+scores = pd.concat(tables, names=["Field", "Gap"])  # a row for each field, gap and predictor
+evidence = scores.rmspe.unstack(sort=False)  # a column for each predictor
+best_plain = evidence.drop(columns="climate").min(axis=1)
+ratios = evidence["climate"] / best_plain
 coverage = scores.coverage.xs("climate", level="predictor")
+evidence["climate / best plain"] = ratios
+evidence["climate's coverage"] = coverage
 study.table(
-    evidence.assign(**{"climate / best plain": ratios, "climate's coverage": coverage}),
+    evidence,
     "evidence",
     "RMSPE on standard gaps, cut first, and the coverage of the climate model's 95% intervals.",
     key=True,
@@ -446,17 +479,9 @@ study.finding(
 # Last, one cell through the gap, as a user would plot it.
 
 # %%
-gappy, truth = cut(source, block)
-lat, lon = fields.lat.values[row], fields.lon.values[column]
-series = fills[source, "Climate"].sel(lat=lat, lon=lon)
-hidden = truth.sel(lat=lat, lon=lon).to_series()
-
-key = f"{source} at {plots.degrees(lat)} {plots.degrees(lon, 'EW')}: {source} ({units})"
-key = key.removesuffix(" (1)")
-curves = pd.DataFrame({"Observed or filled": series["mean"].to_series(), "Hidden truth": hidden})
-bounds = [series[name].to_series().to_frame("Observed or filled") for name in ("lower", "upper")]
+middle = {"lat": row, "lon": column}
 study.figure(
-    plots.lines({key: curves}, "Month", bands={key: tuple(bounds)}, dotted=["Hidden truth"]),
+    plots.filled_cell(fills[source, "Climate"].isel(middle), truth.isel(middle)),
     "one_cell",
     "The climate model's fill at a cell in the middle of the block, with its 95% interval.",
 )
@@ -469,19 +494,26 @@ study.figure(
 #
 # **2.** Use remedy 4's formula to find how much of a missing month's variance its two neighbours
 # explain, for $\rho$ of 0.2 and 0.8.
-#
-# ### Solutions
-#
-# **1.** No $\kappa$ can mend a climatology that is wrong before
-# the model starts.
+
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 1
+
+# %% [markdown]
+# No $\kappa$ can mend a climatology that is wrong before the model starts.
 
 # %%
-estimated = scored(fill(gappy, replace(models["Paper"], estimate_kappa=True)), truth)
+flexible = replace(models["Paper"], estimate_kappa=True)
+own_priors = priors.for_field(list(fields).index(source), len(fields), flexible.size)
+filled = stdm.fill(gappy, flexible, priors=own_priors, **sampling)
+estimated = scored(filled.sel(field=source), truth)
 print(f"RMSPE {estimated['RMSPE']:.2f}, coverage {estimated['Coverage']:.0%}")
 print(f"With κ fixed: RMSPE {on_block.RMSPE[source, 'Paper']:.2f}")
 
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 2
+
 # %% [markdown]
-# **2.** The share explained is the weight, $\rho / (1 + \rho^2)$, times the covariance of $u_t$
+# The share explained is the weight, $\rho / (1 + \rho^2)$, times the covariance of $u_t$
 # with the sum of its neighbours, $2 \rho$. Weak memory is worth almost nothing.
 
 # %%

@@ -17,7 +17,7 @@
 # - **Aim.** Read files as they really come, see what happens to gaps and regions, and compare the
 #   members of an ensemble.
 # - **Prerequisites.** Notebooks 1 and 6.
-# - **Time.** 25 minutes to read; about 20 seconds to run.
+# - **Time.** 25 minutes to read; about 30 seconds to run.
 #
 # `stdm.open_fields` takes netCDF or CSV files, folders, globs, Datasets, or a list of any of them.
 # The same goes for `stdm run --data`. Three arguments settle what a file leaves open:
@@ -31,29 +31,35 @@
 # Start by looking at what was read. Put your own files in the parameters cell.
 
 # %% tags=["parameters"]
+# The data
 data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
-n_lat = 24
-n_lon = 48
-base_period = None  # ("1986-01", "1990-12"), say; None takes every month
-members = None  # labels of members of `data` to compare; None uses a synthetic ensemble
-ensemble_level = 2
-seed = 0
-jobs = None
-scheduler = None  # the address of a dask scheduler
-progress = True
-profile = "quick"  # "smoke", "quick" or "paper"
-out = "../reports/lab"  # where figures, tables and fits are kept
+n_lat = 24  # rows of the grid that the fields are averaged onto
+n_lon = 48  # its columns; a region gets about as many cells
+base_period = None  # the years that count as normal, such as ("1986-01", "1990-12"); None is all
 
-# %%
+# The ensemble
+members = None  # labels of members of `data` to compare; None uses a synthetic ensemble
+ensemble_level = 2  # how fine the basis of their fits is, from 1 to 5
+
+# Chance
+seed = 0  # fixes every random number
+
+# The run
+profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
+out = "../reports/lab"  # where figures, tables and fits are kept
+jobs = None  # chains run at once; None uses every core
+scheduler = None  # the address of a dask scheduler to run them on
+progress = True  # whether to show progress bars
+
+# %% tags=["setup"] jupyter={"source_hidden": true}
 import tempfile
 import warnings
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 import stdm
@@ -63,9 +69,16 @@ from stdm.runner import Study
 study = Study(
     "10_your_own_data", profile, out, seed=seed, jobs=jobs, scheduler=scheduler, progress=progress
 )
-fields = study.open(data, variables, pressure, members[0] if members else member)
-y = study.anomalies(study.coarsen(fields, n_lat, n_lon), base_period)
-missing = {name: 100 * field.isnull().mean("time") for name, field in y.items()}
+study.note_warnings()
+sampling = study.short_sampling
+member = members[0] if members else member
+
+# %%
+fields = stdm.open_fields(data, variables, pressure, member=member, progress=progress)
+study.describe(data, fields)
+
+y = stdm.anomalies(stdm.coarsen(fields, n_lat, n_lon), base_period)
+missing = dict(100 * y.isnull().mean("time"))
 study.figure(
     plots.maps(missing, "Months missing (%)", limit=100),
     "missing",
@@ -83,13 +96,16 @@ study.figure(
 # - A climate model such as CESM has a calendar without leap years, and stamps each month's mean on
 #   the first day of the *next* month. Only the time bounds tell you so.
 # - A European spreadsheet has a title, semicolons and decimal commas.
+#
+# You need not follow how the next cell writes them. What matters is the cell after it.
 
 # %%
 scratch = tempfile.TemporaryDirectory()
 folder = Path(scratch.name)
 original = stdm.synthetic_fields(seed, n_lat=12, n_lon=24)[["T50"]].isel(time=slice(48))
 
-era = original.assign_coords(lon=original.lon % 360).sortby("lon").sortby("lat", ascending=False)
+era = original.assign_coords(lon=original.lon % 360)
+era = era.sortby("lon").sortby("lat", ascending=False)
 era = era.rename(T50="t", time="valid_time", lat="latitude", lon="longitude")
 packing = {"dtype": "int16", "scale_factor": 0.002, "add_offset": 215, "_FillValue": -32767}
 era.expand_dims(pressure_level=[50.0]).to_netcdf(folder / "reanalysis.nc", encoding={"t": packing})
@@ -104,8 +120,12 @@ text = rows.to_csv(sep=";", decimal=",", index=False, date_format="%d.%m.%Y")
 _ = (folder / "sheet.csv").write_text(f"Synthetic temperatures\n\n{text}", encoding="utf-16")
 
 # %%
-for file, chosen in (("reanalysis.nc", {"T50": "t"}), ("model.nc", None), ("sheet.csv", None)):
-    read = stdm.open_fields(folder / file, chosen)
+opened = {
+    "reanalysis.nc": stdm.open_fields(folder / "reanalysis.nc", {"T50": "t"}),
+    "model.nc": stdm.open_fields(folder / "model.nc"),
+    "sheet.csv": stdm.open_fields(folder / "sheet.csv"),
+}
+for file, read in opened.items():
     xr.testing.assert_allclose(read, original, atol=0.002)
     print(f"{file}: the same months, grid and values")
 
@@ -119,7 +139,7 @@ for file, chosen in (("reanalysis.nc", {"T50": "t"}), ("model.nc", None), ("shee
 
 # %%
 patchy = original.drop_isel(time=[10, 11]).copy(deep=True)
-patchy["T50"][:, -1] = 271.35
+patchy["T50"][:, -1] = 271.35  # the northernmost row never changes
 with warnings.catch_warnings(record=True) as notes:
     warnings.simplefilter("always", UserWarning)
     mended = stdm.anomalies(stdm.open_fields(patchy))
@@ -135,9 +155,9 @@ print(*(note.message for note in notes), sep="\n")
 globe = stdm.synthetic_fields(seed)[["T50"]]
 pacific = globe.sel(lat=slice(-22.5, 22.5), lon=abs(globe.lon) > 135)
 pacific = stdm.anomalies(stdm.coarsen(pacific))
-zoomed = stdm.Model.paper().for_region(pacific)
+zoomed = stdm.Model.paper(level=2).for_region(pacific)
 print(f"The region gets {zoomed.size} basis functions of level {zoomed.layers[0].level}.")
-regional = study.fit("Pacific", pacific, zoomed, keep_states=0)
+regional = stdm.fit(pacific, zoomed, keep_states=0, **sampling)
 shown = {
     "At the centres": regional.transition_points()["mean"].squeeze(),
     "As a map": regional.transition_map()["mean"].squeeze(),
@@ -184,33 +204,33 @@ for attempt in attempts:
 #
 # The members of a climate model's ensemble share their physics and their volcano, and differ only
 # in their weather. So they have the same true $A$, and the spread of their estimates is an
-# independent check on our intervals. The fits are independent jobs, which `study.fit_all` (or
-# `stdm.fit_many`) runs side by side, on a cluster if there is one.
+# independent check on our intervals. The fits are independent jobs, which `stdm.fit_many` runs
+# side by side, on a cluster if there is one.
 
 # %%
+ensemble = {}
 if members:
-    archive, labels, choice = data, members, (variables, pressure)
+    for label in members:
+        own = stdm.open_fields(data, variables, pressure, member=label, progress=progress)
+        ensemble[label] = stdm.anomalies(stdm.coarsen(own, n_lat, n_lon), base_period)
 else:
-    labels, choice = ["r1", "r2", "r3", "r4"], (["AOD", "T50"], None)
-    runs = [stdm.synthetic_fields(seed + n, 24, 48) for n in range(len(labels))]
-    archive = xr.concat(runs, pd.Index(labels, name="member"))
+    for number in range(4):  # a new seed gives the stand-in new weather
+        own = stdm.synthetic_fields(seed + number, 24, 48)[["AOD", "T50"]]
+        ensemble[f"r{number + 1}"] = stdm.anomalies(own)
 
-requests = {}
-for label in labels:
-    own = study.coarsen(stdm.open_fields(archive, *choice, member=label), n_lat, n_lon)
-    anomalies = study.anomalies(own, base_period if members else None)
-    requests[f"Member {label}"] = (anomalies, stdm.Model.paper(ensemble_level).for_region(own))
-fits = study.fit_all(requests, keep_states=0)
+model = stdm.Model.paper(ensemble_level).for_region(own)
+fits = stdm.fit_many(ensemble.values(), model, keep_states=0, **sampling)
+maps = {f"Member {label}": fit.transition_map() for label, fit in zip(ensemble, fits, strict=True)}
 study.figure(
-    plots.transition({name: fit.transition_map()["mean"] for name, fit in fits.items()}),
+    plots.transition_means(maps),
     "members",
     "The posterior mean of A in each member. Patterns that differ between them are noise.",
     simulated=not members,
 )
 
 # %%
-averages = xr.concat([fit.posterior.A.mean("basis") for fit in fits.values()], "member")
-summary = stdm.summarise_draws(averages)
+summaries = [stdm.summarise_draws(fit.posterior.A.mean("basis")) for fit in fits]
+summary = xr.concat(summaries, "member")  # mean and sd, each (member, target, source)
 spread = xr.Dataset(
     {
         "Mean": summary["mean"].mean("member"),
@@ -238,10 +258,12 @@ study.finding(
 #
 # **2.** Split `original` into one file a year, with names that sort in the wrong order. Does it
 # read the same?
-#
-# ### Solutions
-#
-# **1.** Every month is read as the next one. That would shift this field against the others. `stdm`
+
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 1
+
+# %% [markdown]
+# Every month is read as the next one. That would shift this field against the others. `stdm`
 # can warn only while the time axis still names its lost bounds, so keep them when you subset such
 # files.
 
@@ -249,8 +271,11 @@ study.finding(
 unbounded = stdm.open_fields(cesm.drop_vars("time_bnds").drop_attrs())
 print(f"It starts in {unbounded.time.dt.strftime('%Y-%m').values[0]}, not 1984-01.")
 
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 2
+
 # %% [markdown]
-# **2.** Yes. Months are placed by their dates, not by the names of their files.
+# Yes. Months are placed by their dates, not by the names of their files.
 
 # %%
 for year, part in original.groupby("time.year"):

@@ -30,50 +30,63 @@
 # period. The largest of hundreds of such means would look impressive even in pure noise.
 #
 # The synthetic stand-in has an El Niño here, which peaks just after its eruption, as the real one
-# did. It also has a true answer, which real data never do.
+# did. It also has a true answer, which real data never do. To save time, the `quick` profile uses
+# a coarser grid, and 8 bands of latitude instead of 19.
 
 # %% tags=["parameters"]
+# The data
 data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
+n_lat = None  # rows of the grid that the fields are averaged onto; None takes the profile's
+n_lon = None  # its columns; a region gets about as many cells
+base_period = None  # the years that count as normal, such as ("1986-01", "1990-12"); None is all
+event = None  # its month, such as "1982-04"; None takes Pinatubo
 covariates = None  # files of monthly indices; None takes the stand-in's own, and False none
 covariate_names = None  # the indices to use; None takes all
 covariate_pressure = None  # hPa, such as (30, 50) for the QBO's winds
-n_lat = 24
-n_lon = 48
-event = None  # "1982-04", say; None takes Pinatubo
+
+# The question
 source = None  # the field that the event changed; None takes AOD, or else the first
 target = None  # the field that may respond; None takes T50, or else the last
 effect_lat = None  # the band; None takes (-30, 30), or all of a region that does not hold it
 effect_months = (3, 14)  # the period, with the event's month as 0
-placebos = 199
-base_period = None  # for the last section: ("1986-01", "1990-12"), say; None takes every month
-before = None  # None takes the 41 months before the event
-after = None  # None takes the 42 months after it
-window_months = 42
-window_step = 24
-m0 = 0.0
-C0 = 1.0
-a_sigma = 1.0
-b_sigma = 1.0
-a_tau = 1.0
-b_tau = 1.0
-lam = 0.25
-own_mean = 1.0
-cross_mean = 0.0
-chains = 2
-warmup = None  # None takes the profile's, here and below
-draws = None
-engine = "auto"
-seed = 0
-jobs = None
-scheduler = None  # the address of a dask scheduler
-progress = True
-profile = "quick"  # "smoke", "quick" or "paper"
-out = "../reports/lab"  # where figures, tables and fits are kept
+placebos = 199  # how many false sources the real one is judged against
+before = None  # for the last section, the earlier period; None takes 41 months
+after = None  # the later period; None takes 42 months
+window_months = 42  # the length of its sliding window
+window_step = 24  # the months from one window to the next
 
-# %%
+# The model
+bands = None  # the number of basis functions of latitude; None takes the profile's
+
+# The priors
+lam = 0.25  # variance of each element of A
+own_mean = 1.0  # mean of A's own terms
+cross_mean = 0.0  # mean of A's cross terms
+a_tau = 1.0  # shape of the inverse-gamma prior of tau2, the variance of the innovations
+b_tau = 1.0  # its scale
+a_sigma = 1.0  # shape of the inverse-gamma prior of sigma2, the variance of the noise
+b_sigma = 1.0  # its scale
+m0 = 0.0  # mean of the state before the first month
+C0 = 1.0  # its variance
+
+# The chains
+chains = 2  # independent runs of the sampler, which should agree
+warmup = None  # sweeps thrown away at the start of each; None takes 50
+draws = None  # sweeps kept; None takes 250, and more if the chains need them
+engine = "auto"  # how the states are drawn: "ffbs", "cg", or the faster
+seed = 0  # fixes every random number
+
+# The run
+profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
+out = "../reports/lab"  # where figures, tables and fits are kept
+jobs = None  # chains run at once; None uses every core
+scheduler = None  # the address of a dask scheduler to run them on
+progress = True  # whether to show progress bars
+
+# %% tags=["setup"] jupyter={"source_hidden": true}
 from dataclasses import replace
 
 import numpy as np
@@ -83,12 +96,15 @@ from scipy import stats
 
 import stdm
 from stdm import plots
-from stdm.runner import Study, Timeline
+from stdm.runner import Study, Timeline, with_interval
 
 study = Study(
     "11_what_the_eruption_did", profile, out, seed=seed, jobs=jobs, scheduler=scheduler,
-    progress=progress, chains=chains, warmup=warmup, draws=draws, engine=engine,
+    progress=progress, bands=bands, chains=chains, warmup=warmup, draws=draws, engine=engine,
 )  # fmt: skip
+study.note_warnings()
+sampling = study.short_sampling
+bands = study.profile.bands
 fields = study.coarsen(study.open(data, variables, pressure, member, el_nino=True), n_lat, n_lon)
 indices = study.indices(covariates, covariate_names, covariate_pressure, data, fields)
 source = study.field(fields, source, "AOD", otherwise=0)
@@ -96,19 +112,17 @@ target = study.field(fields, target, "T50", otherwise=-1)
 fields = fields[[name for name in fields if name in (source, target)]]
 priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cross_mean)
 timeline = Timeline.of(fields, event)
+band = study.band(fields[target], effect_lat)
+units = fields[target].attrs.get("units") or "own units"
 
 # %% [markdown]
 # ## A false alarm, by hand
 #
-# Take each field's mean over the band, less its seasonal cycle.
+# The set-up has opened `fields`, in their own units, and any `indices`. Take each field's mean
+# over the band, less its seasonal cycle. We call the source's series $x$, and the target's $y$.
+
 
 # %%
-rows = fields.lat[fields[target].notnull().any(["time", "lon"])]
-south, north = rows.min().item(), rows.max().item()
-band = effect_lat or ((-30, 30) if south <= -30 and north >= 30 else (south, north))
-units = fields[target].attrs.get("units") or "own units"
-
-
 def band_anomaly(field: xr.DataArray) -> pd.Series:
     anomalies = field.groupby("time.month") - field.groupby("time.month").mean()
     inside = anomalies.where((field.lat >= min(band)) & (field.lat <= max(band)))
@@ -127,16 +141,15 @@ slopes = {}
 for shift in range(len(x)):
     pairs = pd.DataFrame({"x": np.roll(x, shift), "y": y}).dropna()
     line = stats.linregress(pairs.x, pairs.y)
-    slopes[shift] = line.slope + 1.96 * line.stderr * np.array([0, -1, 1])
+    margin = 1.96 * line.stderr
+    slopes[shift] = [line.slope, line.slope - margin, line.slope + margin]
 slopes = pd.DataFrame(slopes, ["mean", "lower", "upper"]).T
 
-moved = slopes.loc[12 : len(x) - 12]
+moved = slopes.loc[12 : len(x) - 12]  # by a year or more, either way
 alarms = (moved.lower > 0) | (moved.upper < 0)
+shown = {f"Slope of {target} on {source}": {"Least squares": slopes.to_xarray()}}
 study.figure(
-    plots.with_intervals(
-        {f"Slope of {target} on {source}": {"Least squares": slopes.to_xarray()}},
-        f"Months by which {source} is moved",
-    ),
+    plots.with_intervals(shown, f"Months by which {source} is moved"),
     "false_alarms",
     f"The textbook's 95% interval excludes zero for {alarms.sum()} of the {len(moved)} placebos "
     "that are moved by a year or more. The real source is at the left edge.",
@@ -149,8 +162,10 @@ study.figure(
 # ## Controls
 #
 # Chance is one trap. A third thing that moves the target at the same time is another. El Niño
-# (ENSO) and the quasi-biennial oscillation (QBO) both move the tropical stratosphere. The climate
-# model takes such indices $c_t$ as **covariates**, with an effect $G$ that varies by latitude:
+# (ENSO) is a warming of the tropical Pacific every few years. The quasi-biennial oscillation (QBO)
+# reverses the winds above the equator about every 14 months. Both move the tropical stratosphere,
+# and each is tracked by an *index*, one number a month. The climate model takes such indices $c_t$
+# as **covariates**, with an effect $G$ that varies by latitude:
 #
 # $$
 # \alpha_t = A \alpha_{t-1} + G c_t + \eta_t .
@@ -162,18 +177,14 @@ study.figure(
 # %%
 if indices:
     climate_priors = replace(priors, m0=0.0, C0=1.0)  # the climate model has no use for these two
-    fit = study.fit(
-        "With covariates",
-        fields,
-        stdm.Model.climate().for_region(fields),
-        climate_priors,
-        covariates=indices,
-    )
-    pushes = fit.covariate_effects(months=6).sel(field=target)
-    shown = {
-        f"{name}: {target} ({units})": {"Effect": pushes.sel(covariate=name) * index.std().item()}
-        for name, index in indices.items()
-    }
+    model = stdm.Model.climate(bands=bands).for_region(fields)
+    fit = stdm.fit(fields, model, climate_priors, covariates=indices, keep_states=0, **sampling)
+
+    pushes = fit.covariate_effects(months=6).sel(field=target)  # (covariate, lat), for a rise of 1
+    shown = {}
+    for name, index in indices.items():
+        one_sd_up = pushes.sel(covariate=name) * index.std().item()
+        shown[f"{name}: {target} ({units})"] = {"Effect": one_sd_up}
     study.figure(
         plots.with_intervals(shown, "Latitude (°N)", columns=3),
         "covariates",
@@ -187,7 +198,7 @@ else:
 # ## The effect, and its placebos
 #
 # `stdm.event_effect` fits the target's evolution straight to the zonal means, which is fast enough
-# to repeat hundreds of times. At each latitude,
+# to repeat hundreds of times. With $x$ and $y$ now the zonal means at one latitude,
 #
 # $$
 # y_t = a \, y_{t-1} + b_0 x_t + b_1 x_{t-1} + b_2 x_{t-2} + \text{controls}_t + \eta_t .
@@ -201,7 +212,8 @@ else:
 # $$
 #
 # The estimate is the mean of $d$ over the band and the period. Then the model is refitted with
-# placebos in place of $x$: shifted, run backwards, or with scrambled phases. Their estimates show
+# placebos in place of $x$: shifted, run backwards, or rebuilt from the same waves with each
+# one moved at random. The real excess is fed through each of those fits. Their estimates show
 # how large an effect this method finds when there is none. **The interval is the estimate, give or
 # take the size that 95% of the placebos stay under.**
 
@@ -209,60 +221,57 @@ else:
 controls = {"No controls": {}}
 if indices:
     controls["Indices"] = {"covariates": indices}
-controls["Indices and a trend" if indices else "A trend"] = {"covariates": indices, "trend": True}
+    controls["Indices and a trend"] = {"covariates": indices, "trend": True}
+else:
+    controls["A trend"] = {"trend": True}
+main = "Indices" if indices else "No controls"  # settled before any result is seen
 
 question = {"event": timeline.label, "lat": band, "months": effect_months, "placebos": placebos}
-options = {"priors": priors, "seed": seed, "jobs": jobs, "progress": False}
 effects = {}
 if source == target or not timeline.holds(-12, effect_months[1]):
     print("An effect needs two fields, a year before the event, and all of effect_months after it.")
 else:
-    with study.noting_warnings():
-        for name, chosen in controls.items():
-            effects[name] = stdm.event_effect(
-                fields, source, target, **question, **chosen, **options
-            )
+    for name, chosen in controls.items():
+        effects[name] = stdm.event_effect(
+            fields, source, target, **question, **chosen, priors=priors, **sampling
+        )
     study.figure(
         plots.placebos(effects),
         "placebos",
         f"The estimate for {source}, among those for {placebos} sources that can have no effect.",
     )
 
+# %% [markdown]
+# The table sets that interval beside two that know nothing of placebos: the posterior's own, and
+# the textbook's from above. *p* is the share of all the sources, the real one included, whose
+# estimate is at least as large as the real one's.
+
 
 # %%
-def described(effect: xr.Dataset, centre: str = "mean", prefix: str = "") -> str:
-    value, lower, upper = (
-        effect[key].item() for key in (centre, f"{prefix}lower", f"{prefix}upper")
-    )
-    if np.isinf(lower):
-        return f"{value:+.2f} (the record is too short to judge)"
-    return f"{value:+.2f} ({lower:+.2f} to {upper:+.2f})"
+def intervals(effect: xr.Dataset) -> dict[str, str]:
+    return {
+        "Against placebos": with_interval(effect),
+        "Posterior alone": with_interval(effect, ("mean", "posterior_lower", "posterior_upper")),
+        "Plain regression": with_interval(
+            effect, ("regression", "regression_lower", "regression_upper")
+        ),
+    }
 
 
 if effects:
-    answers = pd.DataFrame(
-        {
-            "Controls": name,
-            "Against placebos": described(effect),
-            "p": effect.p_value.item(),
-            "Posterior alone": described(effect, prefix="posterior_"),
-            "Plain regression": described(effect, "regression", "regression_"),
-        }
-        for name, effect in effects.items()
-    )
-    chosen = effects["Indices" if indices else "No controls"]  # settled before any was seen
-    where = f"{plots.degrees(min(band))} to {plots.degrees(max(band))}, {chosen.period}"
+    rows = {}
+    for name, effect in effects.items():
+        rows[name] = intervals(effect) | {"p": effect.p_value.item()}
+    effect = effects[main]
+    where = f"{plots.degrees(min(band))} to {plots.degrees(max(band))}"
     study.table(
-        answers.set_index("Controls"),
+        pd.DataFrame(rows).T.rename_axis("Controls"),
         "effects",
-        f"The effect of {source} on {target} ({units}), {where}, with 95% intervals. The plain "
-        f"difference from the earlier years is {chosen.difference:+.2f}.",
+        f"The effect of {source} on {target} ({units}), {where}, {effect.period}, with 95% "
+        f"intervals. The plain difference from the earlier years is {effect.difference:+.2f}.",
         key=True,
     )
-    study.finding(
-        f"After {timeline.name}, the excess of {source} went with a change in {target} ({units}; "
-        f"{where}) of {described(chosen)}, controlling for {chosen.controls}. {chosen.note}"
-    )
+    print(f"The estimate's R-hat is {effect.r_hat:.2f}, and its ESS {effect.ess:.0f}.")
 
 # %% [markdown]
 # All three intervals have been tried on pairs with no link, and only the first keeps its promise.
@@ -280,39 +289,43 @@ if effects:
 
 # %%
 if effects:
-    earlier = chosen.band_observed.sel(time=chosen.time < timeline.date)
-    usual = earlier.groupby("time.month").mean().sel(month=chosen.time.dt.month)
-    observed = (chosen.band_observed - usual).to_series()
-    name = f"Had {source} stayed at its earlier level"
-    since = observed.where(observed.index >= timeline.date)
-    curves = pd.DataFrame({"Observed": observed, name: since - chosen.band_effect.values})
-    bounds = [(since - chosen[key].values).to_frame(name) for key in ("band_upper", "band_lower")]
-
+    true_effect = None
     if data == "synthetic":
-        calm = stdm.regrid(stdm.synthetic_fields(el_nino=True, eruption=False), n_lat, n_lon)
-        true_effect = ((fields[target] - calm[target]).mean("lon") @ chosen.band_weight).to_series()
-        curves["Truth, without the eruption"] = since - true_effect
-        first, last = timeline.window(*effect_months)
-        study.finding(
-            f"The stand-in's true effect is {true_effect[first:last].mean():+.2f}. With no "
-            f"controls, the estimate is {described(effects['No controls'])}."
-        )
-    key = f"{target}, less the seasonal cycle of the earlier years: Anomaly ({units})"
+        calm = stdm.synthetic_fields(el_nino=True, eruption=False)
+        calm = stdm.regrid(calm, fields.sizes["lat"], fields.sizes["lon"])
+        difference = (fields[target] - calm[target]).mean("lon")  # (time, lat)
+        true_effect = difference @ effect.band_weight  # (time,)
+        true_mean = timeline.select(true_effect, timeline.window(*effect_months)).mean()
+        print(f"The stand-in's true effect is {true_mean:+.2f}.")
+
     study.figure(
-        plots.lines({key: curves}, "Month", bands={key: bounds}, reference=0),
+        plots.counterfactual(effect, true_effect),
         "counterfactual",
-        f"{target} from {plots.degrees(min(band))} to {plots.degrees(max(band))}, as observed and "
-        f"without {timeline.name}. Month by month, the 95% band answers to the placebos.",
+        f"{target} from {where}, as observed and without {timeline.name}. Month by month, the 95% "
+        "band answers to the placebos.",
         key=True,
+    )
+    verdict = f"Allowing for chance, it lies from {effect.lower:+.2g} to {effect.upper:+.2g}."
+    if effect.too_short or not placebos:
+        verdict = "It could not be judged against chance."
+    direction = "higher" if effect["mean"] > 0 else "lower"
+    study.answer(
+        f"What did {timeline.name} do to {target}?",
+        f"From {effect.period}, {target} ({where}) was about {abs(effect['mean']):.2g} {units} "
+        f"{direction} than without the excess of {source}. {verdict} This is association, from "
+        "one event.",
+        figure="counterfactual",
+    )
+    study.finding(
+        f"The effect on {target} ({units}) is {with_interval(effect, sign=True)}, controlling for "
+        f"{effect.controls}. {effect.note}"
     )
 
 # %%
 if effects:
+    since = effect.effect.sel(time=effect.time >= timeline.date)  # (time, lat)
     study.figure(
-        plots.latitude_time(
-            {f"Effect of {source}": chosen.effect[chosen.time >= timeline.date]},
-            f"{target} ({units})",
-        ),
+        plots.latitude_time({f"Effect of {source}": since}, f"{target} ({units})"),
         "effect_by_latitude",
         "The estimated effect by month and latitude. Only its mean over the band has been tested, "
         "so do not quote its peak. Near the poles, the weather is far larger than any effect.",
@@ -327,22 +340,18 @@ if effects:
 # for persistence. This model's cross terms fail placebos, as the paper's do, so we omit them.
 
 # %%
-standardised = study.anomalies(fields, base_period)
-layered = stdm.Model.layered().for_region(fields)
-periods = {"Before": timeline.window(-41, -1, before), "After": timeline.window(1, 42, after)}
-parts = {name: timeline.select(standardised, period) for name, period in periods.items()}
-requests = {name: (own - own.mean("time"), layered, priors) for name, own in parts.items()}
-fits = study.fit_all(requests, keep_states=0)
+standardised = stdm.anomalies(fields, base_period)
+layered = stdm.Model.layered(bands=bands).for_region(fields)
+windows = {"Before": timeline.window(-41, -1, before), "After": timeline.window(1, 42, after)}
+periods = [timeline.select(standardised, window) for window in windows.values()]
+centred = [period - period.mean("time") for period in periods]
+fits = stdm.fit_many(centred, layered, priors=priors, keep_states=0, **sampling)
 
-profiles = {name: fit.transition_map().mean("lon") for name, fit in fits.items()}
-shown = {
-    f"{field}: Persistence": {
-        name: own.sel(target=field, source=field) for name, own in profiles.items()
-    }
-    for field in fields
-}
+by_latitude = {}
+for name, fit in zip(windows, fits, strict=True):
+    by_latitude[name] = fit.transition_map().mean("lon")
 study.figure(
-    plots.with_intervals(shown, "Latitude (°N)", columns=2),
+    plots.persistence(by_latitude, "Latitude (°N)"),
     "before_and_after",
     f"Month-to-month persistence before and after {timeline.name}, with the posterior's 95% bands.",
 )
@@ -352,19 +361,18 @@ study.figure(
 # and so serves as a placebo for the date.
 
 # %%
-sliding = stdm.windows(standardised, min(window_months, fields.sizes["time"]), window_step)
-sliding = [own - own.mean("time") for own in sliding]
-requests = {f"Window {n + 1}": (own, layered, priors) for n, own in enumerate(sliding)}
-A = stdm.transition_by_window(list(study.fit_all(requests, keep_states=0).values()))
-by_window = stdm.summarise_draws(A.weighted(np.cos(np.radians(A.basis_lat))).mean("basis"))
-shown = {
-    f"{field}: Persistence": {"Mean over latitudes": by_window.sel(target=field, source=field)}
-    for field in fields
-}
+length = min(window_months, fields.sizes["time"])
+periods = stdm.windows(standardised, length, window_step)
+centred = [period - period.mean("time") for period in periods]
+fits = stdm.fit_many(centred, layered, priors=priors, keep_states=0, **sampling)
+
+A = stdm.transition_by_window(fits)  # (time, chain, draw, target, source, basis)
+area = np.cos(np.radians(A.basis_lat))
+by_window = stdm.summarise_draws(A.weighted(area).mean("basis"))
 study.figure(
-    plots.with_intervals(shown, "Middle of the window", columns=2),
+    plots.persistence({"Mean over latitudes": by_window}, "Middle of the window"),
     "moving_windows",
-    f"Persistence in windows of {sliding[0].sizes['time']} months, with the posterior's 95% bands.",
+    f"Persistence in windows of {length} months, with the posterior's 95% bands.",
 )
 
 # %% [markdown]
@@ -375,26 +383,31 @@ study.figure(
 #
 # **2.** Why not make the placebos by shuffling the source's months? Repeat the test by hand with
 # shuffled sources, and compare the spread of their slopes with that of the shifted ones.
-#
-# ### Solutions
-#
-# **1.** The first should, 19 times in 20. The other two promise that, and keep it less often.
+
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 1
+
+# %% [markdown]
+# The first should, 19 times in 20. The other two promise that, and keep it less often.
 
 # %%
 if effects:
-    unrelated = fields.assign({target: fields[target].roll(time=fields.sizes["time"] // 3)})
-    with study.noting_warnings():
-        nothing = stdm.event_effect(unrelated, source, target, **question, **options)
-    print("Against placebos:", described(nothing))
-    print("Posterior alone: ", described(nothing, prefix="posterior_"))
-    print("Plain regression:", described(nothing, "regression", "regression_"))
+    moved_target = fields[target].roll(time=fields.sizes["time"] // 3)
+    unrelated = fields.assign({target: moved_target})
+    nothing = stdm.event_effect(unrelated, source, target, **question, priors=priors, **sampling)
+    for kind, text in intervals(nothing).items():
+        print(f"{kind}: {text}")
+
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 2
 
 # %% [markdown]
-# **2.** Shuffling destroys the persistence, which is what causes false alarms. Such placebos are
+# Shuffling destroys the persistence, which is what causes false alarms. Such placebos are
 # too easy to beat.
 
 # %%
-rng, pairs = np.random.default_rng(seed), pd.DataFrame({"x": x, "y": y}).dropna()
+rng = np.random.default_rng(seed)
+pairs = pd.DataFrame({"x": x, "y": y}).dropna()
 shuffled = [stats.linregress(rng.permutation(pairs.x), pairs.y).slope for _ in range(200)]
 print(f"The shifted slopes spread {moved['mean'].std() / np.std(shuffled):.2f} times as widely.")
 

@@ -17,7 +17,7 @@
 # - **Aim.** Let a veil spread between latitudes, follow a pulse, and score forecasts from many
 #   starting months.
 # - **Prerequisites.** Notebooks 9 and 11.
-# - **Time.** 25 minutes to read; about a minute to run with the `quick` profile.
+# - **Time.** 25 minutes to read; about two minutes to run with the `quick` profile.
 #
 # So far, $A$ has linked fields only at the same place, so nothing could move. With **transport**,
 # band $k$ of a field hands a share $s_k$ to its neighbour in the south each month, and $n_k$ to the
@@ -30,43 +30,60 @@
 #
 # Equal shares smear a pulse out, and a larger $n$ carries it northwards. What one band loses
 # another gains, so $A$ still says how much survives. Bands further away can take a share too.
+#
+# To save time, the `quick` profile uses a coarser grid, and 8 bands instead of 19.
 
 # %% tags=["parameters"]
+# The data
 data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
+n_lat = None  # rows of the grid that the fields are averaged onto; None takes the profile's
+n_lon = None  # its columns; a region gets about as many cells
+event = None  # its month, such as "1982-04"; None takes Pinatubo
 covariates = None  # files of monthly indices; None takes the stand-in's own, and False none
 covariate_names = None  # the indices to use; None takes all
 covariate_pressure = None  # hPa, such as (30, 50) for the QBO's winds
-n_lat = 24
-n_lon = 48
-event = None  # "1982-04", say; None takes Pinatubo
+
+# The comparison
 source = None  # the field that gets the pulse; None takes AOD, or else the first
 target = None  # a second field to study; None takes T50, or else the last
 transport = 3  # the neighbours on either side that a band hands a share to
 lags = 1  # the earlier months that it depends on
 trend = False  # whether the climatology has a straight line, which forecasts continue
-leads = (1, 2, 3, 6, 9, 12)  # months ahead
-train_until = None  # "1999-12", say; None keeps the last quarter of the record for the test
-a_sigma = 1.0
-b_sigma = 1.0
-a_tau = 1.0
-b_tau = 1.0
-lam = 0.25
-own_mean = 1.0
-cross_mean = 0.0
-chains = 2
-warmup = None  # None takes the profile's, here and below
-draws = None
-seed = 0
-jobs = None
-scheduler = None  # the address of a dask scheduler
-progress = True
-profile = "quick"  # "smoke", "quick" or "paper"
-out = "../reports/lab"  # where figures, tables and fits are kept
+leads = (1, 2, 3, 6, 9, 12)  # how many months ahead to forecast
+train_until = None  # the last month to fit, such as "1999-12"; None keeps a quarter for the test
 
-# %%
+# The model
+bands = None  # the number of basis functions of latitude; None takes the profile's
+
+# The priors
+lam = 0.25  # variance of each element of A
+own_mean = 1.0  # mean of A's own terms
+cross_mean = 0.0  # mean of A's cross terms
+a_tau = 1.0  # shape of the inverse-gamma prior of tau2, the variance of the innovations
+b_tau = 1.0  # its scale
+a_sigma = 1.0  # shape of the inverse-gamma prior of sigma2, the variance of the noise
+b_sigma = 1.0  # its scale
+
+# The chains
+chains = 2  # independent runs of the sampler, which should agree
+warmup = None  # sweeps thrown away at the start of each; None takes 50
+draws = None  # sweeps kept; None takes 250, and more if the chains need them
+seed = 0  # fixes every random number
+
+# The run
+profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
+out = "../reports/lab"  # where figures, tables and fits are kept
+jobs = None  # chains run at once; None uses every core
+scheduler = None  # the address of a dask scheduler to run them on
+progress = True  # whether to show progress bars
+
+# %% tags=["setup"] jupyter={"source_hidden": true}
+import warnings
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -77,15 +94,16 @@ from stdm.runner import Study, Timeline
 
 study = Study(
     "12_transport_and_forecasts", profile, out, seed=seed, jobs=jobs, scheduler=scheduler,
-    progress=progress, chains=chains, warmup=warmup, draws=draws,
+    progress=progress, bands=bands, chains=chains, warmup=warmup, draws=draws,
 )  # fmt: skip
+study.note_warnings()
+sampling = study.short_sampling | {"keep_states": 100}
+bands = study.profile.bands
 fields = study.coarsen(study.open(data, variables, pressure, member, el_nino=True), n_lat, n_lon)
 indices = study.indices(covariates, covariate_names, covariate_pressure, data, fields)
 source = study.field(fields, source, "AOD", otherwise=0)
 target = study.field(fields, target, "T50", otherwise=-1)
 fields = fields[[name for name in fields if name in (source, target)]]
-units = {name: field.attrs.get("units", "1") for name, field in fields.items()}
-labels = {name: name if unit == "1" else f"{name} ({unit})" for name, unit in units.items()}
 priors = stdm.Priors(
     a_sigma=a_sigma, b_sigma=b_sigma, a_tau=a_tau, b_tau=b_tau, lam=lam, own_mean=own_mean,
     cross_mean=cross_mean,
@@ -101,15 +119,17 @@ timeline = Timeline.of(fields, event)
 
 # %%
 n_months = fields.sizes["time"]
-training = fields.isel(time=slice(max(3 * n_months // 4, 36)))  # a climatology needs three years
+n_training = max(3 * n_months // 4, 36)  # a climatology needs three years
+training = fields.isel(time=slice(n_training))
 if train_until is not None:
-    training = timeline.select(fields, timeline.window(0, 0, (timeline.first, train_until)))
-models = {
-    "Without transport": stdm.Model.climate(trend=trend, lags=lags),
-    "With transport": stdm.Model.climate(trend=trend, lags=lags, transport=transport),
-}
-requests = {name: (training, model.for_region(fields), priors) for name, model in models.items()}
-fits = study.fit_all(requests, covariates=indices)
+    training = timeline.select(fields, (timeline.first, train_until))
+
+plain = stdm.Model.climate(bands=bands, trend=trend, lags=lags).for_region(fields)
+models = {"Without transport": plain, "With transport": replace(plain, transport=transport)}
+fits = {}
+for name, model in models.items():
+    fits[name] = stdm.fit(training, model, priors, covariates=indices, **sampling)
+
 for name, fit in fits.items():
     print(f"{name}: disturbances die away with probability {fit.stability().probability:.2f}.")
 
@@ -119,23 +139,28 @@ for name, fit in fits.items():
 # Start each model two months after the event, when the veil is mostly still in the tropics, and
 # let it run. No model can foresee an eruption, or the aerosol that is still forming, so look at the
 # shape more than the size. If these months are among the training years, this is no test of skill.
+#
+# `stdm.hindcast` forecasts from every month since `start`, at every *lead*, the number of months
+# ahead. We pick out the forecasts that were made in the first of those months.
 
 # %%
 start, end = timeline.window(2, 14)
 months = timeline.select(fields.time, (start, end))[1:]
-zonal = fields[source].mean("lon")
-earlier = zonal.sel(time=zonal.time < timeline.date).groupby("time.month").mean()
-usual = earlier.reindex(month=range(1, 13), method="nearest").sel(month=months.dt.month)
+lead = xr.DataArray(np.arange(1, len(months) + 1), {"time": months})  # of each of those months
 
-veils = {"Observed": zonal.sel(time=months) - usual}
-steps = xr.DataArray(np.arange(1, len(months) + 1), {"time": months})
+zonal = fields[source].mean("lon")  # (time, lat)
+earlier = zonal.sel(time=zonal.time < timeline.date).groupby("time.month").mean()
+usual = earlier.sel(month=months.dt.month, method="nearest")
+
+paths = {"Observed": zonal.sel(time=months)}
 for name, fit in fits.items():
-    ahead = stdm.hindcast(fit, fields, steps.values, covariates=indices, start=start)
-    path = ahead["mean"].sel(field=source, time=months, lead=steps)  # all from the same start
-    veils[name] = path.mean("lon") - usual
-veils = {name: own.assign_coords(lead=steps).swap_dims(time="lead") for name, own in veils.items()}
+    ahead = stdm.hindcast(fit, fields, lead.values, covariates=indices, start=start)
+    paths[name] = ahead["mean"].sel(field=source, time=months, lead=lead).mean("lon")
+
+veils = {name: (path - usual).assign_coords(time=lead.values) for name, path in paths.items()}
+label = f"Excess {plots.with_units(fields[source])}"
 study.figure(
-    plots.latitude_time(veils, f"Excess {labels[source]}", "lead", f"Months after {start}", 3),
+    plots.latitude_time(veils, label, xlabel=f"Months after {start}", columns=3),
     "veil",
     f"The excess of {source} over its level before {timeline.name}: observed, and as each model "
     f"carries it on from {start}.",
@@ -155,14 +180,19 @@ study.figure(
 # %%
 rows = zonal.dropna("lat", how="all").lat.values
 middle = rows[len(rows) // 3], rows[-1 - len(rows) // 3]
-size = (zonal.groupby("time.month") - zonal.groupby("time.month").mean()).std().item()
-responses = {name: size * fit.impulse_response(source, 18, middle) for name, fit in fits.items()}
+anomalies = zonal.groupby("time.month") - zonal.groupby("time.month").mean()
+size = anomalies.std().item()  # a pulse of ordinary size
+
+responses = {}
+for name, fit in fits.items():
+    responses[name] = size * fit.impulse_response(source, months=18, lat=middle)["mean"]
 
 where = f"{plots.degrees(min(middle))} to {plots.degrees(max(middle))}"
 for number, field in enumerate(fields):
-    shown = {name: own["mean"].sel(field=field) for name, own in responses.items()}
+    shown = {name: response.sel(field=field) for name, response in responses.items()}
+    label = plots.with_units(fields[field])
     study.figure(
-        plots.latitude_time(shown, labels[field], "lag", "Months after the pulse", columns=2),
+        plots.latitude_time(shown, label, "lag", "Months after the pulse", columns=2),
         f"response_{number + 1}",
         f"The mean response of {field} to a pulse of {size:.2g} in {source}, from {where}.",
     )
@@ -176,12 +206,12 @@ for number, field in enumerate(fields):
 # forecast too.
 #
 # The rival to beat is *damped persistence*, which shrinks each cell's last anomaly by its own
-# autocorrelation. By hand, for $h$ months ahead, that is $\hat y_{t+h} = r^h y_t$.
+# month-to-month correlation $r$. For $h$ months ahead, that is $\hat y_{t+h} = r^h y_t$.
 
 # %%
 held_back = n_months - training.sizes["time"]
 usable = [lead for lead in np.atleast_1d(leads).tolist() if lead <= held_back]
-scores = {}
+scores = {}  # each table has a row for each field and lead
 if usable:
     for name, fit in fits.items():
         hindcasts = stdm.hindcast(fit, fields, usable, covariates=indices)
@@ -191,14 +221,8 @@ if usable:
         scores[rival.capitalize()] = table.xs(rival, level="predictor")
     skill = pd.concat(scores, names=["Predictor"])
 
-    shown = {}
-    for score, label in {"rmspe": "RMSPE (sd)", "coverage": "Coverage of 95% intervals"}.items():
-        for field in fields:
-            shown[f"{field}: {label}"] = (
-                skill[score].xs(field, level="field").unstack(0, sort=False)
-            )
     study.figure(
-        plots.lines(shown, "Months ahead", columns=len(fields)),
+        plots.skill(skill),
         "skill",
         f"Hindcasts of the last {held_back} months, from a fit to the months before them.",
         key=True,
@@ -207,15 +231,26 @@ if usable:
         skill.rmspe.unstack("lead").add_suffix(" ahead").rename_axis(["Predictor", "Field"]),
         "skill",
         "RMSPE of the hindcasts in standard deviations, by the months ahead.",
+        key=True,
     )
 else:
     print("The record has no months to spare for a test.")
 
 # %%
-for field in fields if usable else ():
-    lead = min(usable, key=lambda lead: abs(lead - 6))
-    errors = [f"{own.rmspe[field, lead]:.2f} ({name.lower()})" for name, own in scores.items()]
-    study.finding(f"At a lead of {lead} months, the RMSPE of {field} is {', '.join(errors)}.")
+if usable:
+    lead = min(usable, key=lambda lead: abs(lead - 6))  # the nearest to half a year
+    errors = skill.rmspe.xs((target, lead), level=["field", "lead"])
+    plain_error = errors["Without transport"]
+    study.answer(
+        "Can it forecast?",
+        f"{lead} months ahead, the model's errors for {target} were "
+        f"{plain_error / errors['Damped persistence']:.0%} as large as those of simply letting "
+        "the last anomaly fade. Under 100% is a gain.",
+        figure="skill",
+    )
+    errors = skill.rmspe.xs((source, lead), level=["field", "lead"])
+    change = errors["With transport"] / errors["Without transport"] - 1
+    study.finding(f"At lead {lead}, transport changes the RMSPE of {source} by {change:+.0%}.")
 
 # %% [markdown]
 # A more lifelike model need not forecast better. On MERRA-2, with each year hidden in turn,
@@ -227,31 +262,40 @@ for field in fields if usable else ():
 # values. How much narrower does knowing them make the target's intervals?
 #
 # **2.** Check the model before trusting it. Are data that it makes up as rough as the real data?
-#
-# ### Solutions
-#
-# **1.** Only as much as the indices explain. Without their values, `forecast` says what it assumed.
+
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 1
+
+# %% [markdown]
+# Only as much as the indices explain. Without their values, `forecast` says what it assumed.
 
 # %%
 fit = fits["Without transport"]
 if indices and held_back >= 12:
-    with study.noting_warnings(UserWarning):
+    with warnings.catch_warnings(action="ignore"):  # we print what it warns of
         assumed = fit.forecast(12, seed=seed)
     known = fit.forecast(12, seed=seed, covariates=indices)
     print(assumed.assumed)
-    ratio = (known.sd / assumed.sd).sel(field=target).isel(time=-1).mean("lon")
+    ratio = (known.sd / assumed.sd).sel(field=target)
+    ratio = ratio.isel(time=-1).mean("lon")  # (lat,) in the last month
     print(f"A year ahead, the sd is down to {ratio.min():.2f} of that where they matter most.")
 
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 2
+
 # %% [markdown]
-# **2.** Compare the month-to-month changes in the differences between neighbouring cells.
+# Compare the month-to-month changes in the differences between neighbouring cells.
+
 
 # %%
+def roughness(values: xr.DataArray) -> xr.DataArray:
+    return values.diff("lon").diff("time").std(["time", "lat", "lon"])
+
+
 replicate = next(stdm.replicates(fit, seed=seed))
-real, made_up = (
-    own.diff("lon").diff("time").std(["time", "lat", "lon"]) for own in (fit.observed, replicate)
-)
+ratio = roughness(replicate) / roughness(fit.observed)
 for field in fields:
-    print(f"{field}: the replicate is {(made_up / real).sel(field=field):.2f} times as rough.")
+    print(f"{field}: the replicate is {ratio.sel(field=field):.2f} times as rough.")
 
 # %% [markdown]
 # ## What you learned

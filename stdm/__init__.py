@@ -2,7 +2,13 @@
 
 from stdm import basis, noise, simulation  # noqa: F401  (released names)
 from stdm.analysis.baselines import score_baseline
-from stdm.analysis.changes import moving_windows, transition_by_window, transition_change, windows
+from stdm.analysis.changes import (
+    change_draws,
+    moving_windows,
+    transition_by_window,
+    transition_change,
+    windows,
+)
 from stdm.analysis.checks import replicates, residuals
 from stdm.analysis.events import event_effect
 from stdm.analysis.filling import fill
@@ -38,6 +44,7 @@ __all__ = [
     "anomalies",
     "block_mask",
     "cell_mask",
+    "change_draws",
     "climatology",
     "coarsen",
     "crps",

@@ -76,7 +76,8 @@ def _brief(value: Any) -> str:
 
 def true_or_false(name: str, value: Any) -> None:
     if not isinstance(value, bool):
-        raise InputError(f"{name} must be true or false, not {value!r}.")
+        remedy = " Write True or False, with no quotes." if isinstance(value, str) else ""
+        raise InputError(f"{name} must be true or false, not {value!r}.{remedy}")
 
 
 def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:

@@ -17,22 +17,25 @@ from stdm.posterior.result import Fit
 
 def transition_change(before: Fit, after: Fit, probability: float = 0.95) -> xr.Dataset:
     """A after minus A before, as `transition_map` gives it, with `probability_increase`."""
-    instance("before", before, Fit)
-    instance("after", after, Fit)
-    if (before.model.layers, before.model.kept) != (
-        after.model.layers,
-        after.model.kept,
-    ) or before.fields != after.fields:
-        raise InputError("To compare two fits, give them the same layers, fields and region.")
-    first, second = pooled(before.posterior.A), pooled(after.posterior.A)
-    # Fits with one seed share their random numbers, so draw n must not be paired with draw n.
-    count = max(len(first), len(second))
-    shuffled = np.random.default_rng(0).permutation(count) % len(second)
-    template = before.posterior.A.isel(chain=0, draw=0, drop=True).expand_dims(chain=1, draw=count)
-    change = template.copy(data=(second[shuffled] - first[np.arange(count) % len(first)])[None])
-    summary = map_summary(change, before.model, before.observed, probability)
+    summary = map_summary(change_draws(before, after), before.model, before.observed, probability)
     summary = summary.rename(probability_positive="probability_increase")
     return summary.assign_attrs(provenance(before.observed) | provenance(after.observed))
+
+
+def change_draws(before: Fit, after: Fit) -> xr.DataArray:
+    """Draws of A after minus A before, laid out as `posterior.A` is."""
+    instance("before", before, Fit)
+    instance("after", after, Fit)
+    compared = [(fit.model.layers, fit.model.kept, fit.fields) for fit in (before, after)]
+    if compared[0] != compared[1]:
+        raise InputError("To compare two fits, give them the same layers, fields and region.")
+    first, second = pooled(before.posterior.A), pooled(after.posterior.A)
+    count = max(len(first), len(second))
+    # Fits with one seed share their random numbers, so draw n must not be paired with draw n.
+    shuffled = np.random.default_rng(0).permutation(count) % len(second)
+    changes = second[shuffled] - first[np.arange(count) % len(first)]
+    template = before.posterior.A.isel(chain=0, draw=0, drop=True).expand_dims(chain=1, draw=count)
+    return template.copy(data=changes[None])
 
 
 def windows(y: xr.Dataset, length: int = 42, step: int = 12) -> list[xr.Dataset]:
@@ -45,14 +48,14 @@ def windows(y: xr.Dataset, length: int = 42, step: int = 12) -> list[xr.Dataset]
 
 def transition_by_window(fits: Iterable[Fit]) -> xr.DataArray:
     """The draws of A from fits to several periods, along a `time` axis of their middle months."""
-    fits = [
+    fits = list(fits) if isinstance(fits, Iterable) else [fits]
+    for fit in fits:
         instance("Each of fits", fit, Fit)
-        for fit in (fits if isinstance(fits, Iterable) else [fits])
-    ]
     if not fits:
         raise InputError("fits is empty. Give a fit for each window.")
     middles = [fit.observed.time.values[len(fit.observed) // 2] for fit in fits]
-    return xr.concat([fit.posterior.A for fit in fits], "time").assign_coords(time=middles)
+    draws = xr.concat([fit.posterior.A for fit in fits], "time", join="inner")  # if lengths differ
+    return draws.assign_coords(time=middles)
 
 
 def moving_windows(

@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
@@ -20,6 +21,7 @@ from stdm.errors import InputError, instance, listed, pair, true_or_false, whole
 from stdm.fitting.api import fit
 from stdm.fitting.job import Settings
 from stdm.model import Model, Priors
+from stdm.posterior import diagnostics
 from stdm.posterior.prediction import tail_probabilities
 
 LEAST_BEFORE, LEAST_MONTHS = 12, 36
@@ -52,6 +54,7 @@ def event_effect(
     fields       in their own units. Gaps are filled first, by `stdm.fill`
     months       the first and last to average over, with the event's month as 0
     covariates   the controls, besides the seasons; `trend` adds a straight line
+    placebos     0 skips them, for a quick look: the bounds are then infinite
     fit_options  `stdm.fit`'s. The priors, chains, warmup, draws and seed apply to the regression,
                  and the rest only to a fill
 
@@ -61,13 +64,15 @@ def event_effect(
                                        and are infinite if the record is `too_short` to judge
     posterior_lower, posterior_upper   the posterior's own interval, which is often too narrow
     p_value, placebo                   the test, and each placebo's estimate
+    r_hat, ess                         whether the chains have mixed, for the mean
     regression, difference             two plain estimates; the first has a textbook interval
     effect, observed, counterfactual   zonal means over (time, lat)
     band_effect, band_lower, ...       the same for the band over time, with pointwise bounds
     """
     settings, priors = _chain_settings(fit_options)
     true_or_false("trend", trend)
-    require_enough(placebos, probability)
+    if whole_number("placebos", placebos, 0):
+        require_enough(placebos, probability)
     fields = gridded(fields)
     chosen = [require_field(fields, name) for name in (source, target)]
     both = xr.Dataset({field.name: field for field in chosen})
@@ -77,19 +82,25 @@ def event_effect(
     onset, period = _timing(record, event, months)
     indices = covering(covariates, record)
     lengths = {name: min(getattr(settings, name), most) for name, most in FILL_CHAINS.items()}
+    if fit_options.get("most_draws") is not None:  # then the fill's chains are meant to pass
+        lengths = {}
     series = zonal_series(both, target, lat, onset, period, fit_options | lengths)
 
     rng = np.random.default_rng(settings.seed)
     with threadpool_limits(1, "blas"):
         world = Counterfactual(series, source, target, onset, indices, trend, priors)
-        chain = world.x, settings.warmup, settings.draws, rng
-        effects, band_draws = zip(
-            *(world.refit(*chain) for _ in range(settings.chains)), strict=True
-        )
-        kinds, fakes = zip(*placebo_sources(world.x, placebos, rng), strict=True)
+        chains = [
+            world.refit(world.x, settings.warmup, settings.draws, rng)
+            for _ in range(settings.chains)
+        ]
+        fakes = list(placebo_sources(world.x, placebos, rng))
+        by_month = np.zeros((placebos, len(record)))  # each placebo's effect over the band
         bar = tqdm(fakes, unit="placebo", disable=fit_options.get("progress", True) is not True)
-        refits = [world.refit(fake, PLACEBO_WARMUP, PLACEBO_DRAWS, rng)[1] for fake in bar]
-    by_month = np.array([refit.mean(axis=0) for refit in refits])
+        for number, (_, fake) in enumerate(bar):
+            _, over_band = world.refit(fake, PLACEBO_WARMUP, PLACEBO_DRAWS, rng)
+            by_month[number] = over_band.mean(axis=0)
+    effects, band_draws = zip(*chains, strict=True)
+    kinds = [kind for kind, _ in fakes]
 
     result = _over_time(series[target], np.mean(effects, axis=0), margin(by_month, probability))
     draws = np.concatenate(band_draws)[:, period].mean(axis=1)
@@ -98,15 +109,20 @@ def event_effect(
     result = result.assign(mean=mean, lower=mean - half_width, upper=mean + half_width)
     bounds = np.quantile(draws, tail_probabilities(probability))
     result = result.assign(posterior_lower=bounds[0], posterior_upper=bounds[1])
-    result["placebo"] = xr.DataArray(estimates, {"kind": ("trial", list(kinds))}, "trial")
+    result["placebo"] = xr.DataArray(estimates, {"kind": ("trial", kinds)}, "trial")
     result = result.assign(world.plain_estimates(period, probability))
     marks = provenance(fields) | provenance(indices)
     for part in result.values():
         part.attrs = {"units": str(fields[target].attrs.get("units", ""))} | marks
     result["p_value"] = p_value(mean, estimates)
+    by_chain = draws.reshape(1, settings.chains, settings.draws)
+    checks = diagnostics.mixing(pd.Index(["effect"]), by_chain)
+    result = result.assign(r_hat=checks.r_hat.item(), ess=checks.ess_bulk.item())
 
     result = _judged(result, len(record), period.stop - onset)
-    controls = ["the seasons", *map(str, indices), *(["a trend"] if trend else [])]
+    controls = ["the seasons", *map(str, indices)]
+    if trend:
+        controls.append("a trend")
     result.attrs |= {"source": source, "target": target, "event": month_label(record[onset])}
     result.attrs |= {"period": span_label(record[period]), "controls": ", ".join(controls)}
     return result.assign_attrs(marks)
@@ -116,10 +132,8 @@ def _chain_settings(options: dict[str, Any]) -> tuple[Settings, Priors]:
     known = set(inspect.signature(fit).parameters) - {"y", "checkpoint"}
     if unknown := set(options) - known:
         raise InputError(f"event_effect does not take {listed(sorted(unknown))}. Drop that.")
-    if (
-        options.get("model") is not None
-        and not instance("model", options["model"], Model).is_climate
-    ):
+    model = options.get("model")
+    if model is not None and not instance("model", model, Model).is_climate:
         raise InputError("event_effect fills gaps with Model.climate() alone. Drop model.")
     settings = Settings(**{name: options.get(name, usual) for name, usual in CHAINS.items()})
     whole_number("chains times draws", settings.chains * settings.draws, 1, MAX_DRAWS)
@@ -171,7 +185,9 @@ def _judged(result: xr.Dataset, n_months: int, span: int) -> xr.Dataset:
         "stated controls, from one event."
     )
     result["too_short"] = n_months < needed
-    if n_months < needed:
+    if not result.placebo.size:
+        note = "No placebo was run, so the interval is unbounded. Do not claim an effect from this."
+    elif n_months < needed:
         note = (
             f"The record is too short to judge: placebos need {needed} months, and it has "
             f"{n_months}. So the interval is unbounded. Give a longer record, or an earlier period."

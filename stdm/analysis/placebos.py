@@ -44,6 +44,8 @@ def margin(placebos: np.ndarray, probability: float) -> np.ndarray:
     The placebos' estimates run along the first axis.
     """
     tail = int((1 - probability) * (1 + len(placebos)) + 1e-9)
+    if tail == 0:
+        return np.full(placebos.shape[1:], np.inf)
     return np.sort(np.abs(placebos), axis=0)[-tail]
 
 

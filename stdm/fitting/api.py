@@ -3,8 +3,9 @@
 import inspect
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import closing
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,9 @@ from stdm.fitting.job import Job, Settings
 from stdm.fitting.labels import labelled
 from stdm.fitting.memory import require_memory_together
 from stdm.fitting.processes import usable_cores
+from stdm.fitting.store import FitStore, fit_key
 from stdm.model import Model, Priors
+from stdm.posterior.diagnostics import overview
 from stdm.posterior.result import Fit
 from stdm.sampler.engines import MAX_CG_ITERATIONS
 
@@ -46,6 +49,8 @@ def fit(
     client: Any = None,
     keep_states: int | None = 250,
     max_cg_iterations: int = MAX_CG_ITERATIONS,
+    most_draws: int | None = None,
+    store: str | os.PathLike | FitStore | None = None,
 ) -> Fit:
     """Sample the posterior of `model` given the anomalies `y`, in which NaN means not observed.
 
@@ -62,10 +67,27 @@ def fit(
     client          a dask Client, or a scheduler's address, to run the chains on instead
     keep_states     each chain keeps the states of at most this many evenly spaced draws, for
                     predictive draws and forecasts. None keeps all.
+    most_draws      chains that fail R-hat or ESS run on, by half as much again each time, until
+                    they pass or have this many draws
+    store           a folder that keeps the fit. The very same call then loads it from there.
     """
-    request = dict(locals())
-    execution = {name: request.pop(name) for name in ("jobs", "progress", "client")}
-    return fit_many([request], **execution)[0]
+    request = {
+        "y": y,
+        "model": model,
+        "priors": priors,
+        "chains": chains,
+        "warmup": warmup,
+        "draws": draws,
+        "seed": seed,
+        "engine": engine,
+        "checkpoint": checkpoint,
+        "covariates": covariates,
+        "keep_states": keep_states,
+        "max_cg_iterations": max_cg_iterations,
+        "most_draws": most_draws,
+        "store": store,
+    }
+    return fit_many([request], jobs=jobs, progress=progress, client=client)[0]
 
 
 def fit_many(
@@ -75,9 +97,8 @@ def fit_many(
 
     A request is a dataset, or a dict of `fit`'s arguments. `options` are shared by all.
     """
-    if isinstance(requests, xr.Dataset | xr.DataArray | Mapping) or not isinstance(
-        requests, Iterable
-    ):
+    is_one = isinstance(requests, xr.Dataset | xr.DataArray | Mapping)
+    if is_one or not isinstance(requests, Iterable):
         raise InputError("fit_many takes a list of datasets, or of dicts. For one, use stdm.fit.")
     finished = dict(fits_as_completed(requests, model=model, **options))
     return [finished[index] for index in range(len(finished))]
@@ -92,7 +113,16 @@ def fits_as_completed(
 ) -> Iterator[tuple[int, Fit]]:
     """As `fit_many`, but yields each fit, with its place among the requests, once it is done."""
     cores = usable_cores() if jobs is None else whole_number("jobs", jobs, 1)
-    pending = dict(enumerate(_job(request, options, cores) for request in requests))
+    calls = [_arguments(request, options) for request in requests]
+    pending = {index: _job(call, cores) for index, call in enumerate(calls)}
+    places = {index: _place(calls[index], job) for index, job in pending.items()}
+    for index, (store, key) in places.items():
+        job = pending[index]
+        job.checkpoint = job.checkpoint or store.checkpoint(key, job.model)
+        if found := store.find(key):
+            del pending[index]
+            yield index, found
+
     paths = [job.checkpoint.resolve() for job in pending.values() if job.checkpoint]
     if len(set(paths)) < len(paths):
         raise InputError("Several fits cannot share one checkpoint. Give each request its own.")
@@ -102,7 +132,10 @@ def fits_as_completed(
     # With one BLAS thread, chains do not compete and sums are always taken in the same order.
     with threadpool_limits(1, "blas"):
         try:
-            yield from _run(pending, cores, progress, client)
+            for index, result in _run(pending, cores, progress, client):
+                store, key = places[index]
+                store.keep(key, result)
+                yield index, result
         except np.linalg.LinAlgError as error:
             raise InputError(
                 f"The sampler lost numerical precision ({error}). Standardise the data with "
@@ -110,14 +143,28 @@ def fits_as_completed(
             ) from error
 
 
-def _job(request: xr.Dataset | Mapping[str, Any], options: dict[str, Any], cores: int) -> Job:
+def _arguments(request: xr.Dataset | Mapping[str, Any], options: dict[str, Any]) -> dict[str, Any]:
+    """All of `fit`'s, by name."""
     own = {"y": request} if isinstance(request, xr.Dataset | xr.DataArray) else request
     try:
         call = inspect.signature(fit).bind(**{**options, **own})
     except TypeError as error:
         raise InputError(f"These are not arguments for stdm.fit: {error}.") from error
     call.apply_defaults()
-    given = call.arguments
+    return call.arguments
+
+
+def _place(given: dict[str, Any], job: Job) -> tuple[FitStore, str]:
+    """The store that keeps this fit, and its key there."""
+    store = given["store"]
+    if store is None:
+        return FitStore(None), ""
+    options = asdict(job.settings) | {"covariates": given["covariates"]}
+    key = fit_key(given["y"], job.model, job.priors, options)
+    return store if isinstance(store, FitStore) else FitStore(store), key
+
+
+def _job(given: dict[str, Any], cores: int) -> Job:
     settings = Settings(**{name: given[name] for name in Settings.__dataclass_fields__})
     model, covariates = given["model"], given["covariates"]
     if model is None and covariates is not None:
@@ -133,10 +180,29 @@ def _job(request: xr.Dataset | Mapping[str, Any], options: dict[str, Any], cores
 def _run(
     pending: dict[int, Job], cores: int, progress: Progress, client: Any
 ) -> Iterator[tuple[int, Fit]]:
-    plans = {index: job.prepare() for index, job in pending.items()}
-    owners = [(index, chain) for index, job in pending.items() for chain in range(len(job.chains))]
-    chains = [(plans[index], pending[index].chains[chain].position) for index, chain in owners]
-    total, done = sum(plan.sweeps for plan, _ in chains), sum(at.sweeps_done for _, at in chains)
+    """In rounds, since a job that has not mixed may be given more draws."""
+    for job in pending.values():
+        job.prepare()
+    while pending:
+        with closing(_round(dict(pending), cores, progress, client)) as completed:
+            for index in completed:
+                result = labelled(pending[index])
+                if pending[index].may_grow and overview(result.mixing)["poorly_mixed"]:
+                    pending[index].grow()
+                else:
+                    del pending[index]
+                    _note_fallbacks(result)
+                    yield index, result
+
+
+def _round(
+    jobs: dict[int, Job], cores: int, progress: Progress, client: Any
+) -> Generator[int, None, None]:
+    """Run every chain to the end of its plan. Yields each job's index once it is complete."""
+    owners = [(index, chain) for index, job in jobs.items() for chain in range(len(job.chains))]
+    chains = [(jobs[index].plan, jobs[index].chains[chain].position) for index, chain in owners]
+    total = sum(plan.sweeps for plan, _ in chains)
+    done = sum(position.sweeps_done for _, position in chains)
     if client is not None:
         segments = workers.on_cluster(chains, client)
     elif min(cores, len(chains)) > 1:
@@ -144,30 +210,29 @@ def _run(
     else:
         segments = workers.in_this_process(chains)
 
-    for index in [index for index, job in pending.items() if job.is_complete]:
-        yield index, _finish(pending.pop(index))
-    with (
-        tqdm(total=total, initial=done, unit="sweep", disable=progress is not True) as bar,
-        closing(segments),
-    ):
+    for index in [index for index, job in jobs.items() if job.is_complete]:
+        del jobs[index]
+        yield index
+    bar = tqdm(total=total, initial=done, unit="sweep", disable=progress is not True)
+    with bar, closing(segments):
         try:
             for number, position, draws in segments:
                 index, chain = owners[number]
-                pending[index].absorb(chain, position, draws)
+                jobs[index].absorb(chain, position, draws)
                 done += len(draws["fell_back"])
                 bar.update(len(draws["fell_back"]))
                 if callable(progress):
                     progress(done, total)
-                if pending[index].is_complete:
-                    yield index, _finish(pending.pop(index))
+                if jobs[index].is_complete:
+                    del jobs[index]  # so that its draws are freed once it is finished
+                    yield index
         except (KeyboardInterrupt, RuntimeError):  # Ctrl-C, or a lost worker
-            for job in pending.values():
+            for job in jobs.values():
                 job.save()
             raise
 
 
-def _finish(job: Job) -> Fit:
-    result = labelled(job)
+def _note_fallbacks(result: Fit) -> None:
     if fallbacks := result.settings["ffbs_fallbacks"]:
         warnings.warn(
             f"Conjugate gradients did not converge, so FFBS drew the states in {fallbacks} sweeps. "
@@ -175,4 +240,3 @@ def _finish(job: Job) -> Fit:
             ConvergenceWarning,
             stacklevel=6,
         )
-    return result

@@ -2,6 +2,8 @@
 
 import json
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -50,14 +52,25 @@ def write(path: Path, identity: dict[str, Any], chains: list[Progress]) -> None:
 
 def read(path: Path, identity: dict[str, Any]) -> list[Progress]:
     """The chains in a checkpoint, provided that it belongs to the fit described by `identity`."""
+    as_stored = json.loads(json.dumps(identity))  # with lists for tuples
+    _require_same(path, identity_of(path), as_stored)
+    with _opened(path) as (stored, header):
+        return [_chain(stored, number, own) for number, own in enumerate(header["chains"])]
+
+
+def identity_of(path: Path) -> dict[str, Any]:
+    with _opened(path) as (_, header):
+        return _BEFORE_FORMAT_3 | header["identity"]
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[Any, dict[str, Any]]]:
+    """The arrays, and the header."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             header = json.loads(str(stored["header"]))
             require_format(path.name, header["format_version"], FORMAT_VERSION)
-            _require_same(
-                path, _BEFORE_FORMAT_3 | header["identity"], json.loads(json.dumps(identity))
-            )
-            return [_chain(stored, number, own) for number, own in enumerate(header["chains"])]
+            yield stored, header
     except InputError:
         raise
     except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
@@ -68,12 +81,12 @@ def read(path: Path, identity: dict[str, Any]) -> list[Progress]:
 
 
 def _require_same(path: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
-    differences = [
-        name if name in ("data", "covariates") or len(f"{stored[name]}{value}") > 80 else
-        f"{name} ({stored[name]!r} there, {value!r} here)"
-        for name, value in wanted.items()
-        if stored.get(name, value) != value  # a setting that only one kind of model has
-    ]  # fmt: skip
+    differences = []
+    for name, value in wanted.items():
+        there = stored.get(name, value)  # some settings belong to one kind of model only
+        if there != value:
+            is_readable = name not in ("data", "covariates") and len(f"{there}{value}") <= 80
+            differences.append(f"{name} ({there!r} there, {value!r} here)" if is_readable else name)
     if differences:
         raise InputError(
             f"The checkpoint {path.name} was made with other {', '.join(differences)}. Repeat the "

@@ -54,16 +54,16 @@ class ClimateJob(Job):
                 "with Q, so it has no use for m0 and C0. Leave them out of the priors."
             )
         names, seen = self.observed.field.values.tolist(), ~np.isnan(self.values)
-        require_grid(self.observed.notnull().values, names, fills_gaps=self.stride > 0)
+        require_grid(self.observed.notnull().values, names, fills_gaps=settings.stride > 0)
         for index, name in enumerate(names):
             _check_record(name, seen[:, index])
             note_codes(name, self.values[:, index])
         n_months, n_fields, _ = seen.shape
         size = ClimateSize(
             n_fields, int(seen.any(axis=0).sum(axis=1).max()), n_months, self.model.size, 0, False,
-            settings.chains, jobs, settings.draws, self.kept_draws,
+            settings.chains, jobs, *settings.longest,
         )  # fmt: skip
-        return size, "ffbs", n_fields * max(0.04, 3e-4 * n_months)
+        return size, "ffbs", n_fields * max(0.02, 2e-4 * n_months)
 
     def _reduce(self) -> ZonalProblem:
         grid, n_months = cell_locations(self.observed), len(self.values)

@@ -1,5 +1,6 @@
 """One fit in progress: its checked settings, its chains so far, and its checkpoint."""
 
+import math
 import os
 import time
 from dataclasses import asdict, dataclass, replace
@@ -45,14 +46,30 @@ class Settings:
     engine: str = "auto"
     keep_states: int | None = 0
     max_cg_iterations: int = MAX_CG_ITERATIONS
+    most_draws: int | None = None
 
     def __post_init__(self) -> None:
         one_of("engine", self.engine, ENGINES)
         lowest = {"chains": 1, "warmup": 0, "draws": 1, "seed": 0, "max_cg_iterations": 0}
-        for name, least in (
-            lowest | ({} if self.keep_states is None else {"keep_states": 0})
-        ).items():
+        if self.keep_states is not None:
+            lowest["keep_states"] = 0
+        if self.most_draws is not None:
+            lowest["most_draws"] = whole_number("draws", self.draws, 1)
+        for name, least in lowest.items():
             object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+
+    @property
+    def stride(self) -> int:
+        return stride_for(self.draws, self.keep_states)
+
+    @property
+    def longest(self) -> tuple[int, int]:
+        """The most draws that a chain may come to hold, and the most with their states."""
+        draws = self.most_draws or self.draws
+        if self.most_draws and self.keep_states:
+            return draws, min(draws, self.keep_states)
+        stride = stride_for(draws, self.keep_states)
+        return draws, math.ceil(draws / stride) if stride else 0
 
 
 class Job:
@@ -75,8 +92,7 @@ class Job:
         region = seen.isel(lat=seen.any("lon"), lon=seen.any("lat"))
         self.model = self.model.reaching(*cell_locations(region))
         self.values = self.observed.values.reshape(*self.observed.shape[:2], -1)
-        self.stride = stride_for(settings.draws, settings.keep_states)
-        self.kept_draws = self.stride and -(-settings.draws // self.stride)
+        self._chose_engine = settings.engine == "auto"
         self.size, engine, seconds = self._measure(settings, min(jobs, settings.chains))
         self.settings = replace(settings, engine=engine)
         self.size.require_memory(engine)
@@ -100,7 +116,7 @@ class Job:
         patterns, runs = gap_patterns(~np.isnan(self.values), shared=white)
         size = FitSize(
             n_fields, n_cells, n_months, self.model.size, len(patterns), white,
-            settings.chains, jobs, settings.draws, self.kept_draws,
+            settings.chains, jobs, *settings.longest,
         )  # fmt: skip
         costs = expected_seconds(
             n_fields, self.model.size, n_months, len(runs), len(self.model.layers)
@@ -123,15 +139,32 @@ class Job:
 
     def prepare(self) -> Plan:
         """Reduce the data, and start the chains or take them from the checkpoint."""
-        settings = self.settings
         if self.checkpoint and self.checkpoint.exists():
             self._resume(self.checkpoint)
-        plan = Plan(self._reduce(), settings.warmup, settings.draws, self.stride)
+        self._engine = self._reduce()
         if not self.chains:
-            seeds = np.random.SeedSequence(settings.seed).spawn(settings.chains)
-            self.chains = [Progress(start(plan, seed)) for seed in seeds]
+            seeds = np.random.SeedSequence(self.settings.seed).spawn(self.settings.chains)
+            self.chains = [Progress(start(self.plan, seed)) for seed in seeds]
             self.save()  # now, so that a path that cannot be written costs no sampling
-        return plan
+        return self.plan
+
+    @property
+    def plan(self) -> Plan:
+        return Plan(self._engine, self.settings.warmup, self.settings.draws, self.stride)
+
+    @property
+    def stride(self) -> int:
+        return self.settings.stride
+
+    @property
+    def may_grow(self) -> bool:
+        return self.settings.draws < self.settings.longest[0]
+
+    def grow(self) -> None:
+        """Plan half as many draws again."""
+        draws = min(math.ceil(1.5 * self.settings.draws), self.settings.longest[0])
+        self.settings = replace(self.settings, draws=draws)
+        self._thin_states()
 
     @property
     def is_complete(self) -> bool:
@@ -152,21 +185,31 @@ class Job:
 
     def _identity(self) -> dict[str, Any]:
         """Everything but the number of draws, which may grow."""
-        settings = {name: value for name, value in asdict(self.settings).items() if name != "draws"}
+        settings = asdict(self.settings)
+        del settings["draws"], settings["most_draws"]
         model = {f"model {name}": value for name, value in self.model.describe().items()}
         priors = {f"priors {name}": value for name, value in asdict(self.priors).items()}
         return {"data": fingerprint(self.observed), **model, **priors, **settings}
 
     def _resume(self, checkpoint: Path) -> None:
+        if self._chose_engine:  # another release may have chosen the other one
+            engine = checkpoints.identity_of(checkpoint).get("engine", self.settings.engine)
+            self.settings = replace(self.settings, engine=engine)
         self.chains = checkpoints.read(checkpoint, self._identity())
         made = max(chain.position.sweeps_done for chain in self.chains) - self.settings.warmup
+        while made > self.settings.draws and self.may_grow:
+            self.grow()
         if made > self.settings.draws:
             raise InputError(
                 f"The checkpoint {checkpoint.name} already holds {made} draws a chain. Set draws "
                 f"to {made} or more, or name another checkpoint."
             )
-        for (draws,) in (chain.segments for chain in self.chains):
-            if "alpha" in draws:  # a longer chain keeps its states further apart
+        self._thin_states()
+
+    def _thin_states(self) -> None:
+        """A longer chain keeps its states further apart."""
+        for draws in (segment for chain in self.chains for segment in chain.segments):
+            if "alpha" in draws:
                 kept = draws["alpha_draw"] % self.stride == 0
                 draws |= {name: draws[name][kept] for name in ("alpha", "alpha_draw")}
 

@@ -78,6 +78,7 @@ def labelled(job: Job) -> Fit:
         _finish_climate(posterior, states, draws["beta"], noise.unit)
         _finish_terms(posterior, job, noise.unit)
     record = asdict(settings) | {"ffbs_fallbacks": int(draws["fell_back"].sum())}
+    del record["most_draws"]  # the draws made say all that it did
     return Fit(
         model, job.priors, record, observed, posterior, statistics, states, noise, covariates
     )

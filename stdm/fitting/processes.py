@@ -30,7 +30,7 @@ serve()
 # Each answer follows this line. Whatever Python printed as it started comes before the first.
 _READY = b"stdm answer\n"
 # threadpoolctl cannot reach Apple's Accelerate, so the limit is also set before it loads.
-_ONE_THREAD = dict.fromkeys(
+ONE_THREAD = dict.fromkeys(
     ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 
@@ -91,7 +91,7 @@ def _spare_or_new() -> subprocess.Popen:
             if (worker := _spare.pop()).poll() is None:
                 return worker
     command, pipe = [sys.executable, "-c", _START, *map(str, sys.path)], subprocess.PIPE
-    environment = os.environ | _ONE_THREAD
+    environment = os.environ | ONE_THREAD
     return subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment)
 
 

@@ -132,13 +132,13 @@ class Model:
         return cls([IcosahedralLayer(level, kappa)], transition, **options)
 
     @classmethod
-    def layered(cls, transition: str = "full", **options: Any) -> "Model":
+    def layered(cls, transition: str = "full", *, bands: int = 19, **options: Any) -> "Model":
         """A zonal layer for what persists, over correlated noise. It takes anomalies.
 
         `options` change any of its settings, its `layers` included.
         """
         preset: dict[str, Any] = {
-            "layers": [ZonalLayer()],
+            "layers": [ZonalLayer(bands)],
             "transition_step": 0.15,
             "noise": "correlated",
             "tau2_scale": 0.1,
@@ -146,7 +146,7 @@ class Model:
         return cls(transition=transition, **(preset | options))
 
     @classmethod
-    def climate(cls, transition: str = "full", **options: Any) -> "Model":
+    def climate(cls, transition: str = "full", *, bands: int = 19, **options: Any) -> "Model":
         """The recommended model. It takes fields in their own units, gaps and all:
 
             field = climatology + zonal layer + weather
@@ -154,7 +154,7 @@ class Model:
         The layer's innovations have a learned covariance Q. So has the weather, which persists.
         """
         preset: dict[str, Any] = {
-            "layers": [ZonalLayer(overlap=3.0)],
+            "layers": [ZonalLayer(bands, overlap=3.0)],
             "transition_step": 0.01,
             "noise": "weather",
             "tau2_scale": 0.05,

@@ -8,7 +8,6 @@ once from the observed data and then held fixed, so the sampler keeps its suffic
 The climate model builds its weather from the same kernels and disturbances, in `weather.py`.
 """
 
-import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -32,9 +31,6 @@ PRIOR_CELLS = 5.0
 PILOT_CELLS, PILOT_STEPS = 1200, 12
 
 Points = tuple[np.ndarray, np.ndarray]  # longitudes and latitudes in degrees
-
-# Holdouts fit the fields that they leave whole again and again. An entry is nine numbers.
-_fitted_weights: dict[bytes, np.ndarray] = {}
 
 
 def stretched_distance(here: Points, there: Points, stretch: float) -> np.ndarray:
@@ -99,9 +95,7 @@ def disturbance(squares: np.ndarray, cells: Points, points: Points, zoom: float 
 @dataclass(frozen=True, eq=False)
 class Noise:
     cells: Points
-    squares: (
-        np.ndarray
-    )  # (3, T, N) relative squared residuals: fine, broad and for D_t; NaN in gaps
+    squares: np.ndarray  # (3, T, N) relative squared residuals: fine, broad and for D_t
     weights: np.ndarray  # white noise, then each reach within each stretch
     _factors: dict[bytes, np.ndarray] = field(default_factory=dict, repr=False)
 
@@ -181,10 +175,7 @@ def estimate_noise(y: np.ndarray, cells: Points, signals: Sequence[np.ndarray]) 
     fine = departures(nearness(cells, cells, FINE_WIDTH))
     broad = departures(np.equal.outer(cells[1], cells[1]).astype(float))
     pilot = Noise(cells, np.array([fine, broad, broad]), np.empty(0))
-    key = hashlib.sha256(b"".join(part.tobytes() for part in (y, *cells, *signals))).digest()
-    if key not in _fitted_weights:
-        _fitted_weights[key] = _fit_weights(pilot, y, signals)
-    pilot = Noise(cells, pilot.squares, _fitted_weights[key])
+    pilot = Noise(cells, pilot.squares, _fit_weights(pilot, y, signals))
     variance = pilot.variance(cells)
     squares = np.array([fine, broad, _relative(broad / variance)], np.float32)
     return Noise(cells, squares, pilot.weights / variance.mean())

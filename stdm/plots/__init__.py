@@ -10,10 +10,22 @@ from stdm.plots.charts import (
     with_intervals,
 )
 from stdm.plots.geography import latitude_time, maps, mesh, transition
-from stdm.plots.style import degrees, mark_synthetic, use_style
+from stdm.plots.results import (
+    counterfactual,
+    effect_over_time,
+    filled_cell,
+    persistence,
+    skill,
+    transition_bounds,
+    transition_means,
+)
+from stdm.plots.style import degrees, mark_synthetic, use_style, with_units
 
 __all__ = [
+    "counterfactual",
     "degrees",
+    "effect_over_time",
+    "filled_cell",
     "intervals",
     "latitude_time",
     "lines",
@@ -21,10 +33,15 @@ __all__ = [
     "mark_synthetic",
     "matrices",
     "mesh",
+    "persistence",
     "placebos",
     "prior_and_posterior",
+    "skill",
     "traces",
     "transition",
+    "transition_bounds",
+    "transition_means",
     "use_style",
     "with_intervals",
+    "with_units",
 ]

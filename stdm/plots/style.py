@@ -10,6 +10,7 @@ import numpy as np
 from cycler import cycler
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from PIL import Image
 
 from stdm.data.layout import provenance
 
@@ -47,6 +48,14 @@ def as_png(figure: Figure, dpi: int = 100) -> bytes:
     return picture.getvalue()
 
 
+def as_small_png(figure: Figure) -> bytes:
+    """With 256 colours, which takes a third of the space."""
+    picture = Image.open(io.BytesIO(as_png(figure))).convert("RGB")
+    smaller = io.BytesIO()
+    picture.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(smaller, "png")
+    return smaller.getvalue()
+
+
 def use_style() -> None:
     """Apply stdm's style to all later matplotlib figures."""
     matplotlib.rcParams.update(_STYLE)
@@ -60,6 +69,12 @@ def literal(text: object) -> str:
 def degrees(value: float, directions: str = "NS", digits: int = 0) -> str:
     """A latitude such as 48°S, or with "EW" a longitude."""
     return f"{abs(value):.{digits}f}°{directions[int(value < 0)]}"
+
+
+def with_units(values: Any) -> str:
+    """A DataArray's name as a label, such as T50 (K)."""
+    units = str(values.attrs.get("units", ""))
+    return str(values.name) if units in ("", "1") else f"{values.name} ({units})"
 
 
 def mark_synthetic(figure: Figure, text: str = "Synthetic data, not observations") -> Figure:

@@ -1,5 +1,6 @@
 """Whether the chains have mixed: R-hat and effective sample sizes."""
 
+from collections.abc import Callable
 from itertools import product
 
 import numpy as np
@@ -8,10 +9,12 @@ import xarray as xr
 
 from stdm.data.months import month_label, month_numbers
 from stdm.model import Model
+from stdm.posterior import mixing as statistics
 
 HIGHEST_GOOD_R_HAT = 1.05
 LOWEST_GOOD_ESS = 100
 MIN_DRAWS = 8
+BATCH = 100  # parameters
 
 
 def named_draws(posterior: xr.Dataset, model: Model) -> tuple[pd.Index, np.ndarray]:
@@ -60,27 +63,27 @@ def named_draws(posterior: xr.Dataset, model: Model) -> tuple[pd.Index, np.ndarr
 
 def mixing(names: pd.Index, draws: np.ndarray) -> pd.DataFrame:
     """Rank-normalised split R-hat, and the bulk effective sample size."""
-    from arviz_stats.base import array_stats  # takes a second to import
-
     n_parameters, n_chains, n_draws = draws.shape
-    if n_draws < MIN_DRAWS:
-        return pd.DataFrame(np.nan, names, ["r_hat", "ess_bulk"])
     # A lone chain is compared with itself, half against half.
     compared = draws if n_chains > 1 else draws[:, 0, n_draws % 2 :].reshape(n_parameters, 2, -1)
-    columns = {
-        "r_hat": array_stats.rhat(compared),
-        "ess_bulk": array_stats.ess(draws, method="bulk"),
-    }
-    return pd.DataFrame(columns, names)
+    table = pd.DataFrame(np.nan, names, ["r_hat", "ess_bulk"])
+    if n_draws >= MIN_DRAWS:
+        table["r_hat"] = _in_batches(statistics.r_hat, compared)
+        table["ess_bulk"] = _in_batches(statistics.bulk_ess, draws)
+    return table
 
 
 def tail_ess(draws: np.ndarray) -> np.ndarray:
     """The effective sample size for the bounds of an interval."""
-    from arviz_stats.base import array_stats
-
     if draws.shape[2] < MIN_DRAWS:
         return np.full(len(draws), np.nan)
-    return array_stats.ess(draws, method="tail", prob=(0.05, 0.95))
+    return _in_batches(statistics.tail_ess, draws)
+
+
+def _in_batches(statistic: Callable[[np.ndarray], np.ndarray], draws: np.ndarray) -> np.ndarray:
+    """To bound the memory."""
+    starts = range(0, len(draws), BATCH)
+    return np.concatenate([statistic(draws[start : start + BATCH]) for start in starts])
 
 
 def overview(table: pd.DataFrame) -> dict[str, float]:

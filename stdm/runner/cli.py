@@ -7,11 +7,12 @@ import shlex
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-from stdm.errors import InputError, whole_number
+from stdm.errors import InputError, one_of, whole_number
 from stdm.runner.course import copy_notebooks, find_notebooks, open_lab
-from stdm.runner.execute import NotebookError, Run
-from stdm.runner.parameters import FLAGS, parse_value
+from stdm.runner.execute import NotebookError, Run, read_notebook
+from stdm.runner.parameters import FLAGS, declared, parse_value, read_file
 from stdm.runner.profiles import PROFILES
 from stdm.runner.store import file_name
 from stdm.runner.sweeps import sweep
@@ -49,7 +50,6 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--profile",
         choices=PROFILES,
-        default="quick",
         help="; ".join(f"{name}: {profile.purpose}" for name, profile in PROFILES.items())
         + " (default: quick)",
     )
@@ -62,6 +62,15 @@ def parser() -> argparse.ArgumentParser:
         metavar=("NAME", "VALUE"),
         help="set a notebook parameter, such as -p kappa 1.5; may be repeated",
     )
+    run.add_argument(
+        "-f",
+        "--parameters-file",
+        type=_path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="take parameters from YAML, such as an earlier run's params.yaml; flags and -p win",
+    )
     run.add_argument("--out", type=_path, metavar="DIR", help="default: reports/<data>-<profile>")
     run.add_argument(
         "--jobs", type=int, metavar="N", help="chains run at once (default: all cores)"
@@ -73,7 +82,7 @@ def parser() -> argparse.ArgumentParser:
         metavar=("NAME", "VALUE"),
         help="run once for each value of a parameter, and compare: --sweep kappa 0.5 1 2",
     )
-    copy = commands.add_parser("notebooks", help="copy the notebooks to a folder, for editing")
+    copy = commands.add_parser("notebooks", help="copy the notebooks, as .py and .ipynb")
     copy.set_defaults(command=_copy)
     copy.add_argument("folder", type=_path)
     lab = commands.add_parser("lab", help="open a folder of notebooks in JupyterLab")
@@ -99,6 +108,9 @@ def _run(arguments: argparse.Namespace) -> int:
     given = {name: parse_value(value) for name, value in arguments.parameters}
     if arguments.covariates:
         given["covariates"] = arguments.covariates
+    if arguments.sweep:
+        arguments.sweep[1:] = map(parse_value, arguments.sweep[1:])
+    filed = _from_files(arguments)
     swept, *values = arguments.sweep or [None]
     for name in FLAGS:
         if name in given or name == swept:
@@ -106,22 +118,55 @@ def _run(arguments: argparse.Namespace) -> int:
     if arguments.jobs is not None:
         whole_number("--jobs", arguments.jobs, 1)
     sources = arguments.data or ["synthetic"]
-    stem = re.sub(r"[^A-Za-z0-9]+", "_", Path(sources[0]).stem)
-    parts = file_name(stem) or "data", arguments.profile, swept and file_name(swept)
-    out = arguments.out or Path("reports", "-".join(filter(None, parts)))
     settings = {
         "data": sources[0] if len(sources) == 1 else sources,
-        "profile": arguments.profile,
+        "profile": one_of("profile", arguments.profile or "quick", PROFILES),
         "jobs": arguments.jobs,
         "scheduler": arguments.scheduler,
     }
-    run = Run(find_notebooks(arguments.notebooks), settings, given)
+    paths = find_notebooks(arguments.notebooks)
+    # A file may serve the whole course, so what only other notebooks take is no mistake there.
+    elsewhere = _parameter_names(find_notebooks([])) - _parameter_names(paths) if filed else set()
+    filed = {name: value for name, value in filed.items() if name not in {swept, *elsewhere}}
+
+    run = Run(paths, settings, filed | given)
+    out = arguments.out or _usual_folder(sources[0], settings["profile"], swept)
     if swept:
-        sweep(run, swept, [parse_value(value) for value in values], out)
+        sweep(run, swept, values, out)
     else:
         run.execute(out)
     print(f"Report: {out / 'index.html'}")
     return 0
+
+
+def _from_files(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The notebook parameters in the -f files. Their other entries fill in the flags not given."""
+    filed: dict[str, Any] = {}
+    for path in arguments.parameters_file:
+        filed |= read_file(path)
+    for name in (*FLAGS, "notebooks", "sweep"):
+        value = filed.pop(name, None)
+        if value is None or getattr(arguments, name) not in (None, []):
+            continue
+        items = value if isinstance(value, list) else [value]
+        if name in ("data", "notebooks"):
+            value = [str(item) for item in items]
+        elif name == "sweep":
+            value = [*map(str, items[:1]), *items[1:]]
+        elif name == "out":
+            value = _path(str(value))
+        setattr(arguments, name, value)
+    return filed
+
+
+def _parameter_names(paths: list[Path]) -> set[str]:
+    return {name for path in paths for name in declared(read_notebook(path))}
+
+
+def _usual_folder(source: str, profile: str, swept: str | None) -> Path:
+    data = file_name(re.sub(r"[^A-Za-z0-9]+", "_", Path(source).stem)) or "data"
+    suffix = f"-{file_name(swept)}" if swept else ""
+    return Path("reports", f"{data}-{profile}{suffix}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -8,16 +8,40 @@ import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
+import jupytext
+import nbformat
+
 from stdm.errors import InputError, listed
 from stdm.files import write_text
 
 # A wheel carries the notebooks inside the package; a checkout has them beside it.
 _PLACES = [folder / "notebooks" for folder in Path(__file__).parents[1:3]]
 NOTEBOOKS = _PLACES[0] if _PLACES[0].is_dir() else _PLACES[1]
+USUAL_KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
+_PAIRED = "ipynb,py:percent"  # JupyterLab then saves both whenever either is saved
 
 
 def _numbered(folder: Path) -> list[Path]:
-    return sorted(folder.glob("[0-9]*.py")) or sorted(folder.glob("[0-9]*.ipynb"))
+    sources = sorted(folder.glob("[0-9]*.py"))
+    return [_latest_of_pair(path) for path in sources] or sorted(folder.glob("[0-9]*.ipynb"))
+
+
+def _latest_of_pair(source: Path) -> Path:
+    """An editor that knows no Jupytext changes the .ipynb alone."""
+    twin = source.with_suffix(".ipynb")
+    is_newer = twin.is_file() and twin.stat().st_mtime > source.stat().st_mtime
+    is_paired = is_newer and f"formats: {_PAIRED}" in source.read_text("utf-8", "replace")
+    if is_paired and _cells(twin) not in (None, _cells(source)):
+        print(f"Using {twin.name}, which was edited after {source.name}.")
+        return twin
+    return source
+
+
+def _cells(path: Path) -> list[str] | None:
+    try:
+        return [cell.source for cell in jupytext.read(path).cells]
+    except (OSError, ValueError):
+        return None
 
 
 def find_notebooks(names: Sequence[str]) -> list[Path]:
@@ -47,15 +71,22 @@ def find_notebooks(names: Sequence[str]) -> list[Path]:
 
 
 def copy_notebooks(folder: Path) -> None:
-    copies = {
-        folder / path.name: path.read_text("utf-8").replace('"../reports/lab"', '"reports/lab"')
-        for path in _numbered(NOTEBOOKS)
-    }
-    if edited := [
-        p.name
-        for p, text in copies.items()
-        if p.exists() and p.read_text("utf-8", "replace") != text
-    ]:
+    """Each as a .py source, and as an .ipynb for papermill. Their results stay in the folder."""
+    copies, edited = {}, []
+    for path in _numbered(NOTEBOOKS):
+        text = path.read_text("utf-8").replace('"../reports/lab"', '"reports/lab"')
+        text = text.replace("#   jupytext:\n", f"#   jupytext:\n#     formats: {_PAIRED}\n", 1)
+        notebook = jupytext.reads(text, "py:percent")
+        notebook.metadata.language_info = {"name": "python"}
+        source, twin = folder / path.name, folder / f"{path.stem}.ipynb"
+        if not twin.exists():  # first, since Jupytext distrusts a source older than its twin
+            copies[twin] = nbformat.writes(notebook)
+        elif _cells(twin) != [cell.source for cell in notebook.cells]:
+            edited.append(twin.name)
+        if source.exists() and source.read_text("utf-8", "replace") != text:
+            edited.append(source.name)
+        copies[source] = text
+    if edited:
         raise InputError(
             f"{folder} has its own versions of {listed(edited)}, so nothing was copied. Name "
             "another folder."

@@ -1,31 +1,37 @@
 """Running notebooks headlessly with papermill."""
 
-import json
 import logging
 import os
 import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor, as_completed, wait
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import jupytext
 import nbformat
 import papermill
+import psutil
+from jupyter_client import AsyncKernelManager
+from jupyter_client.kernelspec import KernelSpec
 from nbclient.exceptions import DeadKernelError
 from nbformat import NotebookNode
 
 from stdm.errors import InputError
 from stdm.files import write_text
+from stdm.fitting.processes import ONE_THREAD, usable_cores
 from stdm.runner import parameters, report
+from stdm.runner.course import NOTEBOOKS, USUAL_KERNEL
 from stdm.runner.folder import claimed, notebook_files, report_files, require_own
+from stdm.runner.folds import PLACES
 from stdm.runner.records import NAME_VARIABLE, Record, discard
 
-_KERNEL = "stdm-run"
-_USUAL_KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
+# Notebook 4 compiles the sampler, which 12 hardly needs. After them, the longest go first.
+STARTING_ORDER = ("04", "12", "09", "11", "07", "06", "08", "10", "05", "01", "02", "03")
+SIDE_BY_SIDE = 2
 
 
 class NotebookError(RuntimeError):
@@ -53,18 +59,50 @@ class Run:
         self.paths, self.settings, self.given = paths, settings, given
         self._notebooks = {path.stem: read_notebook(path) for path in paths}
         self._defaults = {name: parameters.declared(own) for name, own in self._notebooks.items()}
-        parameters.check(given, {k: v for own in self._defaults.values() for k, v in own.items()})
+        declared = {name: value for own in self._defaults.values() for name, value in own.items()}
+        parameters.check(given, declared)
 
     def execute(self, out: Path) -> None:
         out = out.expanduser()
         with claimed(out):
             require_own(report_files(out))
             require_own(path for name in self._notebooks for path in notebook_files(out, name))
+            self.write_parameters(out)
             try:
-                for name in self._notebooks:
-                    self._execute_one(name, out)
+                if self._can_overlap:
+                    self._execute_side_by_side(out)
+                else:
+                    for name in self._notebooks:
+                        self._execute_one(name, out)
             finally:
                 report.write_report(out)
+
+    def write_parameters(self, out: Path, sweep: Sequence[Any] = ()) -> None:
+        """The file that repeats this run."""
+        names = [path.stem if _is_built_in(path) else str(path.resolve()) for path in self.paths]
+        values = {"notebooks": names} | self.settings | self.given
+        parameters.write_file(out, values | ({"sweep": list(sweep)} if sweep else {}))
+
+    @property
+    def _can_overlap(self) -> bool:
+        """stdm's own notebooks are independent, but a user's may rely on an earlier one."""
+        has_cores = self.settings.get("jobs") is None and usable_cores() > 1
+        return has_cores and len(self.paths) > 1 and all(map(_is_built_in, self.paths))
+
+    def _execute_side_by_side(self, out: Path) -> None:
+        """While one notebook draws or scores on one core, another can use the rest."""
+        order = {number: place for place, number in enumerate(STARTING_ORDER)}
+        names = sorted(self._notebooks, key=lambda name: order.get(name[:2], len(order)))
+        with ThreadPoolExecutor(SIDE_BY_SIDE) as threads:
+            running = [threads.submit(self._execute_one, name, out) for name in names]
+            try:
+                for finished in as_completed(running):
+                    finished.result()
+            except BaseException:  # a failure, or Ctrl-C
+                started = [own for own in running if not own.cancel()]
+                while wait(started, timeout=0.2).not_done:
+                    _stop_kernels()
+                raise
 
     def _execute_one(self, name: str, out: Path) -> None:
         supplied = self.settings | self.given | {"out": str(out), "progress": False}
@@ -74,27 +112,24 @@ class Run:
         executed = execute(self._notebooks[name], own, out / "notebooks" / f"{name}.ipynb")
         record = Record.read(out, name)
         record.seconds, record.title = time.perf_counter() - started, _title(executed) or name
-        unreported = ("data", "covariates", "out", "progress", "profile", "scheduler")
-        record.parameters = {
-            k: v for k, v in (self._defaults[name] | own).items() if k not in unreported
-        }
+        used = self._defaults[name] | own
+        record.parameters = {key: used[key] for key in used if key not in (*PLACES, "profile")}
         record.save(out)
-        report.write_notebook_page(out, record, executed)
         print(f"{name}: {record.seconds:.0f} s", flush=True)
 
 
 def execute(notebook: NotebookNode, values: dict[str, Any], target: Path) -> NotebookNode:
     """Run in a fresh kernel of this Python, whatever kernels are registered, and save it."""
     logging.getLogger("papermill").setLevel(logging.ERROR)
-    notebook.metadata.kernelspec = dict(_USUAL_KERNEL)
+    notebook.metadata.kernelspec = dict(USUAL_KERNEL)
     notebook.metadata.pop("jupytext", None)
     try:
-        with _own_kernel(target.stem), _saved_as(target) as scratch:
+        with _saved_as(target) as scratch:
             return papermill.execute_notebook(
                 notebook,
                 str(scratch).replace("{", "{{").replace("}", "}}"),  # a format string to papermill
                 values,
-                kernel_name=_KERNEL,
+                kernel_manager_class=_kernel_for(target.stem),
                 progress_bar=sys.stderr.isatty() and {"desc": target.stem, "leave": False},
                 request_save_on_cell_execute=False,
             )
@@ -124,26 +159,34 @@ def _saved_as(target: Path) -> Iterator[Path]:
             yield scratch
         finally:
             if scratch.exists() and (text := scratch.read_text("utf-8")).rstrip().endswith("\n}"):
-                saved = nbformat.reads(text, 4)
-                saved.metadata.kernelspec = dict(_USUAL_KERNEL)  # ours is gone by now
-                write_text(target, nbformat.writes(saved))
+                write_text(target, text)
 
 
-@contextmanager
-def _own_kernel(notebook: str) -> Iterator[None]:
+def _kernel_for(notebook: str) -> type[AsyncKernelManager]:
     launch = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
-    spec = {
-        "argv": [*launch, "--log-level=CRITICAL"],
-        "display_name": "stdm",
-        "language": "python",
-        "env": {NAME_VARIABLE: notebook},
-    }
-    with tempfile.TemporaryDirectory() as folder:
-        kernel = Path(folder, "kernels", _KERNEL)
-        kernel.mkdir(parents=True)
-        (kernel / "kernel.json").write_text(json.dumps(spec))
-        with patch.dict(os.environ, JUPYTER_PATH=folder):
-            yield
+    # Idle BLAS threads spin, and would take the cores that the chains need.
+    threads = {name: os.environ.get(name, one) for name, one in ONE_THREAD.items()}
+
+    class OwnKernel(AsyncKernelManager):
+        kernel_spec = KernelSpec(
+            argv=[*launch, "--log-level=CRITICAL"],
+            language="python",
+            env=threads | {NAME_VARIABLE: notebook},
+        )
+
+    return OwnKernel
+
+
+def _stop_kernels() -> None:
+    """Their workers follow, once their pipes close."""
+    for child in psutil.Process().children():
+        with suppress(psutil.Error):
+            if NAME_VARIABLE in child.environ():
+                child.kill()
+
+
+def _is_built_in(path: Path) -> bool:
+    return path.resolve().parent == NOTEBOOKS.resolve()
 
 
 def _title(notebook: NotebookNode) -> str:

@@ -13,7 +13,8 @@ LOCK = ".stdm.lock"
 # What stdm's own files of each kind hold, in every release.
 _MARKS = {
     ".html": rb'<p class="run">',
-    ".md": rb"\A# stdm run summary",
+    ".md": rb"\A(# stdm run summary|<!-- Written by stdm run)",
+    ".yaml": rb"\A# Written by stdm run",
     ".ipynb": rb'"papermill": \{',
     ".json": rb'\A\{\s+"notebook": ',
 }
@@ -61,6 +62,7 @@ def notebook_files(out: Path, notebook: str) -> list[Path]:
         out / "records" / f"{notebook}.json",
         out / "notebooks" / f"{notebook}.html",
         out / "notebooks" / f"{notebook}.ipynb",
+        out / "summary" / f"{notebook}.md",
     ]
 
 

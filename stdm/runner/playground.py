@@ -12,12 +12,13 @@ import xarray as xr
 
 from stdm import plots
 from stdm.fitting.api import fit
-from stdm.model import TRANSITIONS, Model, Priors
+from stdm.model import TRANSITIONS, Priors
 from stdm.model.basis import MAX_LEVEL
 from stdm.plots.style import as_png
 from stdm.posterior.result import Fit
 from stdm.runner.parameters import command_line
-from stdm.runner.timeline import Timeline
+from stdm.runner.refits import CHAINS, Refits
+from stdm.runner.shown import with_interval
 
 # Name: label, and lowest and highest value. Those that start above zero slide on a log scale.
 _SLIDERS = {
@@ -30,7 +31,8 @@ _SLIDERS = {
     "a_sigma": ("a (σ²)", 0.01, 1e4),
     "b_sigma": ("b (σ²)", 0.01, 1e4),
 }
-WARMUP, DRAWS = 30, 120
+_PAPER_ONLY = ("kappa", "level", "transition")
+WARMUP, DRAWS = CHAINS["paper"]
 
 
 @dataclass(frozen=True)
@@ -38,13 +40,15 @@ class Shown:
     choices: dict[str, Any]
     fit: Fit
     maps: bytes
+    effect: xr.Dataset | None = None
 
 
 class Playground:
     """Show `widget`. One thread does the work, and drops it as soon as a control moves again.
 
     `periods` names windows of `y`. `rerun` holds the parameters that a full run must repeat, and
-    `initial` any other starting values for the controls.
+    `initial` any other starting values for the controls. The climate model takes `fields`, which
+    are `y` in its own units. With a `question` for `stdm.event_effect`, its answer is shown too.
     """
 
     def __init__(
@@ -53,37 +57,33 @@ class Playground:
         periods: dict[str, tuple[str, str]],
         rerun: dict[str, Any] | None = None,
         seed: int = 0,
+        *,
+        fields: xr.Dataset | None = None,
+        question: dict[str, Any] | None = None,
         **initial: Any,
     ) -> None:
-        self._y, self._periods, self._rerun, self._seed = y, periods, rerun or {}, seed
-        defaults: dict[str, Any] = (
-            vars(Priors()) | {"kappa": 2.0, "level": 2, "transition": "full"} | initial
-        )
-        self.controls = {name: _slider(*_SLIDERS[name], defaults[name]) for name in _SLIDERS}
-        for name, options in (
-            ("level", range(1, MAX_LEVEL)),
-            ("period", periods),
-            ("transition", TRANSITIONS),
-        ):
-            chosen = {"value": defaults[name]} if name in defaults else {}
-            self.controls[name] = widgets.Dropdown(
-                options=list(options), description=name.capitalize(), **chosen
-            )
+        self._refits = Refits(y, y if fields is None else fields, question, seed)
+        self._periods, self._rerun = periods, rerun or {}
+        self.controls = _controls(list(periods), initial)
         self.pin_button = widgets.Button(description="Pin this result")
-        self.status, self.command = widgets.HTML(), widgets.HTML()
-        self.charts, self.maps, self.pinned_maps = (_picture() for _ in range(3))
-        self.pinned_label = widgets.HTML()
-        wrapping = widgets.Layout(flex_flow="row wrap")
-        panel = widgets.HBox([*self.controls.values(), self.pin_button], layout=wrapping)
-        parts = (
-            self.status,
-            self.charts,
-            self.maps,
-            self.pinned_label,
-            self.pinned_maps,
-            self.command,
+        self.status, self.command, self.pinned_label, self.effect_label = (
+            widgets.HTML() for _ in range(4)
         )
-        self.widget = widgets.VBox([panel, *parts])
+        self.charts, self.maps, self.pinned_maps, self.effect_chart = (_picture() for _ in range(4))
+        wrapping = widgets.Layout(flex_flow="row wrap")
+        self.widget = widgets.VBox(
+            [
+                widgets.HBox([*self.controls.values(), self.pin_button], layout=wrapping),
+                self.status,
+                self.charts,
+                self.maps,
+                self.pinned_label,
+                self.pinned_maps,
+                self.effect_label,
+                self.effect_chart,
+                self.command,
+            ]
+        )
         self.widget.add_class("mathjax_ignore").add_class("tex2jax_ignore")
 
         self.shown: Shown | None = None
@@ -115,6 +115,8 @@ class Playground:
         with self._lock:
             self._request += 1
             self.status.value = "<i>Fitting…</i>"
+            for name in _PAPER_ONLY:
+                self.controls[name].disabled = self.controls["model"].value != "paper"
             if self._idle.is_set():
                 self._idle.clear()
                 threading.Thread(target=self._work, daemon=True).start()
@@ -140,31 +142,72 @@ class Playground:
                 raise CancelledError
 
         choices = {name: _as_displayed(control.value) for name, control in self.controls.items()}
+        if choices["model"] != "paper":
+            choices = {name: choices[name] for name in choices if name not in _PAPER_ONLY}
         shown = self.shown
         if shown is None or shown.choices != choices:
-            result = self._fit(choices, unless_stale)
-            maps = plots.transition({"Posterior mean": result.transition_map()["mean"]}, width=9)
-            shown = Shown(choices, result, as_png(maps, dpi=80))
+            shown = self._refit(choices, unless_stale)
             unless_stale()
-        charts = as_png(
-            plots.prior_and_posterior(shown.fit, self.pinned.fit if self.pinned else None), dpi=80
-        )
+        pinned_fit = self.pinned.fit if self.pinned else None
+        charts = as_png(plots.prior_and_posterior(shown.fit, pinned_fit), dpi=80)
         unless_stale()
         self.shown, self.charts.value, self.maps.value = shown, charts, shown.maps
         self.charts.layout.display = self.maps.layout.display = None
-        given = {name: value for name, value in choices.items() if name != "period"}
-        command = html.escape(command_line("06", "paper", self._rerun | given))
+        if shown.effect is not None:
+            self._show_effect(shown.effect)
+        command = html.escape(self._full_run(choices))
         self.command.value = f"Full-length rerun, of every period:<br><code>{command}</code>"
-        return f"Showing {_listing(choices)}. One short chain of {DRAWS} draws: expect some wobble."
+        draws = shown.fit.settings["draws"]
+        return f"Showing {_listing(choices)}. One short chain of {draws} draws: expect some wobble."
 
-    def _fit(self, choices: dict[str, Any], progress: Any) -> Fit:
-        model = Model.paper(choices["level"], choices["kappa"], choices["transition"])
-        model = model.for_region(self._y)
-        priors = Priors(**{name: choices[name] for name in _SLIDERS if name != "kappa"})
-        y = Timeline.select(self._y, self._periods[choices["period"]])
-        return fit(
-            y, model, priors, 1, WARMUP, DRAWS, self._seed, jobs=1, progress=progress, keep_states=0
+    def _refit(self, choices: dict[str, Any], progress: Any) -> Shown:
+        arguments = self._refits.request(choices, self._periods[choices["period"]])
+        options: dict[str, Any] = {"jobs": 1, "progress": progress, "keep_states": 0}
+        result = fit(*arguments, **options)
+        A = result.transition_map()["mean"]
+        if result.model.is_climate:  # from the fields' own units to standard deviations
+            unit = result.noise.unit.values
+            A = A.copy(data=A.values * (unit / unit[:, None])[:, :, None, None])
+        maps = plots.transition({"Posterior mean": A}, width=9)
+        return Shown(choices, result, as_png(maps, dpi=80), self._refits.effect(choices))
+
+    def _show_effect(self, effect: xr.Dataset) -> None:
+        effects = {"These priors": effect}
+        if self.pinned and self.pinned.effect is not None:
+            effects["Pinned"] = self.pinned.effect
+        self.effect_chart.value = as_png(plots.effect_over_time(effects), dpi=80)
+        self.effect_chart.layout.display = None
+        parts = "mean", "posterior_lower", "posterior_upper"
+        estimates = [f"{name}: {with_interval(own, parts)}." for name, own in effects.items()]
+        self.effect_label.value = html.escape(
+            f"The effect from {effect.period}, with no controls. {' '.join(estimates)} The "
+            "interval is the posterior's alone: the full run judges it against placebos."
         )
+
+    def _full_run(self, choices: dict[str, Any]) -> str:
+        given = {name: value for name, value in choices.items() if name not in ("period", "model")}
+        notebooks = "06" if choices["model"] == "paper" else "11"
+        if question := self._refits.question:
+            notebooks = "06 11" if choices["model"] == "paper" else "11"
+            given |= {"source": question["source"], "target": question["target"]}
+        return command_line(notebooks, "paper", self._rerun | given)
+
+
+def _controls(periods: list[str], initial: dict[str, Any]) -> dict[str, widgets.Widget]:
+    start: dict[str, Any] = vars(Priors()) | {"kappa": 2.0, "level": 2, "transition": "full"}
+    start |= {"period": periods[0], "model": "paper"} | initial
+    controls = {name: _slider(*_SLIDERS[name], start[name]) for name in _SLIDERS}
+    menus: dict[str, Any] = {
+        "model": CHAINS,
+        "level": range(1, MAX_LEVEL),
+        "period": periods,
+        "transition": TRANSITIONS,
+    }
+    for name, options in menus.items():
+        controls[name] = widgets.Dropdown(
+            options=list(options), value=start[name], description=name.capitalize()
+        )
+    return controls
 
 
 def _slider(label: str, lowest: float, highest: float, value: float) -> widgets.Widget:

@@ -26,6 +26,8 @@ class Record:
     figures: list[dict[str, Any]] = field(default_factory=list)
     tables: list[dict[str, Any]] = field(default_factory=list)
     fits: list[dict[str, Any]] = field(default_factory=list)
+    answers: list[dict[str, Any]] = field(default_factory=list)
+    fields: list[str] = field(default_factory=list)
 
     def save(self, out: Path) -> None:
         write_text(_path(out, self.notebook), json.dumps(asdict(self), indent=1))
@@ -37,7 +39,7 @@ class Record:
 
 
 def finished_records(out: Path) -> list[Record]:
-    paths = filter(is_own, sorted(out.glob("records/*.json")))
+    paths = filter(is_own, sorted(out.glob("records/*.json"), key=lambda path: path.stem))
     records = [Record.read(out, path.stem) for path in paths]
     return [record for record in records if record.seconds is not None]
 

@@ -1,153 +1,104 @@
-"""index.html, a page for each notebook, and a Markdown summary that can be shared alone."""
+"""The book of a run: an opening page and a chapter for each notebook, in HTML and in Markdown."""
 
-import os
-import platform
 import re
-import shutil
-from importlib.metadata import version
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import jinja2
+import nbformat
 from markupsafe import Markup
 from nbformat import NotebookNode
 
 from stdm.files import replacing, write_text
 from stdm.runner import pages
-from stdm.runner.folder import report_files, require_own
-from stdm.runner.profiles import PROFILES
+from stdm.runner.chapters import notebook_chapter
+from stdm.runner.folder import is_own, report_files, require_own
+from stdm.runner.overview import overview
 from stdm.runner.records import Record, finished_records
-from stdm.version import __version__
+from stdm.runner.shown import markdown_table, markdown_text
 
 
-def _markdown_text(value: Any) -> str:
-    """Text that Markdown shows as it is. An underscore inside a word needs no escape."""
-    return re.sub(r"([\\`*\[\]<>|$&]|(?<!\w)_|_(?!\w))", r"\\\1", " ".join(str(value).split()))
+def _as_markdown(value: Any) -> str:
+    return value if isinstance(value, Markup) else markdown_text(value)
 
 
 def render(template: str, **values: Any) -> str:
+    """Every value is shown as text, unless it is marked as Markup."""
     is_page = template.endswith(".html")
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
         autoescape=is_page,
-        finalize=None if is_page else _markdown_text,
+        finalize=None if is_page else _as_markdown,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
+        keep_trailing_newline=True,
     )
-    return environment.get_template(template).render(code_style=Markup(pages.CODE_STYLE), **values)
+    environment.globals |= {"code_style": Markup(pages.CODE_STYLE), "table_of": markdown_table}
+    return environment.get_template(template).render(**values)
 
 
 def write_notebook_page(out: Path, record: Record, notebook: NotebookNode) -> None:
-    page = render("notebook.html", record=record, body=pages.notebook_body(notebook))
-    write_text(out / "notebooks" / f"{record.notebook}.html", page)
+    records = finished_records(out)
+    values = _neighbours(record, records) | pages.notebook_page(notebook)._asdict()
+    write_text(out / "notebooks" / f"{record.notebook}.html", render("notebook.html", **values))
 
 
 def write_report(out: Path) -> None:
+    """From every notebook that has finished in this folder, in this run or an earlier one."""
     require_own(report_files(out))
-    records = finished_records(out)
+    records = [record for record in finished_records(out) if is_own(_executed(out, record))]
     if not records:
         (out / "index.html").unlink(missing_ok=True)
         return
-    values = {
-        "records": records,
-        # What was learned about the data comes before the checks of the method.
-        "results": sorted(records, key=lambda record: not record.data),
-        "synthetic": any(record.synthetic for record in records),
-        "data": _distinct(records, "data") or "Simulated in the notebooks",
-        "profile": _distinct(records, "profile"),
-        "notes": list(dict.fromkeys(note for record in records for note in record.notes)),
-        "poorly_mixed": sum(bool(f["poorly_mixed"]) for record in records for f in record.fits),
-        "details": [_run_table(records), _timing_table(records), _fit_table(records)],
-    }
+    require_own(_executed(out, record).with_suffix(".html") for record in records)
+    values = overview(records)
     write_text(out / "index.html", render("index.html", **values))
-
-    _write_summary(out, render("summary.md", **values))
-
-
-def _write_summary(out: Path, text: str) -> None:
-    """Its figures and tables are those that its README links to. Any others are the user's."""
-    summary, readme = out / "summary", out / "summary" / "README.md"
-    earlier = _linked(readme.read_text("utf-8")) if readme.exists() else set()
-    files = {file for file in _linked(text) if (out / file).exists()}
-    require_own(summary / file for file in files - earlier)
-    for file in earlier:
-        (summary / file).unlink(missing_ok=True)
-    write_text(readme, text)
-    for file in files:
-        with replacing(summary / file) as scratch:
-            shutil.copyfile(out / file, scratch)
-
-
-def _linked(markdown: str) -> set[str]:
-    return set(re.findall(r"\]\(((?:figures|tables)/\w+/\w+\.\w+)\)", markdown.replace("\\_", "_")))
-
-
-def _distinct(records: list[Record], attribute: str) -> str:
-    return "; ".join(dict.fromkeys(filter(None, (getattr(r, attribute) for r in records))))
-
-
-def _run_table(records: list[Record]) -> dict[str, Any]:
-    chosen: dict[str, dict[str, None]] = {}
+    texts = {"README.md": render("summary.md", **values)}
+    pictures: dict[str, bytes] = {}
     for record in records:
-        for name, value in record.parameters.items():
-            if value is not None:
-                chosen.setdefault(name, {})[str(value)] = None
-    profiles = dict.fromkeys(record.profile for record in records if record.profile)
-    libraries = [f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "xarray")]
-    rows = [
-        ["Data", _distinct(records, "data") or "Simulated in the notebooks"],
-        ["Profile", "; ".join(f"{name}: {PROFILES[name].purpose}" for name in profiles)],
-        ["Seed", " or ".join(chosen.pop("seed", ["–"]))],
-        ["Parameters", ", ".join(f"{name} = {' or '.join(v)}" for name, v in chosen.items())],
-        [
-            "Versions",
-            ", ".join([f"stdm {__version__}", f"Python {platform.python_version()}", *libraries]),
-        ],
-        ["Machine", f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores"],
-    ]
-    return {"caption": "Data and settings", "columns": ["Item", "Value"], "rows": rows}
+        notebook = nbformat.read(_executed(out, record), 4)
+        write_notebook_page(out, record, notebook)
+        chapter = notebook_chapter(notebook, record.notebook)
+        texts[f"{record.notebook}.md"] = render(
+            "chapter.md", chapter=chapter, **_neighbours(record, records)
+        )
+        pictures |= chapter.pictures
+    _write_markdown_book(out, texts, pictures)
 
 
-def _timing_table(records: list[Record]) -> dict[str, Any]:
-    rows = [
-        [r.notebook, r.profile, r.data.partition(" (")[0] or "–", f"{r.seconds:.0f}"]
-        for r in records
-    ]
-    rows.append(["All", "", "", f"{sum(record.seconds or 0 for record in records):.0f}"])
+def _executed(out: Path, record: Record) -> Path:
+    return out / "notebooks" / f"{record.notebook}.ipynb"
+
+
+def _neighbours(record: Record, records: list[Record]) -> dict[str, Any]:
+    earlier = [own for own in records if own.notebook < record.notebook]
+    later = [own for own in records if own.notebook > record.notebook]
     return {
-        "caption": "Timings",
-        "columns": ["Notebook", "Profile", "Data", "Seconds"],
-        "rows": rows,
+        "record": record,
+        "records": records,
+        "previous": earlier[-1] if earlier else None,
+        "next": later[0] if later else None,
     }
 
 
-def _fit_table(records: list[Record]) -> dict[str, Any]:
-    columns = [
-        "Fit",
-        "K",
-        "Chains × (warm-up + draws)",
-        "Engine",
-        "Ready after (s)",
-        "Highest R-hat",
-    ]
-    rows = [
-        [
-            f"{record.notebook.split('_')[0]}: {fit['name']}",
-            fit["basis"],
-            f"{fit['chains']} × ({fit['warmup']} + {fit['draws']})",
-            fit["engine"]
-            + f", FFBS in {fit['ffbs_fallbacks']} sweeps" * bool(fit["ffbs_fallbacks"]),
-            "reused" if fit["seconds"] is None else f"{fit['seconds']:.0f}",
-            f"{fit['highest_r_hat']:.3f}",
-            f"{fit['lowest_ess']:.0f}",
-            f"{fit['poorly_mixed']} of {fit['parameters']}",
-        ]
-        for record in records
-        for fit in record.fits
-    ]
-    return {
-        "caption": "Convergence",
-        "columns": [*columns, "Lowest ESS", "Poorly mixed"],
-        "rows": rows,
-    }
+def _write_markdown_book(out: Path, texts: dict[str, str], pictures: dict[str, bytes]) -> None:
+    """Its figures and tables are those that its pages link to. Any others are the user's."""
+    book = out / "summary"
+    earlier_pages = [path for path in book.glob("*.md") if is_own(path)]
+    earlier_files = _linked(path.read_text("utf-8") for path in earlier_pages)
+    files = {file for file in _linked(texts.values()) if file in pictures or (out / file).exists()}
+    require_own(book / file for file in [*texts, *(files - earlier_files)])
+    for path in [*(book / file for file in earlier_files), *earlier_pages]:
+        path.unlink(missing_ok=True)
+    for name, text in texts.items():
+        write_text(book / name, text)
+    for file in files:
+        with replacing(book / file) as scratch:
+            scratch.write_bytes(pictures.get(file) or (out / file).read_bytes())
+
+
+def _linked(texts: Iterable[str]) -> set[str]:
+    markdown = "\n".join(texts).replace("\\_", "_")
+    return set(re.findall(r"\]\(((?:figures|tables)/\w+/\w+\.\w+)\)", markdown))

@@ -1,5 +1,6 @@
-"""Text and tables as a notebook shows them, and as a spreadsheet may safely open them."""
+"""Text and tables as a notebook shows them, and as Markdown and spreadsheets keep them text."""
 
+import math
 import re
 from typing import Any
 
@@ -18,7 +19,30 @@ def formatted(value: Any, digits: int) -> str:
     return f"{value:z.{digits}f}" if isinstance(value, float) else str(value)
 
 
-def show(text: str, page: str) -> None:
-    # nbval compares the plain text. The classes keep MathJax away from a `$` in a field's name.
+def with_interval(
+    summary: Any, names: tuple[str, str, str] = ("mean", "lower", "upper"), sign: bool = False
+) -> str:
+    """Such as 0.82 (0.79 to 0.85), from a Dataset that holds one of each."""
+    style = "+z.2f" if sign else "z.2f"
+    mean, lower, upper = (summary[name].item() for name in names)
+    if math.isinf(lower):
+        return f"{mean:{style}} (not judged)"
+    return f"{mean:{style}} ({lower:{style}} to {upper:{style}})"
+
+
+def markdown_text(value: Any) -> str:
+    """Text that Markdown shows as it is. An underscore inside a word needs no escape."""
+    return re.sub(r"([\\`*\[\]<>|$&~]|(?<!\w)_|_(?!\w))", r"\\\1", " ".join(str(value).split()))
+
+
+def markdown_table(columns: list[Any], rows: list[list[Any]]) -> str:
+    lines = [columns, ["---"] * len(columns), *rows]
+    return "\n".join(f"| {' | '.join(map(markdown_text, cells))} |" for cells in lines)
+
+
+def show(text: str, page: str, markdown: str | None = None) -> None:
+    """One thing in three forms: for nbval to compare, for the page, and for the Markdown book."""
+    # The classes keep MathJax away from a `$` in a field's name.
     page = f'<div class="tex2jax_ignore mathjax_ignore">{page}</div>'
-    display({"text/plain": text, "text/html": page}, raw=True)
+    metadata = {"markdown": markdown} if markdown else {}
+    display({"text/plain": text, "text/html": page}, raw=True, metadata=metadata)

@@ -1,45 +1,43 @@
-"""Stored fits, reused only when the data, the settings and the version all match."""
+"""A run's stored fits, each of which also gets a line in its notebook and in the report."""
 
 import hashlib
-import json
 import re
-from dataclasses import asdict
+import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-import xarray as xr
+from stdm.data.months import month_numbers, span_label
+from stdm.fitting.store import FitStore, fit_key, stored_fit  # noqa: F401  (released names)
+from stdm.posterior.result import Fit
 
-from stdm import version
-from stdm.data.covariates import covering, digest
-from stdm.data.layout import fingerprint, gridded, provenance, stack_fields
-from stdm.data.months import month_numbers
-from stdm.errors import InputError
-from stdm.model import Model, Priors
-from stdm.posterior.result import Fit, load
-from stdm.sampler.jit import SOURCE_DIGEST
+# Takes a fit, its key, and the seconds since it was asked for, or None if it was stored.
+Listener = Callable[[Fit, str, float | None], None]
 
 
-def fit_key(y: xr.Dataset, model: Model, priors: Priors, options: dict[str, Any]) -> str:
-    if options.get("covariates") is not None:
-        indices = covering(options["covariates"], month_numbers(y.time))
-        options = options | {"covariates": digest(indices)}
-    described = {
-        "version": [version.__version__, SOURCE_DIGEST],
-        "data": [fingerprint(stack_fields(gridded(y))), provenance(y)],
-        "model": model.describe(),
-        "priors": asdict(priors),
-        "options": options,
-    }
-    return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()[:16]
+class ReportedStore(FitStore):
+    def __init__(self, folder: Path | None, prefix: str, listener: Listener) -> None:
+        super().__init__(folder, prefix)
+        self._listener = listener
+        self._asked_at: dict[str, float] = {}
+
+    def __repr__(self) -> str:
+        return "<the run's stored fits>"
+
+    def find(self, key: str) -> Fit | None:
+        self._asked_at[key] = time.perf_counter()
+        if found := super().find(key):
+            self._listener(found, key, None)
+        return found
+
+    def keep(self, key: str, fit: Fit) -> None:
+        super().keep(key, fit)
+        self._listener(fit, key, time.perf_counter() - self._asked_at[key])
 
 
-def stored_fit(folder: Path, key: str) -> Fit | None:
-    for path in sorted(folder.glob(f"*-{key}.nc")):
-        try:
-            return load(path)
-        except InputError:
-            continue  # a damaged file is as good as none: the fit is made again
-    return None
+def fit_name(fit: Fit) -> str:
+    kinds = {"white": "Paper's model", "correlated": "Layered model", "weather": "Climate model"}
+    kind = "Random walk" if fit.model.transition == "identity" else kinds[fit.model.noise]
+    return f"{kind} of {', '.join(fit.fields)}, {span_label(month_numbers(fit.observed.time))}"
 
 
 def file_name(text: str) -> str:

@@ -27,6 +27,7 @@ def sweep(run: Run, name: str, values: Sequence[Any], out: Path) -> None:
     out = out.expanduser()
     with claimed(out):
         require_own([out / "index.html"])
+        run.write_parameters(out, sweep=[name, *values])
         for value, own, folder in zip(values, runs, folders, strict=True):
             print(f"{name} = {value}", flush=True)
             own.execute(out / folder)
@@ -44,7 +45,8 @@ def _comparison(run: Run, name: str, values: Sequence[Any], folders: list[str], 
             section = sections.setdefault(
                 record.title, {"findings": [], "figures": {}, "tables": {}}
             )
-            section["findings"].append((value, record.findings))
+            answers = [answer["text"] for answer in record.answers]
+            section["findings"].append((value, answers + record.findings))
             for figure in (figure for figure in record.figures if figure["key"]):
                 section["figures"].setdefault(figure["file"], []).append((value, folder, figure))
             for table in (table for table in record.tables if table["key"]):

@@ -19,17 +19,18 @@ PATIENCE = 5
 def expected_seconds(
     n_fields: int, n_basis: int, n_months: int, n_runs: int, n_layers: int
 ) -> dict[str, float]:
-    """The rough cost of a draw with each engine, fitted to the `engines` benchmark.
+    """The rough cost of a draw with each engine, fitted to the `sweeps` benchmark.
 
     Timing them instead would make a seed's draws depend on the machine's load.
     """
-    # Layers that span the same patterns leave directions that the preconditioner handles badly.
-    typical_iterations = 150 if n_layers > 1 else 30 if n_runs > n_months / 2 else 15
     size = n_fields * n_basis
-    iteration = n_months * size * (6 + 0.075 * n_basis) + n_runs * (700 + 0.25 * n_basis**2)
+    factorising_a_month = 10_000 + 30 * size**2 + 0.02 * size**3  # nanoseconds, as below
+    iteration = n_months * size * (12 + 0.06 * n_basis) + n_runs * (100 + 0.25 * n_basis**2)
+    # Layers that span the same patterns leave directions that the preconditioner handles badly.
+    iterations = 150 if n_layers > 1 else 12 + n_basis / 8
     return {
-        "ffbs": 1e-9 * n_months * (6000 + 20 * size**2 + 0.025 * size**3),
-        "cg": 1e-9 * (200_000 + typical_iterations * iteration),
+        "ffbs": 1e-9 * n_months * factorising_a_month,
+        "cg": 1e-9 * (250_000 + iterations * iteration),
     }
 
 

@@ -12,7 +12,7 @@ from numba.core.caching import FunctionCache
 Function = TypeVar("Function", bound=Callable)
 
 SOURCE_DIGEST = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
 ).hexdigest()[:12]
 
 

@@ -181,7 +181,7 @@ def test_the_integrated_density_is_the_joint_one_over_the_conditional(options):
             alpha[:, 1], coefficients = normal.draw(FixedNoise(size))
             beta[1, 0], beta[1, -1], *rows = coefficients.reshape(-1, K)
             drawn = terms.with_coefficients(moved._replace(beta=beta), conditional.outside, rows)
-            log_determinant = -np.log(normal._whiteners.diagonal(axis1=1, axis2=2)).sum()
+            log_determinant = np.log(normal._rows.diagonal(axis1=1, axis2=2)).sum()
             log_determinant += np.log(normal._coefficients._factor.diagonal()).sum()
             of_z = log_determinant - size**2 * (alpha[:, 1].size + coefficients.size) / 2
             joint = joint_log_density(case, drawn, alpha)

@@ -1,0 +1,88 @@
+"""Ready-made figures of what the analyses give."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from stdm.data.months import month_numbers, parse_month
+from stdm.plots.charts import lines, with_intervals
+from stdm.plots.geography import transition
+from stdm.plots.style import degrees, marked_if_synthetic, with_units
+
+
+def transition_means(summaries: Mapping[str, xr.Dataset]) -> Figure:
+    """The mean of each result of `transition_map` or `transition_points`, under its title."""
+    return transition({title: summary["mean"] for title, summary in summaries.items()})
+
+
+def transition_bounds(summaries: Mapping[str, xr.Dataset]) -> Figure:
+    """The same for the two ends of their intervals."""
+    shown = {}
+    for title, summary in summaries.items():
+        shown[f"{title}, lower bound"] = summary["lower"]
+        shown[f"{title}, upper bound"] = summary["upper"]
+    return transition(shown)
+
+
+def persistence(summaries: Mapping[str, xr.Dataset], xlabel: str) -> Figure:
+    """Each field's own term, with a line for each summary of A over (target, source, one axis)."""
+    shown: dict[str, dict[str, xr.Dataset]] = {}
+    for name, summary in summaries.items():
+        for field in summary.target.values:
+            panel = shown.setdefault(f"{field}: Persistence", {})
+            panel[name] = summary.sel(target=field, source=field)
+    return with_intervals(shown, xlabel, columns=2)
+
+
+def filled_cell(filled: xr.Dataset, truth: xr.DataArray) -> Figure:
+    """One field and cell of a result of `stdm.fill`, and the values that were hidden there."""
+    place = f"{degrees(truth.lat.item())} {degrees(truth.lon.item(), 'EW')}"
+    key, name = f"{place}: {with_units(truth)}", "Observed or filled"
+    curves = pd.DataFrame({name: filled["mean"].to_series(), "Hidden truth": truth.to_series()})
+    lower, upper = (filled[bound].to_series().to_frame(name) for bound in ("lower", "upper"))
+    figure = lines({key: curves}, "Month", bands={key: (lower, upper)}, dotted=["Hidden truth"])
+    return marked_if_synthetic(figure, [filled])
+
+
+def counterfactual(effect: xr.Dataset, true_effect: xr.DataArray | None = None) -> Figure:
+    """A result of `stdm.event_effect`: the band's mean as observed, and without the event."""
+    is_earlier = month_numbers(effect.time) < parse_month("event", effect.event)
+    earlier = effect.band_observed.isel(time=is_earlier)
+    usual = earlier.groupby("time.month").mean().sel(month=effect.time.dt.month)
+    observed = (effect.band_observed - usual).to_series()
+    since = observed.where(~is_earlier)
+
+    name = f"Had {effect.source} stayed at its earlier level"
+    curves = pd.DataFrame({"Observed": observed, name: since - effect.band_effect.values})
+    if true_effect is not None:
+        curves["Truth, without the event"] = since - true_effect.values
+    lower = (since - effect.band_upper.values).to_frame(name)
+    upper = (since - effect.band_lower.values).to_frame(name)
+    label = with_units(effect["mean"].rename("Anomaly"))
+    key = f"{effect.target}, less the seasonal cycle of the earlier years: {label}"
+    figure = lines({key: curves}, "Month", bands={key: (lower, upper)}, reference=0)
+    return marked_if_synthetic(figure, [effect])
+
+
+def effect_over_time(effects: Mapping[str, xr.Dataset]) -> Figure:
+    """The mean effect over the band, with a line for each result of `stdm.event_effect`."""
+    first = next(iter(effects.values()))
+    is_since = month_numbers(first.time) >= parse_month("event", first.event)
+    curves = pd.DataFrame({name: own.band_effect.to_series() for name, own in effects.items()})
+    key = (
+        f"Effect of {first.source} on {first.target}: {with_units(first['mean'].rename('Effect'))}"
+    )
+    figure = lines({key: curves[is_since]}, "Month", reference=0)
+    return marked_if_synthetic(figure, effects.values())
+
+
+def skill(scores: pd.DataFrame) -> Figure:
+    """RMSPE and coverage by lead, from a table whose rows are (predictor, field, lead)."""
+    fields, shown = scores.index.unique("field"), {}
+    for score, label in {"rmspe": "RMSPE (sd)", "coverage": "Coverage of 95% intervals"}.items():
+        for field in fields:
+            own = scores[score].xs(field, level="field")
+            shown[f"{field}: {label}"] = own.unstack(0, sort=False)
+    return lines(shown, "Months ahead", columns=len(fields))
