@@ -3,16 +3,30 @@ DATA = synthetic
 PROFILE = quick
 BIN := .venv/bin
 NEW_ENOUGH := 'import sys; sys.exit(sys.version_info < (3, 11))'
+# pip would do this on one core, and for the dependencies' own tests too.
+COMPILE := -$(BIN)/python -W ignore -m compileall -qq -j0 -x '/tests?/' .venv/lib
 # One path may hold spaces; anything else is a list.
 SOURCES = $(if $(shell test -e "$(DATA)" && echo one),"$(DATA)",$(DATA))
 
-.PHONY: report test test-browser test-install test-oldest check lab references benchmarks python
+.PHONY: report course test test-browser test-install test-oldest check compiled lab references benchmarks python
 
 # Write reports/<data>-<profile>/index.html. ARGS goes to `stdm run` as it is.
 report: .venv/installed
 	$(BIN)/stdm run --data $(SOURCES) --profile $(PROFILE) $(if $(OUT),--out "$(OUT)") $(ARGS)
 
-test: check
+# Remake the committed course. SAMPLE holds the MERRA-2 file and the indices: see docs/contributing.md.
+course: .venv/installed
+	@test -d "$(SAMPLE)" || { echo "Name the folder of data: make course SAMPLE=..."; exit 2; }
+	$(BIN)/stdm run --profile paper --out reports/merra2-paper \
+	  --data "$(SAMPLE)/merra2_aod_t50_1986_1995.nc" \
+	  --covariates "$(SAMPLE)/indices/nino.csv" "$(SAMPLE)/indices/qbo_winds.nc" \
+	  -p covariate_names "{'ENSO': 'Nino34anom', 'QBO': 'u'}" -p covariate_pressure 30,50
+	rm -rf reports/merra2-course
+	cp -R reports/merra2-paper/summary reports/merra2-course
+
+# The sampler compiles on one core while the other checks the source.
+test: .venv/installed-test
+	$(MAKE) -j2 check compiled
 	$(BIN)/pytest -n 2 --dist loadgroup --nbval --nbval-current-env
 
 test-browser: .venv/installed-test
@@ -34,6 +48,9 @@ check: .venv/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+compiled: .venv/installed-test
+	$(BIN)/python tests/compile.py
 
 lab: .venv/installed
 	$(BIN)/stdm lab notebooks
@@ -62,9 +79,11 @@ ifneq ($(shell $(BIN)/python -c $(NEW_ENOUGH) 2>/dev/null && test -x $(BIN)/pip 
 endif
 
 .venv/installed: pyproject.toml .venv/pyvenv.cfg
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --no-compile --editable .
+	$(COMPILE)
 	touch $@
 
 .venv/installed-test: pyproject.toml .venv/pyvenv.cfg
-	$(BIN)/pip install --quiet --editable ".[test]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[test]"
+	$(COMPILE)
 	touch $@ .venv/installed

@@ -44,5 +44,4 @@ dependencies:
   - pip
   - pip:
       - latex2mathml>=3.77
-      - scoringrules>=0.8
       - -e .

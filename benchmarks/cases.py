@@ -100,17 +100,19 @@ def engine_choices() -> dict[str, float]:
     models = [stdm.Model.layered(), *map(stdm.Model.paper, (1, 2, 3))]
     for model in models:
         for fields in (["T50"], list(y)):
-            plans = {e: warmed_up(y[fields], model, e, 4) for e in ("auto", "ffbs", "cg")}
+            plans = {e: warmed_up(y[fields], model, e, 10) for e in ("auto", "ffbs", "cg")}
             chosen = "ffbs" if isinstance(plans.pop("auto")[0].engine, DirectEngine) else "cg"
-            seconds = {engine: sweep_seconds(*plan, 5) for engine, plan in plans.items()}
+            seconds = {engine: sweep_seconds(*plan, 9) for engine, plan in plans.items()}
             worst = max(worst, seconds[chosen] / min(seconds.values()))
     return {"worst": worst}
 
 
-def playground_redraw() -> dict[str, float]:
+def playground_redraw(model: str = "paper", period: tuple = ("1988-01", "1991-05")) -> dict:
     from stdm.runner.playground import Playground
 
-    play = Playground(stand_in(), {"Before": ("1988-01", "1991-05")})
+    fields = stdm.synthetic_fields(0, 24, 48)
+    question = {"source": "AOD", "target": "T50", "event": "1991-06", "lat": (-30, 30)}
+    play = Playground(stand_in(), {"Period": period}, fields=fields, question=question, model=model)
     play.wait()
 
     def move_slider() -> None:

@@ -5,10 +5,12 @@
 Exits with 1 if a target is missed. All five parts take about 25 minutes.
 """
 
+import os
 import platform
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -58,13 +60,8 @@ def sweeps() -> Iterator[Row]:
     yield f"One ffbs draw ({direct['ffbs']:.2f} s)", ratio, "× CFA", 6, None
     layered = measure("sweeps", level=0)["seconds"]
     yield f"Layered sweep ({1e3 * layered:.0f} ms)", layered / seconds["none"], "× paper's", None, 4
-    yield (
-        "auto against the faster engine, at worst",
-        measure("engine_choices")["worst"],
-        "×",
-        None,
-        None,
-    )
+    worst = measure("engine_choices")["worst"]
+    yield "auto against the faster engine, at worst", worst, "×", None, 1.2
 
 
 def scaling() -> Iterator[Row]:
@@ -111,13 +108,10 @@ def chains() -> Iterator[Row]:
 
 
 def interaction() -> Iterator[Row]:
-    yield (
-        "Playground, from slider to figures",
-        measure("playground_redraw")["seconds"],
-        "s",
-        None,
-        3,
-    )
+    for model in ("paper", "climate"):
+        for months, period in ((41, ("1988-01", "1991-05")), (144, ("1984-01", "1995-12"))):
+            seconds = measure("playground_redraw", model=model, period=period)["seconds"]
+            yield f"Playground redraw: {model} model, {months} months", seconds, "s", None, 3
     with tempfile.TemporaryDirectory() as folder:
         measure("write_granules", folder=folder)
         found = measure("read_granules", folder=folder)
@@ -131,16 +125,23 @@ def interaction() -> Iterator[Row]:
 
 
 def notebooks() -> Iterator[Row]:
-    for name, arguments, limit in (
-        ("All notebooks, quick", ["--profile", "quick"], 8),
-        ("Notebooks 01 to 07, paper, three fields", [*"1234567", "--profile", "paper"], 20),
-    ):
-        with tempfile.TemporaryDirectory() as out:
-            command = [sys.executable, "-m", "stdm", "run", *arguments, "--out", out]
-            seconds = cases.median_seconds(
-                lambda c=command: subprocess.check_call(c, stdout=sys.stderr), 1
+    """As on a first run, with nothing compiled."""
+    from stdm.runner.records import finished_records  # here, or every measurement would load it
+
+    for profile, limit in (("smoke", 2.5), ("quick", 7)):
+        with tempfile.TemporaryDirectory() as out, tempfile.TemporaryDirectory() as cache:
+            command = [sys.executable, "-m", "stdm", "run", "--profile", profile, "--out", out]
+            started = time.perf_counter()
+            subprocess.check_call(
+                command, stdout=sys.stderr, env=os.environ | {"NUMBA_CACHE_DIR": cache}
             )
-        yield name, seconds / 60, "min", None, limit
+            minutes = (time.perf_counter() - started) / 60
+            size = sum(path.stat().st_size for path in Path(out).rglob("*")) / 1e6
+            fits = [fit for record in finished_records(Path(out)) for fit in record.fits]
+        yield f"All notebooks, {profile}, compiling included", minutes, "min", None, limit
+    yield "What quick writes", size, "MB", None, 300
+    passed = np.mean([not fit["poorly_mixed"] for fit in fits])
+    yield f"Of its {len(fits)} fits, those that pass R-hat and ESS", 100 * passed, "%", 100, None
 
 
 def main(chosen: list[str]) -> int:

@@ -34,7 +34,8 @@
 #
 # Every notebook starts with a cell of parameters, which you can edit or override with
 # `stdm run -p NAME VALUE`. The default data are a synthetic stand-in. A set-up cell then makes
-# `study`, which keeps figures and tables for the report and plays no part in the analysis.
+# `study`, which keeps figures and tables for the report and plays no part in the analysis. It also
+# imports `stdm`, its `plots`, and `Timeline`, which counts months from an event.
 
 # %% tags=["parameters"]
 # The data
@@ -85,6 +86,8 @@ study.describe(data, fields)
 # %% [markdown]
 # Then choose a model, and fit it. The model regresses each field on last month's values of all the
 # fields at the same place. Its slopes are called $A$, and they may differ from place to place.
+#
+# `level` sets how fine those maps are (notebook 2).
 #
 # `stdm.fit(y, model)` is enough. Here and in later notebooks, `sampling` is a dictionary with this
 # run's other options, such as the seed and the number of draws. `keep_states=0` saves memory when
@@ -171,12 +174,16 @@ study.figure(figure, "means", "Each field's mean over all months, on the coarse 
 # The means and standard deviations are the *climatology*. An anomaly of 2 says "two standard
 # deviations above normal for this place and season", whatever the field's units, so that fields can
 # be compared. By hand, for one well-observed cell near the equator:
+#
+# In xarray, `isel` picks by position and `sel` by label. `groupby` gives the 12 monthly means, and
+# `sel(month=month)` repeats them along the record.
 
 # %%
 timeline = Timeline.of(y, event)  # names the months around the event
 name = list(coarse)[-1]
 months_seen = y[name].notnull().sum("time")
-cell = (months_seen - abs(y.lat) / 1000).argmax(["lat", "lon"])  # ties go to the equator
+merit = months_seen - abs(y.lat) / 1000  # the most months wins, and ties go to the equator
+cell = merit.argmax(["lat", "lon"])  # its row and column
 series = coarse[name].isel(cell).astype(float)  # (T,)
 
 base = timeline.select(series, base_period) if base_period else series
@@ -285,8 +292,8 @@ study.finding(
 # ### Solution 1
 
 # %% [markdown]
-# A large event raises both the mean and the standard deviation that it is measured against.
-# Leave it out, and a field that it disturbed stands out more.
+# A large event raises both the mean and the standard deviation that it is measured against. Leave
+# it out, and a field that it disturbed stands out more.
 
 # %%
 quiet = timeline.window(-600, -1)  # every month before the event, up to 50 years
@@ -301,8 +308,8 @@ else:
 # ### Solution 2
 
 # %% [markdown]
-# The extreme case is $n - 1$ equal values and one outlier. Standardising therefore caps the
-# size of an eruption, which is worth remembering when reading the maps.
+# The extreme case is $n - 1$ equal values and one outlier. Standardising therefore caps the size of
+# an eruption, which is worth remembering when reading the maps.
 
 # %%
 n_years = np.ceil(y.sizes["time"] / 12)

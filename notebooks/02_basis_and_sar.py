@@ -80,6 +80,8 @@ def as_map(values: np.ndarray) -> xr.DataArray:
 # That is level 1. Each further level halves every edge of the flat faces, and the nodes are pushed
 # out onto the sphere at the end. By hand, level 2 is the 12 corners and the midpoints of the 30
 # edges:
+#
+# SciPy's `cdist(a, b)` is the table of distances between the rows of `a` and those of `b`.
 
 
 # %%
@@ -103,7 +105,8 @@ midpoints = (corners[first] + corners[second]) / 2  # (30, 3)
 nodes = np.vstack([corners, midpoints])
 nodes /= np.linalg.norm(nodes, axis=1, keepdims=True)
 
-packaged = on_sphere(*stdm.IcosahedralLayer(2).centres.T)
+centre_lon, centre_lat = stdm.IcosahedralLayer(2).centres.T  # centres is (K, 2)
+packaged = on_sphere(centre_lon, centre_lat)
 assert np.allclose(cdist(nodes, packaged).min(axis=1), 0)
 print(f"{len(corners)} corners + {len(midpoints)} midpoints, all among stdm's level 2 centres.")
 
@@ -186,13 +189,15 @@ study.table(pd.DataFrame(rows).set_index("Level"), "sparsity", "Size and sparsit
 # the *innovation*. The prior for the weights is therefore a prior for those pushes. Weather is
 # smooth, so neighbouring pushes should be correlated.
 #
-# Take one month, and write $\eta_k$ for the push at centre $k$.
-# A *spatial autoregression* (SAR) says that each push is a fraction of the average of
-# its $n_k$ neighbours, plus independent noise $e_k \sim N(0, \tau^2)$:
+# Take one month, and write $\eta_k$ for the push at centre $k$. A *spatial autoregression* (SAR)
+# says that each push is a fraction of the average of its $n_k$ neighbours, plus independent noise
+# $e_k \sim N(0, \tau^2)$:
 #
 # $$
 # (1 + \kappa^2) \, \eta_k - \frac{1}{n_k} \sum_{l \text{ next to } k} \eta_l = e_k .
 # $$
+#
+# The fraction is $1 / (1 + \kappa^2)$, so the setting $\kappa = 2$ makes it a fifth.
 #
 # In matrix form that is $B \eta = e$. So $\eta = B^{-1} e$, and its covariance is
 #
@@ -302,8 +307,8 @@ study.figure(
 # ### Solution 1
 
 # %% [markdown]
-# The wave repeats every 60°, and a basis needs about two centres per wavelength. Whatever is
-# finer than the basis ends up in the noise $\epsilon_t$.
+# The wave repeats every 60°, and a basis needs about two centres per wavelength. Whatever is finer
+# than the basis ends up in the noise $\epsilon_t$.
 
 # %%
 wave = np.cos(6 * np.radians(lon)) * np.cos(np.radians(lat))
@@ -316,8 +321,8 @@ for n in (1, 2, 3):
 # ### Solution 2
 
 # %% [markdown]
-# The neighbours' weights add up to 1, so $B$ multiplies a constant by $\kappa^2$. At
-# $\kappa = 0$, $B$ has no inverse and the global mean has infinite variance.
+# The neighbours' weights add up to 1, so $B$ multiplies a constant by $\kappa^2$. At $\kappa = 0$,
+# $B$ has no inverse and the global mean has infinite variance.
 
 # %%
 assert np.allclose(B @ np.ones(K), kappa**2)

@@ -152,8 +152,8 @@ study.figure(
 # ## The conditional distribution of A
 #
 # The prior is $a \sim N(\mu, \lambda I)$, with mean 1 for own terms and 0 for cross terms: until
-# the data say otherwise, each field is a random walk of its own. Add the log prior to the log
-# likelihood, and keep what depends on $a$:
+# the data say otherwise, each field is a random walk of its own: next month is this month plus an
+# innovation. Add the log prior to the log likelihood, and keep what depends on $a$:
 #
 # $$
 # -\frac{1}{2} (r - Za)' (I_T \otimes Q^{-1}) (r - Za) - \frac{1}{2 \lambda} (a - \mu)' (a - \mu)
@@ -199,8 +199,9 @@ study.figure(
 # First, $Q$ is block diagonal, so the targets share neither errors nor coefficients. Each is a
 # separate regression with $MK$ coefficients.
 #
-# Second, a diagonal matrix on each side of $B'B$ only scales its entries. For target $i$, the entry
-# of the precision that links coefficient $(j, k)$ to coefficient $(l, m)$ is therefore
+# Second, a diagonal matrix on each side of $B'B$ only scales its entries: entry $(k, m)$ of
+# $\mathrm{diag}(u) \, B'B \, \mathrm{diag}(v)$ is $u_k (B'B)_{km} v_m$. So for target $i$, the
+# entry of the precision that links source $j$ at place $k$ to source $l$ at place $m$ is
 #
 # $$
 # \frac{(B'B)_{km}}{\tau_i^2} \sum_{t=0}^{T-1} \alpha_{t,j,k} \, \alpha_{t,l,m} .
@@ -223,10 +224,11 @@ for i in range(M):
     P_fast.append(shared / tau2[i] + np.eye(M * K) / lam)
     response = alpha[1:, i] @ B.T @ B / tau2[i]  # (T, K)
     for j in range(M):
-        h_fast.append((alpha[:-1, j] * response).sum(axis=0))  # (K,)
+        from_data = (alpha[:-1, j] * response).sum(axis=0)  # (K,)
+        h_fast.append(from_data + priors.transition_mean(M)[i, j] / lam)
 
 assert np.allclose(linalg.block_diag(*P_fast), P_A)
-assert np.allclose(np.concatenate(h_fast) + mu / lam, h_A)
+assert np.allclose(np.concatenate(h_fast), h_A)
 print("The fast form gives the same precision and information as the stacked regression.")
 
 # %% [markdown]
@@ -246,6 +248,8 @@ print("The fast form gives the same precision and information as the stacked reg
 #
 # We can check it without any randomness. Its draw has the form $x = m + Fz$, so $z = 0$ gives the
 # mean $m$. Setting one entry of $z$ to 1 gives one column of $F$, and the covariance is $FF'$.
+#
+# The module `steps` holds the sampler's single steps. This one takes its noise $z$ as an argument.
 
 
 # %%
@@ -277,8 +281,8 @@ study.finding(
 # ### Solution 1
 
 # %% [markdown]
-# A small $\lambda$ overrules the data. Here, with 60 months of exactly known states, the
-# paper's 0.25 matters little. With hidden states and fewer months it matters more.
+# A small $\lambda$ overrules the data. Here, with 60 months of exactly known states, the paper's
+# 0.25 matters little. With hidden states and fewer months it matters more.
 
 # %%
 no_noise = np.zeros((M, M, K))
@@ -290,8 +294,8 @@ for value in (0.001, 0.25, 100):
 # ### Solution 2
 
 # %% [markdown]
-# A coefficient fixed at zero drops its column from $Z$, so only the own terms' rows and
-# columns remain.
+# A coefficient fixed at zero drops its column from $Z$, so only the own terms' rows and columns
+# remain.
 
 # %%
 own = np.repeat(np.eye(M, dtype=bool).ravel(), K)  # (M M K,) True for the own terms

@@ -206,15 +206,16 @@ def conjugate_gradients(P: np.ndarray, target: np.ndarray, n_steps: int) -> np.n
     x = np.zeros_like(target)
     residual = target  # target - P x
     direction = np.zeros_like(target)
-    last_error = np.inf
+    last_size = np.inf
     for _ in range(n_steps):
         downhill = residual / np.diag(P)[:, None]  # the preconditioner's guess at what x lacks
-        error = (residual * downhill).sum(axis=0)
-        direction = downhill + error / last_error * direction
-        length = error / (direction * (P @ direction)).sum(axis=0)  # to the lowest point on it
+        size = (residual * downhill).sum(axis=0)  # of the residual
+        # Keep part of the last direction, so as not to undo that step.
+        direction = downhill + size / last_size * direction
+        length = size / (direction * (P @ direction)).sum(axis=0)  # to the lowest point on it
         x = x + length * direction
         residual = residual - length * (P @ direction)
-        last_error = error
+        last_size = size
     return x
 
 
@@ -226,8 +227,8 @@ solved = conjugate_gradients(P, h[:, None] + from_prior + from_data, n_steps=30)
 # %% [markdown]
 # Are these draws right? We divide each error by its *Monte Carlo standard error*, the size that
 # chance alone would give it. With $n$ draws and the true covariance $C$, that is
-# $\sqrt{C_{ii} / n}$ for a mean, and $\sqrt{(C_{ii} C_{jj} + C_{ij}^2) / n}$ for a covariance.
-# The results are in the table at the end of the next section.
+# $\sqrt{C_{ii} / n}$ for a mean, and $\sqrt{(C_{ii} C_{jj} + C_{ij}^2) / n}$ for a covariance. The
+# results are in the table at the end of the next section.
 
 
 # %%
@@ -273,7 +274,7 @@ hole = stdm.block_mask(small, lat=(0, 90), time=("1984-06", "1984-10"))
 small = small.where(~hole)
 
 phi = model.basis(*np.meshgrid(small.lon, small.lat))  # (N, K)
-y = small.Y1.values.reshape(T, -1)  # (T, N)
+y = small.Y1.values.reshape(T, -1)  # (T, N); simulated fields are called Y1, Y2, ...
 seen = ~np.isnan(y)
 grams = np.array([phi[cells].T @ phi[cells] for cells in seen])  # (T, K, K) Phi'Phi
 projected = np.nan_to_num(y) @ phi  # (T, K) Phi'y
@@ -286,23 +287,23 @@ def state_conditional(A: np.ndarray, tau2: float, sigma2: np.ndarray) -> tuple[n
     W = linalg.block_diag(np.eye(K), np.kron(np.eye(T), B.T @ B / tau2))
     data_blocks = grams / sigma2[:, None, None]
     G = linalg.block_diag(np.zeros((K, K)), *data_blocks)  # time 0 has no data
-    h = np.append(np.zeros(K), projected / sigma2[:, None])
+    h = np.append(np.zeros(K), (projected / sigma2[:, None]).ravel())  # month after month
     return D.T @ W @ D + G, h
 
 
 # %% [markdown]
-# `stdm` has both methods, as the engines `"ffbs"` and `"cg"`. Its preconditioner treats $A$ as the
-# same everywhere, and changes to coordinates in which $\Phi'\Phi$ and $B'B$ are both diagonal. That
-# splits the problem into $MK$ scalar ones like our first example. About 20 steps then suffice at
-# the paper's size. We check both engines against the dense answer.
+# `stdm` has both methods, as the engines `"ffbs"` and `"cg"`. Its preconditioner solves a simpler
+# model exactly, with $A$ the same everywhere. About 20 steps then suffice at the paper's size. We
+# check both engines against the dense answer, with the parameters held at their true values.
 
 # %%
 P, h = state_conditional(np.full(K, 0.6), 2.0, np.full(T, 0.5))
 exact_mean, exact_covariance = np.linalg.solve(P, h), np.linalg.inv(P)
 
 known = Parameters(A=true_A, tau2=np.full((1, 1), 2.0), sigma2=np.full((T, 1), 0.5))
+one_field = y[:, None]  # (T, 1, N)
 for engine in ("ffbs", "cg"):
-    drawn = steps.draw_states(y[:, None], phi, model, priors, known, engine, 2000, rng)
+    drawn = steps.draw_states(one_field, phi, model, priors, known, engine, size=2000, rng=rng)
     flat = drawn.reshape(2000, -1).T  # from (draw, T + 1, 1, K) to (state, draw)
     checks[f"stdm, {engine}"] = compare(flat, exact_mean, exact_covariance)
 
@@ -425,8 +426,8 @@ study.finding(
 # ### Solution 1
 
 # %% [markdown]
-# With only the diagonal to guide them, they are slow. The preconditioner is what makes the
-# method pay.
+# With only the diagonal to guide them, they are slow. The preconditioner is what makes the method
+# pay.
 
 # %%
 for n_steps in (5, 20, 80):
@@ -438,8 +439,8 @@ print(f"stdm's preconditioner: {fit.sample_stats.cg_iterations.mean():.0f} steps
 # ### Solution 2
 
 # %% [markdown]
-# From the prior, $IG(1, 1)$, whose mean is infinite: a few huge draws would swamp the
-# prediction. For such months `stdm` borrows the noise of the months that were observed.
+# From the prior, $IG(1, 1)$, whose mean is infinite: a few huge draws would swamp the prediction.
+# For such months `stdm` borrows the noise of the months that were observed.
 
 # %%
 from_prior = 1 / rng.gamma(1, size=10_000)
@@ -452,4 +453,4 @@ print(f"Median {np.median(from_prior):.1f}, but the largest of 10,000 is {from_p
 # - FFBS factorises that precision. Perturb and solve draws from the same distribution without doing
 #   so.
 # - A sweep draws the states, $\tau^2$, $\sigma^2$ and $A$ in turn. R-hat, ESS and traces tell you
-#   whether you ran enough. Notebook 5 tries it at full size.
+#   whether you ran enough. Notebook 5 tries it on three fields and 144 months.

@@ -14,7 +14,7 @@
 # %% [markdown]
 # # 5. The simulation study
 #
-# - **Aim.** Check that the sampler recovers known parameters from data of the paper's size.
+# - **Aim.** Check that the sampler recovers known parameters in the paper's simulation design.
 # - **Prerequisites.** Notebook 4.
 # - **Time.** 20 minutes to read; about 20 seconds to run with the `quick` profile.
 #
@@ -87,7 +87,7 @@ level = simulation_level or study.profile.simulation_level
 # $$
 
 # %%
-model = stdm.Model.paper(level, kappa)
+model = stdm.Model.paper(level, kappa)  # the profile sets the level
 centre_lon, centre_lat = model.centres.T  # each (K,)
 
 A = np.zeros((3, 3, model.size))  # target, source, basis function
@@ -104,20 +104,22 @@ y = stdm.simulate(model, A, true_tau2, true_sigma2, months=simulation_months, se
 #
 # ## From points to maps
 #
-# A block $A_{ij}$ has one value at each centre $k$. To draw it as a map, we give each
-# cell $s$ the average of the values around it, weighted by the basis functions:
+# A block $A_{ij}$ has one value at each centre $k$. To draw it as a map, we give each cell $s$ the
+# average of the values around it, weighted by the basis functions:
 #
 # $$
 # A_{ij}(s) = \frac{\sum_k \Phi_{sk} \, A_{ijk}}{\sum_k \Phi_{sk}} .
 # $$
 #
-# The division keeps the scale, so that a constant block becomes the same constant on the map.
+# We call this *projecting* onto the map. The division keeps the scale, so that a constant block
+# becomes the same constant on the map.
 
 # %%
 phi = model.basis(*np.meshgrid(y.lon, y.lat))  # (N, K)
 by_hand = (phi @ A[1, 2]) / phi.sum(axis=1)  # (N,)
 
-# The same for every block, with labels on the axes.
+# The same for every block. The labels attach each centre's position to the basis axis, and xr.dot
+# sums over that axis, as `phi @` did.
 labels = {"target": list(y), "source": list(y)}
 labels |= {"basis_lon": ("basis", centre_lon), "basis_lat": ("basis", centre_lat)}
 true_points = xr.DataArray(A, labels, ("target", "source", "basis"))
@@ -146,9 +148,10 @@ study.figure(plots.traces(fit), "traces", "Traces of the chain after warm-up.", 
 #
 # A 95% *credible interval* runs from the 2.5% to the 97.5% quantile of the draws. Our random
 # numbers are not the authors', so expect their table's pattern and widths, not its digits.
+# `with_interval` prints a mean with its interval.
 
 # %%
-tau2 = fit.posterior.tau2.squeeze("layer")  # (chain, draw, field)
+tau2 = fit.posterior.tau2.squeeze("layer")  # (chain, draw, field), since there is one layer
 sigma2 = fit.posterior.sigma2  # (chain, draw, time, field)
 chosen = {"τ²": (true_tau2, tau2)}
 for month in (1, simulation_months // 2, simulation_months):
@@ -247,8 +250,8 @@ study.finding(
 # ### Solution 1
 
 # %% [markdown]
-# A cell's value averages several coefficients, whose errors partly cancel. Projecting the
-# bounds assumes that they all err in the same direction at once.
+# A cell's value averages several coefficients, whose errors partly cancel. Projecting the bounds
+# assumes that they all err in the same direction at once.
 
 # %%
 projected = xr.dot(points["upper"] - points["lower"], weights, dim="basis")

@@ -116,7 +116,8 @@ priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cros
 # %%
 K, M, T = model.size, len(y), y.sizes["time"]
 phi = model.basis(*np.meshgrid(y.lon, y.lat))  # (N, K)
-maps = y.fillna(0).to_dataarray().values.reshape(M, T, -1)  # (M, T, N)
+stacked = y.fillna(0).to_dataarray()  # (field, time, lat, lon)
+maps = stacked.values.reshape(M, T, -1)  # (M, T, N)
 ridge = np.linalg.solve(phi.T @ phi + 0.01 * np.eye(K), phi.T)  # (K, N)
 alpha = maps @ ridge.T  # (M, T, K)
 
@@ -264,16 +265,15 @@ study.answer(
 )
 study.finding(
     f"After {timeline.name}, the persistence of {field} changed by "
-    f"{with_interval(own['Change'], sign=True)}. Cross terms fail placebos, so claim no effect "
-    "from them."
+    f"{with_interval(own['Change'], sign=True)}."
 )
 
 # %% [markdown]
 # **Do not read an effect off the cross terms.** Their intervals treat places as more independent
 # than they are. A *placebo* shows this: move AOD by years, so that it can have caused nothing, and
-# fit again. On MERRA-2, the interval for T50 ← AOD still excluded zero for 3 placebos of 8, and for
-# 2 of the 8 in `benchmarks/events.py`. The rise in AOD's persistence passes its own check there: no
-# date in the quiet years gives a change half as large.
+# fit again. In separate tests on MERRA-2, the interval for T50 ← AOD still excluded zero for 2 or 3
+# placebos of 8, depending on the shifts. AOD's persistence passed its own check there: it rose by
+# 0.23 at the eruption, and moved by at most 0.08 at five dates in the quiet years.
 #
 # A third thing that moves two fields with a delay between them, such as El Niño, would also show up
 # as a cross term. Notebook 11 controls for that, and gives an interval that answers to placebos.
@@ -307,9 +307,11 @@ for name, zone in zones.items():
 # ### Solution 2
 
 # %% [markdown]
-# Every coefficient is pulled the same way, so the pull does not average out over the map.
-# Compare the shift with the width of the intervals above. Both periods are pulled the same way, so
-# part of the pull cancels in the *change* between them.
+# Every coefficient is pulled the same way, so the pull does not average out over the map. Compare
+# the shift with the width of the intervals above. Both periods are pulled the same way, so part of
+# the pull cancels in the *change* between them.
+#
+# `replace` copies an object, with some of its settings changed.
 
 # %%
 sceptical = stdm.fit(y_before, model, replace(priors, own_mean=0), keep_states=0, **sampling)

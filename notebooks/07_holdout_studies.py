@@ -32,8 +32,8 @@
 # We add two baselines that any model should beat: *zero*, which is the climatology, and the
 # *latitude mean* of the cells still observed in the same row and month.
 #
-# To save time, the `quick` profile hides the block in one field only, and uses a coarser basis
-# than the paper's. Only the `paper` profile can be held against the published figures.
+# To save time, the `quick` profile hides the block in one field only, and uses a coarser basis than
+# the paper's. Only the `paper` profile can be held against the published figures.
 
 # %% tags=["parameters"]
 # The data
@@ -108,6 +108,11 @@ focus = study.field(fields, random_field, "T50", otherwise=-1)
 usual_fields = list(fields) if study.profile.every_field else [focus]
 block_fields = np.atleast_1d(block_fields or usual_fields).tolist()
 
+# %% [markdown]
+# The set-up has opened and coarsened `fields`, and `block_fields` lists those whose block we hide.
+# To predict we need the states, so `sampling` now keeps 40 draws of them from each chain.
+# `short_sampling` is the same with chains that start shorter.
+
 # %%
 y = stdm.anomalies(fields, base_period)
 model = stdm.Model.paper(level, kappa).for_region(y)
@@ -116,12 +121,12 @@ priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cros
 # %% [markdown]
 # ## What is hidden
 #
-# The paper's text ends the box at 35°W, but the authors' own box takes one more column of their
-# grid, so ours ends at 34°W. That gives their 204 cells on their grid, and 192 on the regular one
-# that `stdm.regrid` makes. For a region, the block lies in its middle.
+# The *block* is a box of longitude and latitude over North America, hidden for 36 months. For a
+# region, it lies in the middle. (The paper's text ends it at 35°W, but the authors' own takes one
+# more column of their grid, so ours ends at 34°W.)
 #
-# There is a leak, which we keep so that the scores stay comparable: the anomalies were
-# standardised with a climatology that includes the hidden values. We measure it below.
+# There is a leak, which we keep so that the scores stay comparable: the anomalies were standardised
+# with a climatology that includes the hidden values. We measure it below.
 #
 # A *mask* is True where values are to be hidden. `stdm.withhold` splits the data into what the
 # model may see and the hidden truth. The field that we follow most closely is called `focus`.
@@ -198,7 +203,8 @@ def contest(field: str, mask: xr.DataArray) -> xr.Dataset:
     """The scores on one holdout, along a new dimension, Model."""
     training, truth = stdm.withhold(y, field, mask)
     alone = training[[field]]
-    own_priors = priors.for_field(list(y).index(field), len(y), model.size)
+    position = list(y).index(field)
+    own_priors = priors.for_field(position, len(y), model.size)  # its part of m0 and C0
     random_walk = replace(model, transition="identity")
     entrants = {
         "Multivariate": {"y": training, "model": model, "priors": priors},
@@ -373,8 +379,8 @@ for sd in (0.1, 1, 3):
 # ### Solution 2
 
 # %% [markdown]
-# Near the edge of the block, the basis functions are pinned by the cells outside. Further
-# in, nothing holds them. If the model knew its own errors, the two maps would match.
+# Near the edge of the block, the basis functions are pinned by the cells outside. Further in,
+# nothing holds them. If the model knew its own errors, the two maps would match.
 
 # %%
 predicted = fit.predict().sel(field=focus).where(truth.notnull())
@@ -391,7 +397,7 @@ study.figure(
 # %% [markdown]
 # ## What you learned
 #
-# - A gap needs no special treatment: the states are drawn everywhere, and predictions follow.
+# - The sampler needs no extra step for a gap: it draws the states everywhere.
 # - Judge predictions against the hidden values, with a score that rewards honest uncertainty.
 # - Always include a plain baseline. Scattered holdouts flatter a smooth model; a large block is the
 #   real test.

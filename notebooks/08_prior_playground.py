@@ -98,6 +98,11 @@ if source != target and timeline.holds(-12, 14):
 rerun = {"data": data, "variables": variables, "pressure": pressure, "member": member}
 rerun |= {"n_lat": n_lat, "n_lon": n_lon, "base_period": base_period, "event": event}
 
+# %% [markdown]
+# The set-up has opened `fields`, and named three `periods` around the event. `question` says which
+# effect of the event to estimate, or is None if the data cannot answer one. `rerun` holds the
+# options that a full run must repeat.
+
 # %%
 y = stdm.anomalies(fields, base_period)
 global_model = stdm.Model.paper(playground_level, kappa)
@@ -195,7 +200,9 @@ study.figure(
 
 # %% [markdown]
 # The table gives a few averages from each fit. Its last column is the number that notebook 11 is
-# about: how much the event changed the target, in the target's own units, here with no controls.
+# about: how much the event changed the target, in the target's own units, without allowing for
+# other causes such as El Niño. It uses the whole record, and only the prior of $A$, so the last two
+# rows should match the first.
 
 # %%
 rows = {}
@@ -226,8 +233,9 @@ study.finding(
 # ## Exercises
 #
 # **1.** The dynamics are *stable*, so that disturbances die away, if at every basis function the
-# $M \times M$ matrix of coefficients has all its eigenvalues inside the unit circle. At what share
-# of the basis functions does the prior expect that? And the posterior?
+# $M \times M$ matrix of coefficients has all its eigenvalues below 1 in absolute value. With one
+# field, that is $|A| < 1$. At what share of the basis functions does the prior expect that? And the
+# posterior?
 #
 # **2.** Use the conditional of $\sigma^2_t$ from notebook 4 to predict its rise when `b_sigma` goes
 # up to 100. Compare with the table.
@@ -250,9 +258,8 @@ print(f"Prior: {a_priori:.0%}. Posterior: {a_posteriori:.0%}.")
 # ### Solution 2
 
 # %% [markdown]
-# The mean of $IG(a + n/2, \, b + S/2)$ is about $(2b + S) / n$, so it rises by twice the
-# change in $b$ over $n$. The real rise is a little larger, because the states then fit less
-# closely.
+# The mean of $IG(a + n/2, \, b + S/2)$ is about $(2b + S) / n$, so it rises by twice the change in
+# $b$ over $n$. The real rise is a little larger, because the states then fit less closely.
 
 # %%
 n_observed = earlier.to_dataarray().notnull().sum(["lat", "lon"]).median()

@@ -136,6 +136,10 @@ climate_priors = replace(priors, m0=0.0, C0=1.0)  # the climate model has no use
 #
 # A *zonal layer* is a set of basis functions of latitude alone: rings round the globe, in place of
 # notebook 2's bumps. *Weather* is our word for what the basis functions leave.
+#
+# The set-up has opened `fields`, in their own units. `source` is the field whose gap we look at,
+# `studied` lists those that we score, and `bands` is the number of rings. `climate_priors` is
+# `priors` without $m_0$ and $C_0$.
 
 # %%
 models = {
@@ -155,6 +159,14 @@ def cut(field: str, mask: xr.DataArray) -> tuple[xr.Dataset, xr.DataArray]:
     return gappy, truth.where(gappy[field].count("time") > 0)
 
 
+def priors_for(field: str, model: stdm.Model) -> stdm.Priors:
+    """m0 and C0 may hold a value for each field, and we fit one field at a time."""
+    if model.is_climate:
+        return climate_priors
+    position = list(fields).index(field)
+    return priors.for_field(position, len(fields), model.size)
+
+
 def scored(filled: xr.Dataset, truth: xr.DataArray) -> dict[str, float]:
     scores = stdm.score_fill(filled["mean"], filled["sd"], truth, fields)
     return {
@@ -169,9 +181,7 @@ fills, rows = {}, {}
 for field in studied:
     gappy, truth = cut(field, block)
     for name, model in models.items():
-        own_priors = priors.for_field(list(fields).index(field), len(fields), model.size)
-        own_priors = climate_priors if model.is_climate else own_priors
-        filled = stdm.fill(gappy, model, priors=own_priors, **sampling)
+        filled = stdm.fill(gappy, model, priors=priors_for(field, model), **sampling)
         fills[field, name] = filled.sel(field=field)
         rows[field, name] = scored(fills[field, name], truth)
 
@@ -228,8 +238,9 @@ study.answer(
 # Since we know the truth, we can measure how wrong the inside's mean and sd are.
 #
 # Two more things are visible in the complete data. We split each map into its *zonal mean*, the
-# average round each circle of latitude, and the rest. The paper's model gives both one persistence,
-# and `layered()` gives the rest none.
+# average round each circle of latitude, and the rest. The paper's model makes the two parts fade at
+# one rate, and `layered()` makes the rest vanish in a month. The last two columns show what the
+# data do.
 
 # %%
 gap_mean, gap_sd = stdm.climatology(fields.where(~block))
@@ -308,8 +319,10 @@ study.table(
 # E[u_g \mid u_o] = R_{go} R_{oo}^{-1} u_o ,
 # $$
 #
-# which is called *kriging*. We fit a model without memory, so that each month stands alone, and
-# repeat its fill of the month above.
+# which is called *kriging*. It is a regression of the hidden cells on the observed ones: $R_{go}$
+# has the gap's rows of $R$ and the observed columns. We fit a model without memory, so that
+# $\rho = 0$, each month stands alone, and $R$ is the covariance of $u$ itself. Then we repeat its
+# fill of the month above. The first lines only fetch $R$ and $u$ from the fit.
 
 # %%
 forgetful = replace(models["Climate"], memory=False)
@@ -321,7 +334,7 @@ month = fields.get_index("time").get_loc(worst.values)
 
 R = weather.covariance  # (N, N)
 in_sds = predictor.residuals()[month, used]  # (N,) what the layer leaves, with NaN in the gap
-u = in_sds * np.sqrt(weather.variance)
+u = in_sds * np.sqrt(weather.variance)  # residuals() had divided by this
 g = np.isnan(u)
 o = ~g
 by_hand = R[g][:, o] @ np.linalg.solve(R[o][:, o], u[o])
@@ -341,11 +354,13 @@ print(f"Kriging by hand gives stdm's weather at all {g.sum()} hidden cells.")
 hidden_cells = np.argwhere(truth.count("time").values)  # (n, 2) rows and columns
 from_middle = np.linalg.norm(hidden_cells - hidden_cells.mean(axis=0), axis=1)
 row, column = hidden_cells[from_middle.argmin()]
-cell = used[: row * fields.sizes["lon"] + column].sum()  # its number among the N
+on_flat_grid = row * fields.sizes["lon"] + column
+cell = used[:on_flat_grid].sum()  # its number among the N
+patterns = weather.patterns  # (T - 1, N) the record's own innovations, scaled
 
 covariances = {
     "Kernel": predictor.background.weather.covariance,
-    "Sample covariance": weather.patterns.T @ weather.patterns,
+    "Sample covariance": patterns.T @ patterns,
     "Faded and blended: R": R,
 }
 maps = {}
@@ -364,8 +379,9 @@ study.figure(
 # ### 4. Give the weather a memory
 #
 # When a whole month is missing there are no neighbours in space, only in time. Take one cell with
-# $u_t = \rho u_{t-1} + e_t$. A missing $u_t$ appears in two equations, its own and the next
-# month's. Minimising $e_t^2 + e_{t+1}^2$ over it gives
+# $u_t = \rho u_{t-1} + e_t$. Such a series is called *AR(1)*, and its values $k$ months apart have
+# the correlation $\rho^k$. A missing $u_t$ appears in two equations, its own and the next month's.
+# Minimising $e_t^2 + e_{t+1}^2$ over it gives
 #
 # $$
 # E[u_t \mid u_{t-1}, u_{t+1}] = \frac{\rho}{1 + \rho^2} (u_{t-1} + u_{t+1}).
@@ -397,24 +413,24 @@ print(f"Kriging in time: {kriged:.3f}. The formula: {formula:.3f}.")
 # ## What each part earns
 #
 # We leave out one part at a time. The gap is the block and every eleventh month together, scored
-# apart. To leave out the first remedy, we standardise before the model sees the data. To leave out
-# the layer, we give its variance an inverse-gamma prior whose mean, $b / (a - 1)$, is almost zero.
+# apart. To leave out the first remedy, we standardise before the model sees the data. The layer
+# cannot go altogether, so we cut it down to two bands, one at each end.
 
 # %%
 whole_months = stdm.gap_mask(fields, "months", seed)
-no_layer = replace(climate_priors, a_tau=1e4, b_tau=1.0)
 holed, hidden = cut(source, block | whole_months)
 climate = models["Climate"]
 trials = {
-    "Nothing": (holed, climate, climate_priors),
-    "Own units": (stdm.anomalies(holed), climate, climate_priors),
-    "The zonal layer": (holed, climate, no_layer),
-    "The learned covariance": (holed, replace(climate, learned_share=0), climate_priors),
-    "The weather's memory": (holed, replace(climate, memory=False), climate_priors),
+    "Nothing": (holed, climate),
+    "Own units": (stdm.anomalies(holed), climate),
+    "All but two bands": (holed, stdm.Model.climate(bands=2).for_region(fields)),
+    "The learned covariance": (holed, replace(climate, learned_share=0)),
+    "The weather's memory": (holed, replace(climate, memory=False)),
 }
 variants = {}
-for name, (given, model, own_priors) in trials.items():
-    variants[name] = stdm.fill(given, model, priors=own_priors, **sampling).sel(field=source)
+for name, (given, model) in trials.items():
+    filled = stdm.fill(given, model, priors=climate_priors, **sampling)
+    variants[name] = filled.sel(field=source)
 variants["Own units"] = stdm.original_units(variants["Own units"], stdm.climatology(holed))
 
 hidden = hidden.where(variants["Own units"]["mean"].notnull().values)  # that one needs two years
@@ -503,8 +519,7 @@ study.figure(
 
 # %%
 flexible = replace(models["Paper"], estimate_kappa=True)
-own_priors = priors.for_field(list(fields).index(source), len(fields), flexible.size)
-filled = stdm.fill(gappy, flexible, priors=own_priors, **sampling)
+filled = stdm.fill(gappy, flexible, priors=priors_for(source, flexible), **sampling)
 estimated = scored(filled.sel(field=source), truth)
 print(f"RMSPE {estimated['RMSPE']:.2f}, coverage {estimated['Coverage']:.0%}")
 print(f"With κ fixed: RMSPE {on_block.RMSPE[source, 'Paper']:.2f}")
@@ -513,8 +528,8 @@ print(f"With κ fixed: RMSPE {on_block.RMSPE[source, 'Paper']:.2f}")
 # ### Solution 2
 
 # %% [markdown]
-# The share explained is the weight, $\rho / (1 + \rho^2)$, times the covariance of $u_t$
-# with the sum of its neighbours, $2 \rho$. Weak memory is worth almost nothing.
+# The share explained is the weight, $\rho / (1 + \rho^2)$, times the covariance of $u_t$ with the
+# sum of its neighbours, $2 \rho$. Weak memory is worth almost nothing.
 
 # %%
 for rho in (0.2, 0.8):

@@ -28,6 +28,8 @@
 # | `pressure` | A variable has several levels | `50` (hPa) |
 # | `member` | A variable has several ensemble members | `"r2i1p1f1"`, `3` |
 #
+# An *ensemble* is several runs of one simulator of the climate, and each run is a *member*.
+#
 # Start by looking at what was read. Put your own files in the parameters cell.
 
 # %% tags=["parameters"]
@@ -93,8 +95,8 @@ study.figure(
 #
 # - A reanalysis such as ERA5 has other names for its axes, runs from north to south and from 0° to
 #   360°, and packs its values into integers.
-# - A climate model such as CESM has a calendar without leap years, and stamps each month's mean on
-#   the first day of the *next* month. Only the time bounds tell you so.
+# - A physical simulator such as CESM has a calendar without leap years, and stamps each month's
+#   mean on the first day of the *next* month. Only the time bounds tell you so.
 # - A European spreadsheet has a title, semicolons and decimal commas.
 #
 # You need not follow how the next cell writes them. What matters is the cell after it.
@@ -193,8 +195,8 @@ for attempt in attempts:
 # %% [markdown]
 # ## Another event
 #
-# Notebooks 1, 6 to 9 and 11 take the event, and the windows and the holdout box follow it unless
-# you set them too. For El Chichón:
+# Notebooks 1, 6 to 9, 11 and 12 take the event, and the windows and the holdout box follow it
+# unless you set them too. For El Chichón:
 #
 # ```
 # stdm run --data my_files/ -p event 1982-04 -p before 1980-01,1982-03 -p box_lon 150,-120
@@ -202,10 +204,10 @@ for attempt in attempts:
 #
 # ## An ensemble
 #
-# The members of a climate model's ensemble share their physics and their volcano, and differ only
-# in their weather. So they have the same true $A$, and the spread of their estimates is an
-# independent check on our intervals. The fits are independent jobs, which `stdm.fit_many` runs
-# side by side, on a cluster if there is one.
+# The members of an ensemble share their physics and their volcano, and differ only in their
+# weather. So they have the same true $A$, and the spread of their estimates is an independent check
+# on our intervals. The fits are independent jobs, which `stdm.fit_many` runs side by side, on a
+# cluster if there is one.
 
 # %%
 ensemble = {}
@@ -263,8 +265,8 @@ study.finding(
 # ### Solution 1
 
 # %% [markdown]
-# Every month is read as the next one. That would shift this field against the others. `stdm`
-# can warn only while the time axis still names its lost bounds, so keep them when you subset such
+# Every month is read as the next one. That would shift this field against the others. `stdm` can
+# warn only while the time axis still names its lost bounds, so keep them when you subset such
 # files.
 
 # %%

@@ -30,8 +30,8 @@
 # period. The largest of hundreds of such means would look impressive even in pure noise.
 #
 # The synthetic stand-in has an El Niño here, which peaks just after its eruption, as the real one
-# did. It also has a true answer, which real data never do. To save time, the `quick` profile uses
-# a coarser grid, and 8 bands of latitude instead of 19.
+# did. It also has a true answer, which real data never do. To save time, the `quick` profile uses a
+# coarser grid, and 8 bands of latitude instead of 19.
 
 # %% tags=["parameters"]
 # The data
@@ -118,8 +118,12 @@ units = fields[target].attrs.get("units") or "own units"
 # %% [markdown]
 # ## A false alarm, by hand
 #
-# The set-up has opened `fields`, in their own units, and any `indices`. Take each field's mean
-# over the band, less its seasonal cycle. We call the source's series $x$, and the target's $y$.
+# The set-up has opened `fields`, in their own units, and any `indices`. `source` and `target` name
+# the two fields, and `band` is the range of latitudes that we ask about. (`bands` is something
+# else: the number of rings in the model.)
+#
+# Take each field's mean over the band, less its seasonal cycle. We call the source's series $x$,
+# and the target's $y$.
 
 
 # %%
@@ -134,7 +138,7 @@ x, y = band_anomaly(fields[source]), band_anomaly(fields[target])
 # %% [markdown]
 # The textbook's test regresses $y$ on $x$, and asks whether the slope's 95% interval excludes zero.
 # Now move $x$ by a year or more, wrapping its end round to its start. That is a **placebo**: it
-# looks just like the source, and cannot have caused anything. A sound test falls for 1 in 20.
+# looks just like the source, but its timing is wrong. A sound test takes 1 in 20 for an effect.
 
 # %%
 slopes = {}
@@ -205,17 +209,19 @@ else:
 # $$
 #
 # Let $e_t$ be the source's excess over its level before the event. Had it stayed at that level,
-# with the same controls and the same shocks, the target would have been lower by
+# with the same controls and the same innovations, the target would have been lower by
 #
 # $$
 # d_t = a \, d_{t-1} + b_0 e_t + b_1 e_{t-1} + b_2 e_{t-2} .
 # $$
 #
+# That is the equation with the excess, less the equation without it, and $d$ is 0 before the event.
+#
 # The estimate is the mean of $d$ over the band and the period. Then the model is refitted with
-# placebos in place of $x$: shifted, run backwards, or rebuilt from the same waves with each
-# one moved at random. The real excess is fed through each of those fits. Their estimates show
-# how large an effect this method finds when there is none. **The interval is the estimate, give or
-# take the size that 95% of the placebos stay under.**
+# placebos in place of $x$: shifted, run backwards, or split into sine waves that are each shifted
+# at random. All keep its persistence. The real excess is fed through each of those fits. Their
+# estimates show how large an effect this method finds when there is none. **The interval is the
+# estimate, give or take the size that 95% of the placebos stay under.**
 
 # %%
 controls = {"No controls": {}}
@@ -274,7 +280,9 @@ if effects:
     print(f"The estimate's R-hat is {effect.r_hat:.2f}, and its ESS {effect.ess:.0f}.")
 
 # %% [markdown]
-# All three intervals have been tried on pairs with no link, and only the first keeps its promise.
+# In separate tests on 217 pairs with no link, these three intervals excluded zero 3%, 29% and 59%
+# of the time. A 95% interval should do so at most 5% of the time, so only the first is honest.
+#
 # It is wide. A placebo causes nothing, but by chance it overlaps the real source, and so picks up
 # part of a real effect: the half-width is seldom under half the estimate.
 #
@@ -294,7 +302,7 @@ if effects:
         calm = stdm.synthetic_fields(el_nino=True, eruption=False)
         calm = stdm.regrid(calm, fields.sizes["lat"], fields.sizes["lon"])
         difference = (fields[target] - calm[target]).mean("lon")  # (time, lat)
-        true_effect = difference @ effect.band_weight  # (time,)
+        true_effect = difference @ effect.band_weight  # by area, and 0 outside the band
         true_mean = timeline.select(true_effect, timeline.window(*effect_months)).mean()
         print(f"The stand-in's true effect is {true_mean:+.2f}.")
 
@@ -334,10 +342,10 @@ if effects:
 # %% [markdown]
 # ## Before and after
 #
-# The paper asks a second question: did the *dynamics* change? A few years are too few to estimate
-# a climatology well, so we standardise once, on the whole record, and fit `stdm.Model.layered()`
-# to each period. Each loses its own mean first, or being quieter than the whole record would pass
-# for persistence. This model's cross terms fail placebos, as the paper's do, so we omit them.
+# The paper asks a second question: did the *dynamics* change? A few years are too few to estimate a
+# climatology well, so we standardise once, on the whole record, and fit `stdm.Model.layered()` to
+# each period. We subtract each period's own mean, or one that stays below normal would look
+# persistent. This model's cross terms fail placebos, as the paper's do, so we omit them.
 
 # %%
 standardised = stdm.anomalies(fields, base_period)
@@ -402,8 +410,8 @@ if effects:
 # ### Solution 2
 
 # %% [markdown]
-# Shuffling destroys the persistence, which is what causes false alarms. Such placebos are
-# too easy to beat.
+# Shuffling destroys the persistence, which is what causes false alarms. Such placebos are too easy
+# to beat.
 
 # %%
 rng = np.random.default_rng(seed)

@@ -111,11 +111,15 @@ priors = stdm.Priors(
 timeline = Timeline.of(fields, event)
 
 # %% [markdown]
-# ## Two models
+# ## Three models
 #
-# We fit the climate model with and without transport. The last years are held back for the
-# forecasts, so nothing that is fitted, the climatology included, has seen them. We leave out
-# the trend: a line through years that end in an eruption would rise for ever.
+# As in notebook 11, the set-up has made `fields`, `indices`, `source`, `target` and `timeline`. We
+# fit the climate model to the source alone, with and without transport. A third fit has no
+# transport, but sees the target and the indices too.
+#
+# The last years are held back for the forecasts, so nothing that is fitted, the climatology
+# included, has seen them. We leave out the trend: a line through years that end in an eruption
+# would rise for ever.
 
 # %%
 n_months = fields.sizes["time"]
@@ -125,10 +129,12 @@ if train_until is not None:
     training = timeline.select(fields, (timeline.first, train_until))
 
 plain = stdm.Model.climate(bands=bands, trend=trend, lags=lags).for_region(fields)
-models = {"Without transport": plain, "With transport": replace(plain, transport=transport)}
-fits = {}
-for name, model in models.items():
-    fits[name] = stdm.fit(training, model, priors, covariates=indices, **sampling)
+moving = replace(plain, transport=transport)
+fits = {
+    "Without transport": stdm.fit(training[[source]], plain, priors, **sampling),
+    "With transport": stdm.fit(training[[source]], moving, priors, **sampling),
+}
+joint = stdm.fit(training, plain, priors, covariates=indices, **sampling)
 
 for name, fit in fits.items():
     print(f"{name}: disturbances die away with probability {fit.stability().probability:.2f}.")
@@ -136,9 +142,10 @@ for name, fit in fits.items():
 # %% [markdown]
 # ## The veil spreading
 #
-# Start each model two months after the event, when the veil is mostly still in the tropics, and
-# let it run. No model can foresee an eruption, or the aerosol that is still forming, so look at the
-# shape more than the size. If these months are among the training years, this is no test of skill.
+# Start the first two models two months after the event, when the veil is mostly still in the
+# tropics, and let it run. No model can foresee an eruption, or the aerosol that is still forming,
+# so look at the shape more than the size. If these months are among the training years, this is no
+# test of skill.
 #
 # `stdm.hindcast` forecasts from every month since `start`, at every *lead*, the number of months
 # ahead. We pick out the forecasts that were made in the first of those months.
@@ -154,8 +161,10 @@ usual = earlier.sel(month=months.dt.month, method="nearest")
 
 paths = {"Observed": zonal.sel(time=months)}
 for name, fit in fits.items():
-    ahead = stdm.hindcast(fit, fields, lead.values, covariates=indices, start=start)
-    paths[name] = ahead["mean"].sel(field=source, time=months, lead=lead).mean("lon")
+    ahead = stdm.hindcast(fit, fields, lead.values, start=start)  # (lead, time, field, lat, lon)
+    # `lead` is labelled by time, so this takes pairs: month 1 at lead 1, month 2 at lead 2, ...
+    path = ahead["mean"].sel(field=source, time=months, lead=lead)
+    paths[name] = path.mean("lon")
 
 veils = {name: (path - usual).assign_coords(time=lead.values) for name, path in paths.items()}
 label = f"Excess {plots.with_units(fields[source])}"
@@ -170,8 +179,8 @@ study.figure(
 # %% [markdown]
 # ## The response to a pulse
 #
-# To see the dynamics alone, give the source one pulse in the middle third of its rows, and run
-# on with no further shocks. One month's cross term understates the response of another field,
+# To see the dynamics alone, give the source one pulse in the middle third of its rows, and run on
+# with no further innovations. One month's cross term understates the response of another field,
 # because a source that lingers keeps pushing.
 #
 # **This is predictive association, not proof of cause,** and no placebo has checked it. For the
@@ -183,27 +192,39 @@ middle = rows[len(rows) // 3], rows[-1 - len(rows) // 3]
 anomalies = zonal.groupby("time.month") - zonal.groupby("time.month").mean()
 size = anomalies.std().item()  # a pulse of ordinary size
 
-responses = {}
-for name, fit in fits.items():
-    responses[name] = size * fit.impulse_response(source, months=18, lat=middle)["mean"]
-
 where = f"{plots.degrees(min(middle))} to {plots.degrees(max(middle))}"
-for number, field in enumerate(fields):
-    shown = {name: response.sel(field=field) for name, response in responses.items()}
-    label = plots.with_units(fields[field])
-    study.figure(
-        plots.latitude_time(shown, label, "lag", "Months after the pulse", columns=2),
-        f"response_{number + 1}",
-        f"The mean response of {field} to a pulse of {size:.2g} in {source}, from {where}.",
-    )
+
+
+def response(fit: stdm.Fit, field: str) -> xr.DataArray:
+    """(lag, lat) the mean response of one field."""
+    to_a_pulse_of_one = fit.impulse_response(source, months=18, lat=middle)
+    return size * to_a_pulse_of_one["mean"].sel(field=field)
+
+
+shown = {name: response(fit, source) for name, fit in fits.items()}
+label = plots.with_units(fields[source])
+study.figure(
+    plots.latitude_time(shown, label, "lag", "Months after the pulse", columns=2),
+    "response_1",
+    f"The mean response of {source} to a pulse of {size:.2g} in itself, from {where}.",
+)
+
+# %%
+shown = {"The joint model": response(joint, target)}
+label = plots.with_units(fields[target])
+study.figure(
+    plots.latitude_time(shown, label, "lag", "Months after the pulse"),
+    "response_2",
+    f"The mean response of {target} to the same pulse in {source}.",
+)
 
 # %% [markdown]
 # ## Skill by lead
 #
-# One final year is a single throw of the dice. A **hindcast** makes a forecast from every month
-# that was held back, without refitting. Kalman's filter from notebook 4 brings the layer up to each
-# starting month, and has seen nothing later. Nor are the covariates' later values used: they are
-# forecast too.
+# A single forecast can be lucky. A **hindcast** makes a forecast from every month that was held
+# back, without refitting. Kalman's filter from notebook 4 brings the layer up to each starting
+# month, and has seen nothing later. Nor are the covariates' later values used: they are forecast
+# too.
 #
 # The rival to beat is *damped persistence*, which shrinks each cell's last anomaly by its own
 # month-to-month correlation $r$. For $h$ months ahead, that is $\hat y_{t+h} = r^h y_t$.
@@ -214,9 +235,12 @@ usable = [lead for lead in np.atleast_1d(leads).tolist() if lead <= held_back]
 scores = {}  # each table has a row for each field and lead
 if usable:
     for name, fit in fits.items():
-        hindcasts = stdm.hindcast(fit, fields, usable, covariates=indices)
-        table = stdm.score_hindcasts(hindcasts, fields)
-        scores[name] = table.xs("model", level="predictor")
+        hindcasts = stdm.hindcast(fit, fields, usable)
+        scores[name] = stdm.score_hindcasts(hindcasts, fields).xs("model", level="predictor")
+
+    hindcasts = stdm.hindcast(joint, fields, usable, covariates=indices)
+    table = stdm.score_hindcasts(hindcasts, fields)
+    scores["The joint model"] = table.xs("model", level="predictor")
     for rival in ("damped persistence", "climatology"):
         scores[rival.capitalize()] = table.xs(rival, level="predictor")
     skill = pd.concat(scores, names=["Predictor"])
@@ -240,12 +264,11 @@ else:
 if usable:
     lead = min(usable, key=lambda lead: abs(lead - 6))  # the nearest to half a year
     errors = skill.rmspe.xs((target, lead), level=["field", "lead"])
-    plain_error = errors["Without transport"]
+    ratio = errors["The joint model"] / errors["Damped persistence"]
     study.answer(
         "Can it forecast?",
-        f"{lead} months ahead, the model's errors for {target} were "
-        f"{plain_error / errors['Damped persistence']:.0%} as large as those of simply letting "
-        "the last anomaly fade. Under 100% is a gain.",
+        f"At a lead of {lead} months, the model's errors for {target} were {ratio:.0%} as large as "
+        "those of simply letting the last anomaly fade. Under 100% is a gain.",
         figure="skill",
     )
     errors = skill.rmspe.xs((source, lead), level=["field", "lead"])
@@ -270,11 +293,10 @@ if usable:
 # Only as much as the indices explain. Without their values, `forecast` says what it assumed.
 
 # %%
-fit = fits["Without transport"]
 if indices and held_back >= 12:
     with warnings.catch_warnings(action="ignore"):  # we print what it warns of
-        assumed = fit.forecast(12, seed=seed)
-    known = fit.forecast(12, seed=seed, covariates=indices)
+        assumed = joint.forecast(12, seed=seed)
+    known = joint.forecast(12, seed=seed, covariates=indices)
     print(assumed.assumed)
     ratio = (known.sd / assumed.sd).sel(field=target)
     ratio = ratio.isel(time=-1).mean("lon")  # (lat,) in the last month
@@ -292,14 +314,14 @@ def roughness(values: xr.DataArray) -> xr.DataArray:
     return values.diff("lon").diff("time").std(["time", "lat", "lon"])
 
 
-replicate = next(stdm.replicates(fit, seed=seed))
-ratio = roughness(replicate) / roughness(fit.observed)
+replicate = next(stdm.replicates(joint, seed=seed))
+ratio = roughness(replicate) / roughness(joint.observed)
 for field in fields:
     print(f"{field}: the replicate is {ratio.sel(field=field):.2f} times as rough.")
 
 # %% [markdown]
 # ## What you learned
 #
-# - Transport lets a tropical pulse reach the poles. Without it, that is put down to the shocks.
+# - Transport lets a tropical pulse reach the poles. Without it, that is put down to chance.
 # - A pulse response is predictive association, not proof of cause.
 # - Judge forecasts from many starting months, against plain rivals, on years that were held back.

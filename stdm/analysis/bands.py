@@ -1,5 +1,6 @@
 """Two fields as complete zonal means, with the weights that average them over a band."""
 
+import math
 import warnings
 from typing import Any
 
@@ -85,7 +86,7 @@ def _zonal_bands(fields: xr.Dataset, target: str, inside: xr.DataArray) -> xr.Da
     """
     cells = fields[target].notnull().any("time").sum("lon")
     area = cells * np.maximum(np.cos(np.radians(fields.lat)), 1e-6)
-    size = -(-len(area) // MAX_BANDS)
+    size = math.ceil(len(area) / MAX_BANDS)
     part = np.cumsum(np.diff(inside.values, prepend=False))  # south of it, in it, north of it
     starts = (np.arange(len(area)) - np.searchsorted(part, part)) % size == 0
     members = np.equal.outer(np.arange(starts.sum()), np.cumsum(starts) - 1) * area.values

@@ -22,10 +22,8 @@ def residuals(fit: Fit) -> xr.DataArray:
 def replicates(fit: Fit, count: int = 20, seed: int = 0) -> Iterator[xr.DataArray]:
     """Data that the fit might have produced instead: drawn states, fresh noise, the same gaps."""
     instance("fit", fit, Fit)
-    count, rng = (
-        whole_number("count", count, 1),
-        np.random.default_rng(whole_number("seed", seed, 0)),
-    )
+    count = whole_number("count", count, 1)
+    rng = np.random.default_rng(whole_number("seed", seed, 0))
     predictors = [fit.predictor(name) for name in fit.fields]
     for draw in rng.integers(len(predictors[0].state_draws), size=count):
         fields = [own.replicate(draw, rng) for own in predictors]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import xarray as xr
-from scipy import stats
+from scipy.special import stdtrit
 
 from stdm.data.covariates import scaling
 from stdm.errors import InputError
@@ -68,7 +68,7 @@ class Counterfactual:
         variance = ((y - X @ weights @ y) ** 2).sum() / spare
         estimate = x[period].mean() * weights[0] @ y
         sd = abs(x[period].mean()) * np.sqrt(variance * weights[0] @ weights[0])
-        lower, upper = estimate + sd * stats.t.ppf(tail_probabilities(probability), spare)
+        lower, upper = estimate + sd * stdtrit(spare, tail_probabilities(probability))
         return {
             "regression": estimate,
             "regression_lower": lower,

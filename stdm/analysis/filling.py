@@ -64,7 +64,8 @@ def fill(
     sd = 0 * np.abs(mean)
     for index, name in enumerate(fitted.fields):
         gaps = np.isnan(mean[:, index])
-        gaps &= everywhere or ~gaps.all(axis=0)
+        if not everywhere:
+            gaps &= ~gaps.all(axis=0)
         if gaps.any():
             chosen = gaps.reshape(len(gaps), -1)
             centre, spread = fitted.predictor(name).moments(cell_locations(fields), chosen)

@@ -123,9 +123,8 @@ def _joined(fit: Fit, fields: xr.Dataset) -> xr.DataArray:
             "that the fit was given, or give the later months alone."
         )
     values[shared] = new
-    coords = {"time": first_days(months)} | {
-        dim: fit.observed[dim].values for dim in given.dims[1:]
-    }
+    coords = {"time": first_days(months)}
+    coords |= {dim: fit.observed[dim].values for dim in ("field", "lat", "lon")}
     return xr.DataArray(values, coords, attrs=provenance(fields) | provenance(fit.observed))
 
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import ndtr
 
 from stdm.data.layout import aligned, as_dataset, cell_locations, gridded, provenance, require_field
 from stdm.data.masks import aligned_mask
@@ -22,14 +23,17 @@ def crps(truth: np.ndarray, draws: np.ndarray) -> np.ndarray:
 
     The estimator is unbiased, so keeping fewer draws does not make a model look worse.
     """
-    import scoringrules  # takes seconds to import
-
     truth, draws = numbers("truth", truth), np.atleast_1d(numbers("draws", draws))
     if truth.shape != draws.shape[:-1]:
         raise InputError(f"For truth of shape {truth.shape}, draws need one more axis, at the end.")
     if draws.shape[-1] < 2:
         raise InputError("The CRPS needs at least two draws. Raise draws and keep_states.")
-    return np.asarray(scoringrules.crps_ensemble(truth, draws, estimator="pwm", backend="numpy"))
+    count = draws.shape[-1]
+    from_truth = np.abs(draws - truth[..., None]).mean(axis=-1)
+    # In a sum over all pairs, a draw is added once for each smaller one, and less each larger one.
+    times_added = 2 * np.arange(count) - (count - 1)
+    half_between = np.sort(draws, axis=-1) @ times_added / (count * (count - 1))
+    return np.asarray(from_truth - half_between)
 
 
 def withhold(y: xr.Dataset, field: str, mask: xr.DataArray) -> tuple[xr.Dataset, xr.DataArray]:
@@ -81,8 +85,6 @@ def held_out_on(truth: xr.DataArray, fields: xr.Dataset) -> xr.DataArray:
 
 def score_normal(mean: xr.DataArray, sd: xr.DataArray | float, truth: xr.DataArray) -> xr.Dataset:
     """Score normal predictions, such as a forecast's mean and sd, wherever `truth` has a value."""
-    import scoringrules
-
     truth = aligned(truth, truth)
     held_out = truth.notnull().values
     centre, spread = (aligned(part, truth).values[held_out] for part in (mean, sd))
@@ -91,8 +93,10 @@ def score_normal(mean: xr.DataArray, sd: xr.DataArray | float, truth: xr.DataArr
     if (spread < 0).any():
         raise InputError(f"An sd cannot be negative, but one is {spread.min():g}.")
     spread = np.maximum(spread, 1e-12)
-    penalties = scoringrules.crps_normal(truth.values[held_out], centre, spread, backend="numpy")
-    return _tabulate(truth, centre, spread, np.asarray(penalties))
+    z = (truth.values[held_out] - centre) / spread
+    density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+    penalties = spread * (z * (2 * ndtr(z) - 1) + 2 * density - 1 / np.sqrt(np.pi))  # the CRPS
+    return _tabulate(truth, centre, spread, penalties)
 
 
 def _tabulate(

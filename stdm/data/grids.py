@@ -74,10 +74,8 @@ def coarsen(fields: xr.Dataset, n_lat: int = 24, n_lon: int = 48) -> xr.Dataset:
 
 def global_grid(n_lat: int, n_lon: int) -> xr.Dataset:
     """The cell centres of a regular grid, from the south-west."""
-    lat, lon = (
-        (np.arange(n_lat) + 0.5) * 180 / n_lat - 90,
-        (np.arange(n_lon) + 0.5) * 360 / n_lon - 180,
-    )
+    lat = (np.arange(n_lat) + 0.5) * 180 / n_lat - 90
+    lon = (np.arange(n_lon) + 0.5) * 360 / n_lon - 180
     widths = {"cell_width": 180 / n_lat}, {"cell_width": 360 / n_lon}
     return xr.Dataset(coords={"lat": ("lat", lat, widths[0]), "lon": ("lon", lon, widths[1])})
 

@@ -96,11 +96,8 @@ def require_consecutive(fields: xr.Dataset) -> None:
 def aligned(values: xr.DataArray | float, like: xr.DataArray) -> xr.DataArray:
     """`values` on the axes of `like`, matched by month and place. What it lacks is NaN."""
     like = plain_times(instance("The true values", like, xr.DataArray))
-    is_array = (
-        isinstance(values, xr.DataArray | Real)
-        or isinstance(values, np.ndarray)
-        and not values.ndim
-    )
+    is_number = isinstance(values, Real | np.ndarray) and np.ndim(values) == 0
+    is_array = is_number or isinstance(values, xr.DataArray)
     if not is_array or set(getattr(values, "dims", ())) - set(DIMS):
         raise InputError(
             "Expected a DataArray over time, lat and lon. Select one, as in y['T50'] or "

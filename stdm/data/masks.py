@@ -64,12 +64,8 @@ def cell_mask(y: xr.Dataset, cells: Sequence[int]) -> xr.DataArray:
     mask = _everywhere(y)
     numbers("cells", cells)
     chosen = np.zeros(mask[0].size, bool)
-    chosen[
-        [
-            whole_number("A cell number", cell, 0, chosen.size - 1)
-            for cell in np.ravel(cells).tolist()
-        ]
-    ] = True
+    for cell in np.ravel(cells).tolist():
+        chosen[whole_number("A cell number", cell, 0, chosen.size - 1)] = True
     mask.values &= chosen.reshape(mask[0].shape)
     return mask
 

@@ -29,9 +29,9 @@ class Region(NamedTuple):
         west, east, south, north = (finite_number("A region's edge", edge) for edge in edges)
         if not -90 <= south < north <= 90:
             raise InputError(f"A region runs from south to north within ±90, unlike {edges!r}.")
-        return cls(
-            west, east if west < east <= west + 360 else west + (east - west) % 360, south, north
-        )
+        if not west < east <= west + 360:
+            east = west + (east - west) % 360
+        return cls(west, east, south, north)
 
     @classmethod
     def around(cls, across: np.ndarray, along: np.ndarray) -> "Region":

@@ -71,8 +71,7 @@ class ClimateJob(Job):
         self.backgrounds, evidence = [], []
         for index, name in enumerate(self.observed.field.values.tolist()):
             background = estimate_background(name, self.values[:, index], grid, self.model)
-            usual = X[1:] @ background.climatology.coefficients
-            anomalies = background.scaled(self.values[:, index]) - usual
+            anomalies = background.anomalies(self.values[:, index], X[1:])
             phi = visible_basis(self.model, background.weather.cells)
             # A copy, so that its large matrices are not kept.
             evidence.append(gather_evidence(anomalies, phi, replace(background.weather)))

@@ -32,7 +32,8 @@ class FitSize:
         """Bytes, by what to change in order to need fewer."""
         maps, square = self.months * self.fields, self.basis**2
         parameters = self.fields * (self.fields * self.basis + self.months)
-        streamed = 2 * maps * square * (self.kept > 0 and self.basis <= MAX_STREAMED_BASIS)
+        has_covariances = self.kept > 0 and self.basis <= MAX_STREAMED_BASIS
+        streamed = 2 * maps * square if has_covariances else 0
         # Besides the original: packed for sending, and in each worker packed and unpacked.
         copies = 1 if self.jobs == 1 else 2 + 2 * self.jobs
         noise = 0 if self.white_noise else self.cells**2 * (2 * self.fields + 6)

@@ -32,6 +32,10 @@ class Background(NamedTuple):
         """(T, N) from the field (T, all cells) in its own units."""
         return (y[:, self.used] - self.centre) / self.unit
 
+    def anomalies(self, y: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """The same, less the climatology, whose design for those months is X (T, P)."""
+        return self.scaled(y) - X @ self.climatology.coefficients
+
 
 def estimate_background(name: str, y: np.ndarray, grid: Points, model: Model) -> Background:
     """From the field y (T, all cells), with NaN in the gaps."""

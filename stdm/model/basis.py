@@ -88,8 +88,9 @@ class Layer(ABC):
     def sar(self) -> sparse.csr_array:
         """B (K, K): 1 + kappa^2 on the diagonal, and -1/n_i for the n_i neighbours of node i."""
         edges = self._edges()
-        rows, columns = np.concatenate([edges, edges[:, ::-1]]).T
-        neighbours = sparse.csr_array((1 / np.bincount(rows)[rows], (rows, columns)))
+        rows, columns = np.concatenate([edges, edges[:, ::-1]]).T  # each edge, both ways
+        n_neighbours = np.bincount(rows)
+        neighbours = sparse.csr_array((1 / n_neighbours[rows], (rows, columns)))
         return sparse.csr_array((1 + self.kappa**2) * sparse.eye_array(self.size) - neighbours)
 
     def basis(self, lon: ArrayLike, lat: ArrayLike, normalise: bool = True) -> np.ndarray:
@@ -100,8 +101,9 @@ class Layer(ABC):
         """
         phi = wendland(self._distances(unit_vectors(lon, lat)) / self.support)
         if normalise:
-            whitened = splu(self.sar().tocsc()).solve(phi.T, trans="T")
-            phi /= np.linalg.norm(whitened, axis=0)[:, None].clip(min=1e-300)  # 0 far from a region
+            whitened = splu(self.sar().tocsc()).solve(phi.T, trans="T")  # (K, N) B'^-1 phi
+            sd = np.linalg.norm(whitened, axis=0).clip(min=1e-300)  # it is 0 far from a region
+            phi /= sd[:, None]
         return phi
 
 

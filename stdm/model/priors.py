@@ -38,15 +38,8 @@ class Priors:
     log_kappa_sd: float = 1.0
 
     def __post_init__(self) -> None:
-        for name in (
-            "a_sigma",
-            "b_sigma",
-            "a_tau",
-            "b_tau",
-            "lam",
-            "loading_variance",
-            "log_kappa_sd",
-        ):
+        inverse_gamma = "a_sigma", "b_sigma", "a_tau", "b_tau"
+        for name in (*inverse_gamma, "lam", "loading_variance", "log_kappa_sd"):
             object.__setattr__(self, name, finite_number(name, getattr(self, name), above=0))
         object.__setattr__(self, "local_shape", finite_number("local_shape", self.local_shape, 1))
         for name in ("own_mean", "cross_mean"):

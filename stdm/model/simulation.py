@@ -64,7 +64,8 @@ def simulate(
         states.append(np.einsum("ijk,jk->ik", A, states[-1]) + innovation)
     y = np.array(states[-months:]) @ model.basis(*np.meshgrid(lon, lat)).T
     if model.is_climate:
-        weather = _weather(cell_locations(grid), 0.5 * model.memory if memory is None else memory)
+        usual_memory = 0.5 if model.memory else 0.0
+        weather = _weather(cell_locations(grid), usual_memory if memory is None else memory)
         noise = np.stack([weather.draw(months, rng) for _ in names], axis=1)
     elif memory is None:
         noise = rng.standard_normal(y.shape)

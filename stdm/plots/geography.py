@@ -41,9 +41,10 @@ _LATITUDES = {-60: "60°S", 0: "0°", 60: "60°N"}
 
 
 @cache
-def _coastlines() -> list[np.ndarray]:
+def _coastlines() -> np.ndarray:
+    """(points, 2) as one line, broken by NaN, which draws much faster than many lines."""
     outline = json.loads(Path(__file__).with_name("coastlines.json").read_text())
-    return [np.array(line) for line in outline["lines"]]
+    return np.concatenate([[*line, [np.nan, np.nan]] for line in outline["lines"]])
 
 
 def _zoom(shown: Iterable[xr.DataArray]) -> Region | None:
@@ -74,9 +75,7 @@ def _subplot(region: Region | None) -> dict[str, Any]:
 
 
 def _frame(axes: Any, left: bool = True, bottom: bool = True, region: Region | None = None) -> None:
-    lines = _coastlines()
-    if region is not None:
-        lines = lines + [line + [360, 0] for line in lines]
+    lines = [_coastlines()] if region is None else [_coastlines(), _coastlines() + [360, 0]]
     coast = LineCollection(lines, colors="#222222", linewidths=0.4, zorder=2)
     axes.add_collection(coast, autolim=False)
     coast.set_in_layout(False)
@@ -85,7 +84,8 @@ def _frame(axes: Any, left: bool = True, bottom: bool = True, region: Region | N
     if region is None:
         axes.set_global()
         for axis, ticks in ((axes.xaxis, _LONGITUDES), (axes.yaxis, _LATITUDES)):
-            axis.set_ticks(list(ticks), list(ticks.values()), fontsize=8)
+            if axis.get_visible():
+                axis.set_ticks(list(ticks), list(ticks.values()), fontsize=8)
         return
     axes.set(xlim=region[:2], ylim=region[2:])
     axes.spines[:].set_visible(True)

@@ -35,18 +35,19 @@ def spread_to_other_fields(posterior: xr.Dataset, model: Model, shocks: np.ndarr
 
 def spectral_radius(A: xr.DataArray) -> xr.DataArray:
     """(chain, draw, basis) the largest modulus among the eigenvalues of each M x M matrix."""
-    matrices = A.transpose("chain", "draw", "basis", "target", "source")
-    template = matrices.isel(target=0, source=0, drop=True)
-    return template.copy(data=np.abs(np.linalg.eigvals(matrices.values)).max(axis=-1))
+    return growth_by_basis(
+        A.transpose("chain", "draw", "target", "source", "basis").to_dataset(name="A")
+    )
 
 
 def growth_by_basis(posterior: xr.Dataset) -> xr.DataArray:
     """`spectral_radius`, allowing for lags and for transport, which gives all bands the same."""
-    transition, radius = transition_draws(posterior), spectral_radius(posterior.A)
+    transition = transition_draws(posterior)
+    template = posterior.A.isel(target=0, source=0, drop=True)  # (chain, draw, basis)
     if transition.transport is not None:
         shared = [growth(transition.one(draw).matrices()) for draw in range(len(transition.A))]
-        radius.values[:] = np.reshape(shared, (*radius.shape[:2], 1))
-    elif transition.A_earlier is not None:
+        radius = np.repeat(shared, template.sizes["basis"])
+    else:
         by_basis = np.moveaxis(np.stack(transition.by_lag, axis=1), -1, 1)  # (D, K, lags, M, M)
-        radius.values[:] = growth(by_basis).reshape(radius.shape)
-    return radius
+        radius = growth(by_basis)
+    return template.copy(data=radius.reshape(template.shape))

@@ -1,5 +1,6 @@
 """Forecasts: each kept draw is run forward from its last states, with fresh shocks."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -26,7 +27,8 @@ def forecast_summaries(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """(4, months, M, points) mean, sd, lower and upper."""
-    model, repeats = predictors[0].model, -(-MIN_PATHS // len(predictors[0].state_draws))
+    model = predictors[0].model
+    repeats = math.ceil(MIN_PATHS / len(predictors[0].state_draws))
     last = alpha.isel(time=-1, draw=np.tile(np.arange(alpha.draw.size), repeats))
     future = _future_states(posterior.sel(draw=last.draw.values), model, pooled(last), months, rng)
     phi = model.basis(*points)
@@ -89,9 +91,9 @@ def _future_states(
     A, variances = pooled(posterior.A), pooled(posterior.tau2)[..., model.layer_of]
     if "local_factor" in posterior:
         variances = variances * pooled(posterior.local_factor)
-    kappas = (
-        pooled(posterior.kappa) if "kappa" in posterior else [[own.kappa for own in model.layers]]
-    )
+    kappas = np.array([[layer.kappa for layer in model.layers]])  # (draws or 1, layers)
+    if "kappa" in posterior:
+        kappas = pooled(posterior.kappa)
     diagonals, spectra = 1 + np.square(kappas), model.neighbour_spectra()
 
     expected, path = last, last

@@ -46,8 +46,7 @@ def hindcast_moments(
 
 def _evidence(own: ClimatePredictor, y: np.ndarray) -> Evidence:
     """As the sampler was given it."""
-    usual = own.design(len(y)) @ own.background.climatology.coefficients
-    anomalies = own.background.scaled(y) - usual
+    anomalies = own.background.anomalies(y, own.design(len(y)))
     return gather_evidence(anomalies, own.phi, replace(own.background.weather))
 
 

@@ -48,7 +48,8 @@ def reconstruct(
 
     X and the layer may run on past the T months of the record, for a forecast.
     """
-    seen, record, (coefficients, prior) = ~np.isnan(y), slice(len(y)), background.climatology
+    seen, record = ~np.isnan(y), slice(len(y))
+    coefficients, prior = background.climatology
     y = np.pad(y, [(0, len(X) - len(y)), (0, 0)], constant_values=np.nan)
     layer, usual = layer_mean @ phi.T, X @ coefficients
     weather = _learn_weather(background.weather, (y - layer - usual)[record], learned_share)

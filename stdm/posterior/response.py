@@ -27,8 +27,7 @@ def pulse_response(
     """The pulse enters as the likeliest innovation that looks like it. Lag 0 shows that."""
     field = observed.sel(field=source, drop=True)
     pulse = block_mask(field, lat=lat).values[0].ravel()
-    covered, sar = model.covers(*cell_locations(observed)), model.sar().toarray()
-    phi = model.basis(*cell_locations(observed)) * covered[:, None]
+    phi, sar = _covered_basis(model, observed), model.sar().toarray()
     tau2 = posterior.tau2.sel(field=source).mean(["chain", "draw"]).values
     penalty = sar.T @ (sar * (MISFIT * tau2.sum() / tau2[model.layer_of])[:, None])
 
@@ -69,8 +68,12 @@ def covariate_response(
 
 def _zonal_means(model: Model, observed: xr.DataArray) -> np.ndarray:
     """(lat, K) of each basis function, over the cells that the model covers."""
-    shape, cells = observed.shape[2:], cell_locations(observed)
-    covered = model.covers(*cells)
-    phi = model.basis(*cells) * covered[:, None]
-    counts = covered.reshape(shape).sum(axis=1, keepdims=True)
-    return phi.reshape(*shape, -1).sum(axis=1) / np.where(counts, counts, np.nan)
+    phi = _covered_basis(model, observed).reshape(*observed.shape[2:], -1)  # (lat, lon, K)
+    counts = phi.any(axis=2).sum(axis=1, keepdims=True)
+    return phi.sum(axis=1) / np.where(counts, counts, np.nan)
+
+
+def _covered_basis(model: Model, observed: xr.DataArray) -> np.ndarray:
+    """Phi (N, K), with zeros at the cells that the model does not cover."""
+    cells = cell_locations(observed)
+    return model.basis(*cells) * model.covers(*cells)[:, None]

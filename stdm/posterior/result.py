@@ -151,9 +151,8 @@ class Fit:
         interval is that of a normal distribution with the predictive mean and sd.
         """
         asked = self.fields if fields is None else fields
-        names = (
-            list(asked) if isinstance(asked, Iterable) and not isinstance(asked, str) else [asked]
-        )
+        is_one = isinstance(asked, str) or not isinstance(asked, Iterable)
+        names: list[Any] = [asked] if is_one else list(asked)
         points = self._points(lon, lat)
         if not names:
             raise InputError(f"fields names no field. Choose from {self.fields}.")
@@ -185,8 +184,10 @@ class Fit:
         if self.covariates or covariates is not None:
             indices = future_anomalies(self.covariates, covariates, future, rng)
             parts = climate_forecast(*arguments, indices)
+        elif self.model.is_climate:
+            parts = climate_forecast(*arguments)
         else:
-            parts = (climate_forecast if self.model.is_climate else forecast_summaries)(*arguments)
+            parts = forecast_summaries(*arguments)
         result = self._prediction(list(parts), first_days(future), self.fields, points, lon is None)
         if self.covariates and covariates is None:
             result.attrs["assumed"] = assumption(self.covariates)

@@ -45,7 +45,7 @@ def notebook_chapter(notebook: NotebookNode, name: str) -> Chapter:
     places = {"output_files_dir": f"figures/{file_name(name)}", "unique_key": "output"}
     text, resources = exporter.from_notebook_node(whole, places)
     text = text.replace("```python\n\n```", "")  # the outputs of a folded cell have no source
-    text = re.sub(r"\n(\s*\n)+(?=\S)", "\n\n", text).strip()
+    text = re.sub(r"\n( *\n){3,}", "\n\n", text).strip()
     title, _, body = text.partition("\n") if text.startswith("# ") else ("", "", text)
     return Chapter(title, body.strip(), contents, resources.get("outputs", {}))
 

@@ -29,8 +29,8 @@ from stdm.runner.folder import claimed, notebook_files, report_files, require_ow
 from stdm.runner.folds import PLACES
 from stdm.runner.records import NAME_VARIABLE, Record, discard
 
-# Notebook 4 compiles the sampler, which 12 hardly needs. After them, the longest go first.
-STARTING_ORDER = ("04", "12", "09", "11", "07", "06", "08", "10", "05", "01", "02", "03")
+# Notebook 4 compiles the sampler, which the next three hardly need. Then the longest go first.
+STARTING_ORDER = ("04", "12", "02", "11", "09", "07", "06", "08", "10", "05", "01", "03")
 SIDE_BY_SIDE = 2
 
 

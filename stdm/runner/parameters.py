@@ -78,6 +78,9 @@ def read_file(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not YAML: {' '.join(str(error).split())}. Mend it.") from error
     if not isinstance(values, dict | None):
         raise InputError(f"{path} must give a name and a value on each line, as in `lam: 0.1`.")
+    names = [name.value for name, _ in yaml.compose(content).value] if values else []
+    if repeated := {name for name in names if names.count(name) > 1}:
+        raise InputError(f"{path} sets {listed(sorted(repeated))} twice. Keep one.")
     return {str(name): _as_meant(value) for name, value in (values or {}).items()}
 
 

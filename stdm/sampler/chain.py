@@ -49,7 +49,10 @@ def stride_for(draws: int, keep_states: int | None) -> int:
     """A power of two, so that a longer chain keeps a subset of what a shorter one kept."""
     if keep_states == 0:
         return 0
-    return 1 << (-(-draws // (keep_states or draws)) - 1).bit_length()
+    stride = 1
+    while keep_states is not None and stride * keep_states < draws:
+        stride *= 2
+    return stride
 
 
 def start(plan: Plan, seed: np.random.SeedSequence) -> Position:
@@ -61,7 +64,8 @@ def start(plan: Plan, seed: np.random.SeedSequence) -> Position:
     mean = np.zeros(by_month(last.states).shape)
     n_basis = last.states.shape[1]
     streamed = plan.stride > 0 and n_basis <= MAX_STREAMED_BASIS
-    scatter = np.zeros((*mean.shape[:2], streamed * n_basis * (n_basis + 1) // 2), np.float32)
+    n_pairs = n_basis * (n_basis + 1) // 2 if streamed else 0
+    scatter = np.zeros((*mean.shape[:2], n_pairs), np.float32)
     return Position(0, dict(rng.bit_generator.state), parameters, last, mean, scatter)
 
 
@@ -69,7 +73,8 @@ def advance(plan: Plan, position: Position, seconds: float) -> tuple[Position, D
     """Sweep at least once, until the chain is complete or `seconds` have passed."""
     deadline = time.monotonic() + seconds
     done, generator, parameters, last, mean, scatter = position
-    mean, scatter, rng = mean.copy(), scatter.copy(), np.random.default_rng(0)
+    mean, scatter = mean.copy(), scatter.copy()  # the old position must stay as it was
+    rng = np.random.default_rng(0)
     rng.bit_generator.state = generator
     made: dict[str, list] = defaultdict(list)
     while done < plan.sweeps and not (made and time.monotonic() > deadline):
@@ -77,7 +82,8 @@ def advance(plan: Plan, position: Position, seconds: float) -> tuple[Position, D
             parameters, last = climate.sweep(plan.engine, parameters, last, rng)
         else:
             parameters, last = sweep(plan.engine, parameters, last, rng)
-        draw, done = done - plan.warmup, done + 1
+        draw = done - plan.warmup  # negative during the warm-up
+        done += 1
         found: dict[str, Any] = {"cg_iterations": last.cg_iterations, "fell_back": last.fell_back}
         if draw >= 0:
             found |= parameters._asdict()

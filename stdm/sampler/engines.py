@@ -72,7 +72,8 @@ class IterativeEngine:
         precision, target = condition_on(self.problem, parameters)
         noise = rng.standard_normal((2, *target.shape))
         target += cg.perturbation(precision, self.problem.initial_factor, self.gram_roots, noise)
-        (failures, tuning, modes), iterations = last.memory, 0
+        failures, tuning, modes = last.memory
+        iterations = 0
         if failures < PATIENCE:
             current = Tuning.of(precision.dynamics)
             if tuning is None or not current.is_near(tuning):

@@ -68,10 +68,8 @@ def _invert_factors(precision: Precision, factors: np.ndarray) -> None:
                 block[row, column] = prior[row, column] - known[row, column]
         by_field = block.reshape(n_fields, n_basis, n_fields, n_basis)
         for field in range(n_fields):
-            weight, gram = (
-                precision.data_weights[field, time],
-                precision.grams[pattern_of[field, time]],
-            )
+            weight = precision.data_weights[field, time]
+            gram = precision.grams[pattern_of[field, time]]
             for k in range(n_basis):
                 add_scaled(by_field[field, k, field, k:], weight, gram[k, k:])
         invert_factor(block)

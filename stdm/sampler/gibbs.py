@@ -14,7 +14,8 @@ OVER_RELAXATION = -0.7
 
 def starting_point(problem: Problem, rng: np.random.Generator) -> tuple[Parameters, StateDraw]:
     """A start on the scale of the data, different for each chain so that R-hat means something."""
-    model, (n_fields, n_basis, n_times) = problem.model, problem.data.projected.shape
+    model = problem.model
+    n_fields, n_basis, n_times = problem.data.projected.shape
     n_layers = len(model.layers)
     scale = problem.data.squares.sum(axis=1) / problem.data.counts.sum(axis=1)
     scale = np.where(scale > 0, scale, 1.0)
@@ -35,32 +36,34 @@ def sweep(
     engine: Engine, parameters: Parameters, last: StateDraw, rng: np.random.Generator
 ) -> tuple[Parameters, StateDraw]:
     """Draw the states, then each parameter in turn. The `last` states only start the solver."""
-    problem, drawn = engine.problem, engine.draw(parameters, last, rng)
-    model, priors, states, rho = problem.model, problem.priors, drawn.states, OVER_RELAXATION
+    problem, model, priors = engine.problem, engine.problem.model, engine.problem.priors
+    drawn = engine.draw(parameters, last, rng)
+    states = drawn.states  # (M, K, T + 1)
+
+    tau2_relaxation = OVER_RELAXATION
     if model.estimate_kappa:
         parameters = parameters._replace(kappa=options.draw_kappa(problem, parameters, states, rng))
-    tau2 = updates.tau2_conditional(
-        dynamics_of(problem, parameters),
-        states,
-        problem.layer_of,
-        parameters.tau2,
-        priors.a_tau,
-        priors.b_tau * model.tau2_scale,
+        # Kappa has moved with tau2 integrated out, so the old tau2 is no longer a valid draw.
+        tau2_relaxation = 0.0
+
+    dynamics, b_tau = dynamics_of(problem, parameters), priors.b_tau * model.tau2_scale
+    shape, scale = updates.tau2_conditional(
+        dynamics, states, problem.layer_of, parameters.tau2, priors.a_tau, b_tau
     )
-    sigma2 = updates.sigma2_conditional(problem.data, states, priors.a_sigma, priors.b_sigma)
-    parameters = parameters._replace(
-        # Once kappa has moved with tau2 integrated out, the old tau2 is no longer a valid draw.
-        tau2=updates.relax_inverse_gamma(
-            *tau2, parameters.tau2, rho * (not model.estimate_kappa), rng
-        ),
-        sigma2=updates.draw_inverse_gamma(*sigma2, rng),
-    )
+    tau2 = updates.relax_inverse_gamma(shape, scale, parameters.tau2, tau2_relaxation, rng)
+
+    shape, scale = updates.sigma2_conditional(problem.data, states, priors.a_sigma, priors.b_sigma)
+    sigma2 = updates.draw_inverse_gamma(shape, scale, rng)
+    parameters = parameters._replace(tau2=tau2, sigma2=sigma2)
+
     if model.local_variances:
         parameters = options.draw_local_factors(problem, parameters, states, rng)
     if model.correlated:
         loading = options.draw_loadings(problem, parameters, states, rng)
         parameters = parameters._replace(loading=loading)
-    A = draw_transition(problem, parameters, states, rng.standard_normal(parameters.A.shape), rho)
+
+    noise = rng.standard_normal(parameters.A.shape)
+    A = draw_transition(problem, parameters, states, noise, OVER_RELAXATION)
     return parameters._replace(A=A), drawn
 
 
@@ -74,20 +77,18 @@ def draw_transition(
     """
     A, dynamics = parameters.A.copy(), dynamics_of(problem, parameters)
     means = problem.priors.transition_mean(len(A))
+    # So that the blend of old and fresh values below has the conditional's own variance.
     noise = noise * np.sqrt((1 + rho) / (1 - rho))
+    prior_precision = problem.transition_precision
     for target, free in enumerate(problem.model.free_blocks(len(A))):
-        if free.any():
-            A[target] = 0
-            rest = dynamics._replace(lag=np.einsum("imk,mjk->ijk", dynamics.lead, A, order="C"))
-            sources, own_noise = np.flatnonzero(free), noise[target, free].T.copy()
-            fresh = updates.draw_transition_row(
-                rest,
-                states,
-                target,
-                sources,
-                means[target],
-                problem.transition_precision,
-                own_noise,
-            )
-            A[target, free] = rho * parameters.A[target, free] + (1 - rho) * fresh.T
+        if not free.any():
+            continue
+        A[target] = 0
+        others = dynamics._replace(lag=np.einsum("imk,mjk->ijk", dynamics.lead, A, order="C"))
+        sources = np.flatnonzero(free)
+        own_noise = noise[target, free].T.copy()  # (K, sources)
+        fresh = updates.draw_transition_row(
+            others, states, target, sources, means[target], prior_precision, own_noise
+        )
+        A[target, free] = rho * parameters.A[target, free] + (1 - rho) * fresh.T
     return A

@@ -27,14 +27,15 @@ def gap_patterns(observed: np.ndarray, shared: bool = True) -> tuple[list[np.nda
     observations joins the run beside it: its data get zero weight whatever the pattern, and longer
     runs make for larger products and a better preconditioner.
     """
-    numbers: dict[tuple[bytes, object], int] = {}
+    numbers: dict[tuple[bytes, tuple[int, int] | None], int] = {}
     runs = []
     for field, months in enumerate(observed.transpose(1, 0, 2)):
         start, current = 0, None
         for time, cells in enumerate(months, start=1):
             if not cells.any():
                 continue
-            pattern = numbers.setdefault((cells.tobytes(), shared or (field, time)), len(numbers))
+            owner = None if shared else (field, time)
+            pattern = numbers.setdefault((cells.tobytes(), owner), len(numbers))
             if current not in (None, pattern):
                 runs.append((field, start, time, current))
                 start = time
@@ -62,7 +63,8 @@ def summarise(y: np.ndarray, phi: np.ndarray, noise: Sequence[Noise] | None = No
     grams = np.empty((len(patterns), n_basis, n_basis))
     for pattern, cells in enumerate(patterns):
         fields, times = np.nonzero((pattern_of == pattern) & (counts > 0))
-        rows, values = phi[cells], y[times - 1, fields][:, cells].T
+        rows = phi[cells]  # (cells, K)
+        values = y[times - 1, fields][:, cells].T  # (cells, months with this pattern)
         if noise is not None:
             whitened = noise[fields[0]].whiten(times[0] - 1, cells, np.hstack([rows, values]))
             rows, values = np.ascontiguousarray(whitened[:, :n_basis]), whitened[:, n_basis:]

@@ -31,16 +31,12 @@ def draw_kappa(
     Raising kappa^2 by d adds d eta to the shocks, so their sum of squares is quadratic in d.
     """
     assert parameters.kappa is not None and problem.neighbour_eigenvalues is not None
-    dynamics, eta, kappa = (
-        dynamics_of(problem, parameters),
-        np.empty_like(states),
-        parameters.kappa.copy(),
-    )
+    dynamics, kappa = dynamics_of(problem, parameters), parameters.kappa.copy()
+    eta = np.empty_like(states)
     difference(dynamics, states, eta)
     e = shocks(dynamics, states)
-    sums = np.array(
-        [dynamics.weights * (a * b).sum(axis=2) for a, b in ((e, e), (e, eta), (eta, eta))]
-    )
+    products = e * e, e * eta, eta * eta
+    sums = np.array([dynamics.weights * own.sum(axis=2) for own in products])  # (3, M, K)
     for layer in range(len(kappa)):
         own = problem.layer_of == layer
         squares = sums[:, :, own].sum(axis=2) * parameters.tau2[:, layer]

@@ -141,6 +141,5 @@ def condition_on(problem: Problem, parameters: Parameters) -> tuple[Precision, n
     information = data.projected * weights[:, None, :]
     information[:, :, 0] = problem.initial_information
     dynamics = dynamics_of(problem, parameters)
-    return Precision(
-        dynamics, problem.initial_precision, weights, data.grams, data.runs
-    ), information
+    precision = Precision(dynamics, problem.initial_precision, weights, data.grams, data.runs)
+    return precision, information

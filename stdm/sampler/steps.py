@@ -40,7 +40,6 @@ def draw_transition(
     # Given the states, A does not depend on the data, so any will do.
     unused = np.zeros((n_times - 1, n_fields, 1)), np.zeros((1, n_basis))
     problem = build_problem(*unused, model, priors)
-    given = Parameters(
-        0 * noise, np.reshape(tau2, (n_fields, -1)), np.ones((n_times - 1, n_fields))
-    )
+    sigma2 = np.ones((n_times - 1, n_fields))
+    given = Parameters(np.zeros_like(noise), np.reshape(tau2, (n_fields, -1)), sigma2)
     return gibbs.draw_transition(problem, given, states.transpose(1, 2, 0).copy(), noise)

@@ -150,7 +150,10 @@ def draw_transition_row(
     difference(dynamics, states, weighted)
     weigh(dynamics, weighted, response)
     apply_blocks(dynamics.lead, True, weighted, response)
-    band, coefficients = _regression_band(dynamics, states, target, sources), np.empty_like(noise)
+
+    # The precision P goes into `band`, and the information h into `coefficients`.
+    band = _regression_band(dynamics, states, target, sources)
+    coefficients = np.empty_like(noise)
     starts, columns, values = prior_precision
     for k in range(len(noise)):
         for slot, source in enumerate(sources):
@@ -158,11 +161,10 @@ def draw_transition_row(
             for entry in range(starts[k], starts[k + 1]):
                 coefficients[k, slot] += values[entry] * prior_mean[source]
                 if columns[entry] >= k:
-                    band[k * len(sources) + slot, (columns[entry] - k) * len(sources)] += values[
-                        entry
-                    ]
+                    distance = (columns[entry] - k) * len(sources)
+                    band[k * len(sources) + slot, distance] += values[entry]
 
-    banded_cholesky(band)
+    banded_cholesky(band)  # and then L'^-1 (L^-1 h + noise)
     solve_banded(band, coefficients.ravel(), False)
     coefficients += noise
     solve_banded(band, coefficients.ravel(), True)

@@ -45,7 +45,8 @@ class ZonalRegression:
     def draws(self, x: np.ndarray, warmup: int, count: int, rng: np.random.Generator) -> np.ndarray:
         """(count, 4, K) of a, b_0, b_1 and b_2 for the source x (T, K), by Gibbs sampling."""
         terms = [self._before, *(self._lagged(x, lag) for lag in range(SOURCE_LAGS + 1))]
-        (n_months, n_bands), regressors = self._now.shape, np.hstack(terms)
+        n_months, n_bands = self._now.shape
+        regressors = np.hstack(terms)  # (months, 4 K)
         among, with_target = regressors.T @ regressors, regressors.T @ self._now
         Q_inverse, drawn = n_months * inverse(self._prior_scatter), []
         for _ in range(warmup + count):
@@ -54,7 +55,7 @@ class ZonalRegression:
             information = self._information + (with_target * weights).sum(axis=1)
             drawn.append(Normal(precision, information).draw(rng).reshape(len(terms), n_bands))
 
-            shocks = self._now - sum(map(np.multiply, terms, drawn[-1]))
+            shocks = self._now - sum(term * own for term, own in zip(terms, drawn[-1], strict=True))
             scatter = self._prior_scatter + shocks.T @ shocks
             Q_inverse = _wishart(2 * n_months + n_bands + 1, inverse(scatter), rng)
         return np.array(drawn[warmup:])

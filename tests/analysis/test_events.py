@@ -195,3 +195,12 @@ def test_the_regressions_draws_against_importance_sampling():
     sd = np.average((tried - mean) ** 2, 0, weights) ** 0.5
     assert np.allclose(drawn.mean(axis=0), mean, atol=0.08 * sd.min())
     assert np.allclose(drawn.std(axis=0), sd, rtol=0.05)
+
+
+def test_without_placebos_the_estimate_stands_and_nothing_is_claimed():
+    fields, short = stdm.synthetic_fields(0, 6, 12), {"draws": 100, "progress": False}
+    quick, judged = (stdm.event_effect(fields, placebos=count, **short) for count in (0, 19))
+    assert quick["mean"] == judged["mean"] and quick.r_hat < 1.05 and quick.ess > 100
+    assert (
+        quick.upper == -quick.lower == np.inf and quick.p_value == 1 and "No placebo" in quick.note
+    )

@@ -95,12 +95,43 @@ def test_the_fit_records_when_ffbs_takes_over(y):
     )
 
 
-def test_auto_takes_cg_for_a_fine_basis_and_ffbs_for_a_small_one(y):
+def test_auto_takes_cg_for_a_long_record_and_ffbs_for_a_tiny_one(y):
     engines = [
-        stdm.fit(y, model, warmup=0, draws=1, progress=False).settings["engine"]
-        for model in (Model.paper(3), Model.layered())
+        stdm.fit(own, COARSE, warmup=0, draws=1, progress=False).settings["engine"]
+        for own in (y, y[["b"]].isel(time=slice(6)))
     ]
     assert engines == ["cg", "ffbs"]
+
+
+def test_auto_resumes_with_the_engine_that_the_checkpoint_has(y, tmp_path):
+    call = {"warmup": 2, "chains": 1, "progress": False, "model": COARSE}
+    stdm.fit(y, draws=3, engine="ffbs", checkpoint=tmp_path / "run", **call)
+    resumed = stdm.fit(y, draws=6, checkpoint=tmp_path / "run", **call)
+    assert resumed.posterior.equals(stdm.fit(y, draws=6, engine="ffbs", **call).posterior)
+
+
+def test_chains_run_on_until_they_mix_and_equal_longer_ones(y, tmp_path):
+    call = {"model": COARSE, "warmup": 30, "keep_states": 10, "jobs": 1, "progress": False}
+    growing = call | {"draws": 20, "most_draws": 5000, "checkpoint": tmp_path / "run"}
+    grown = stdm.fit(y, **growing)
+    length = grown.settings["draws"]
+    assert 20 < length < 5000
+    assert grown.mixing.r_hat.max() <= 1.05 and grown.mixing.ess_bulk.min() >= 100
+    for other in (stdm.fit(y, draws=length, **call), stdm.fit(y, **growing)):
+        assert grown.posterior.equals(other.posterior) and grown.states.equals(other.states)
+
+    assert stdm.fit(y, draws=10, most_draws=25, **call).settings["draws"] == 25
+    with pytest.raises(InputError, match="most_draws must be a whole number of at least 10"):
+        stdm.fit(y, draws=10, most_draws=5, **call)
+
+
+def test_a_store_gives_back_the_very_same_fit_and_no_other(y, tmp_path, monkeypatch):
+    call = {"model": COARSE, "warmup": 2, "draws": 4, "jobs": 1, "store": tmp_path}
+    first = stdm.fit(y, **call)
+    other = stdm.fit(y, seed=1, **call)
+    monkeypatch.setattr("stdm.fitting.workers.advance", None)
+    assert stdm.fit(y, **call).posterior.equals(first.posterior)
+    assert not other.posterior.equals(first.posterior) and len(list(tmp_path.iterdir())) == 2
 
 
 def test_progress_is_shown(y, capsys):

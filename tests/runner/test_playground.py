@@ -3,6 +3,7 @@ import re
 import shlex
 import threading
 
+import stdm
 from stdm.runner import cli, parameters, playground
 from stdm.runner.course import find_notebooks
 from stdm.runner.execute import Run
@@ -31,6 +32,29 @@ def test_a_change_redraws_and_a_pinned_result_stays(y):
         and given["lam"] == 1e-4
         and given["base_period"] == ["1984-01", "1987-12"]
     )
+
+
+def test_the_climate_model_and_the_events_effect_follow_the_priors():
+    fields = stdm.synthetic_fields(0, 6, 12)[["AOD", "T50"]]
+    question = {"source": "AOD", "target": "T50", "event": "1991-06", "lat": (-30, 30)}
+    play = playground.Playground(
+        stdm.anomalies(fields), {"Late": PERIODS["Late"]}, fields=fields, question=question, level=1
+    )
+    play.wait()
+    before = play.shown.effect["mean"].item()
+    play.pin_button.click()
+    play.controls["model"].value = "climate"
+    play.controls["lam"].value, play.controls["own_mean"].value = 1e-4, 0
+    play.wait()
+    assert play.shown.fit.model.is_climate and play.controls["kappa"].disabled
+    assert before > 2 and play.shown.effect["mean"] < before / 2
+    assert f"Pinned: {before:.2f}" in play.effect_label.value and play.effect_chart.value
+
+    command = html.unescape(re.search("<code>(.*)</code>", play.command.value)[1])
+    arguments = cli.parser().parse_args(shlex.split(command)[1:])
+    given = {name: parameters.parse_value(value) for name, value in arguments.parameters}
+    Run(find_notebooks(arguments.notebooks), {}, given)
+    assert arguments.notebooks == ["11"] and "kappa" not in command
 
 
 def test_stale_requests_are_dropped_not_queued(y, monkeypatch):

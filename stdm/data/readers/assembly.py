@@ -134,21 +134,19 @@ def assemble(
     mask = Mask()
     for piece in pieces:
         for month, day, step in piece.maps(months, mask):
-            where, index = (
-                f"{name!r} in {piece.item.label}, {month_label(month)}",
-                month - months[0],
-            )
+            where = f"{name!r} in {piece.item.label}, {month_label(month)}"
+            index = month - months[0]
             if np.isinf(step).any():
                 raise InputError(
                     f"{where}, holds infinite values. Set them to NaN if they are missing."
                 )
             if np.isnan(step).all():  # an empty step conflicts with nothing
                 continue
-            key, checksum = (month, day * sub_monthly), zlib.crc32(np.nan_to_num(step).tobytes())
+            key = month, day if sub_monthly else 0
+            checksum = zlib.crc32(np.nan_to_num(step).tobytes())
             if key in read:
-                if checksum != read[key][1] and (
-                    sub_monthly or not np.allclose(values[index], step, 1e-6, 0, True)
-                ):
+                is_close = not sub_monthly and np.allclose(values[index], step, 1e-6, 0, True)
+                if checksum != read[key][1] and not is_close:
                     raise InputError(
                         f"{where}, is a duplicate of that month in {read[key][0]}, with "
                         "conflicting values. Remove one of them."
@@ -165,20 +163,18 @@ def assemble(
         mask.apply(values)
     notes = mask.notes
     if sub_monthly:
-        expected = (
-            np.full(len(months), counts.max())
-            if by_hour
-            else _expected_steps(pieces, stamps, months)
-        )
+        if by_hour:
+            expected = np.full(len(months), counts.max())
+        else:
+            expected = _expected_steps(pieces, stamps, months)
         needed = MIN_SHARE_OF_STEPS * expected[:, None, None].clip(min=1)
         stubs = int(((counts.max(axis=(1, 2)) > 0) & (counts < needed).all(axis=(1, 2))).sum())
         values /= np.where(counts >= needed, counts, np.nan)
         notes.append("time steps were averaged to months")
-        notes += [f"{stubs} months with under half their steps are treated as missing"] * bool(
-            stubs
-        )
+        if stubs:
+            notes.append(f"{stubs} months with under half their steps are treated as missing")
     if absent := sorted(set(months) - set(stamps[:, 0])):
-        examples = ", ".join(map(month_label, absent[:5])) + ", ..." * (len(absent) > 5)
+        examples = ", ".join(map(month_label, absent[:5])) + (", ..." if len(absent) > 5 else "")
         notes.append(f"{len(absent)} absent months are treated as missing ({examples})")
     if notes:
         warnings.warn(f"In {name!r}, {'; '.join(notes)}.", stacklevel=4)

@@ -13,18 +13,10 @@ import pandas as pd
 from stdm.errors import InputError
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "-", "--", "–", "—", "."}
-_FILL_CODES: tuple[float, ...] = (
-    -999,
-    -9999,
-    -99999,
-    -999.9,
-    -999.99,
-    -9999.9,
-    -9999.99,
-    -99.9,
-    -99.99,
-)
-_FILL_CODES += (-32768, -32767, -9.99e8, 9999, 99999)
+_FILL_CODES = (
+    -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999,
+    -32768, -32767, -9.99e8, 9999, 99999,
+)  # fmt: skip
 _MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_name) if name}
 _MONTHS |= {name[:3]: number for name, number in _MONTHS.items()} | {"sept": 9}
 # The same digits are a whole number with thousands marked, or a number with three decimals.
@@ -52,9 +44,8 @@ class Column:
         sample = list(islice((cell for cell in self.text if cell.lower() not in MISSING), 5000))
         if len(set(sample)) == 1 and re.search(r"\d.*[a-z]{2}", sample[0].lower()):
             return False
-        return 2 * sum(bool(re.match(r"\W{0,2}(\d|inf$)", c.lower())) for c in sample) >= max(
-            len(sample), 1
-        )
+        numbers = [cell for cell in sample if re.match(r"\W{0,2}(\d|inf$)", cell.lower())]
+        return bool(numbers) and len(numbers) >= len(sample) / 2
 
     def where(self, chosen: pd.Series) -> "Column":
         return replace(self, text=self.text[chosen], lines=self.lines[chosen.to_numpy()])
@@ -159,9 +150,8 @@ def fill_codes(values: np.ndarray) -> np.ndarray:
 def month_of_year(column: Column) -> np.ndarray:
     codes, cells = pd.factorize(column.text)
     spelt = {str(n): n for n in range(1, 13)} | _MONTHS
-    months = np.array([spelt.get(re.sub(r"^0|[.,]0*$", "", cell.lower()), 0) for cell in cells])[
-        codes
-    ]
+    plain = [re.sub(r"^0|[.,]0*$", "", cell.lower()) for cell in cells]  # 06 and 6.0 are 6
+    months = np.array([spelt.get(cell, 0) for cell in plain])[codes]
     column.require(months > 0, "is not a month from 1 to 12, or its English name")
     return months
 
@@ -195,22 +185,23 @@ def _date(cell: str) -> tuple[int, int, int, bool] | None:
     if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?", text):
         return int(compact[1]), int(compact[2]), int(compact[3] or 1), False
     parts = re.findall(r"\d+|[^\W\d_]+", text)
-    names, digits = (
-        [part for part in parts if not part.isdigit()],
-        [p for p in parts if p.isdigit()],
-    )
-    years, rest = (
-        [part for part in digits if len(part) == 4],
-        [int(p) for p in digits if len(p) < 3],
-    )
+    names = [part for part in parts if not part.isdigit()]
+    digits = [part for part in parts if part.isdigit()]
+    years = [part for part in digits if len(part) == 4]
+    rest = [int(part) for part in digits if len(part) < 3]
     if len(years) != 1 or len(years) + len(rest) != len(digits) or len(names) > 1:
         return None
+    year = int(years[0])
     if names:
-        known = names[0] in _MONTHS and len(rest) < 2
-        return (int(years[0]), _MONTHS[names[0]], (*rest, 1)[0], False) if known else None
-    if len(rest) not in (1, 2) or re.fullmatch(r"\d{4}[.,]\d+", text):  # the last is a decimal year
+        if names[0] not in _MONTHS or len(rest) > 1:
+            return None
+        return year, _MONTHS[names[0]], rest[0] if rest else 1, False
+    is_decimal_year = re.fullmatch(r"\d{4}[.,]\d+", text)
+    if len(rest) not in (1, 2) or is_decimal_year:
         return None
-    return int(years[0]), rest[0], (*rest, 1)[1], len(rest) == 2 and digits[0] != years[0]
+    if len(rest) == 1:
+        return year, rest[0], 1, False
+    return year, rest[0], rest[1], digits[0] != years[0]
 
 
 def _day_comes_first(

@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -70,9 +71,8 @@ def _clean(cell: str) -> str:
 
 def _header(name: str, text: str, series: bool) -> tuple[int, str]:
     """The number of title lines, and the delimiter."""
-    for skipped, line in zip(
-        range(MAX_TITLE_ROWS), io.StringIO(text[:1_000_000], newline=None), strict=False
-    ):
+    lines = io.StringIO(text[:1_000_000], newline=None)
+    for skipped, line in enumerate(islice(lines, MAX_TITLE_ROWS)):
         for delimiter in ",;\t| ":
             cells = next(
                 csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), []

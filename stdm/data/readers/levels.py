@@ -15,15 +15,8 @@ _HECTOPASCALS = {"pa": 0.01, "kpa": 10} | dict.fromkeys(
 )
 _PRESSURE_NAMES = ("lev", "level", "plev", "pressure", "pressure_level", "isobaricinhpa")
 _MEMBER_NAMES = (
-    "member",
-    "member_id",
-    "number",
-    "realization",
-    "realisation",
-    "ensemble",
-    "ens",
-    "run",
-)
+    "member", "member_id", "number", "realization", "realisation", "ensemble", "ens", "run",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)

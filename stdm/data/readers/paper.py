@@ -79,10 +79,8 @@ def download(asked: Sequence[str]) -> list[Path]:
     STDM_CACHE moves the cache, and STDM_PAPER_URL names a mirror.
     """
     cache = Path(os.environ.get("STDM_CACHE") or user_cache_path("stdm")) / "paper"
-    address, paths = (
-        os.environ.get("STDM_PAPER_URL", ADDRESS).rstrip("/"),
-        [cache / n for n in _needed(asked)],
-    )
+    address = os.environ.get("STDM_PAPER_URL", ADDRESS).rstrip("/")
+    paths = [cache / name for name in _needed(asked)]
     missing = [
         p for p in paths if not p.is_file() or blob_id(p.read_bytes()) != FILES[p.name].blob_id
     ]
@@ -107,10 +105,8 @@ def _fetch(address: str) -> bytes:
     with urlopen(address, timeout=TIMEOUT_SECONDS) as response:
         while chunk := response.read1(1 << 20):
             content += chunk
-            if (
-                time.monotonic() - started
-                > TIMEOUT_SECONDS + len(content) / SLOWEST_BYTES_PER_SECOND
-            ):
+            allowed_seconds = TIMEOUT_SECONDS + len(content) / SLOWEST_BYTES_PER_SECOND
+            if time.monotonic() - started > allowed_seconds:
                 raise TimeoutError("the connection is too slow")
             if len(content) > MAX_BYTES:
                 raise ValueError("what arrived is far too large")

@@ -42,28 +42,22 @@ def companions(dataset: xr.Dataset, variables: list[str]) -> list[str]:
 def _is_flag(attrs: dict) -> bool:
     """A field may list flag values too: large codes for land or a coast, among its data."""
     values = np.ravel(attrs.get("flag_values", []))
-    return (
-        "flag_masks" in attrs
-        or values.size > 0
-        and not (values.dtype.kind in "iuf" and (np.abs(values) > 100).all())
-    )
+    are_large_codes = values.dtype.kind in "iuf" and (np.abs(values) > 100).all()
+    return "flag_masks" in attrs or (values.size > 0 and not are_large_codes)
 
 
 def is_a_coordinate(values: np.ndarray) -> bool:
     """Whether values (time, lat, lon) are the same in every month, or the same in every cell."""
-    return any(
-        values.size > 1 and not (np.fmax.reduce(flat, axis) > np.fmin.reduce(flat, axis)).any()
-        for flat in [values.reshape(len(values), -1)]
-        for axis in (0, 1)
-    )
+    flat = values.reshape(len(values), -1)
+    varies = [(np.fmax.reduce(flat, axis) > np.fmin.reduce(flat, axis)).any() for axis in (0, 1)]
+    return values.size > 1 and not all(varies)
 
 
 def precision(field: xr.DataArray) -> float:
     """The step between the values that a packed variable can hold, and otherwise 0."""
-    is_packed = _stored_type(field).kind in "iu" and "scale_factor" in field.encoding
-    return (
-        abs(float(field.encoding["scale_factor"])) if is_packed else field.attrs.get("precision", 0)
-    )
+    if _stored_type(field).kind in "iu" and "scale_factor" in field.encoding:
+        return abs(float(field.encoding["scale_factor"]))
+    return field.attrs.get("precision", 0)
 
 
 def invalid(values: np.ndarray, field: xr.DataArray) -> np.ndarray:

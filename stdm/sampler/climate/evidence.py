@@ -27,7 +27,8 @@ class Evidence(NamedTuple):
 
 def gather_evidence(anomalies: np.ndarray, phi: np.ndarray, weather: Weather) -> Evidence:
     """From anomalies (T, N), with NaN in the gaps, and the layer's basis phi (N, K)."""
-    (n_months, n_cells), n_basis = anomalies.shape, phi.shape[1]
+    n_months, n_cells = anomalies.shape
+    n_basis = phi.shape[1]
     precision = (1 - weather.rho**2) * weather.precision  # of u itself
     scaled = phi / weather.scale[:, :, None]  # (12, N, K)
     weighted = precision @ scaled

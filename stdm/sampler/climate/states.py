@@ -43,7 +43,8 @@ class FieldConditional:
 
     def given(self, parameters: Parameters) -> tuple[SeriesNormal, float]:
         """That distribution, and the log posterior of the parameters with it integrated out."""
-        problem, field, (n_times, _, n_basis) = self.problem, self.field, self.alpha.shape
+        problem, field = self.problem, self.field
+        n_times, _, n_basis = self.alpha.shape
         zeros, sigma2 = np.zeros((len(self.outside), n_basis)), parameters.sigma2[field]
         without_outside = terms.with_coefficients(parameters, self.outside, zeros)
         evolution = Evolution.of(without_outside, problem)

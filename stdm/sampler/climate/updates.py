@@ -69,7 +69,8 @@ def draw_innovation_covariance(
     rng: np.random.Generator,
 ) -> tuple[float, np.ndarray]:
     """From one field's shocks (T + 1, K): tau2 with Q integrated out, and then Q."""
-    (n_times, n_basis), sar, weight = shocks.shape, problem.sar, problem.prior_months
+    n_times, n_basis = shocks.shape
+    sar, weight = problem.sar, problem.prior_months
     df, scatter = weight + n_basis + 1, shocks.T @ shocks
     eigenvalues = np.linalg.eigvalsh(sar @ scatter @ sar.T).clip(min=0)
     a_tau, b_tau = problem.priors.a_tau, problem.priors.b_tau * problem.model.tau2_scale
