@@ -275,7 +275,7 @@ if len(y) > 1:
     study.answer(
         "Do the other fields help to predict one?",
         f"With a block of {studied} hidden, seeing the other fields made the errors "
-        f"{abs(gain):.0%} {'smaller' if gain > 0 else 'larger'}. Of the five predictors tried, "
+        f"{abs(gain):.1%} {'smaller' if gain > 0 else 'larger'}. Of the five predictors tried, "
         f"the best was “{rmspe.idxmin().lower()}”.",
         figure=f"{studied} block by month",
     )

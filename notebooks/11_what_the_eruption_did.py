@@ -130,7 +130,8 @@ units = fields[target].attrs.get("units") or "own units"
 def band_anomaly(field: xr.DataArray) -> pd.Series:
     anomalies = field.groupby("time.month") - field.groupby("time.month").mean()
     inside = anomalies.where((field.lat >= min(band)) & (field.lat <= max(band)))
-    return inside.weighted(np.cos(np.radians(field.lat))).mean(["lat", "lon"]).to_series()
+    area = np.cos(np.radians(field.lat))
+    return inside.weighted(area).mean(["lat", "lon"]).to_series()
 
 
 x, y = band_anomaly(fields[source]), band_anomaly(fields[target])
@@ -177,6 +178,9 @@ study.figure(
 #
 # A control must not itself be an effect of the event. Control for an index of aerosol, and the
 # eruption will seem to have done nothing.
+#
+# With only a few bands, as under `quick`, the layer misses much of what an index does, so expect
+# wide intervals in this figure. The effect in the next section does not use this fit.
 
 # %%
 if indices:
@@ -313,13 +317,18 @@ if effects:
         "band answers to the placebos.",
         key=True,
     )
-    verdict = f"Allowing for chance, it lies from {effect.lower:+.2g} to {effect.upper:+.2g}."
+
+# %%
+if effects and not timeline.is_event:
+    study.finding("No event was named, so this chapter only shows the method. Set event.")
+elif effects:
+    verdict = f"Allowing for chance, it lies from {effect.lower:+#.3g} to {effect.upper:+#.3g}."
     if effect.too_short or not placebos:
         verdict = "It could not be judged against chance."
     direction = "higher" if effect["mean"] > 0 else "lower"
     study.answer(
         f"What did {timeline.name} do to {target}?",
-        f"From {effect.period}, {target} ({where}) was about {abs(effect['mean']):.2g} {units} "
+        f"From {effect.period}, {target} ({where}) was about {abs(effect['mean']):#.3g} {units} "
         f"{direction} than without the excess of {source}. {verdict} This is association, from "
         "one event.",
         figure="counterfactual",

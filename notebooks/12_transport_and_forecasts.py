@@ -17,7 +17,7 @@
 # - **Aim.** Let a veil spread between latitudes, follow a pulse, and score forecasts from many
 #   starting months.
 # - **Prerequisites.** Notebooks 9 and 11.
-# - **Time.** 25 minutes to read; about two minutes to run with the `quick` profile.
+# - **Time.** 25 minutes to read; about a minute to run with the `quick` profile.
 #
 # So far, $A$ has linked fields only at the same place, so nothing could move. With **transport**,
 # band $k$ of a field hands a share $s_k$ to its neighbour in the south each month, and $n_k$ to the
@@ -142,10 +142,10 @@ for name, fit in fits.items():
 # %% [markdown]
 # ## The veil spreading
 #
-# Start the first two models two months after the event, when the veil is mostly still in the
-# tropics, and let it run. No model can foresee an eruption, or the aerosol that is still forming,
-# so look at the shape more than the size. If these months are among the training years, this is no
-# test of skill.
+# Start the two models of the source two months after the event, when the veil is mostly still in
+# the tropics, and let them run. No model can foresee an eruption, or the aerosol that is still
+# forming, so look at the shape more than the size. If these months are among the training years,
+# this is no test of skill.
 #
 # `stdm.hindcast` forecasts from every month since `start`, at every *lead*, the number of months
 # ahead. We pick out the forecasts that were made in the first of those months.
@@ -263,17 +263,19 @@ else:
 # %%
 if usable:
     lead = min(usable, key=lambda lead: abs(lead - 6))  # the nearest to half a year
-    errors = skill.rmspe.xs((target, lead), level=["field", "lead"])
+    errors = skill.rmspe.xs(target, level="field")  # by predictor and lead
     ratio = errors["The joint model"] / errors["Damped persistence"]
+    first = min(usable)
     study.answer(
         "Can it forecast?",
-        f"At a lead of {lead} months, the model's errors for {target} were {ratio:.0%} as large as "
-        "those of simply letting the last anomaly fade. Under 100% is a gain.",
+        f"For {target}, the model's errors were {ratio[first]:.0%} of those from simply letting "
+        f"the last anomaly fade, {first} month ahead, and {ratio[lead]:.0%} at {lead} months. "
+        "Under 100% is a gain.",
         figure="skill",
     )
     errors = skill.rmspe.xs((source, lead), level=["field", "lead"])
     change = errors["With transport"] / errors["Without transport"] - 1
-    study.finding(f"At lead {lead}, transport changes the RMSPE of {source} by {change:+.0%}.")
+    study.finding(f"At lead {lead}, transport changes the RMSPE of {source} by {change:+.1%}.")
 
 # %% [markdown]
 # A more lifelike model need not forecast better. On MERRA-2, with each year hidden in turn,

@@ -131,3 +131,22 @@ def test_the_docs_name_the_whole_interface():
     assert [
         name for name in (*stdm.__all__, *declared) if not re.search(rf"[`.-]{name}\b", text)
     ] == []
+
+
+def test_the_reading_order_names_functions_that_exist():
+    rows = re.findall(r"(?m)^\| \d+ \|.*\|(.*)\|.*\|$", (ROOT / "docs/contributing.md").read_text())
+    assert len(rows) > 10
+    for row in rows:
+        if link := re.search(r"\(\.\./(.*?)\)", row):
+            source = (ROOT / link[1]).read_text()
+        for name in re.findall(r"`(?:\w+\.)?(\w+)`", row):
+            assert re.search(rf"(def|class) {name}\b", source), name
+
+
+def test_the_committed_course_is_whole_small_and_mixed():
+    course = ROOT / "reports/merra2-course"
+    assert sum(path.stat().st_size for path in course.rglob("*")) < 12e6
+    assert "Every fit passes" in (course / "README.md").read_text()
+    for name in ["README", *(path.stem for path in find_notebooks([]))]:
+        for link in re.findall(r"\]\((\w[^)#]*\.\w+)", (course / f"{name}.md").read_text()):
+            assert (course / link.replace("\\", "")).exists(), link

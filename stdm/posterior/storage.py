@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from stdm.data.months import first_days, month_numbers
 from stdm.errors import InputError, file_path
 from stdm.files import replacing, require_format
 from stdm.model import Model, Priors
@@ -74,7 +75,8 @@ def read(path: str | os.PathLike) -> dict[str, Any]:
     if not file.is_file():
         raise InputError(f"There is no file {str(path)!r}. Give the path of a saved fit.")
     try:
-        with xr.open_datatree(file, engine="netcdf4") as tree:
+        in_seconds = xr.coders.CFDatetimeCoder(time_unit="s")  # nanoseconds cannot reach year 1
+        with xr.open_datatree(file, engine="netcdf4", decode_times=in_seconds) as tree:
             if "stdm_format_version" not in tree.attrs:
                 raise InputError(f"{file.name} is not a saved fit. To read data, use open_fields.")
             require_format(file.name, tree.attrs["stdm_format_version"], FORMAT_VERSION)
@@ -90,21 +92,30 @@ def read(path: str | os.PathLike) -> dict[str, Any]:
 
 def _parts(tree: xr.DataTree) -> dict[str, Any]:
     model = Model.from_description(json.loads(tree.attrs["model"]))
-    groups = {name: tree[name].to_dataset() for name in _GROUPS}
+    groups = {name: _group(tree, name) for name in _GROUPS}
     if tree.attrs["stdm_format_version"] >= 3:
         groups["posterior"] = groups["posterior"].assign_coords(basis_coordinates(model))
     return {
         "model": model,
         "priors": Priors(**json.loads(tree.attrs["priors"])),
         "settings": json.loads(tree.attrs["settings"]),
-        "observed": tree["observed_data"].to_dataset()["y"].rename(None),
+        "observed": _group(tree, "observed_data")["y"].rename(None),
         **groups,
         "covariates": _covariates(tree) if "covariates" in tree.attrs else xr.Dataset(),
     }
 
 
+def _group(tree: xr.DataTree, name: str) -> xr.Dataset:
+    """With its dates in the unit that the readers give them."""
+    group = tree[name].to_dataset()
+    if "time" in group.coords and group.time.dtype.kind == "M":
+        unit = first_days(month_numbers(group.time)).dtype
+        group["time"] = "time", group.time.values.astype(unit), group.time.attrs
+    return group
+
+
 def _covariates(tree: xr.DataTree) -> xr.Dataset:
-    indices = tree["constant_data"].to_dataset()["c"].to_dataset("covariate")
+    indices = _group(tree, "constant_data")["c"].to_dataset("covariate")
     for name, attrs in json.loads(tree.attrs["covariates"]).items():
         indices[name].attrs = attrs
     return indices

@@ -120,7 +120,7 @@ class Recorder:
         about |= fit.settings | diagnostics.overview(fit.mixing)
         if seconds is not None or all(earlier["key"] != key for earlier in self.record.fits):
             self._keep(self.record.fits, "key", about)
-        label = f"{name} (stored fit)" if seconds is None else name
+        label = f"{name}, a stored fit" if seconds is None else name
         print(f"{label}: {diagnostics.verdict(fit.mixing)}")
 
     def _file_stem(self, name: str) -> str:

@@ -10,6 +10,8 @@ from stdm.data.months import month_numbers, span_label
 from stdm.fitting.store import FitStore, fit_key, stored_fit  # noqa: F401  (released names)
 from stdm.posterior.result import Fit
 
+_MODEL_OPTIONS = ("estimate_kappa", "memory", "learned_share", "transport", "lags")
+_PRIOR_SETTINGS = ("lam", "own_mean", "cross_mean", "a_tau", "b_tau", "a_sigma", "b_sigma")
 # Takes a fit, its key, and the seconds since it was asked for, or None if it was stored.
 Listener = Callable[[Fit, str, float | None], None]
 
@@ -35,9 +37,19 @@ class ReportedStore(FitStore):
 
 
 def fit_name(fit: Fit) -> str:
+    """With whatever tells it from a plain fit of that model to those months."""
     kinds = {"white": "Paper's model", "correlated": "Layered model", "weather": "Climate model"}
     kind = "Random walk" if fit.model.transition == "identity" else kinds[fit.model.noise]
-    return f"{kind} of {', '.join(fit.fields)}, {span_label(month_numbers(fit.observed.time))}"
+    details = [span_label(month_numbers(fit.observed.time))]
+    if missing := fit.observed.isnull().mean().item():
+        details.append(f"{missing:.1%} missing")
+    if fit.covariates:
+        details.append("with covariates")
+    for settings, names in ((fit.model, _MODEL_OPTIONS), (fit.priors, _PRIOR_SETTINGS)):
+        for name in names:
+            if (value := getattr(settings, name)) != getattr(type(settings), name):
+                details.append(f"{name}={value}")
+    return f"{kind} of {', '.join(fit.fields)} ({', '.join(details)})"
 
 
 def file_name(text: str) -> str:

@@ -26,6 +26,7 @@ class Timeline:
     months: np.ndarray
     event: int
     name: str
+    is_event: bool = True  # False where the middle of the record only stands in for one
 
     @classmethod
     def of(cls, y: xr.Dataset, event: Any = None) -> "Timeline":
@@ -41,7 +42,7 @@ class Timeline:
                 f"cover {span_label(months)}. Set event to a month inside them."
             )
         middle = int(months[len(months) // 2])
-        return cls(months, middle, f"the middle of the record ({month_label(middle)})")
+        return cls(months, middle, f"the middle of the record ({month_label(middle)})", False)
 
     @property
     def date(self) -> np.datetime64:

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from hypothesis import given
@@ -18,6 +19,8 @@ def test_the_crps_of_normal_draws_matches_its_closed_form(truth, sd):
     z, draws = truth / sd, sd * norm.ppf((np.arange(2000) + 0.5) / 2000)
     exact = sd * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
     assert stdm.crps(np.array(truth), draws) == pytest.approx(exact, abs=0.003)
+    one = xr.DataArray([[[truth]]], {"time": pd.to_datetime(["2000"]), "lat": [0], "lon": [0]})
+    assert stdm.score_normal(0.0, sd, one).crps == pytest.approx(exact)
 
 
 def test_a_holdout_of_the_true_model_is_calibrated_and_beats_the_baselines(y):

@@ -125,6 +125,16 @@ def test_a_calendar_from_year_zero_and_its_figures(clean, read):
     assert figure._repr_png_() and figure.axes[0].get_xlim() == pytest.approx((1, 5), abs=0.1)
 
 
+def test_a_saved_fit_from_year_zero_still_matches_its_data(clean, read, tmp_path):
+    y = stdm.anomalies(read(timed(clean, np.arange(48), units="months since 0000-01-01")))
+    training, truth = stdm.withhold(y, "v", stdm.random_mask(y))
+    fit = stdm.fit(training, stdm.Model.paper(1), **SHORT)
+    fit.save(tmp_path / "fit")
+    xr.testing.assert_identical(
+        stdm.score(stdm.load(tmp_path / "fit"), truth), stdm.score(fit, truth)
+    )
+
+
 def test_months_in_attributes_beside_a_mask_and_a_dated_mask(clean, tmp_path):
     for step, month in enumerate(MONTHS[:5]):
         covered = {"time_coverage_start": (month - pd.Timedelta("1h")).isoformat()}

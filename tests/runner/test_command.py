@@ -71,7 +71,7 @@ def test_values_are_parsed(text, value):
         (["--sweep", "lam", "1"], "two or more"),
         (["--sweep", "lam", "1", "-1"], "lam must be"),
         (["77"], "There is no notebook '77'"),
-        (["01", "--data", "nowhere.nc"], "No netCDF or CSV file was found at 'nowhere.nc'"),
+        (["01", "04", "--data", "nowhere.nc"], "No netCDF or CSV file was found at 'nowhere.nc'"),
     ],
 )
 def test_a_mistake_gets_one_line_and_exit_code_two(arguments, message, tmp_path, capsys):

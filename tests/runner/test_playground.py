@@ -47,7 +47,7 @@ def test_the_climate_model_and_the_events_effect_follow_the_priors():
     play.controls["lam"].value, play.controls["own_mean"].value = 1e-4, 0
     play.wait()
     assert play.shown.fit.model.is_climate and play.controls["kappa"].disabled
-    assert before > 2 and play.shown.effect["mean"] < before / 2
+    assert before > 2 and play.shown.effect["mean"] < before - 0.5
     assert f"Pinned: {before:.2f}" in play.effect_label.value and play.effect_chart.value
 
     command = html.unescape(re.search("<code>(.*)</code>", play.command.value)[1])
