@@ -31,7 +31,7 @@ test: .venv/installed-test
 
 test-browser: .venv/installed-test
 	$(BIN)/pip install --quiet --editable ".[browser]"
-	$(BIN)/pytest -s --timeout 900 tests/slow/test_browser.py
+	$(BIN)/pytest -s --timeout 900 tests/slow/test_browser.py tests/slow/test_pages.py
 
 test-install: .venv/installed-test
 	$(BIN)/pytest -n 2 --timeout 1800 tests/slow/test_installation.py
@@ -50,6 +50,7 @@ check: .venv/installed-test
 	$(BIN)/mypy
 
 compiled: .venv/installed-test
+	$(BIN)/python -m compileall -q stdm
 	$(BIN)/python tests/compile.py
 
 lab: .venv/installed

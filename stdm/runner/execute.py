@@ -4,6 +4,7 @@ import logging
 import os
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed, wait
@@ -93,14 +94,25 @@ class Run:
         """While one notebook draws or scores on one core, another can use the rest."""
         order = {number: place for place, number in enumerate(STARTING_ORDER)}
         names = sorted(self._notebooks, key=lambda name: order.get(name[:2], len(order)))
+        stopped = threading.Event()
+
+        def unless_stopped(name: str) -> None:
+            if stopped.is_set():  # starting a notebook would discard its earlier chapter
+                return
+            try:
+                self._execute_one(name, out)
+            except Exception:
+                stopped.set()
+                raise
+
         with ThreadPoolExecutor(SIDE_BY_SIDE) as threads:
-            running = [threads.submit(self._execute_one, name, out) for name in names]
+            running = [threads.submit(unless_stopped, name) for name in names]
             try:
                 for finished in as_completed(running):
                     finished.result()
             except BaseException:  # a failure, or Ctrl-C
-                started = [own for own in running if not own.cancel()]
-                while wait(started, timeout=0.2).not_done:
+                stopped.set()
+                while wait(running, timeout=0.2).not_done:
                     _stop_kernels()
                 raise
 

@@ -48,6 +48,6 @@ PROFILES = {
         draws=1000,
         simulation_level=2,
         simulation_draws=2000,
-        most_draws=7000,
+        most_draws=10_000,
     ),
 }

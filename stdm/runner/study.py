@@ -56,11 +56,8 @@ class Study(Recorder):
         self._chosen_lengths = {name: chosen[name] for name in SHORT_CHAINS if name in chosen}
         usual = PROFILES[one_of("profile", profile, PROFILES)]
         self.profile = replace(usual, **sizes, **self._chosen_lengths)
-        self._options: dict[str, Any] = {
-            "chains": 2,
-            "warmup": usual.warmup,
-            "draws": usual.draws,
-        } | chosen
+        lengths = {"warmup": usual.warmup, "draws": usual.draws}
+        self._options: dict[str, Any] = {"chains": 2, **lengths, **chosen}
         self._options["seed"] = whole_number("seed", seed, 0)
         self._execution: dict[str, Any] = {"jobs": jobs, "client": scheduler, "progress": progress}
         record = Record(os.environ.get(NAME_VARIABLE, notebook), profile)
@@ -82,12 +79,8 @@ class Study(Recorder):
     @property
     def fill_options(self) -> dict[str, Any]:
         """Options for `stdm.fill` and `stdm.score_gaps`, with chains that are never checked."""
-        return (
-            self._options
-            | self._no_longer_than(FILL_CHAINS)
-            | self._execution
-            | {"progress": False}
-        )
+        lengths = self._no_longer_than(FILL_CHAINS)
+        return self._options | lengths | self._execution | {"progress": False}
 
     def _no_longer_than(self, lengths: dict[str, int]) -> dict[str, int]:
         shortened = {name: min(self._options[name], most) for name, most in lengths.items()}

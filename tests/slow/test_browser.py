@@ -80,5 +80,9 @@ def test_moving_a_slider_changes_the_figure(lab, tmp_path):
         expect(page.get_by_text("Showing lam = 0.000")).to_be_visible(timeout=60_000)
         print(f"Redrawn after {time.monotonic() - moved:.1f} s. Screenshot: {tmp_path / 'lab.png'}")
         assert maps.screenshot() != before
+
+        page.get_by_label("Model", exact=True).select_option("climate")
+        expect(page.get_by_text("model = climate").first).to_be_visible(timeout=60_000)
+        expect(page.get_by_text("Pinned: ").last).to_be_visible()
         page.screenshot(path=tmp_path / "lab.png")
         browser.close()
