@@ -1,8 +1,8 @@
 """Against the authors' own output, and against the reference scores, on real MERRA-2 data."""
 
+import arviz
 import numpy as np
 import pytest
-from arviz_stats.base import array_stats
 
 import stdm
 from stdm.model.basis import unit_vectors
@@ -29,7 +29,7 @@ def test_the_posterior_matches_the_authors_sampler(merra2, real_data):
         "tau2": ours.tau2[..., 0],
         "sigma2": ours.sigma2,
     }.items():
-        ours_error = array_stats.mcse(draws.values, chain_axis=0, draw_axis=1)
+        ours_error = arviz.mcse(draws.reset_coords(drop=True).to_dataset(name="x"))["x"].values
         gap = draws.values.mean(axis=(0, 1)) - theirs[f"{name}_mean"]
         errors += list(np.ravel(gap / np.hypot(ours_error, theirs[f"{name}_mcse"])))
         assert np.mean(draws.values.std(axis=(0, 1)) / theirs[f"{name}_sd"]) == pytest.approx(

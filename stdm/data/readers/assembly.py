@@ -1,5 +1,6 @@
 """One field, month by month, from its pieces in one or more files."""
 
+import math
 import warnings
 import zlib
 from collections import Counter
@@ -105,6 +106,14 @@ class Mask:
         for code in sorted(self.codes):
             self._remove(values, values == code, _CODED.format(code))
 
+    def apply_throughout(self, values: np.ndarray) -> None:
+        """A few months at a time, for memory, and again if that brings a new code to light."""
+        known = set(self.codes)
+        for months in np.array_split(values, math.ceil(values.size / _READ_AT_ONCE)):
+            self.apply(months)
+        if self.codes != known:
+            self.apply_throughout(values)
+
     def _remove(self, values: np.ndarray, chosen: np.ndarray, reason: str) -> None:
         self._counts[reason] += int(chosen.sum())
         values[chosen] = np.nan
@@ -160,7 +169,7 @@ def assemble(
         after_piece()
 
     if not sub_monthly and len(pieces) > 1:  # a code may have stood out only in a later file
-        mask.apply(values)
+        mask.apply_throughout(values)
     notes = mask.notes
     if sub_monthly:
         if by_hour:
