@@ -124,42 +124,56 @@ def traces(fit: Fit) -> Figure:
 
 def prior_and_posterior(fit: Fit, pinned: Fit | None = None) -> Figure:
     """Densities of A and of the variances, pooled over fields and places, and a trace."""
-    priors, fits = fit.priors, {"Posterior": fit} | ({"Pinned posterior": pinned} if pinned else {})
-    own_term, b_tau = np.eye(len(fit.fields), dtype=bool), priors.b_tau * fit.model.tau2_scale
-    cross_variance = priors.lam * (CROSS_VARIANCE_SHARE if fit.model.is_climate else 1)
-    quantities: dict[str, tuple[Any, str, Any]] = {
-        "Own terms of A": (stats.norm(priors.own_mean, priors.lam**0.5), "A", own_term),
-        "Cross terms of A": (stats.norm(priors.cross_mean, cross_variance**0.5), "A", ~own_term),
-        "log₁₀ τ²": (stats.invgamma(priors.a_tau, scale=b_tau), "tau2", ...),
-        "log₁₀ σ²": (stats.invgamma(priors.a_sigma, scale=priors.b_sigma), "sigma2", ...),
-    }
-    figure, axes = panels([*quantities, "Mean own term"], 5, 2.2)
-    for panel, (prior, name, part) in zip(axes, quantities.values(), strict=False):
-        draws = {label: _as_sampled(own, name)[:, :, part].ravel() for label, own in fits.items()}
-        if name != "A":
-            draws = {label: np.log10(values) for label, values in draws.items()}
-        x = np.linspace(-1.5, 2, 141) if name == "A" else np.linspace(-3.5, 2.5, 141)
-        density = prior.pdf(x) if name == "A" else prior.pdf(10**x) * 10**x * np.log(10)
+    fits = {"Posterior": fit}
+    if pinned:
+        fits["Pinned posterior"] = pinned
+    priors = _prior_distributions(fit)
+    figure, axes = panels([*priors, "Mean own term"], 5, 2.2)
+    for panel, (name, prior) in zip(axes, priors.items(), strict=False):
+        if name.startswith("log"):
+            x = np.linspace(-3.5, 2.5, 141)
+            density = prior.pdf(10**x) * 10**x
+        else:
+            x = np.linspace(-1.5, 2, 141)
+            density = prior.pdf(x)
         panel.fill_between(x, density / (density.max() or 1), color="#cccccc", label="Prior")
-        for (label, values), dashes in zip(draws.items(), _DASHES, strict=False):
-            counts = np.histogram(values, x)[0]
+        for (label, own), dashes in zip(fits.items(), _DASHES, strict=False):
+            counts = np.histogram(_as_sampled(own)[name], x)[0]
             panel.plot((x[1:] + x[:-1]) / 2, counts / (counts.max() or 1), ls=dashes, label=label)
         panel.set(yticks=[], xlabel="Value")
     for own, dashes in zip(fits.values(), _DASHES, strict=False):
-        axes[-1].plot(own.posterior.A.values[0][:, own_term].mean(axis=(1, 2)), ls=dashes, lw=0.7)
+        first_chain = _as_sampled(own)["Own terms of A"][0]  # (draw, field, basis)
+        axes[-1].plot(first_chain.mean(axis=(1, 2)), ls=dashes, lw=0.7)
     axes[0].set_ylabel("Density, scaled to its peak")
     axes[-1].set_xlabel("Draw")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     return marked_if_synthetic(figure, [fit.observed])
 
 
-def _as_sampled(fit: Fit, name: str) -> np.ndarray:
-    """Draws in the units that the priors are stated in, which the climate model rescales."""
-    draws = fit.posterior[name].values
-    if not fit.model.is_climate:
-        return draws
-    unit = fit.noise.unit.values[:, None]
-    return draws / {"A": (unit / unit.T)[:, :, None], "tau2": unit**2}.get(name, 1)
+def _prior_distributions(fit: Fit) -> dict[str, Any]:
+    priors = fit.priors
+    cross_variance = priors.lam * (CROSS_VARIANCE_SHARE if fit.model.is_climate else 1)
+    return {
+        "Own terms of A": stats.norm(priors.own_mean, np.sqrt(priors.lam)),
+        "Cross terms of A": stats.norm(priors.cross_mean, np.sqrt(cross_variance)),
+        "log₁₀ τ²": stats.invgamma(priors.a_tau, scale=priors.b_tau * fit.model.tau2_scale),
+        "log₁₀ σ²": stats.invgamma(priors.a_sigma, scale=priors.b_sigma),
+    }
+
+
+def _as_sampled(fit: Fit) -> dict[str, np.ndarray]:
+    """Draws of the same, in the units of the priors, which the climate model has rescaled."""
+    A, tau2 = fit.posterior.A.values, fit.posterior.tau2.values
+    if fit.model.is_climate:
+        unit = fit.noise.unit.values[:, None]  # (field, 1)
+        A, tau2 = A / (unit / unit.T)[:, :, None], tau2 / unit**2
+    is_own = np.eye(len(fit.fields), dtype=bool)
+    return {
+        "Own terms of A": A[:, :, is_own],
+        "Cross terms of A": A[:, :, ~is_own],
+        "log₁₀ τ²": np.log10(tau2),
+        "log₁₀ σ²": np.log10(fit.posterior.sigma2.values),
+    }
 
 
 def matrices(shown: Mapping[str, Any], columns: int = 3) -> Figure:

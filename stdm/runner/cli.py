@@ -12,7 +12,8 @@ from typing import Any
 from stdm.errors import InputError, one_of, whole_number
 from stdm.runner.course import copy_notebooks, find_notebooks, open_lab
 from stdm.runner.execute import NotebookError, Run, read_notebook
-from stdm.runner.parameters import FLAGS, declared, parse_value, read_file
+from stdm.runner.parameter_files import read_file
+from stdm.runner.parameters import FLAGS, declared, parse_value
 from stdm.runner.profiles import PROFILES
 from stdm.runner.store import file_name
 from stdm.runner.sweeps import sweep
@@ -152,7 +153,9 @@ def _from_files(arguments: argparse.Namespace) -> dict[str, Any]:
         if name in ("data", "notebooks"):
             value = [str(item) for item in items]
         elif name == "sweep":
-            value = [*map(str, items[:1]), *items[1:]]
+            if len(items) < 3:
+                raise InputError("In a file, a sweep is a name and its values: sweep: [lam, 1, 2]")
+            value = [str(items[0]), *items[1:]]
         elif name == "out":
             value = _path(str(value))
         setattr(arguments, name, value)

@@ -24,7 +24,7 @@ from nbformat import NotebookNode
 from stdm.errors import InputError
 from stdm.files import write_text
 from stdm.fitting.processes import ONE_THREAD, usable_cores
-from stdm.runner import parameters, report
+from stdm.runner import parameter_files, parameters, report
 from stdm.runner.course import NOTEBOOKS, USUAL_KERNEL
 from stdm.runner.folder import claimed, notebook_files, report_files, require_own
 from stdm.runner.folds import PLACES
@@ -82,7 +82,7 @@ class Run:
         """The file that repeats this run."""
         names = [path.stem if _is_built_in(path) else str(path.resolve()) for path in self.paths]
         values = {"notebooks": names} | self.settings | self.given
-        parameters.write_file(out, values | ({"sweep": list(sweep)} if sweep else {}))
+        parameter_files.write_file(out, values | ({"sweep": list(sweep)} if sweep else {}))
 
     @property
     def _can_overlap(self) -> bool:

@@ -15,7 +15,7 @@ _MARKS = {
     ".html": rb'<p class="run">',
     ".md": rb"\A(# stdm run summary|<!-- Written by stdm run)",
     ".yaml": rb"\A# Written by stdm run",
-    ".ipynb": rb'"papermill": \{',
+    ".ipynb": rb'"input_path": (null|\{)',  # plain papermill records a file's name there
     ".json": rb'\A\{\s+"notebook": ',
 }
 

@@ -25,7 +25,7 @@ OUTPUTS = {
 def finish(out, name, cells, **parts):
     (out / "notebooks").mkdir(exist_ok=True)
     cells = [new_markdown_cell(f"# Chapter {name}"), *cells]
-    notebook = new_notebook(cells=cells, metadata={"papermill": {"duration": 1}})
+    notebook = new_notebook(cells=cells, metadata={"papermill": {"input_path": None}})
     nbformat.write(notebook, out / "notebooks" / f"{name}.ipynb")
     Record(name, "smoke", title=f"Chapter {name}", seconds=1, **parts).save(out)
     write_report(out)

@@ -35,7 +35,7 @@ def test_a_change_redraws_and_a_pinned_result_stays(y):
 
 
 def test_the_climate_model_and_the_events_effect_follow_the_priors():
-    fields = stdm.synthetic_fields(0, 6, 12)[["AOD", "T50"]]
+    fields = stdm.synthetic_fields(0, 6, 12)  # three, of which the climate model gets two
     question = {"source": "AOD", "target": "T50", "event": "1991-06", "lat": (-30, 30)}
     play = playground.Playground(
         stdm.anomalies(fields), {"Late": PERIODS["Late"]}, fields=fields, question=question, level=1
@@ -46,6 +46,7 @@ def test_the_climate_model_and_the_events_effect_follow_the_priors():
     play.controls["model"].value = "climate"
     play.controls["lam"].value, play.controls["own_mean"].value = 1e-4, 0
     play.wait()
+    assert "Showing" in play.status.value
     assert play.shown.fit.model.is_climate and play.controls["kappa"].disabled
     assert before > 2 and play.shown.effect["mean"] < before - 0.5
     assert f"Pinned: {before:.2f}" in play.effect_label.value and play.effect_chart.value

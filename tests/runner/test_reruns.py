@@ -9,7 +9,7 @@ import nbformat
 import pytest
 import yaml
 
-from stdm.runner import cli
+from stdm.runner import cli, folder
 from stdm.runner.course import find_notebooks
 from stdm.runner.execute import Run
 
@@ -55,12 +55,29 @@ def test_flags_win_over_a_file_that_is_left_as_it_was(runs, tmp_path, encoding):
 
 
 @pytest.mark.parametrize(
+    "text",
+    [
+        "notebooks: [09]\ntarget:\tNO\nout: 2026_12\nlam: .5\nevent: ~",
+        '{\n\t"notebooks": 9, "target": "NO", "out": "2026_12", "lam": 5e-1, "event": null}',
+    ],
+)
+def test_names_stay_names(runs, tmp_path, text):
+    (tmp_path / "p").write_text(text)
+    assert cli.main(["run", "-f", "p"]) == 0
+    ((run, name, out),) = runs
+    assert run.given == {"target": "NO", "lam": 0.5, "event": None}
+    assert (name[:2], out.name) == ("09", "2026_12")
+
+
+@pytest.mark.parametrize(
     ("text", "message"),
     [
         ("kapa: 1", "Did you mean 'kappa'"),
         ("lam = 1", "a name and a value on each line"),
         ("lam: [1", "is not YAML"),
-        ("lam: !!python/name:os.system", "is not YAML"),
+        ("lam: !!python/name:os.system", "lam must be a number"),
+        ("seed: 010", "no quotes or leading zeros"),
+        ("sweep: {lam: [1, 2]}", "sweep: [lam, 1, 2]"),
         ("lam: &a 1\nkappa: *a", "Write the value out"),
         ("lam: 1\nlam: 2", "twice"),
         ("profile: fast", "profile must be one of"),
@@ -81,6 +98,7 @@ def test_plain_papermill_runs_a_copy_and_writes_below_its_folder(tmp_path):
     subprocess.run([sys.executable, "-m", "papermill", *call], cwd=course, check=True)
     executed = (course / "out.ipynb").read_text()
     assert "lam = 0.5" in executed and "the same mean and covariance" in executed
+    assert not folder.is_own(course / "out.ipynb")
     assert list(course.glob("reports/lab/figures/*/*.png")) and list(tmp_path.iterdir()) == [course]
 
 
