@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [sweeps] [scaling] [chains] [interaction] [notebooks]
 
-Exits with 1 if a target is missed. All five parts take about 25 minutes.
+Exits with 1 if a target is missed. All five parts take about 20 minutes.
 """
 
 import os

@@ -132,7 +132,7 @@ class Run:
 
 def execute(notebook: NotebookNode, values: dict[str, Any], target: Path) -> NotebookNode:
     """Run in a fresh kernel of this Python, whatever kernels are registered, and save it."""
-    logging.getLogger("papermill").setLevel(logging.ERROR)
+    logging.getLogger("papermill").setLevel(logging.CRITICAL)  # failures get our own message
     notebook.metadata.kernelspec = dict(USUAL_KERNEL)
     notebook.metadata.pop("jupytext", None)
     try:

@@ -26,6 +26,7 @@ from stdm.posterior.result import Fit
 from stdm.runner.profiles import PROFILES
 from stdm.runner.recorder import SIMULATED, Recorder  # noqa: F401  (a released name)
 from stdm.runner.records import NAME_VARIABLE, Record
+from stdm.runner.shown import spreadsheet_text  # noqa: F401  (a released name)
 from stdm.runner.store import ReportedStore, file_name, fit_name
 
 SHORT_CHAINS = {"warmup": 50, "draws": 250}
