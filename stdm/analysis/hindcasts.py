@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from stdm.analysis.baselines import plain_forecasts
 from stdm.analysis.gap_first import score_fill
-from stdm.data.layout import aligned, gridded, provenance, require_field, stack_fields
+from stdm.data.layout import aligned, gridded, on_same_grid, provenance, require_field, stack_fields
 from stdm.data.months import first_days, month_label, month_numbers, parse_month, span_label
 from stdm.errors import InputError, whole_number
 from stdm.posterior.hindcast import hindcast_moments
@@ -108,10 +108,8 @@ def _joined(fit: Fit, fields: xr.Dataset) -> xr.DataArray:
     """The stacked fields from the fit's first month on. Months that they lack are the fit's."""
     fields = gridded(fields)
     given = stack_fields(xr.Dataset({name: require_field(fields, name) for name in fit.fields}))
-    for axis in ("lat", "lon"):
-        ours, theirs = fit.observed[axis].values, given[axis].values
-        if ours.shape != theirs.shape or not np.allclose(ours, theirs, 0, 1e-3):
-            raise InputError(f"The fields and the fit differ in {axis}. Give them the same grid.")
+    if not on_same_grid(given, fit.observed):
+        raise InputError("The fields and the fit differ in lat or lon. Give them the same grid.")
     fitted, later = month_numbers(fit.observed.time), month_numbers(given.time)
     months = np.arange(fitted[0], max(fitted[-1], later[-1]) + 1)
     values = np.full((len(months), *given.shape[1:]), np.nan)

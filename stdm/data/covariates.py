@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from stdm.data.codes import require_no_code
 from stdm.data.layout import provenance
 from stdm.data.months import first_days, month_label, month_numbers, span_label
 from stdm.errors import InputError, listed
@@ -14,8 +15,6 @@ MAX_COVARIATES = 12
 _CHOOSING = "choose indices with open_indices' variables, or -p covariate_names in a run."
 # Less variation than this share of an index's size is rounding.
 ROUNDING = 1e-6
-# A code written in nines lies this many sds from any other value; any other code, this many.
-NINES_DISTANCE, CODE_DISTANCE = 3, 200
 
 
 def covering(covariates: Any, months: np.ndarray) -> xr.Dataset:
@@ -76,31 +75,6 @@ def _values(name: str, index: xr.DataArray, months: np.ndarray) -> np.ndarray:
     values = np.array([by_month[month] for month in months])
     require_no_code(f"The covariate {name!r}", values, months)
     return values
-
-
-def codes(values: np.ndarray) -> np.ndarray:
-    """True where a value such as -99.9 stands far apart from all the others.
-
-    A true outlier, as in an index of eruptions, is seldom written in nines or quite so far out.
-    """
-    found, known = np.zeros(len(values), bool), values[np.isfinite(values)]
-    for extreme in np.unique(known)[[0, -1]] if len(set(known)) > 1 else ():
-        others = known[known != extreme]
-        distance = np.abs(others - extreme).min()
-        digits = set(f"{abs(extreme):.6g}".replace(".", "").rstrip("0"))
-        if abs(extreme) >= 9 and digits == {"9"}:
-            found |= (values == extreme) & (distance > NINES_DISTANCE * others.std())
-        elif len(set(others)) > 12:  # with fewer, it may mark an event
-            found |= (values == extreme) & (distance > CODE_DISTANCE * others.std())
-    return found
-
-
-def require_no_code(subject: str, values: np.ndarray, months: np.ndarray) -> None:
-    if (coded := codes(values)).any():
-        raise InputError(
-            f"{subject} holds {values[coded][0]:g} in {month_label(months[coded][0])}, which looks "
-            "like a code for a missing value. Put the true value there, or cut that month off."
-        )
 
 
 class Scaling(NamedTuple):

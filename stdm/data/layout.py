@@ -113,6 +113,14 @@ def aligned(values: xr.DataArray | float, like: xr.DataArray) -> xr.DataArray:
     return xr.DataArray(whole.transpose(*DIMS).values, coords, DIMS, values.name, values.attrs)
 
 
+def on_same_grid(one: xr.Dataset | xr.DataArray, other: xr.Dataset | xr.DataArray) -> bool:
+    """But for rounding, as between coordinates stored in single and in double precision."""
+    return all(
+        one[axis].size == other[axis].size and np.allclose(one[axis], other[axis], 0, 1e-3)
+        for axis in ("lat", "lon")
+    )
+
+
 def require_field(fields: xr.Dataset, name: str) -> xr.DataArray:
     if not isinstance(name, str) or name not in fields.data_vars:
         raise InputError(f"There is no field {name!r}. The data have {listed(fields.data_vars)}.")

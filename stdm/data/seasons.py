@@ -202,20 +202,20 @@ def original_units(
         return values.reset_coords(drop=True)
 
     mean, sd = map(on_prediction, climate)
-    if trends := {
-        name: _trend(climate[0], name)
-        for name in np.ravel(parts.field).tolist()
-        if f"{name}_trend" in climate[0].coords
-    }:
-        slopes = {name: slope + 0 * climate[0][name] for name, (slope, _) in trends.items()}
-        middle = next(iter(trends.values()))[1]
+    names = np.ravel(parts.field).tolist()
+    slopes = xr.Dataset()
+    for name in names:
+        if f"{name}_trend" in climate[0].coords:
+            slope, middle = _trend(climate[0], name)
+            slopes[name] = slope + 0 * climate[0][name]  # for every calendar month
+    if slopes:
         since = month.copy(data=month_numbers(parts.time) - middle)
-        mean = mean + on_prediction(xr.Dataset(slopes)) * since
+        mean = mean + on_prediction(slopes) * since
     restored = parts.map(
         lambda part: part * sd + (0 if part.name == "sd" else mean), keep_attrs=True
     )
     for part in restored.values():
         part.attrs.pop("units", None)  # those of the anomalies
-    units = [climate[0][name].attrs.get("units", "") for name in np.ravel(parts.field).tolist()]
+    units = [climate[0][name].attrs.get("units", "") for name in names]
     restored.coords["units"] = parts.field.dims, np.reshape(units, parts.field.shape)
     return restored if isinstance(prediction, xr.Dataset) else restored[prediction.name]

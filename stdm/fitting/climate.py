@@ -59,10 +59,20 @@ class ClimateJob(Job):
             _check_record(name, seen[:, index])
             note_codes(name, self.values[:, index])
         n_months, n_fields, _ = seen.shape
+        cells_by_field = seen.any(axis=0).sum(axis=1)
+        most_draws, most_kept = settings.longest
         size = ClimateSize(
-            n_fields, int(seen.any(axis=0).sum(axis=1).max()), n_months, self.model.size, 0, False,
-            settings.chains, jobs, *settings.longest,
-        )  # fmt: skip
+            fields=n_fields,
+            cells=int(cells_by_field.max()),
+            months=n_months,
+            basis=self.model.size,
+            patterns=0,
+            white_noise=False,
+            chains=settings.chains,
+            jobs=jobs,
+            draws=most_draws,
+            kept=most_kept,
+        )
         return size, "ffbs", n_fields * max(0.02, 2e-4 * n_months)
 
     def _reduce(self) -> ZonalProblem:
@@ -99,7 +109,10 @@ def _check_record(name: str, seen: np.ndarray) -> None:
             f"Model.climate() estimates a climatology, which needs at least {MIN_YEARS} years, and "
             f"{name!r} has data in {seen.any(axis=1).sum()} months. Give a longer record."
         )
-    unseen = sum((~seen[month::12].any(axis=0)).sum() * len(seen[month::12]) for month in range(12))
+    unseen = 0
+    for month in range(12):
+        is_never_seen = ~seen[month::12].any(axis=0)  # (cells,)
+        unseen += is_never_seen.sum() * len(seen[month::12])
     if unseen > UNSEEN_SHARE * (~seen).sum():
         warnings.warn(
             f"{unseen} missing values of {name!r} lie in a calendar month that their cell never "

@@ -114,10 +114,19 @@ class Job:
         if not white:
             require_grid(self.observed.notnull().values, self.observed.field.values)
         patterns, runs = gap_patterns(~np.isnan(self.values), shared=white)
+        most_draws, most_kept = settings.longest
         size = FitSize(
-            n_fields, n_cells, n_months, self.model.size, len(patterns), white,
-            settings.chains, jobs, *settings.longest,
-        )  # fmt: skip
+            fields=n_fields,
+            cells=n_cells,
+            months=n_months,
+            basis=self.model.size,
+            patterns=len(patterns),
+            white_noise=white,
+            chains=settings.chains,
+            jobs=jobs,
+            draws=most_draws,
+            kept=most_kept,
+        )
         costs = expected_seconds(
             n_fields, self.model.size, n_months, len(runs), len(self.model.layers)
         )

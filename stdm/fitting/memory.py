@@ -48,12 +48,15 @@ class FitSize:
             needs["use engine='cg', or lower the level or jobs"] = self.jobs * direct
         return needs
 
+    def total(self, engine: str) -> int:
+        return sum(self.needs(engine).values())
+
     def fits(self, engine: str) -> bool:
-        return sum(self.needs(engine).values()) <= memory_limit()
+        return self.total(engine) <= memory_limit()
 
     def require_memory(self, engine: str) -> None:
         needs = self.needs(engine)
-        _require("This fit needs", sum(needs.values()), max(needs, key=needs.__getitem__))
+        _require("This fit needs", self.total(engine), max(needs, key=needs.__getitem__))
 
 
 @dataclass(frozen=True)
@@ -114,12 +117,9 @@ def require_grid(seen: np.ndarray, names: Iterable[str], fills_gaps: bool = Fals
 
 def require_memory_together(fits: Sequence[tuple[FitSize, str]]) -> None:
     """Every fit holds its draws, but only one at a time has a worker's scratch space."""
-    held = [sum(size.needs("cg").values()) for size, _ in fits]
-    scratch = [
-        sum(size.needs(engine).values()) - own
-        for (size, engine), own in zip(fits, held, strict=True)
-    ]
-    total = sum(held) + max(scratch, default=0)
+    held = sum(size.total("cg") for size, _ in fits)
+    scratch = max((size.total(engine) - size.total("cg") for size, engine in fits), default=0)
+    total = held + scratch
     _require(f"These {len(fits)} fits need", total, "run fewer at once, or lower keep_states")
 
 

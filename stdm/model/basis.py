@@ -134,7 +134,8 @@ class IcosahedralLayer(Layer):
 
     @property
     def centres(self) -> np.ndarray:
-        x, y, z = icosahedral_grid(self.level, self.region)[0].T
+        nodes, _ = icosahedral_grid(self.level, self.region)
+        x, y, z = nodes.T
         return np.degrees(np.column_stack([np.arctan2(y, x), np.arcsin(z)]))
 
     @property
@@ -145,7 +146,8 @@ class IcosahedralLayer(Layer):
         return icosahedral_grid(self.level, self.region)[1]
 
     def _distances(self, points: np.ndarray) -> np.ndarray:
-        return np.arccos(np.clip(points @ icosahedral_grid(self.level, self.region)[0].T, -1, 1))
+        nodes, _ = icosahedral_grid(self.level, self.region)
+        return np.arccos(np.clip(points @ nodes.T, -1, 1))
 
 
 def _rough_size(level: int, region: Region) -> float:

@@ -182,8 +182,10 @@ class Model:
     def describe(self) -> dict[str, Any]:
         """The settings as plain values, which `from_description` turns back into a Model."""
         # Stored files are matched on this, so a model lists only the settings that apply to it.
-        layers = [{"kind": type(layer).__name__, **vars(layer)} for layer in self.layers]
-        layers = [{k: value for k, value in own.items() if value is not None} for own in layers]
+        layers = []
+        for layer in self.layers:
+            given = {name: value for name, value in vars(layer).items() if value is not None}
+            layers.append({"kind": type(layer).__name__, **given})
         unused = () if self.is_climate else WEATHER_SETTINGS
         settings = {name: value for name, value in vars(self).items() if name not in unused}
         return settings | {"layers": layers}
@@ -191,7 +193,10 @@ class Model:
     @classmethod
     def from_description(cls, description: dict[str, Any]) -> "Model":
         kinds = {kind.__name__: kind for kind in (IcosahedralLayer, ZonalLayer)}
-        layers = [kinds[own.pop("kind")](**own) for own in map(dict, description["layers"])]
+        layers = []
+        for layer in description["layers"]:
+            arguments = {name: value for name, value in layer.items() if name != "kind"}
+            layers.append(kinds[layer["kind"]](**arguments))
         settings: dict[str, Any] = description | {"layers": layers}
         return cls(**settings)
 

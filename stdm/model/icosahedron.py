@@ -27,18 +27,7 @@ def icosahedral_grid(level: int, region: Region | None) -> tuple[np.ndarray, np.
 
     With a `region`, only the triangles that touch it, or nearly do.
     """
-    golden = (1 + np.sqrt(5)) / 2
-    corners = [
-        np.roll([0, one, long], turn)
-        for one, long, turn in product((1, -1), (golden, -golden), range(3))
-    ]
-    triangles = np.array(
-        [
-            face
-            for face in combinations(corners, 3)
-            if all(np.isclose(np.linalg.norm(a - b), 2) for a, b in combinations(face, 2))
-        ]
-    )
+    triangles = _icosahedron()
     for coarser in range(1, level):
         triangles = _near(triangles, region, 2 * spacing(coarser))
         a, b, c = triangles.transpose(1, 0, 2)
@@ -51,9 +40,23 @@ def icosahedral_grid(level: int, region: Region | None) -> tuple[np.ndarray, np.
     # Numbering from south to north makes B banded, which the draw of A exploits.
     keys = np.rint(points[:, ::-1] * 1e6).astype(int)
     _, first, node = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    edges = node.reshape(-1, 3)[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
+    corners = node.reshape(-1, 3)  # of each triangle, as numbers of nodes
+    edges = corners[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
     nodes = np.where(keys[first, ::-1] == 0, 0.0, points[first])
     return nodes, np.unique(np.sort(edges, axis=1), axis=0)
+
+
+def _icosahedron() -> np.ndarray:
+    """(20, 3, 3) the corners of each face. Corners that share an edge are 2 apart."""
+    golden = (1 + np.sqrt(5)) / 2
+    corners = []
+    for short, long, turn in product((1, -1), (golden, -golden), range(3)):
+        corners.append(np.roll([0, short, long], turn))
+
+    def is_face(three: tuple[np.ndarray, ...]) -> bool:
+        return all(np.isclose(np.linalg.norm(a - b), 2) for a, b in combinations(three, 2))
+
+    return np.array([three for three in combinations(corners, 3) if is_face(three)])
 
 
 def _near(triangles: np.ndarray, region: Region | None, reach: float) -> np.ndarray:

@@ -18,6 +18,7 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from stdm.model.basis import unit_vectors
+from stdm.model.gaps import inverse
 
 MAX_CELLS = 5000
 REACHES = (0.035, 0.08, 0.18, 0.45)  # radians; kernels below 0.1 count as fine, the rest as broad
@@ -209,19 +210,18 @@ def likeliest_weights(
     step multiplies a weight by the ratio of the two terms of its gradient.
     """
     kernels, weights = np.reshape(parts, (len(parts), -1)), start.copy()
-    groups = _largest_groups(y)
-    for _ in range(PILOT_STEPS if groups else 0):
+    if not (groups := _largest_groups(y)):
+        return weights
+    for _ in range(PILOT_STEPS):
         covariance = (weights @ kernels).reshape(y.shape[1], -1) + fixed
         terms = np.zeros((2, *covariance.shape))
         for seen, values in groups:
             block = (slice(None),) * 2 if seen.all() else np.ix_(seen, seen)
-            factor = linalg.cholesky(covariance[block].T, lower=True, check_finite=False)
-            inverse = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T
-            inverse += np.triu(inverse, 1).T
-            weighted = inverse @ values
+            precision = inverse(covariance[block])
+            weighted = precision @ values
             weighted /= np.sqrt((weighted * values).mean(axis=0))
             terms[0][block] += weighted @ weighted.T
-            terms[1][block] += values.shape[1] * inverse
+            terms[1][block] += values.shape[1] * precision
         found, expected = terms.reshape(2, -1) @ kernels.T
         weights *= found / np.maximum(expected, 1e-300)
         weights = np.maximum(weights / weights.sum(), 1e-6)  # the floor keeps R well conditioned

@@ -52,7 +52,8 @@ class Transition(NamedTuple):
 
     def one(self, index: int | np.ndarray) -> "Transition":
         """That part of the first axis."""
-        transport, earlier = (None if part is None else part[index] for part in self[1:3])
+        transport = None if self.transport is None else self.transport[index]
+        earlier = None if self.A_earlier is None else self.A_earlier[index]
         return Transition(self.A[index], transport, earlier, self.moves)
 
     def without_cross_terms(self) -> "Transition":

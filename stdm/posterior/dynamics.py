@@ -21,7 +21,7 @@ def transition_draws(posterior: xr.Dataset) -> Transition:
 
 def step(A: np.ndarray, states: np.ndarray) -> np.ndarray:
     """A alpha for each draw: A (D, M, M, K) and states (D, M, K)."""
-    return np.einsum("dijk,djk->dik", A, states)
+    return Transition(A).step([states])
 
 
 def spread_to_other_fields(posterior: xr.Dataset, model: Model, shocks: np.ndarray) -> np.ndarray:

@@ -29,8 +29,10 @@ def forecast_summaries(
     """(4, months, M, points) mean, sd, lower and upper."""
     model = predictors[0].model
     repeats = math.ceil(MIN_PATHS / len(predictors[0].state_draws))
-    last = alpha.isel(time=-1, draw=np.tile(np.arange(alpha.draw.size), repeats))
-    future = _future_states(posterior.sel(draw=last.draw.values), model, pooled(last), months, rng)
+    reused = np.tile(np.arange(alpha.draw.size), repeats)
+    last = alpha.isel(time=-1, draw=reused)
+    parameters = posterior.sel(draw=last.draw.values)
+    future = _future_states(parameters, model, pooled(last), months, rng)
     phi = model.basis(*points)
     shapes = [own.noise.variance(points) if own.noise else np.ones(len(phi)) for own in predictors]
 

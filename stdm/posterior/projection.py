@@ -1,5 +1,8 @@
 """A on the map: each block's vector a becomes (Phi a) / (Phi 1), a local weighted average."""
 
+from collections.abc import Iterable, Sequence
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -17,6 +20,12 @@ def describe(draws: np.ndarray, probability: float) -> np.ndarray:
     bounds = np.quantile(draws, tail_probabilities(probability), axis=-1)
     mean = draws.mean(axis=-1)
     return np.array([mean, draws.std(axis=-1), *bounds, (draws > 0).mean(axis=-1) + 0 * mean])
+
+
+def named_statistics(values: Iterable[np.ndarray], dims: Sequence[str], coords: Any) -> xr.Dataset:
+    """The result of `describe`, or its first few rows, as a Dataset."""
+    rows = zip(STATISTICS, values, strict=False)
+    return xr.Dataset({name: (dims, row) for name, row in rows}, coords)
 
 
 def summarise_draws(draws: xr.DataArray, probability: float = 0.95) -> xr.Dataset:
@@ -48,19 +57,17 @@ def projection_weights(model: Model, grid: xr.Dataset | xr.DataArray) -> xr.Data
 def map_summary(
     A: xr.DataArray, model: Model, grid: xr.DataArray, probability: float
 ) -> xr.Dataset:
-    weights, draws = projection_weights(model, grid), np.moveaxis(pooled(A), 0, -1)
+    """The STATISTICS of the draws of A, once each is projected onto the grid."""
+    weights = projection_weights(model, grid)
+    draws = np.moveaxis(pooled(A), 0, -1)  # (target, source, basis, draws)
     n_layers, n_fields = len(model.layers), len(draws)
     values = np.empty((len(STATISTICS), n_layers, n_fields, n_fields, *weights.shape[:2]))
     for layer, target, source in np.ndindex(n_layers, n_fields, n_fields):
         own = model.layer_of == layer
         coefficients = draws[target, source, own]
         for row, row_weights in enumerate(weights.values[:, :, own]):  # a row at a time, for memory
-            values[:, layer, target, source, row] = describe(
-                row_weights @ coefficients, probability
-            )
-    dims = ("layer", "target", "source", "lat", "lon")
-    maps = xr.Dataset(
-        {name: (dims, values[i]) for i, name in enumerate(STATISTICS)},
-        coords={"layer": range(n_layers), "target": A.target, "source": A.source, **weights.coords},
-    )
+            on_row = row_weights @ coefficients  # (lon, draws)
+            values[:, layer, target, source, row] = describe(on_row, probability)
+    coords = {"layer": range(n_layers), "target": A.target, "source": A.source, **weights.coords}
+    maps = named_statistics(values, ("layer", "target", "source", "lat", "lon"), coords)
     return maps.squeeze("layer", drop=True) if n_layers == 1 else maps

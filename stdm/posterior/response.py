@@ -9,7 +9,7 @@ from stdm.data.layout import cell_locations
 from stdm.data.masks import block_mask
 from stdm.model import Model
 from stdm.posterior.dynamics import pooled, spread_to_other_fields, transition_draws
-from stdm.posterior.projection import STATISTICS, describe
+from stdm.posterior.projection import describe, named_statistics
 
 # How closely the basis is made to follow the pulse: the variance left over, relative to tau2.
 MISFIT = 1e-2
@@ -40,12 +40,9 @@ def pulse_response(
     for _ in range(months + 1):
         lags.append(describe(np.moveaxis(history[-1] @ zonal_mean.T, 0, -1), probability))
         history = [*history[-model.lags :], transition.step(history)]
-    values, dims = np.stack(lags, axis=1), ("lag", "field", "lat")
-    return xr.Dataset(
-        {name: (dims, values[i]) for i, name in enumerate(STATISTICS)},
-        coords={"lag": range(months + 1), "field": observed.field.values, "lat": field.lat.values},
-        attrs={"source": source, "note": "Predictive association, not proof of cause."},
-    )
+    coords = {"lag": range(months + 1), "field": observed.field.values, "lat": field.lat.values}
+    result = named_statistics(np.stack(lags, axis=1), list(coords), coords)
+    return result.assign_attrs(source=source, note="Predictive association, not proof of cause.")
 
 
 def covariate_response(
@@ -56,14 +53,11 @@ def covariate_response(
     history = [forcing]
     for _ in range(months - 1):
         history = [*history[-model.lags :], transition.step(history) + forcing]
-    values = describe(
-        np.moveaxis(history[-1] @ _zonal_means(model, observed).T, 1, -1), probability
-    )
+    changes = history[-1] @ _zonal_means(model, observed).T  # (C, D, M, lat)
+    values = describe(np.moveaxis(changes, 1, -1), probability)
     coords = {"covariate": posterior.covariate.values, "field": observed.field.values}
     coords["lat"] = observed.lat.values
-    return xr.Dataset(
-        {name: (list(coords), values[i]) for i, name in enumerate(STATISTICS)}, coords
-    )
+    return named_statistics(values, list(coords), coords)
 
 
 def _zonal_means(model: Model, observed: xr.DataArray) -> np.ndarray:

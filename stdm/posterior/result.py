@@ -25,7 +25,13 @@ from stdm.posterior.dynamics import pooled
 from stdm.posterior.forecast import climate_forecast, forecast_summaries
 from stdm.posterior.outlook import assumption, future_anomalies
 from stdm.posterior.prediction import FieldPredictor, normal_interval
-from stdm.posterior.projection import STATISTICS, describe, map_summary, summarise_draws
+from stdm.posterior.projection import (
+    STATISTICS,
+    describe,
+    map_summary,
+    named_statistics,
+    summarise_draws,
+)
 from stdm.posterior.response import covariate_response, pulse_response
 
 MAX_MONTHS_AHEAD = 600
@@ -123,8 +129,10 @@ class Fit:
         """
         self._field(source)
         months = whole_number("months", months, 1, MAX_MONTHS_AHEAD)
-        arguments = self.posterior, self.model, self.observed, source, months, lat, probability
-        return self._marked(pulse_response(*arguments))
+        response = pulse_response(
+            self.posterior, self.model, self.observed, source, months, lat, probability
+        )
+        return self._marked(response)
 
     def covariate_effects(self, months: int = 1, probability: float = 0.95) -> xr.Dataset:
         """Zonal-mean changes (covariate, field, lat) after an index is 1 higher for `months`.
@@ -134,8 +142,8 @@ class Fit:
         if not self.covariates:
             raise InputError("This fit has no covariates. Give them to stdm.fit.")
         months = whole_number("months", months, 1, MAX_MONTHS_AHEAD)
-        arguments = self.posterior, self.model, self.observed, months, probability
-        return self._marked(covariate_response(*arguments))
+        effects = covariate_response(self.posterior, self.model, self.observed, months, probability)
+        return self._marked(effects)
 
     def predict(
         self,
@@ -234,10 +242,9 @@ class Fit:
         """Made once, because each remembers its costly matrices."""
         if not self.noise:
             return {}
-        parts = zip(
-            self.fields, self.noise["squares"].values, self.noise["weights"].values, strict=True
-        )
-        return {name: Noise(cell_locations(self.observed), *own) for name, *own in parts}
+        cells = cell_locations(self.observed)
+        squares, weights = self.noise["squares"].values, self.noise["weights"].values
+        return {name: Noise(cells, squares[n], weights[n]) for n, name in enumerate(self.fields)}
 
     @cached_property
     def _climate_predictors(self) -> dict[str, ClimatePredictor]:
@@ -270,9 +277,7 @@ class Fit:
         shaped = [
             (covered * values).reshape(*values.shape[:2], *space.values()) for values in parts
         ]
-        dims = ("time", "field", *space)
-        variables = {name: (dims, values) for name, values in zip(STATISTICS, shaped, strict=False)}
-        return self._marked(xr.Dataset(variables, coords))
+        return self._marked(named_statistics(shaped, ("time", "field", *space), coords))
 
     def _marked(self, result: xr.Dataset) -> xr.Dataset:
         """Results from synthetic data say so, and so do the figures made from them."""

@@ -49,11 +49,7 @@ def find_notebooks(names: Sequence[str]) -> list[Path]:
     built_in, found = _numbered(NOTEBOOKS), []
     for name in names:
         path = Path(name).expanduser()
-        matches = [
-            own
-            for own in built_in
-            if name.zfill(2) in (own.name, own.stem, *own.stem.split("_", 1))
-        ]
+        matches = [own for own in built_in if name.zfill(2) in _names(own)]
         if path.is_file() and path.suffix in (".py", ".ipynb"):
             matches = [path]
         elif not matches and path.is_dir():
@@ -68,6 +64,11 @@ def find_notebooks(names: Sequence[str]) -> list[Path]:
             "Two of these notebooks have the same name. Rename one, or run them apart."
         )
     return found
+
+
+def _names(path: Path) -> tuple[str, ...]:
+    """Such as 06, application, 06_application and 06_application.py."""
+    return *path.stem.split("_", 1), path.stem, path.name
 
 
 def copy_notebooks(folder: Path) -> None:

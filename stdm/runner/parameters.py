@@ -61,9 +61,9 @@ def declared(notebook: NotebookNode) -> dict[str, Any]:
             continue
         for line in ast.parse(cell.source).body:
             match line:
-                case ast.Assign([ast.Name(name)], value) | ast.AnnAssign(
-                    ast.Name(name), _, ast.expr() as value
-                ):
+                case ast.Assign(targets=[ast.Name(name)], value=value):
+                    defaults[name] = parse_value(ast.unparse(value))
+                case ast.AnnAssign(target=ast.Name(name), value=ast.expr() as value):
                     defaults[name] = parse_value(ast.unparse(value))
     return defaults
 
@@ -73,8 +73,9 @@ def check(given: dict[str, Any], defaults: dict[str, Any]) -> None:
     for name, value in given.items():
         if name not in defaults:
             close = difflib.get_close_matches(name, defaults, n=1)
+            hint = f"Did you mean {close[0]!r}? " if close else ""
             raise InputError(
-                f"Unknown parameter {name!r}. {f'Did you mean {close[0]!r}? ' if close else ''}"
+                f"Unknown parameter {name!r}. {hint}"
                 f"The notebooks in this run take {listed(sorted(defaults))}."
             )
         default = defaults[name]

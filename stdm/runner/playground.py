@@ -32,7 +32,7 @@ _SLIDERS = {
     "b_sigma": ("b (σ²)", 0.01, 1e4),
 }
 _PAPER_ONLY = ("kappa", "level", "transition")
-WARMUP, DRAWS = CHAINS["paper"]
+WARMUP, DRAWS = CHAINS["paper"]  # released names
 
 
 @dataclass(frozen=True)
@@ -162,8 +162,7 @@ class Playground:
 
     def _refit(self, choices: dict[str, Any], progress: Any) -> Shown:
         arguments = self._refits.request(choices, self._periods[choices["period"]])
-        options: dict[str, Any] = {"jobs": 1, "progress": progress, "keep_states": 0}
-        result = fit(*arguments, **options)
+        result = fit(**arguments, jobs=1, progress=progress, keep_states=0)
         A = result.transition_map()["mean"]
         if result.model.is_climate:  # from the fields' own units to standard deviations
             unit = result.noise.unit.values

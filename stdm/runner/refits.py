@@ -34,16 +34,23 @@ class Refits:
     ) -> None:
         self._y, self._fields, self.question, self._seed = y, fields, question, seed
 
-    def request(self, choices: dict[str, Any], window: tuple[str, str]) -> tuple:
-        """The first arguments of `stdm.fit`, in order."""
+    def request(self, choices: dict[str, Any], window: tuple[str, str]) -> dict[str, Any]:
+        """The arguments of `stdm.fit`."""
         if choices["model"] == "paper":
             data = self._y
             model = Model.paper(choices["level"], choices["kappa"], choices["transition"])
         else:
             data, model = self._coarse_pair, Model.climate(bands=CLIMATE_BANDS)
         warmup, draws = CHAINS[choices["model"]]
-        y = Timeline.select(data, window)
-        return y, model.for_region(data), priors_of(choices), 1, warmup, draws, self._seed
+        return {
+            "y": Timeline.select(data, window),
+            "model": model.for_region(data),
+            "priors": priors_of(choices),
+            "chains": 1,
+            "warmup": warmup,
+            "draws": draws,
+            "seed": self._seed,
+        }
 
     def effect(self, choices: dict[str, Any]) -> xr.Dataset | None:
         if not self.question:

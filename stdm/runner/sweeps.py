@@ -8,7 +8,7 @@ from stdm.errors import InputError
 from stdm.files import write_text
 from stdm.runner.execute import Run
 from stdm.runner.folder import claimed, require_own
-from stdm.runner.records import finished_records
+from stdm.runner.records import Record, finished_records
 from stdm.runner.report import render
 from stdm.runner.store import file_name
 
@@ -42,29 +42,29 @@ def _comparison(run: Run, name: str, values: Sequence[Any], folders: list[str], 
             everything.append(record)
             if name not in record.parameters:
                 continue
-            section = sections.setdefault(
-                record.title, {"findings": [], "figures": {}, "tables": {}}
-            )
-            answers = [answer["text"] for answer in record.answers]
-            section["findings"].append((value, answers + record.findings))
-            for figure in (figure for figure in record.figures if figure["key"]):
-                section["figures"].setdefault(figure["file"], []).append((value, folder, figure))
-            for table in (table for table in record.tables if table["key"]):
-                joint = {
-                    "caption": table["caption"],
-                    "columns": [name, *table["columns"]],
-                    "rows": [],
-                }
-                joint = section["tables"].setdefault((table["file"], *table["columns"]), joint)
-                joint["rows"] += [[value, *row] for row in table["rows"]]
+            empty: dict[str, Any] = {"findings": [], "figures": {}, "tables": {}}
+            _add_run(sections.setdefault(record.title, empty), record, name, value, folder)
+    sources = [record.data for record in everything if record.data]
     return render(
         "sweep.html",
         name=name,
         runs=list(zip(values, folders, strict=True)),
         sections=sections,
         profile=run.settings["profile"],
-        data=next(
-            (record.data for record in everything if record.data), "Simulated in the notebooks"
-        ),
+        data=sources[0] if sources else "Simulated in the notebooks",
         synthetic=any(record.synthetic for record in everything),
     )
+
+
+def _add_run(section: dict[str, Any], record: Record, name: str, value: Any, folder: str) -> None:
+    """Put one run's findings, key figures and key tables beside those of the others."""
+    answers = [answer["text"] for answer in record.answers]
+    section["findings"].append((value, answers + record.findings))
+    for figure in record.figures:
+        if figure["key"]:
+            section["figures"].setdefault(figure["file"], []).append((value, folder, figure))
+    for table in record.tables:
+        if table["key"]:
+            empty = {"caption": table["caption"], "columns": [name, *table["columns"]], "rows": []}
+            joint = section["tables"].setdefault((table["file"], *table["columns"]), empty)
+            joint["rows"] += [[value, *row] for row in table["rows"]]

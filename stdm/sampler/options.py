@@ -77,16 +77,15 @@ def draw_loadings(
     dynamics = dynamics_of(problem, parameters._replace(loading=None))
     e, loading = shocks(dynamics, states), np.zeros_like(parameters.loading)
     for layer in range(loading.shape[2]):
-        own = e[:, problem.layer_of == layer].reshape(len(e), -1)
+        in_layer = problem.layer_of == layer
+        own = e[:, in_layer].reshape(len(e), -1)  # (M, the layer's functions times months)
         for field in range(1, len(e)):
-            weighted = own[:field] * np.repeat(
-                dynamics.weights[field, problem.layer_of == layer], e.shape[2]
-            )
+            weights = np.repeat(dynamics.weights[field, in_layer], e.shape[2])
+            weighted = own[:field] * weights
             precision = weighted @ own[:field].T + np.eye(field) / problem.priors.loading_variance
+            information = weighted @ own[field]
             noise = np.linalg.cholesky(precision) @ rng.standard_normal(field)
-            loading[field, :field, layer] = np.linalg.solve(
-                precision, weighted @ own[field] + noise
-            )
+            loading[field, :field, layer] = np.linalg.solve(precision, information + noise)
     return loading
 
 

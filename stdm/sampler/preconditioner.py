@@ -6,7 +6,6 @@ tridiagonal system in time for each. Each pattern of gaps has its own V, and the
 dropped where the pattern changes. Months with gaps scattered evenly share the V of their average.
 """
 
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -70,6 +69,17 @@ def _group_runs(runs: np.ndarray, grams: np.ndarray) -> list[tuple[int, ...]]:
     return groups
 
 
+def _spans(runs: np.ndarray, grams: np.ndarray) -> list[tuple[int, tuple[int, ...], list]]:
+    """Consecutive runs that share an eigenbasis: their field, its patterns, and the runs."""
+    spans: list[tuple[int, tuple[int, ...], list]] = []
+    for run, patterns in zip(runs.tolist(), _group_runs(runs, grams), strict=True):
+        field = run[0]
+        if not spans or spans[-1][:2] != (field, patterns):
+            spans.append((field, patterns, []))
+        spans[-1][2].append(run)
+    return spans
+
+
 def build_modes(precision: Precision, tuning: Tuning) -> Modes:
     runs, grams, n_basis = precision.runs, precision.grams, tuning.balance.shape[1]
     sar = Sparse(*precision.dynamics.sar[:2], tuning.sar_values).to_scipy()
@@ -77,15 +87,13 @@ def build_modes(precision: Precision, tuning: Tuning) -> Modes:
     numbers: dict[tuple[bytes, tuple[int, ...]], int] = {}
     spans = []
     bases: list[list[np.ndarray]] = []
-    grouped = zip(runs.tolist(), _group_runs(runs, grams), strict=True)
-    for (field, patterns), members in groupby(grouped, lambda item: (item[0][0], item[1])):
-        balance, own_runs = tuning.balance[field], [run for run, _ in members]
+    for field, patterns, own_runs in _spans(runs, grams):
+        balance = tuning.balance[field]
         number = numbers.setdefault((balance.tobytes(), patterns), len(numbers))
         if number == len(bases):
             gram = sum(grams[pattern] for pattern in patterns) / len(patterns)
-            values, vectors = linalg.eigh(
-                gram, (sar.T @ sparse.diags_array(balance) @ sar).toarray()
-            )
+            innovation_precision = sar.T @ sparse.diags_array(balance) @ sar
+            values, vectors = linalg.eigh(gram, innovation_precision.toarray())
             shares = (sar @ vectors) ** 2
             bases.append([to_single(part) for part in (vectors, shares, np.maximum(values, 0))])
         spans.append((field, own_runs[0][1], own_runs[-1][2], number))
@@ -94,9 +102,10 @@ def build_modes(precision: Precision, tuning: Tuning) -> Modes:
 
     vectors, shares, values = (np.array(part) for part in zip(*bases, strict=True))
     initial_precision, initial = precision.initial.to_scipy(), np.empty_like(tuning.balance)
-    for field, _, _, basis in (span for span in spans if span[1] == 0):
-        own = slice(field * n_basis, (field + 1) * n_basis)
-        initial[field] = (vectors[basis] * (initial_precision[own, own] @ vectors[basis])).sum(0)
+    for field, start, _, basis in spans:
+        if start == 0:
+            own, first = slice(field * n_basis, (field + 1) * n_basis), vectors[basis]
+            initial[field] = (first * (initial_precision[own, own] @ first)).sum(axis=0)
     return Modes(np.array(spans), vectors, shares, values, density, initial)
 
 

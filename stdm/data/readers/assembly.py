@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stdm.data.codes import MOST_CODES, undeclared_codes
-from stdm.data.layout import DIMS, provenance
+from stdm.data.codes import MOST_CODES, fill_codes, undeclared_codes
+from stdm.data.layout import DIMS, on_same_grid, provenance
 from stdm.data.months import first_days, month_label
-from stdm.data.readers.cells import fill_codes
 from stdm.data.readers.inputs import Contents, Input
 from stdm.data.readers.levels import Selection, select
 from stdm.data.readers.times import time_steps
@@ -226,10 +225,7 @@ def _require_alike(name: str, pieces: list[Piece], shape: tuple[int, int, int]) 
             "Give fewer years, or coarsen the grid first."
         )
     for piece in pieces:
-        axes = [(piece.grid[axis].values, first.grid[axis].values) for axis in ("lat", "lon")]
-        if not all(
-            len(own) == len(other) and np.allclose(own, other, 0, 1e-3) for own, other in axes
-        ):
+        if not on_same_grid(piece.grid, first.grid):
             raise InputError(
                 f"{name!r} is on one grid in {first.item.label} and on another in "
                 f"{piece.item.label}. Open them separately, and apply stdm.regrid to each."

@@ -10,13 +10,10 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
+from stdm.data.codes import fill_codes
 from stdm.errors import InputError
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "-", "--", "–", "—", "."}
-_FILL_CODES = (
-    -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999,
-    -32768, -32767, -9.99e8, 9999, 99999,
-)  # fmt: skip
 _MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_name) if name}
 _MONTHS |= {name[:3]: number for name, number in _MONTHS.items()} | {"sept": 9}
 # The same digits are a whole number with thousands marked, or a number with three decimals.
@@ -136,15 +133,6 @@ def _decimal_mark(columns: Sequence[Column]) -> str | None:
         if match and cell.count(match[1]) == 1 and not re.fullmatch(_EITHER, cell):
             votes[match[1]] += 1
     return votes.most_common(1)[0][0] if votes else None
-
-
-def fill_codes(values: np.ndarray) -> np.ndarray:
-    """True for values such as -9999 that also lie far outside all the others."""
-    coded = np.isin(values, np.array(_FILL_CODES, values.dtype))
-    if not coded.any():
-        return coded
-    others = values[~coded & ~np.isnan(values)]
-    return coded & ((values < 2 * others.min(initial=0)) | (values > 2 * others.max(initial=0)))
 
 
 def month_of_year(column: Column) -> np.ndarray:

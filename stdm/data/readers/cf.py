@@ -83,10 +83,8 @@ def _require_no_lead(dataset: xr.Dataset, label: str) -> None:
     if time is None or not _is_start(time, dataset.variables[time]):
         return
     for name, lead in dataset.variables.items():
-        is_lead = re.search(
-            "forecast_?(period|month)|lead_?time",
-            f"{name} {lead.attrs.get('standard_name')}".lower(),
-        )
+        names = f"{name} {lead.attrs.get('standard_name')}".lower()
+        is_lead = re.search("forecast_?(period|month)|lead_?time", names)
         if is_lead and lead.values.astype(bool).any():
             raise InputError(
                 f"{label} gives its forecasts' starts and {name!r}, but not the times that they "
@@ -123,9 +121,8 @@ def _best_axis(dataset: xr.Dataset, axis: str) -> str | None:
         said = {key: str(value).lower() for key, value in variable.attrs.items()}
         standard, units = said.get("standard_name"), said.get("units", "")
         is_named = str(name).lower() in _NAMES[axis]
-        is_described = word in (standard, said.get("long_name")) or bool(
-            re.match(_UNITS[axis], units)
-        )
+        is_described = word in (standard, said.get("long_name"))
+        is_described |= bool(re.match(_UNITS[axis], units))
         is_described |= axis == "time" and (variable.dtype.kind == "M" or said.get("axis") == "t")
         is_edges = re.search("bnd|bound|vertices", str(name).lower())
         if is_edges or variable.ndim > (1 if axis == "time" else 3) or not is_named | is_described:
@@ -158,10 +155,8 @@ def _is_rotated(dataset: xr.Dataset) -> bool:
     """By the axes themselves. A file may keep a rotated pole's variable after it is regridded."""
     for name in dataset.dims:
         attrs = dataset.variables[name].attrs if name in dataset.variables else {}
-        if re.search(
-            "rotated|grid_l(at|ong)itude",
-            f"{attrs.get('standard_name')} {attrs.get('long_name')}".lower(),
-        ):
+        described = f"{attrs.get('standard_name')} {attrs.get('long_name')}".lower()
+        if re.search("rotated|grid_l(at|ong)itude", described):
             return True
     mappings = [
         own.attrs.get("grid_mapping", own.encoding.get("grid_mapping")) for own in dataset.values()
@@ -178,11 +173,8 @@ def _is_rotated(dataset: xr.Dataset) -> bool:
 def _in_order(dataset: xr.Dataset, label: str) -> xr.Dataset:
     for axis, limit in (("lat", 90.001), ("lon", 720)):
         values, attrs = dataset[axis].values, dataset[axis].attrs
-        if (
-            values.dtype.kind not in "fiu"
-            or "radian" in str(attrs.get("units"))
-            or not (abs(values) <= limit).all()
-        ):
+        is_degrees = values.dtype.kind in "fiu" and "radian" not in str(attrs.get("units"))
+        if not (is_degrees and (abs(values) <= limit).all()):
             raise InputError(
                 f"The {axis} of {label} is not in degrees, from -{limit:.0f} to {limit:.0f}."
             )
@@ -190,9 +182,8 @@ def _in_order(dataset: xr.Dataset, label: str) -> xr.Dataset:
         values = np.where((values < -180) | (values >= 180), (values + 180) % 360 - 180, values)
         kept = {name: attrs[name] for name in ("cell_width",) if name in attrs}
         if attrs.get("bounds") in dataset.variables:
-            kept["cell_width"] = float(
-                np.ptp(dataset[attrs["bounds"]].transpose(..., axis).values, axis=0).max()
-            )
+            edges = dataset[attrs["bounds"]].transpose(..., axis).values  # (2, cells)
+            kept["cell_width"] = float(np.ptp(edges, axis=0).max())
         # A repeated column, as at both 0 and 360, is read once.
         _, first = np.unique(values.round(4), return_index=True)
         dataset = dataset.assign_coords({axis: (axis, values, kept)})

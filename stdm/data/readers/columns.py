@@ -74,19 +74,9 @@ def _header(name: str, text: str, series: bool) -> tuple[int, str]:
     lines = io.StringIO(text[:1_000_000], newline=None)
     for skipped, line in enumerate(islice(lines, MAX_TITLE_ROWS)):
         for delimiter in ",;\t| ":
-            cells = next(
-                csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), []
-            )
-            found = {_role(_clean(cell)) for cell in cells}
-            if {"lon", "lat"} <= found and (delimiter != " " or found & {"date", "year"}):
-                return skipped, delimiter
-            # Among words split at spaces, a lone "time" or "month" is more likely a title's.
-            dated = (
-                _role(_clean(cells[0])) == "date"
-                if cells and delimiter == " "
-                else found & {"date", "month"}
-            )
-            if series and len(cells) > 1 and (dated or {"year", "month"} <= found):
+            reader = csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True)
+            roles = [_role(_clean(cell)) for cell in next(reader, [])]
+            if _is_header(roles, delimiter, series):
                 return skipped, delimiter
     if series:
         raise InputError(
@@ -97,6 +87,17 @@ def _header(name: str, text: str, series: bool) -> tuple[int, str]:
         f"{name} has no header row with lon and lat. A CSV file needs the columns lon, lat, either "
         "date or year and month, and one for each field."
     )
+
+
+def _is_header(roles: list[str | None], delimiter: str, series: bool) -> bool:
+    """Among words split at spaces, a lone "time" or "month" is more likely a title's."""
+    found, is_spaced = set(roles), delimiter == " "
+    if {"lon", "lat"} <= found and (not is_spaced or found & {"date", "year"}):
+        return True
+    if not series or len(roles) < 2:
+        return False
+    is_dated = roles[0] == "date" if is_spaced else bool(found & {"date", "month"})
+    return is_dated or {"year", "month"} <= found
 
 
 def _is_remark(row: list[str], header: list[str], first: bool, series: bool) -> bool:
@@ -124,32 +125,8 @@ def read_columns(
     if series:
         text = _with_heading(path.stem, text)
     skipped, delimiter = _header(path.name, text, series)
-    stream = io.StringIO(text, newline=None)
-    for _ in range(skipped):
-        stream.readline()
-    reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=True)
-    rows: list[list[str]] = []
-    lines = []
-    try:
-        header = next(reader)
-        for row in reader:
-            if (
-                any(map(str.strip, row))
-                and row != header
-                and not _is_remark(row, header, not rows, series)
-            ):
-                rows.append(row)
-                lines.append(skipped + reader.line_num)
-    except csv.Error as error:
-        raise InputError(f"{path.name}, line {skipped + reader.line_num}: {error}.") from error
-    if not rows:
-        raise InputError(f"{path.name} has a header, but no rows.")
-    headings = [_clean(cell) for cell in header]
-    while not headings[-1]:
-        headings.pop()
-    one_longer = {len(row) for row in rows} == {len(header) + 1} and any(row[-1] for row in rows)
-    if one_longer and len({row[0] for row in rows}) == len(rows):
-        headings.insert(0, "")  # R writes row names without a heading
+    header, rows, lines = _rows(path.name, text, skipped, delimiter, series)
+    headings = _headings(header, rows)
     for row, line in zip(rows, lines, strict=True):
         if len(row) < len(headings) or any(map(str.strip, row[len(headings) :])):
             raise InputError(
@@ -157,23 +134,59 @@ def read_columns(
                 f"{len(headings)}. Is the file cut short, or a comma in a number not quoted?"
             )
 
-    roles, columns, numbered = {}, {}, np.array(lines)
+    roles, columns = {}, {}
     for index, heading in enumerate(headings):
         role = _role(heading)
         if series and heading.lower() == "index" and index > 0:
             role = None  # the series itself, not the rows' numbers
         if series and heading == "ANOM" and headings.count(heading) > 1:
             heading = f"{headings[index - 1]} {heading}"  # NOAA's, of the column before
-        if role != "ignored":
-            column = Column.of(path.name, heading, [row[index] for row in rows], numbered)
-            if role == "date" and not column.text.str.contains(r"\d\d\d|[-/.]").any():
-                continue  # a time of day, or MERRA-2's time of 0
-            if heading in columns or role in roles and role != "date":
-                raise InputError(
-                    f"{path.name} has two columns for {role or heading!r}. Remove or rename one."
-                )
-            if role is None:
-                columns[heading] = column
-            elif role not in roles or heading.lower() == "date":
-                roles[role] = column
+        if role == "ignored":
+            continue
+        column = Column.of(path.name, heading, [row[index] for row in rows], lines)
+        if role == "date" and not column.text.str.contains(r"\d\d\d|[-/.]").any():
+            continue  # a time of day, or MERRA-2's time of 0
+        if heading in columns or (role in roles and role != "date"):
+            raise InputError(
+                f"{path.name} has two columns for {role or heading!r}. Remove or rename one."
+            )
+        if role is None:
+            columns[heading] = column
+        elif role not in roles or heading.lower() == "date":
+            roles[role] = column
     return roles, columns, delimiter
+
+
+def _rows(
+    name: str, text: str, skipped: int, delimiter: str, series: bool
+) -> tuple[list[str], list[list[str]], np.ndarray]:
+    """The header, the rows of data, and the number of the line that each row is on."""
+    reader = csv.reader(
+        islice(io.StringIO(text, newline=None), skipped, None),
+        delimiter=delimiter,
+        skipinitialspace=True,
+    )
+    rows: list[list[str]] = []
+    lines = []
+    try:
+        header = next(reader)
+        for row in reader:
+            is_blank = not any(map(str.strip, row))
+            if not (is_blank or row == header or _is_remark(row, header, not rows, series)):
+                rows.append(row)
+                lines.append(skipped + reader.line_num)
+    except csv.Error as error:
+        raise InputError(f"{name}, line {skipped + reader.line_num}: {error}.") from error
+    if not rows:
+        raise InputError(f"{name} has a header, but no rows.")
+    return header, rows, np.array(lines)
+
+
+def _headings(header: list[str], rows: list[list[str]]) -> list[str]:
+    headings = [_clean(cell) for cell in header]
+    while not headings[-1]:
+        headings.pop()
+    one_longer = {len(row) for row in rows} == {len(header) + 1} and any(row[-1] for row in rows)
+    if one_longer and len({row[0] for row in rows}) == len(rows):
+        headings.insert(0, "")  # R writes row names without a heading
+    return headings

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stdm.data.covariates import codes, require_no_code
+from stdm.data.codes import index_codes, require_no_code
 from stdm.data.layout import as_dataset, provenance
 from stdm.data.months import first_days, in_period, month_label, span_label
 from stdm.data.readers.cf import with_axes
@@ -150,7 +150,7 @@ def _monthly(subject: str, index: xr.DataArray, months: np.ndarray, period: Any)
         )
     order = np.argsort(months)
     months, values = months[order], index.values.astype(float)[order]
-    usable = np.isfinite(values) & ~codes(values)
+    usable = np.isfinite(values) & ~index_codes(values)
     if period is not None:
         usable &= in_period("period", period, months)
     if not usable.any():

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from scipy.io import netcdf_file
 
+from stdm.data.layout import DIMS
 from stdm.data.months import plain_times
 from stdm.data.readers import paper
 from stdm.data.readers.cf import on_standard_axes
@@ -48,26 +49,25 @@ class Input:
     def contents(self) -> Iterator[Contents]:
         with self.opened() as opened:
             dataset = on_standard_axes(opened, self.label)
-            variables = [
-                str(n) for n, v in dataset.items() if {"time", "lat", "lon"} <= set(v.dims)
-            ]
-            named: dict[str, tuple[str, float | None]] = {}
-            if self.label in paper.FILES:
-                named = {
-                    name: (column, None) for name, column in paper.FILES[self.label].fields.items()
-                }
-            elif "merra2" in f"{self.label}{opened.attrs}".lower().replace("-", ""):
-                named = {
-                    name: (variable, level)
-                    for name, (variable, level) in MERRA2_FIELDS.items()
-                    if variable in variables
-                    and (level is None or "lev" in dataset[variable].coords)
-                }
+            variables = [str(name) for name, own in dataset.items() if set(DIMS) <= set(own.dims)]
+            named = self._papers_names(dataset, variables)
             defaults = [name for name in named if name in paper.DEFAULT_FIELDS]
+            defaults = defaults or list(named) or variables
             left_out = [] if named else companions(dataset, variables)
-            yield Contents(
-                dataset, variables, named, defaults or list(named) or variables, left_out
-            )
+            yield Contents(dataset, variables, named, defaults, left_out)
+
+    def _papers_names(
+        self, dataset: xr.Dataset, variables: list[str]
+    ) -> dict[str, tuple[str, float | None]]:
+        if self.label in paper.FILES:
+            columns = paper.FILES[self.label].fields
+            return {name: (column, None) for name, column in columns.items()}
+        named = {}
+        if "merra2" in f"{self.label}{dataset.attrs}".lower().replace("-", ""):
+            for name, (variable, level) in MERRA2_FIELDS.items():
+                if variable in variables and (level is None or "lev" in dataset[variable].coords):
+                    named[name] = variable, level
+        return named
 
     @contextmanager
     def opened(self) -> Iterator[xr.Dataset]:
@@ -96,11 +96,8 @@ class Input:
                 start = file.read(512)
         except OSError as error:
             raise InputError(f"{self.source} cannot be read ({error.strerror}).") from error
-        if (
-            start.lstrip(b"\xef\xbb\xbf \t\r\n")
-            .lower()
-            .startswith((b"<!doctype", b"<html", b"<?xml"))
-        ):
+        first_words = start.lstrip(b"\xef\xbb\xbf \t\r\n").lower()
+        if first_words.startswith((b"<!doctype", b"<html", b"<?xml")):
             raise InputError(
                 f"{self.label} is an HTML page, not data: most likely a login page, saved when the "
                 "download was refused. Log in (Earthdata, for MERRA-2) and download it again."

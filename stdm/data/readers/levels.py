@@ -29,16 +29,13 @@ class Selection:
 def select(dataset: xr.Dataset, selection: Selection) -> xr.DataArray:
     """One level and member of a variable, still unread, as (time, lat, lon) and perhaps expver."""
     name, field = selection.variable, dataset[selection.variable]
-    for axis in [
-        field[c] for c in (*field.dims, *field.coords) if c not in DIMS and field[c].ndim < 2
-    ]:
+    names = [c for c in (*field.dims, *field.coords) if c not in DIMS]
+    for axis in [field[c] for c in names if field[c].ndim < 2]:
         key = str(axis.name).lower()
-        if axis.name not in (*field.dims, *field.coords) or axis.dims == ("time",):
+        is_gone = axis.name not in (*field.dims, *field.coords)  # with an earlier selection
+        if is_gone or axis.dims == ("time",):
             continue
-        if str(axis.attrs.get("units", "")).strip().lower() in _HECTOPASCALS or (
-            key in _PRESSURE_NAMES
-            and (axis.size > 1 or "units" not in axis.attrs and axis.name in axis.coords)
-        ):
+        if _is_vertical(axis):
             if "hyam" in dataset.variables and key == "lev":  # as CESM writes model levels
                 axis = axis.assign_attrs(formula_terms="hyam")
             index = _level_index(name, axis, selection.pressure)
@@ -58,6 +55,14 @@ def select(dataset: xr.Dataset, selection: Selection) -> xr.DataArray:
     return field
 
 
+def _is_vertical(axis: xr.DataArray) -> bool:
+    """A single level in other units, such as 2 m, is no matter for `pressure`."""
+    if str(axis.attrs.get("units", "")).strip().lower() in _HECTOPASCALS:
+        return True
+    is_bare_number = "units" not in axis.attrs and axis.name in axis.coords
+    return str(axis.name).lower() in _PRESSURE_NAMES and (axis.size > 1 or is_bare_number)
+
+
 def _level_index(name: str, axis: xr.DataArray, pressure: float | None) -> int:
     if pressure is None and axis.size == 1:
         return 0
@@ -70,11 +75,8 @@ def _level_index(name: str, axis: xr.DataArray, pressure: float | None) -> int:
             "to pressure levels first, or select one with xarray's .isel and leave pressure out."
         )
     if units not in _HECTOPASCALS:
-        if (
-            units
-            or axis.name not in axis.coords
-            or re.search("depth|height|altitude", described.lower())
-        ):
+        is_distance = re.search("depth|height|altitude", described.lower())
+        if units or is_distance or axis.name not in axis.coords:
             raise InputError(
                 f"The levels of {name!r} are not in Pa or hPa (their units are {units!r}). Select "
                 "one level with xarray's .isel, pass the Dataset, and leave pressure out."

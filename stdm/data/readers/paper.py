@@ -81,9 +81,7 @@ def download(asked: Sequence[str]) -> list[Path]:
     cache = Path(os.environ.get("STDM_CACHE") or user_cache_path("stdm")) / "paper"
     address = os.environ.get("STDM_PAPER_URL", ADDRESS).rstrip("/")
     paths = [cache / name for name in _needed(asked)]
-    missing = [
-        p for p in paths if not p.is_file() or blob_id(p.read_bytes()) != FILES[p.name].blob_id
-    ]
+    missing = [path for path in paths if not _is_whole(path)]
     for index, path in enumerate(missing):
         try:
             content = _fetch(f"{address}/{path.name}")
@@ -98,6 +96,10 @@ def download(asked: Sequence[str]) -> list[Path]:
         with replacing(path) as scratch:
             scratch.write_bytes(content)
     return paths
+
+
+def _is_whole(path: Path) -> bool:
+    return path.is_file() and blob_id(path.read_bytes()) == FILES[path.name].blob_id
 
 
 def _fetch(address: str) -> bytes:

@@ -13,7 +13,7 @@ import xarray as xr
 from tqdm import tqdm
 
 from stdm.data.grids import average_onto, common_grid
-from stdm.data.layout import as_dataset, gridded, provenance
+from stdm.data.layout import as_dataset, gridded, on_same_grid, provenance
 from stdm.data.months import span_label
 from stdm.data.readers import paper
 from stdm.data.readers.archives import unpacked
@@ -103,9 +103,9 @@ def _find_pieces(
         )
     if not pieces:
         raise InputError("The data have no variable over time, latitude and longitude.")
-    return (
-        pieces if wanted else _without(pieces, list(left_out), "look like counts, errors or flags")
-    )
+    if wanted:
+        return pieces
+    return _without(pieces, list(left_out), "look like counts, errors or flags")
 
 
 def _single_maps(pieces: dict[str, list[Piece]]) -> list[str]:
@@ -148,11 +148,9 @@ def _expand(source: Source | Sequence[Source], asked: list[str], scratch: Path) 
         return [Input(path) for path in paper.download(asked)]
     path = Path(source).expanduser()
     matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))
-    files = [
-        file
-        for match in matches
-        for file in (_data_files(match, asked) if match.is_dir() else [match])
-    ]
+    files = []
+    for match in matches:
+        files += _data_files(match, asked) if match.is_dir() else [match]
     if not files:
         raise InputError(
             f"No netCDF or CSV file was found at {str(source)!r}. Give a file, a folder, a glob, "
@@ -174,9 +172,8 @@ def _data_files(folder: Path, asked: list[str]) -> list[Path]:
     if any(file.name in paper.FILES for file in files):
         return paper.among(files, asked)
     chosen = _netcdf_first(files)
-    if zipped := [
-        file.name for file in files if file.suffix.lower() == ".zip" and file not in chosen
-    ]:
+    zipped = [file.name for file in files if file.suffix.lower() == ".zip" and file not in chosen]
+    if zipped:
         warnings.warn(
             f"Skipped {listed(zipped)}, beside netCDF files. To read one, name it too.",
             stacklevel=4,
@@ -208,22 +205,20 @@ def _shared_months(pieces: dict[str, list[Piece]]) -> np.ndarray:
 
 
 def _on_one_grid(fields: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
-    def is_on(field: xr.DataArray, grid: xr.Dataset | xr.DataArray) -> bool:
-        same_shape = field.shape[1:] == (grid.sizes["lat"], grid.sizes["lon"])
-        return same_shape and all(np.allclose(field[d], grid[d], 0, 1e-3) for d in ("lat", "lon"))
-
     grid: xr.Dataset | xr.DataArray = next(iter(fields.values()))
-    if not all(is_on(field, grid) for field in fields.values()):
+    if not all(on_same_grid(field, grid) for field in fields.values()):
         grid = common_grid(list(fields.values()))
-        moved = [name for name, field in fields.items() if not is_on(field, grid)]
+    result, moved = {}, []
+    for name, field in fields.items():
+        if on_same_grid(field, grid):
+            result[name] = field.assign_coords(lat=grid.lat, lon=grid.lon)
+        else:
+            result[name] = average_onto(field.to_dataset(name=name), grid)[name]
+            moved.append(name)
+    if moved:
         warnings.warn(
             f"The fields are on different grids, so {listed(moved)} went onto one of "
             f"{grid.sizes['lat']} x {grid.sizes['lon']} cells by area-weighted averaging.",
             stacklevel=3,
         )
-    return {
-        name: field.assign_coords(lat=grid.lat, lon=grid.lon)
-        if is_on(field, grid)
-        else average_onto(field.to_dataset(name=name), grid)[name]
-        for name, field in fields.items()
-    }
+    return result

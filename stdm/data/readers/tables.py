@@ -24,21 +24,19 @@ def read_table(path: Path, series: bool = False) -> xr.Dataset:
     measured = numbers.for_values(list(columns.values()))
     read = measured.read if series else measured.measurements
     axes = {"time": _times(path.name, roles, numbers)}
-    axes |= {
-        role: numbers.complete(roles[role])
-        for role in ("lev", "lat", "lon")
-        if role in roles and (role != "lev" or roles[role].holds_numbers)
-    }
+    if "lev" in roles and roles["lev"].holds_numbers:
+        axes["lev"] = numbers.complete(roles["lev"])
+    axes |= {role: numbers.complete(roles[role]) for role in ("lat", "lon") if role in roles}
     if "member" in roles:
         axes["member"] = roles["member"].text.to_numpy(str)
-    coords, places = zip(
-        *(np.unique(values, return_inverse=True) for values in axes.values()), strict=True
-    )
-    shape, place = tuple(map(len, coords)), dict(zip(axes, places, strict=True))
+    coords, place = {}, {}  # each axis's distinct values, and each row's place among them
+    for axis, along in axes.items():
+        coords[axis], place[axis] = np.unique(along, return_inverse=True)
+    shape = tuple(map(len, coords.values()))
     if len(located) == 2:
         _require_grid(path.name, place["lat"], place["lon"], shape)
-    flat = np.asarray(np.ravel_multi_index(places, shape))
-    table = xr.Dataset(coords=dict(zip(axes, coords, strict=True)))
+    flat = np.asarray(np.ravel_multi_index(list(place.values()), shape))
+    table = xr.Dataset(coords=coords)
 
     if "variable" in roles and [name.lower() for name in columns] == ["value"]:
         names, (values,) = roles["variable"].text, columns.values()
@@ -61,11 +59,9 @@ def _times(name: str, roles: dict[str, Column], numbers: Numbers) -> np.ndarray:
         roles["year"].require(
             (year % 1 == 0) & (year >= 100) & (year <= 9999), "is not a year of four digits"
         )
-        day = (
-            np.nan_to_num(numbers.read(roles["day"]), nan=1).clip(1, 31)
-            if "day" in roles
-            else np.ones(len(year))
-        )
+        day = np.ones(len(year))
+        if "day" in roles:
+            day = np.nan_to_num(numbers.read(roles["day"]), nan=1).clip(1, 31)
     elif column := roles.get("date") or roles.get("month"):
         year, month, day = dates(column)
     else:

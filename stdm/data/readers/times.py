@@ -133,12 +133,8 @@ def _spelt_out(values: np.ndarray, units: str) -> np.ndarray:
             [d.replace(hour=int(24 * (v % 1))) for d, v in zip(dates, values, strict=True)]
         )
     is_year = re.search("year|yr", units) or (values % 1).any()
-    if (
-        not is_year
-        or re.search(r"b\.?p|before|ago", units)
-        or values.min() < 1000
-        or values.max() > 3000
-    ):
+    counts_backwards = re.search(r"b\.?p|before|ago", units)
+    if not is_year or counts_backwards or values.min() < 1000 or values.max() > 3000:
         raise ValueError("they are not dates, or decimal years")
     is_monthly = len(values) < 2 or np.median(np.abs(np.diff(values))) > 0.07
     return _from_months(np.floor(12 * values + _ROUNDING) if is_monthly else 12 * values)
