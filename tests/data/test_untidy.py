@@ -75,7 +75,7 @@ SPELLINGS = {
     "1990.01": lambda d: timed(d, MONTHS.year + MONTHS.month / 100, units="YYYY.MM"),
     "decimal years": lambda d: timed(d, 1990 + (np.arange(48) + 0.5) / 12, units="year A.D."),
     "rounded decimal years": lambda d: timed(d, (1990 + np.arange(48) / 12).round(3)),
-    "decimal years by the day": lambda d: timed(d, MONTHS.year + (MONTHS.dayofyear - 1) / 365),
+    "decimal years by the day": lambda d: timed(d, MONTHS.year + (MONTHS.day_of_year - 1) / 365),
     "years since": lambda d: timed(d, np.arange(48, dtype="f4") / 12, units="years since 1990-1-1"),
     "19900101": lambda d: timed(d, MONTHS.strftime("%Y%m%d").astype(int)).rename(time="date"),
     "199001": lambda d: timed(d, MONTHS.strftime("%Y%m").astype(int)),

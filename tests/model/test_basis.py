@@ -28,7 +28,7 @@ def test_the_basis_matches_latticekrig(real_data, level, phi_tolerance, sar_tole
     )
 
 
-@pytest.mark.parametrize(("level", "size"), enumerate([12, 42, 162, 642, 2562], start=1))
+@pytest.mark.parametrize(("level", "size"), [(1, 12), (2, 42), (3, 162), (4, 642), (5, 2562)])
 def test_twelve_nodes_have_five_neighbours_and_the_rest_six(level, size):
     sar = IcosahedralLayer(level, kappa=0.5).sar()
     assert np.bincount((sar < 0).sum(axis=1), minlength=7).tolist() == [0] * 5 + [12, size - 12]
