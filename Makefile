@@ -3,8 +3,8 @@ DATA = synthetic
 PROFILE = quick
 BIN := .venv/bin
 NEW_ENOUGH := 'import sys; sys.exit(sys.version_info < (3, 11))'
-# pip would do this on one core, and for the dependencies' own tests too.
-COMPILE := -$(BIN)/python -W ignore -m compileall -qq -j0 -x '/tests?/' .venv/lib
+# The tests compile only the modules that they import, and each of their processes needs the result.
+unexport PYTHONDONTWRITEBYTECODE
 # One path may hold spaces; anything else is a list.
 SOURCES = $(if $(shell test -e "$(DATA)" && echo one),"$(DATA)",$(DATA))
 
@@ -50,7 +50,6 @@ check: .venv/installed-test
 	$(BIN)/mypy
 
 compiled: .venv/installed-test
-	$(BIN)/python -m compileall -q stdm
 	$(BIN)/python tests/compile.py
 
 lab: .venv/installed
@@ -79,12 +78,12 @@ ifneq ($(shell $(BIN)/python -c $(NEW_ENOUGH) 2>/dev/null && test -x $(BIN)/pip 
 	$(PYTHON) -m venv --clear .venv
 endif
 
+# pip would compile on one core, and the dependencies' own tests too.
 .venv/installed: pyproject.toml .venv/pyvenv.cfg
 	$(BIN)/pip install --quiet --no-compile --editable .
-	$(COMPILE)
+	-$(BIN)/python -W ignore -m compileall -qq -j0 -x '/tests?/' .venv/lib
 	touch $@
 
 .venv/installed-test: pyproject.toml .venv/pyvenv.cfg
 	$(BIN)/pip install --quiet --no-compile --editable ".[test]"
-	$(COMPILE)
 	touch $@ .venv/installed
