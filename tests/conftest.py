@@ -19,6 +19,9 @@ def pytest_collectstart(collector):
     """Every table and finding also has a plain-text form, and that is what nbval compares."""
     if hasattr(collector, "skip_compare"):
         collector.skip_compare += ("text/html",)
+        # The two middle draws are equally far from the median, and rounding breaks that tie. In
+        # chains this short it shows in R-hat, which so differs between processors.
+        collector.sanitize_patterns[r"R-hat is at most \d+\.\d\d"] = "R-hat is at most ..."
 
 
 @pytest.hookimpl(tryfirst=True)
