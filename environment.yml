@@ -9,7 +9,6 @@ dependencies:
   - cftime>=1.6.4
   - distributed>=2024.1
   - hypothesis>=6.100
-  - filelock>=3.12
   - ipykernel>=6.29
   - ipywidgets>=8.1
   - jinja2>=3.1

@@ -1,11 +1,14 @@
 """The output folder: one run at a time, and no harm to a file that stdm did not write."""
 
+import os
 import re
+import socket
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TextIO
 
-from filelock import FileLock, Timeout
+import psutil
 
 from stdm.errors import InputError
 
@@ -22,24 +25,46 @@ _MARKS = {
 
 @contextmanager
 def claimed(out: Path) -> Iterator[None]:
-    """The system drops the lock if the process dies, so a crash never blocks the next run."""
-    lock = FileLock(out / LOCK, timeout=0)
+    """A claim ends with its process, so a crash never blocks the next run."""
     try:
         out.mkdir(parents=True, exist_ok=True)
-        with suppress(NotImplementedError):  # some network disks have no locks
-            lock.acquire()
-    except Timeout as error:
-        raise InputError(
-            f"Another run is writing to {out}. Wait for it, or choose another --out."
-        ) from error
+        lock = (out / LOCK).open("a+", encoding="utf-8", errors="replace")
     except OSError as error:
         raise InputError(
             f"Cannot write to {out} ({error.strerror}). Choose another --out."
         ) from error
+    with lock:
+        if _is_taken(lock):
+            raise InputError(
+                f"Another run is writing to {out}. Wait for it, or choose another --out."
+            )
+        lock.truncate(0)
+        print(_signature(os.getpid()), file=lock, flush=True)
+        try:
+            yield
+        finally:
+            lock.truncate(0)
+
+
+def _is_taken(lock: TextIO) -> bool:
+    """The system's lock decides. Without one, the file names the process that holds the folder."""
     try:
-        yield
-    finally:
-        lock.release()
+        import fcntl
+
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except (ImportError, OSError):  # Windows, and some network disks
+        lock.seek(0)
+        holder = lock.readline().strip()
+        with suppress(ValueError, psutil.Error):
+            return holder == _signature(int(holder.partition(" ")[0]))
+    return False
+
+
+def _signature(process: int) -> str:
+    """With its start, since the number of a dead process is used again."""
+    return f"{process} {psutil.Process(process).create_time():.0f} {socket.gethostname()}"
 
 
 def is_own(path: Path) -> bool:

@@ -2,10 +2,12 @@
 
 import errno
 import os
+import subprocess
+import sys
 
 import pytest
 
-from stdm import files
+from stdm import InputError, files
 from stdm.runner import cli, folder
 
 NOTEBOOK = r"""
@@ -93,3 +95,35 @@ def test_only_this_hosts_abandoned_scratch_files_are_removed(tmp_path):
     ours, theirs = (put(tmp_path / f".a.{host}.99999999.part") for host in (files._HOST, "other"))
     files.write_text(tmp_path / "a", "text")
     assert theirs.exists() and not ours.exists()
+
+
+@pytest.fixture(params=[errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP])
+def no_locks(request, monkeypatch):
+    def refuse(*_):
+        raise OSError(request.param, os.strerror(request.param))
+
+    monkeypatch.setattr("fcntl.flock", refuse)
+
+
+def test_a_disk_without_locks_takes_one_run_at_a_time(tmp_path, no_locks):
+    for _ in range(2):
+        with folder.claimed(tmp_path), pytest.raises(InputError, match="Another run"):
+            folder.claimed(tmp_path).__enter__()
+
+
+@pytest.fixture(scope="module")
+def left_by_a_crash(tmp_path_factory):
+    out = tmp_path_factory.mktemp("crashed")
+    code = "import os, pathlib; from stdm.runner.folder import claimed\n"
+    subprocess.run(
+        [sys.executable, "-c", f"{code}with claimed(pathlib.Path()): os._exit(1)"], cwd=out
+    )
+    return (out / folder.LOCK).read_bytes()
+
+
+def test_what_a_crash_leaves_never_blocks_a_run(tmp_path, no_locks, left_by_a_crash):
+    assert left_by_a_crash
+    for content in (left_by_a_crash, b"", b"1\nanother-host\n", b"\xff"):
+        (tmp_path / folder.LOCK).write_bytes(content)
+        with folder.claimed(tmp_path):
+            assert (tmp_path / folder.LOCK).read_text().startswith(f"{os.getpid()} ")
