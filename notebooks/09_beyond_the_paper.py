@@ -471,7 +471,8 @@ for field in studied:
         )
 
 scores = pd.concat(tables, names=["Field", "Gap"])  # a row for each field, gap and predictor
-evidence = scores.rmspe.unstack(sort=False)  # a column for each predictor
+evidence = scores.rmspe.unstack()  # a column for each predictor
+evidence = evidence.loc[list(tables), scores.index.unique("predictor")]  # in their first order
 best_plain = evidence.drop(columns="climate").min(axis=1)
 ratios = evidence["climate"] / best_plain
 coverage = scores.coverage.xs("climate", level="predictor")

@@ -101,7 +101,9 @@ def score_hindcasts(hindcasts: xr.Dataset, fields: xr.Dataset) -> pd.DataFrame:
             for predictor, moments in predictors.items():
                 scores = score_fill(*moments, truth, fields)
                 rows[name, lead, predictor] = [scores[score].item() for score in SCORES]
-    return pd.DataFrame(rows, SCORES).T.rename_axis(["field", "lead", "predictor"])
+    table = pd.DataFrame(rows, SCORES).T.rename_axis(["field", "lead", "predictor"])
+    table.attrs = dict(provenance(fields).items())
+    return table
 
 
 def _joined(fit: Fit, fields: xr.Dataset) -> xr.DataArray:

@@ -15,6 +15,7 @@ from scipy import stats
 from stdm.plots.style import (
     COLOURS,
     DIVERGING,
+    degrees,
     literal,
     marked_if_synthetic,
     panels,
@@ -103,7 +104,8 @@ def placebos(shown: Mapping[str, xr.Dataset]) -> Figure:
 def traces(fit: Fit) -> Figure:
     """For each field, every chain's draws of tau2, of one sigma2 and of one element of A."""
     draws, shown = fit.posterior, {}
-    middle = fit.model.layers[0].size // 2
+    middle = np.count_nonzero(fit.model.layer_of == 0) // 2
+    latitude = degrees(fit.model.centres[middle, 1])
     for field in draws.field.values:
         seen = np.flatnonzero(fit.observed.sel(field=field).notnull().any(["lat", "lon"]))
         sigma2 = draws.sigma2.sel(field=field)
@@ -111,7 +113,7 @@ def traces(fit: Fit) -> Figure:
         chosen = {
             "τ²": draws.tau2.sel(field=field).isel(layer=0),
             label: sigma2.isel(time=seen[len(seen) // 2], missing_dims="ignore"),
-            "A, own term, equator": draws.A.sel(target=field, source=field, basis=middle),
+            f"A, own term at {latitude}": draws.A.sel(target=field, source=field, basis=middle),
         }
         for name, values in chosen.items():
             shown[f"{field}: {name}"] = pd.DataFrame(values.values.T).add_prefix("Chain ")

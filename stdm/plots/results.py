@@ -7,9 +7,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from stdm.data.months import month_numbers, parse_month
+from stdm.errors import InputError
 from stdm.plots.charts import lines, with_intervals
 from stdm.plots.geography import transition
-from stdm.plots.style import degrees, marked_if_synthetic, with_units
+from stdm.plots.style import degrees, mark_synthetic, marked_if_synthetic, with_units
 
 
 def transition_means(summaries: Mapping[str, xr.Dataset]) -> Figure:
@@ -79,10 +80,19 @@ def effect_over_time(effects: Mapping[str, xr.Dataset]) -> Figure:
 
 
 def skill(scores: pd.DataFrame) -> Figure:
-    """RMSPE and coverage by lead, from a table whose rows are (predictor, field, lead)."""
-    fields, shown = scores.index.unique("field"), {}
+    """RMSPE and coverage by lead, from `stdm.score_hindcasts`.
+
+    The rows need the levels field and lead, in any order. Any others name the lines.
+    """
+    if not {"field", "lead"} <= set(scores.index.names):
+        raise InputError("The rows need the levels field and lead. Give score_hindcasts' table.")
+    naming = [level for level in scores.index.names if level not in ("field", "lead")]
+    names = scores.index.to_frame()[naming].astype(str).values
+    rows = scores.reset_index().assign(line=[", ".join(name) for name in names])
+    shown = {}
     for score, label in {"rmspe": "RMSPE (sd)", "coverage": "Coverage of 95% intervals"}.items():
-        for field in fields:
-            own = scores[score].xs(field, level="field")
-            shown[f"{field}: {label}"] = own.unstack(0, sort=False)
-    return lines(shown, "Months ahead", columns=len(fields))
+        for field, of_field in rows.groupby("field", sort=False):
+            by_lead = of_field.pivot(index="lead", columns="line", values=score)
+            shown[f"{field}: {label}"] = by_lead[of_field.line.unique()]
+    figure = lines(shown, "Months ahead", columns=rows.field.nunique())
+    return mark_synthetic(figure) if scores.attrs.get("synthetic") else figure

@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -62,8 +63,8 @@ def use_style() -> None:
 
 
 def literal(text: object) -> str:
-    """Text that matplotlib will not read as mathematics."""
-    return str(text).replace("$", r"\$")
+    """Text that matplotlib will not read as mathematics, or leave out of a legend."""
+    return re.sub("^_", "\N{ZERO WIDTH SPACE}_", str(text).replace("$", r"\$"))
 
 
 def degrees(value: float, directions: str = "NS", digits: int = 0) -> str:

@@ -1,6 +1,7 @@
 import io
 
 import numpy as np
+import pandas as pd
 from matplotlib.image import imread
 from matplotlib.text import Text
 
@@ -34,3 +35,8 @@ def test_values_land_where_they_belong_in_any_longitude_convention(y):
             return pixels[-up, x, 0] > pixels[-up, x, 2]
 
         assert is_red(-105, 45) and not is_red(105, 45) and not is_red(-105, -45)
+
+
+def test_a_name_that_starts_with_an_underscore_is_in_the_legend():
+    figure = plots.lines({"y": pd.DataFrame({"__x__": [1, 2], "b": [2, 1]})}, "x")
+    assert [text.get_text().strip("\u200b") for text in figure.legends[0].texts] == ["__x__", "b"]
