@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -84,7 +85,9 @@ def event_effect(
     lengths = {name: min(getattr(settings, name), most) for name, most in FILL_CHAINS.items()}
     if fit_options.get("most_draws") is not None:  # then the fill's chains are meant to pass
         lengths = {}
-    series = zonal_series(both, target, lat, onset, period, fit_options | lengths)
+    # Neither the regression nor a fill has a first state, so m0 and C0 play no part.
+    for_fills = fit_options | lengths | {"priors": replace(priors, m0=Priors.m0, C0=Priors.C0)}
+    series = zonal_series(both, target, lat, onset, period, for_fills)
 
     rng = np.random.default_rng(settings.seed)
     with threadpool_limits(1, "blas"):

@@ -204,3 +204,12 @@ def test_without_placebos_the_estimate_stands_and_nothing_is_claimed():
     assert (
         quick.upper == -quick.lower == np.inf and quick.p_value == 1 and "No placebo" in quick.note
     )
+
+
+@pytest.mark.filterwarnings("ignore:The gaps in")
+def test_a_prior_on_the_first_state_changes_nothing_even_with_a_gap():
+    fields = stdm.synthetic_fields(0, 4, 8)
+    fields.T50[5, 1, 1] = np.nan
+    short = {"placebos": 0, "chains": 1, "warmup": 0, "draws": 4, "progress": False}
+    usual, other = (stdm.event_effect(fields, priors=stdm.Priors(C0=C0), **short) for C0 in (1, 2))
+    assert usual["mean"] == other["mean"]
