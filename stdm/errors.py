@@ -2,8 +2,8 @@
 
 import math
 import os
-from collections.abc import Collection
-from contextlib import suppress
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,29 @@ class ConvergenceWarning(UserWarning):
 
 class GapWarning(UserWarning):
     """Gaps make the anomalies of neighbouring cells incomparable."""
+
+
+@contextmanager
+def reading(refusal: str) -> Iterator[None]:
+    """Around a parser, which has no one kind of error for bad input. Its reason replaces `{}`."""
+    try:
+        yield
+    except (InputError, Warning):
+        raise
+    except Exception as error:
+        known = {MemoryError: "too large for the memory", RecursionError: "nested too deeply"}
+        reasons = [reason for kind, reason in known.items() if isinstance(error, kind)]
+        reason = reasons[0] if reasons else " ".join(str(error).split())
+        raise InputError(reason.join(refusal.rsplit("{}", 1))) from error
+
+
+@contextmanager
+def within_memory(remedy: str) -> Iterator[None]:
+    """Around work whose size the user sets. Limits are checked first, but memory may be in use."""
+    try:
+        yield
+    except MemoryError as error:
+        raise InputError(f"There is too little free memory for this. {remedy}") from error
 
 
 def whole_number(name: str, value: Any, lowest: int, highest: int | None = None) -> int:

@@ -11,7 +11,7 @@ import xarray as xr
 from stdm.data.grids import global_grid
 from stdm.data.layout import DIMS
 from stdm.data.months import first_days
-from stdm.errors import true_or_false, whole_number
+from stdm.errors import true_or_false, whole_number, within_memory
 
 FIRST_YEAR, LAST_YEAR = 1984, 1995
 ERUPTION_MONTH = 12 * 1991 + 5
@@ -28,6 +28,7 @@ EPISODES = (
 )
 
 
+@within_memory("Lower n_lat and n_lon.")
 def synthetic_fields(
     seed: int = 0, n_lat: int = 48, n_lon: int = 96, *, el_nino: bool = False, eruption: bool = True
 ) -> xr.Dataset:

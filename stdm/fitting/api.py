@@ -13,7 +13,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from stdm.errors import ConvergenceWarning, InputError, whole_number
+from stdm.errors import ConvergenceWarning, InputError, whole_number, within_memory
 from stdm.fitting import workers
 from stdm.fitting.climate import ClimateJob
 from stdm.fitting.job import Job, Settings
@@ -130,7 +130,7 @@ def fits_as_completed(
     if jobs is None and sum(j.expected_seconds for j in pending.values()) < WORTH_PROCESSES_SECONDS:
         cores = 1
     # With one BLAS thread, chains do not compete and sums are always taken in the same order.
-    with threadpool_limits(1, "blas"):
+    with threadpool_limits(1, "blas"), within_memory("Lower jobs, draws or keep_states."):
         try:
             for index, result in _run(pending, cores, progress, client):
                 store, key = places[index]

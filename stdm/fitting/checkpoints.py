@@ -1,7 +1,6 @@
 """The chains of an unfinished fit in one file: a zip of plain arrays, with checksums."""
 
 import json
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -10,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from stdm.errors import InputError
+from stdm.errors import InputError, reading
 from stdm.files import replacing, require_format
 from stdm.sampler.chain import Draws, Position, joined
 from stdm.sampler.engines import SolverMemory, StateDraw
@@ -66,18 +65,14 @@ def identity_of(path: Path) -> dict[str, Any]:
 @contextmanager
 def _opened(path: Path) -> Iterator[tuple[Any, dict[str, Any]]]:
     """The arrays, and the header."""
-    try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            header = json.loads(str(stored["header"]))
-            require_format(path.name, header["format_version"], FORMAT_VERSION)
-            yield stored, header
-    except InputError:
-        raise
-    except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile) as error:
-        raise InputError(
-            f"{path.name} is not a whole checkpoint: it is truncated, damaged or of another kind. "
-            "It was left as it is. Delete it to start again, or name another checkpoint."
-        ) from error
+    refusal = (
+        f"{path.name} is not a whole checkpoint: it is truncated, damaged or of another kind "
+        "({}). It was left as it is. Delete it to start again, or name another checkpoint."
+    )
+    with reading(refusal), path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+        header = json.loads(str(stored["header"]))
+        require_format(path.name, header["format_version"], FORMAT_VERSION)
+        yield stored, header
 
 
 def _require_same(path: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:

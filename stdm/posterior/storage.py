@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from stdm.data.months import first_days, month_numbers
-from stdm.errors import InputError, file_path
+from stdm.errors import InputError, file_path, reading
 from stdm.files import replacing, require_format
 from stdm.model import Model, Priors
 from stdm.version import __version__
@@ -74,20 +74,16 @@ def read(path: str | os.PathLike) -> dict[str, Any]:
     file = file_path("path", path).resolve()
     if not file.is_file():
         raise InputError(f"There is no file {str(path)!r}. Give the path of a saved fit.")
-    try:
+    with reading(
+        f"{file.name} is not a whole saved fit: it is truncated, damaged or of another kind "
+        "({}). Copy it again, or refit."
+    ):
         in_seconds = xr.coders.CFDatetimeCoder(time_unit="s")  # nanoseconds cannot reach year 1
         with xr.open_datatree(file, engine="netcdf4", decode_times=in_seconds) as tree:
             if "stdm_format_version" not in tree.attrs:
                 raise InputError(f"{file.name} is not a saved fit. To read data, use open_fields.")
             require_format(file.name, tree.attrs["stdm_format_version"], FORMAT_VERSION)
             return _parts(tree.load())
-    except InputError:
-        raise
-    except (OSError, RuntimeError, KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{file.name} is not a whole saved fit: it is truncated, damaged or of another kind "
-            f"({error}). Copy it again, or refit."
-        ) from error
 
 
 def _parts(tree: xr.DataTree) -> dict[str, Any]:

@@ -15,6 +15,16 @@ _PRIORITY = [
     "image/png", "image/jpeg", "image/svg+xml", "text/markdown", "text/html", "text/latex",
     "text/plain",
 ]  # fmt: skip
+_TEX = r"(?:\\.|(?!\n\n)[^$\\])+"  # within one paragraph
+_FORMULAS = re.compile(
+    rf"""
+    ```.*?``` | `[^`\n]*` | \\\$                                # code and plain dollars stay
+    | ^(?P<margin>[ >]*) \$\$ (?P<block>{_TEX}) \$\$ [ ]* $     # on lines of its own
+    | \$\$ (?P<display>{_TEX}) \$\$                             # among other words
+    | \$ (?P<inline>{_TEX}) \$
+    """,
+    re.DOTALL | re.MULTILINE | re.VERBOSE,
+)
 
 
 class Chapter(NamedTuple):
@@ -54,12 +64,17 @@ def _with_guarded_formulas(source: str) -> str:
     """Code hosts read plain $...$ as Markdown first, which eats its backslashes and underscores."""
 
     def guarded(match: re.Match) -> str:
-        if match["block"]:
-            return f"```math\n{match['block'].strip()}\n```"
-        return f"$`{' '.join(match['inline'].split())}`$" if match["inline"] else match[0]
+        if match["block"]:  # the fence keeps its place in a list or a quotation
+            margin = match["margin"]
+            lines = [line.removeprefix(margin) for line in match["block"].split("\n")]
+            fenced = ["```math", *(line.strip() for line in lines if line.strip()), "```"]
+            return "\n".join(margin + line for line in fenced)
+        if tex := match["display"] or match["inline"]:
+            style = "\\displaystyle " if match["display"] else ""
+            return f"$`{style}{' '.join(tex.split())}`$"
+        return match[0]
 
-    code = r"```.*?```|`[^`\n]*`"
-    return re.sub(rf"(?s){code}|\$\$(?P<block>.+?)\$\$|\$(?P<inline>[^$]+?)\$", guarded, source)
+    return _FORMULAS.sub(guarded, source)
 
 
 def _prefer_markdown(output: NotebookNode) -> None:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from stdm.errors import InputError, one_of, whole_number
+from stdm.errors import InputError, one_of, reading, whole_number
 from stdm.runner.course import copy_notebooks, find_notebooks, open_lab
 from stdm.runner.execute import NotebookError, Run, read_notebook
 from stdm.runner.parameter_files import read_file
@@ -26,8 +26,8 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(required=True, metavar="COMMAND")
     run = commands.add_parser("run", help="run the notebooks and write a report")
     run.set_defaults(command=_run)
-    # argparse would take a value such as -155,-34 for an option.
-    run._negative_number_matcher = re.compile(r"-\.?\d")
+    # argparse would take a value such as -155,-34 or -x for an option.
+    run._negative_number_matcher = re.compile(r"-[^-]")
     run.add_argument(
         "notebooks",
         nargs="*",
@@ -106,11 +106,12 @@ def _copy(arguments: argparse.Namespace) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    given = {name: parse_value(value) for name, value in arguments.parameters}
+    with reading("A parameter's value cannot be read ({}). Write it more plainly."):
+        given = {name: parse_value(value, name) for name, value in arguments.parameters}
+        if sweep_of := arguments.sweep:
+            sweep_of[1:] = [parse_value(value, sweep_of[0]) for value in sweep_of[1:]]
     if arguments.covariates:
         given["covariates"] = arguments.covariates
-    if arguments.sweep:
-        arguments.sweep[1:] = map(parse_value, arguments.sweep[1:])
     filed = _from_files(arguments)
     swept, *values = arguments.sweep or [None]
     for name in FLAGS:
@@ -180,8 +181,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, NotebookError) as error:
         print(error, file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
-    except OSError as error:  # such as a full disk
-        print(f"Stopped by the system: {error}. Mend that, and run it again.", file=sys.stderr)
+    except (OSError, MemoryError) as error:  # such as a full disk
+        cause = str(error) or "out of memory"
+        print(f"Stopped by the system: {cause}. Mend that, and run it again.", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("Stopped. Run the same command to carry on.", file=sys.stderr)

@@ -40,7 +40,7 @@ def _latest_of_pair(source: Path) -> Path:
 def _cells(path: Path) -> list[str] | None:
     try:
         return [cell.source for cell in jupytext.read(path).cells]
-    except (OSError, ValueError):
+    except Exception:  # a run says why, if this copy is the one to run
         return None
 
 

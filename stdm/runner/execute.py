@@ -21,7 +21,7 @@ from jupyter_client.kernelspec import KernelSpec
 from nbclient.exceptions import DeadKernelError
 from nbformat import NotebookNode
 
-from stdm.errors import InputError
+from stdm.errors import InputError, reading
 from stdm.files import write_text
 from stdm.fitting.processes import ONE_THREAD, usable_cores
 from stdm.runner import parameter_files, parameters, report
@@ -40,11 +40,9 @@ class NotebookError(RuntimeError):
 
 
 def read_notebook(path: Path) -> NotebookNode:
-    try:
+    with reading(f"{path.name} cannot be read as a notebook ({{}}). Mend it, or copy it again."):
         notebook = jupytext.read(path)
         parameters.declared(notebook)
-    except (ValueError, SyntaxError) as error:
-        raise InputError(f"{path.name} cannot be read as a notebook: {error}") from error
     return notebook
 
 

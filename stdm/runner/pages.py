@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import mistune
 from latex2mathml.converter import convert
 from markupsafe import Markup
+from mistune.plugins.math import math, math_in_list, math_in_quote
 from nbconvert.filters import ansi2html
 from nbformat import NotebookNode
 from pygments import highlight
@@ -50,7 +51,9 @@ def _markdown(contents: list[tuple[str, Markup]]) -> mistune.Markdown:
     def block_math(_: Any, tex: str) -> str:
         return f'<div class="math">{_mathml(tex, "block")}</div>'
 
-    markdown = mistune.create_markdown(escape=True, plugins=["table", "math"])
+    markdown = mistune.create_markdown(
+        escape=True, plugins=["table", math, math_in_list, math_in_quote]
+    )
     renderer: Any = markdown.renderer
     renderer.heading = heading
     renderer.register("inline_math", lambda _, tex: _mathml(tex, "inline"))

@@ -13,19 +13,24 @@ from typing import Any
 import yaml
 
 from stdm.data.readers.columns import decoded
-from stdm.errors import InputError
+from stdm.errors import InputError, reading
 from stdm.files import write_text
 from stdm.runner.folder import is_own, require_own
-from stdm.runner.parameters import parse_value
+from stdm.runner.parameters import NAMES, parse_value
 from stdm.version import __version__
 
 MAX_BYTES = 1_000_000
-_ALWAYS_TEXT = ("data", "out", "notebooks")
+_ALWAYS_TEXT = ("data", "out", "notebooks", *NAMES)
 _NONE = ("", "~", "null", "none")
 _PLAIN_VALUE = r"true|false|[+-]?(0|[1-9]\d*|\d*\.\d+|\d+\.)(e[+-]?\d+)?"
 
 
 def read_file(path: Path) -> dict[str, Any]:
+    with reading(f"{path} cannot be read as parameters ({{}}). Write each plainly: `lam: 0.1`."):
+        return _values(path)
+
+
+def _values(path: Path) -> dict[str, Any]:
     try:
         if path.stat().st_size > MAX_BYTES:
             raise InputError(f"{path} is over the limit of 1 MB for parameters. Is it data?")
@@ -57,10 +62,22 @@ def _value(node: yaml.Node, as_text: bool) -> Any:
         return {str(key.value): _value(item, as_text) for key, item in node.value}
     if getattr(node, "style", None):  # it has quotes
         return node.value
-    if node.value.lower() in _NONE:
+    return _unquoted(node.value, as_text)
+
+
+def _unquoted(text: str, as_text: bool = False) -> Any:
+    if text.lower() in _NONE:
         return None
-    is_plain = re.fullmatch(_PLAIN_VALUE, node.value.lower())
-    return parse_value(node.value) if is_plain and not as_text else node.value
+    is_plain = re.fullmatch(_PLAIN_VALUE, text.lower())
+    return parse_value(text) if is_plain and not as_text else text
+
+
+class _Dumper(yaml.SafeDumper):
+    """It quotes any text that `_unquoted` would take for something else."""
+
+    def represent_scalar(self, tag: str, value: Any, style: str | None = None) -> yaml.ScalarNode:
+        needs_quotes = tag == "tag:yaml.org,2002:str" and _unquoted(value) != value
+        return super().represent_scalar(tag, value, "'" if needs_quotes else style)
 
 
 def write_file(out: Path, values: dict[str, Any]) -> None:
@@ -74,7 +91,7 @@ def write_file(out: Path, values: dict[str, Any]) -> None:
         path = out / "stdm-params.yaml"
     require_own([path])
     heading = f"# Written by stdm run {__version__}. To repeat it: stdm run -f {path.name}\n"
-    write_text(path, heading + yaml.safe_dump(plain, sort_keys=False, allow_unicode=True))
+    write_text(path, heading + yaml.dump(plain, None, _Dumper, sort_keys=False, allow_unicode=True))
 
 
 def _whole_paths(source: Any) -> Any:

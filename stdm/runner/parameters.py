@@ -6,6 +6,7 @@ papermill only warns of a misspelt parameter, and reads `false` as a true string
 import ast
 import difflib
 import shlex
+from contextlib import suppress
 from dataclasses import fields
 from typing import Any
 
@@ -18,28 +19,30 @@ from stdm.model import Model, Priors
 
 # Parameters that the command line sets with a flag of their own.
 FLAGS = ("data", "profile", "out", "jobs", "scheduler")
+# Parameters that hold names, which stay text even where they look like numbers.
+NAMES = ("variables", "source", "target", "block_fields", "random_field", "covariate_names")
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
 
 
-def parse_value(text: str) -> Any:
+def parse_value(text: str, name: str = "") -> Any:
     """A number, truth value, None, list or dict if it reads as one, and otherwise the text.
 
     Lists need no quotes: `1991-08,1994-07` and `[AOD, T50]` are lists of two.
     """
     text = text.strip()
-    if text.lower() in _WORDS:
+    if text.lower() in _WORDS and (name not in NAMES or _WORDS[text.lower()] is None):
         return _WORDS[text.lower()]
-    try:
-        value = ast.literal_eval(text)
-    except (ValueError, SyntaxError, TypeError):
-        bracketed = text[:1] + text[-1:] in ("[]", "()")
-        if bracketed or "," in text:
-            items = (text[1:-1] if bracketed else text).split(",")
-            return [parse_value(item) for item in items if item.strip()]
-        return text
-    if isinstance(value, tuple):
-        return list(value)
-    return value if isinstance(value, int | float | str | list | dict) else text
+    if name not in NAMES or "'" in text or '"' in text:
+        with suppress(ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+            value = ast.literal_eval(text)
+            if isinstance(value, tuple):
+                return list(value)
+            return value if isinstance(value, int | float | str | list | dict) else text
+    bracketed = text[:1] + text[-1:] in ("[]", "()")
+    if bracketed or "," in text:
+        items = (text[1:-1] if bracketed else text).split(",")
+        return [parse_value(item, name) for item in items if item.strip()]
+    return text
 
 
 def command_line(notebook: str, profile: str, given: dict[str, Any]) -> str:
@@ -49,7 +52,8 @@ def command_line(notebook: str, profile: str, given: dict[str, Any]) -> str:
         if name == "data":
             words += ["--data", *map(str, value if isinstance(value, list | tuple) else [value])]
         elif value is not None:
-            words += ["-p", name, str(value) if parse_value(str(value)) == value else repr(value)]
+            is_plain = parse_value(str(value)) == value and not str(value).startswith("-")
+            words += ["-p", name, str(value) if is_plain else repr(value)]
     return shlex.join(words)
 
 

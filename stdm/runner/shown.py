@@ -32,12 +32,15 @@ def with_interval(
 
 def markdown_text(value: Any) -> str:
     """Text that Markdown shows as it is. An underscore inside a word needs no escape."""
-    return re.sub(r"([\\`*\[\]<>|$&~]|(?<!\w)_|_(?!\w))", r"\\\1", " ".join(str(value).split()))
+    special = r"[\\`*\[\]<>|$&~]|(?<![^\W_])_|_(?![^\W_])"
+    opens_a_block = r"^[-+#](?!\d)|(?<=^\d)[.)](?= )"
+    return re.sub(f"{special}|{opens_a_block}", r"\\\g<0>", " ".join(str(value).split()))
 
 
 def markdown_table(columns: list[Any], rows: list[list[Any]]) -> str:
-    lines = [columns, ["---"] * len(columns), *rows]
-    return "\n".join(f"| {' | '.join(map(markdown_text, cells))} |" for cells in lines)
+    lines = [list(map(markdown_text, cells)) for cells in (columns, *rows)]
+    lines.insert(1, ["---"] * len(columns))
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
 
 
 def show(text: str, page: str, markdown: str | None = None) -> None:

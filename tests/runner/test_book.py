@@ -3,6 +3,7 @@
 import base64
 import re
 
+import mistune
 import nbformat
 import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_output
@@ -84,3 +85,26 @@ def test_chapters_link_in_order_under_at_most_five_answers(tmp_path):
     page = (tmp_path / "notebooks/3.html").read_text()
     assert 'rel="prev" href="2.html"' in page and 'rel="next" href="4.html"' in page
     assert 'href="5.html"' in page and "(4.md)" in (tmp_path / "summary/3.md").read_text()
+
+
+@pytest.mark.parametrize(
+    ("source", "expected"),
+    [
+        ("So $$a_1$$ holds.", "So $`\\displaystyle a_1`$ holds."),
+        ("- $$a_1$$\n- next", "- $`\\displaystyle a_1`$\n- next"),
+        ("1. First\n\n   $$\n   a_1\n   $$\n2. next", "\n   ```math\n   a_1\n   ```\n2. next"),
+        ("> Quoted\n>\n> $$\n> a_1\n> $$", "\n> ```math\n> a_1\n> ```"),
+        ("$$a_1$$\n\nfor \\$5, or \\$6.", "\n```math\na_1\n```\n\nfor \\$5, or \\$6."),
+    ],
+)
+def test_a_displayed_formula_keeps_its_place(tmp_path, source, expected):
+    page, chapter = finish(tmp_path, "01", [new_markdown_cell(source)])
+    assert expected in chapter
+    assert page.count("<msub>") == 1 and "$<math" not in page and "$$" not in page
+
+
+@pytest.mark.parametrize("name", ["__x__", "_x_y_", "1e3", "None", "-x", "- x", "1. x", "# x"])
+def test_a_fields_name_reads_the_same_in_the_markdown(tmp_path, name):
+    finish(tmp_path, "01", [], fields=[name], findings=[f"{name} rose."])
+    shown = mistune.html((tmp_path / "summary/README.md").read_text())
+    assert f"How does {name} carry" in shown and f"<p>{name} rose.</p>" in shown

@@ -1,6 +1,7 @@
 """Parameter files, and plain papermill."""
 
 import os
+import shlex
 import subprocess
 import sys
 
@@ -9,7 +10,7 @@ import nbformat
 import pytest
 import yaml
 
-from stdm.runner import cli, folder
+from stdm.runner import cli, folder, parameters
 from stdm.runner.course import find_notebooks
 from stdm.runner.execute import Run
 
@@ -114,3 +115,22 @@ def test_an_edit_to_either_copy_is_the_one_that_runs(tmp_path):
     nbformat.write(notebook, twin)
     assert find_notebooks([str(tmp_path)])[0] == twin
     assert cli.main(["notebooks", str(tmp_path)]) == 2 and "Mine." in twin.read_text()
+
+
+@pytest.mark.parametrize("name", ["__x__", "1e3", "None", "-x", "-pf", "true", "010", "~"])
+def test_a_fields_name_survives_the_playgrounds_command_and_the_runs_own_file(runs, name):
+    given = {"source": name, "variables": [name, "b"], "covariate_names": {name: name}}
+    command = shlex.split(parameters.command_line("11", "smoke", given))
+    assert cli.main([*command[1:], "--out", "first"]) == 0
+    assert cli.main(["run", "-f", "first/params.yaml"]) == 0
+    assert [run.given for run, *_ in runs] == [given, given]
+
+
+def test_a_fields_name_needs_no_quotes(runs):
+    assert (
+        cli.main(
+            ["run", "11", "-p", "source", "-x", "-p", "target", "1e3", "-p", "variables", "1e3,-x"]
+        )
+        == 0
+    )
+    assert runs[0][0].given == {"source": "-x", "target": "1e3", "variables": ["1e3", "-x"]}

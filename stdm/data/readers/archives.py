@@ -2,13 +2,12 @@
 
 import gzip
 import zipfile
-import zlib
 from collections.abc import Collection
 from pathlib import Path, PurePosixPath
 from tempfile import mkdtemp
 from typing import IO
 
-from stdm.errors import InputError
+from stdm.errors import InputError, reading
 
 MAX_BYTES = 4_000_000_000  # unpacked, for each archive
 _CHUNK = 1 << 22
@@ -21,17 +20,15 @@ def unpacked(path: Path, scratch: Path, suffixes: Collection[str]) -> list[Path]
             start = file.read(4)
     except OSError:
         return [path]  # the reader says why
-    try:
+    with reading(
+        f"{path.name} could not be unpacked ({{}}). If it is cut short, download it again. "
+        "Otherwise unpack it yourself, and give the files."
+    ):
         if start.startswith(b"\x1f\x8b"):
             with gzip.open(path) as packed:
                 return [_write(packed, scratch, path.name.removesuffix(".gz"), path)]
         if start == b"PK\x03\x04":
             return _members(path, scratch, suffixes) or [path]
-    except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(
-            f"{path.name} could not be unpacked ({error}). If it is cut short, download it again. "
-            "Otherwise unpack it yourself, and give the files."
-        ) from error
     return [path]
 
 

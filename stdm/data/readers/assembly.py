@@ -18,7 +18,7 @@ from stdm.data.readers.inputs import Contents, Input
 from stdm.data.readers.levels import Selection, select
 from stdm.data.readers.times import time_steps
 from stdm.data.readers.variables import invalid, precision
-from stdm.errors import InputError, listed
+from stdm.errors import InputError, listed, reading
 
 MAX_VALUES = 500_000_000
 # Values this large are fill values that the file forgot to declare.
@@ -72,12 +72,8 @@ class Piece:
             field = select(contents.dataset, self.selection)
             for start in range(0, len(steps), at_once):
                 some = steps[start : start + at_once]
-                try:
+                with reading(f"{self.item.label} is damaged ({{}}). Copy it again."):
                     block = field.isel(time=some).compute()
-                except (OSError, RuntimeError) as error:
-                    raise InputError(
-                        f"{self.item.label} is damaged ({error}). Copy it again."
-                    ) from error
                 block = block.transpose(..., *DIMS)
                 values = block.values.astype(self.dtype)
                 if mask is not None:

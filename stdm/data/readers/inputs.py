@@ -17,7 +17,7 @@ from stdm.data.readers import paper
 from stdm.data.readers.cf import on_standard_axes
 from stdm.data.readers.tables import read_table
 from stdm.data.readers.variables import LIMITS, companions
-from stdm.errors import InputError, listed
+from stdm.errors import InputError, listed, reading
 
 SUFFIXES = dict.fromkeys((".nc", ".nc4", ".cdf", ".netcdf"), "netcdf") | {
     ".csv": "table",
@@ -128,7 +128,10 @@ class Input:
         return paths[0] if paths else None
 
     def _netcdf(self, path: Path, group: str | None = None) -> xr.Dataset:
-        try:
+        with reading(
+            f"{self.label} cannot be read as netCDF: it is truncated, damaged or of another kind "
+            "({}). Download or copy it again."
+        ):
             if self._signature.startswith((b"CDF\x01", b"CDF\x02")):
                 # The netCDF library would read the lost end of a classic file as zeros.
                 with path.open("rb") as file:
@@ -143,11 +146,6 @@ class Input:
             if self._signature.startswith(b"CDF\x05") and sum(stored) > path.stat().st_size:
                 dataset.close()
                 raise ValueError("it is shorter than its header says")
-        except (OSError, ValueError, TypeError, IndexError) as error:
-            raise InputError(
-                f"{self.label} cannot be read as netCDF: it is truncated, damaged or of another "
-                "kind. Download or copy it again."
-            ) from error
         return dataset
 
 

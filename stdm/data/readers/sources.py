@@ -23,7 +23,7 @@ from stdm.data.readers.inputs import SUFFIXES, Input
 from stdm.data.readers.levels import Selection
 from stdm.data.readers.variables import is_a_coordinate
 from stdm.data.synthetic import synthetic_fields
-from stdm.errors import InputError, finite_number, listed
+from stdm.errors import InputError, finite_number, listed, within_memory
 
 Source = str | os.PathLike | xr.Dataset | xr.DataArray
 
@@ -52,7 +52,8 @@ def open_fields(
         pressure = finite_number("pressure", pressure, above=0)
     # A bar appears only if reading turns out to be slow.
     bar_options = {"unit": "file", "disable": not progress, "delay": 1}
-    with TemporaryDirectory(prefix="stdm-") as scratch:
+    advice = "Read fewer years or variables at once."
+    with within_memory(advice), TemporaryDirectory(prefix="stdm-") as scratch:
         inputs = _expand(source, list(wanted.values()), Path(scratch))
         pieces = _find_pieces(
             tqdm(inputs, "Looking through files", **bar_options), wanted, pressure, member
