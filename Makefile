@@ -8,7 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # One path may hold spaces; anything else is a list.
 SOURCES = $(if $(shell test -e "$(DATA)" && echo one),"$(DATA)",$(DATA))
 
-.PHONY: report course test test-browser test-install test-oldest check compiled lab references benchmarks python
+.PHONY: report course test test-full test-browser test-install test-oldest check compiled lab references benchmarks python
 
 # Write reports/<data>-<profile>/index.html. ARGS goes to `stdm run` as it is.
 report: .venv/installed
@@ -27,14 +27,18 @@ course: .venv/installed
 # The sampler compiles on one core while the other checks the source.
 test: .venv/installed-test
 	$(MAKE) -j2 check compiled
-	$(BIN)/pytest -n 2 --dist loadgroup --nbval --nbval-current-env
+	$(BIN)/pytest -n 2 --dist loadgroup -m "not full" --nbval --nbval-current-env
+
+# The rest: long statistical checks, real data, killed runs, and the released notebooks.
+test-full: compiled
+	$(BIN)/pytest -n 2 --dist loadgroup -m full
 
 test-browser: .venv/installed-test
 	$(BIN)/pip install --quiet --editable ".[browser]"
-	$(BIN)/pytest -s --timeout 900 tests/slow/test_browser.py tests/slow/test_pages.py
+	$(BIN)/pytest -s --timeout 900 tests/manual/test_browser.py tests/manual/test_pages.py
 
 test-install: .venv/installed-test
-	$(BIN)/pytest -n 2 --timeout 1800 tests/slow/test_installation.py
+	$(BIN)/pytest -n 2 --timeout 1800 tests/manual/test_installation.py
 
 # The tests, with every dependency at the lowest version that pyproject.toml allows. nbval is left
 # out, because other versions round the stored outputs differently.

@@ -12,10 +12,12 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 import stdm
+from stdm.core import updates
+from stdm.core.problem import Parameters
+from stdm.core.states import draw_states
+from stdm.data.sites import SiteData
+from stdm.fitting.chain import Plan, Position, advance
 from stdm.fitting.job import Job, Settings
-from stdm.sampler import gibbs
-from stdm.sampler.chain import Plan, Position, advance
-from stdm.sampler.engines import DirectEngine
 
 
 def stand_in(n_lat: int = 24, n_lon: int = 48, repeats: int = 1) -> xr.Dataset:
@@ -39,16 +41,17 @@ def peak_gigabytes() -> float:
 
 
 def warmed_up(y: xr.Dataset, model: stdm.Model, engine: str, warmup: int) -> tuple[Plan, Position]:
-    job = Job(y, model, None, Settings(warmup=warmup, engine=engine), 1, None)
+    job = Job(SiteData.of(y), model, stdm.Priors(), Settings(warmup=warmup, engine=engine), 1, None)
     plan = job.prepare()
     return plan, advance(plan, job.chains[0].position, np.inf)[0]
 
 
 def sweep_seconds(plan: Plan, position: Position, repeats: int) -> float:
-    rng, chain = np.random.default_rng(0), [position.parameters, position.last]
+    rng, state = np.random.default_rng(0), position.state
 
     def one_sweep() -> None:
-        chain[:] = gibbs.sweep(plan.engine, *chain, rng)
+        nonlocal state
+        state = plan.sampler.sweep(state, rng)
 
     return median_seconds(one_sweep, repeats)
 
@@ -72,22 +75,26 @@ def sweeps(
     model = stdm.Model.paper(level) if level else stdm.Model.layered()
     plan, position = warmed_up(y, model, "auto", warmup)
     seconds = sweep_seconds(plan, position, timed)
-    return {"seconds": seconds, "iterations": position.last.cg_iterations, "peak": peak_gigabytes()}
+    iterations = position.state.memory.iterations
+    return {"seconds": seconds, "iterations": iterations, "peak": peak_gigabytes()}
 
 
 def direct_draws() -> dict[str, float]:
     from peer import cfa_seconds
 
     plan, position = warmed_up(stand_in(), stdm.Model.paper(), "cg", 20)
-    direct, rng = DirectEngine(plan.engine.problem), np.random.default_rng(0)
-    ffbs = median_seconds(lambda: direct.draw(position.parameters, position.last, rng), 5)
-    return {"ffbs": ffbs, "cfa": cfa_seconds(plan.engine.problem, position.parameters)}
+    problem, rng = plan.sampler.problem._replace(solver=None), np.random.default_rng(0)
+    alpha, named, _ = position.state
+    current = Parameters(alpha, named["A"], named["tau2"][:, 0], named["sigma2"])
+    Q_inverse = problem.Q_inverse(current.tau2)
+    ffbs = median_seconds(lambda: draw_states(problem, Q_inverse, current, rng), 5)
+    return {"ffbs": ffbs, "cfa": cfa_seconds(problem, current)}
 
 
 def whole_fit(layered: bool = False, chains: int = 1, plain: bool = False) -> dict[str, float]:
     """Chains of the paper's length, as a user would run them, or without over-relaxation."""
     if plain:
-        gibbs.OVER_RELAXATION = 0.0
+        updates.OVER_RELAXATION = 0.0
     y, model, started = stand_in(), stdm.Model.layered() if layered else None, time.perf_counter()
     fit = stdm.fit(y, model, chains=chains, jobs=chains, progress=False)
     seconds, peak = time.perf_counter() - started, peak_gigabytes()
@@ -101,7 +108,7 @@ def engine_choices() -> dict[str, float]:
     for model in models:
         for fields in (["T50"], list(y)):
             plans = {e: warmed_up(y[fields], model, e, 10) for e in ("auto", "ffbs", "cg")}
-            chosen = "ffbs" if isinstance(plans.pop("auto")[0].engine, DirectEngine) else "cg"
+            chosen = "cg" if plans.pop("auto")[0].sampler.problem.solver else "ffbs"
             seconds = {engine: sweep_seconds(*plan, 9) for engine, plan in plans.items()}
             worst = max(worst, seconds[chosen] / min(seconds.values()))
     return {"worst": worst}

@@ -28,7 +28,8 @@ from threadpoolctl import threadpool_limits
 import stdm
 from stdm.analysis.baselines import PLAIN_FILLS, plain_fill
 from stdm.data.layout import cell_locations
-from stdm.model.climatology import design, rough_climatology
+from stdm.models.climate.climatology import rough_climatology
+from stdm.models.harmonics import design
 
 SEEDS = {
     "long": (100, 101, 102),

@@ -17,7 +17,7 @@ from scipy.signal import lfilter
 
 import stdm
 from stdm.data.layout import cell_locations
-from stdm.model.noise import stretched_distance
+from stdm.models.kernels import stretched_distance
 
 MODEL = stdm.Model.climate()
 TRUTH = np.array([[0.9, 0.0], [0.1, 0.6]])

@@ -69,8 +69,11 @@ from scipy import linalg
 
 import stdm
 from stdm import plots
-from stdm.runner import Study
-from stdm.sampler import steps
+from stdm.core import updates
+from stdm.core.fast.matrices import Sar
+from stdm.core.observations import summarise
+from stdm.core.problem import Problem, paper_prior
+from stdm.runner import Study, show_source
 
 study = Study("03_regression_reformulation", profile, out, seed=seed)
 
@@ -246,15 +249,40 @@ print("The fast form gives the same precision and information as the stacked reg
 # `stdm` takes one more step. $B'B$ links only nearby basis functions, so ordering the coefficients
 # by place and then by source leaves $P_i$ with a narrow band, which is much quicker to factorise.
 #
-# We can check it without any randomness. Its draw has the form $x = m + Fz$, so $z = 0$ gives the
-# mean $m$. Setting one entry of $z$ to 1 gives one column of $F$, and the covariance is $FF'$.
-#
-# The module `steps` holds the sampler's single steps. This one takes its noise $z$ as an argument.
-
+# The paper's method is in the small package `stdm.core`, and every fit runs it. Here is its code
+# for this distribution. Find $P_i$ and $h_i$ in it. Its states have time as their last axis.
 
 # %%
-def stdm_draw(noise: np.ndarray) -> np.ndarray:
-    return steps.draw_transition(alpha, model, priors, tau2, noise.reshape(M, M, K)).ravel()
+show_source(updates.transition_conditional)
+
+# %% [markdown]
+# A `Problem` holds what stays fixed: the data, $B$ and the prior. Given the states, the data tell
+# us nothing more about $A$, so any will do. The set-up cell imports these names from `stdm.core`.
+
+# %%
+no_data = summarise(y=np.zeros((T, M, 1)), phi=np.zeros((1, K)))
+prior = paper_prior(M, K, lam=lam, own_mean=own_mean, cross_mean=cross_mean)
+problem = Problem(no_data, Sar.of(model.sar()), prior)
+states = alpha.transpose(1, 2, 0)  # (M, K, T + 1)
+
+
+def conditionals(problem: Problem) -> list:
+    """One normal distribution for each target."""
+    precision = problem.Q_inverse(tau2)
+    return [updates.transition_conditional(problem, states, precision, A, i) for i in range(M)]
+
+
+# %% [markdown]
+# We can check it without any randomness. Its `at(z)` is the draw $x = m + Fz$, so $z = 0$ gives the
+# mean $m$. Setting one entry of $z$ to 1 gives one column of $F$, and the covariance is $FF'$.
+
+# %%
+rows = conditionals(problem)
+
+
+def stdm_draw(z: np.ndarray) -> np.ndarray:
+    by_target = z.reshape(M, M, K)
+    return np.ravel([rows[i].at(by_target[i]) for i in range(M)])
 
 
 centre = stdm_draw(np.zeros(M * M * K))
@@ -285,9 +313,9 @@ study.finding(
 # 0.25 matters little. With hidden states and fewer months it matters more.
 
 # %%
-no_noise = np.zeros((M, M, K))
 for value in (0.001, 0.25, 100):
-    estimate = steps.draw_transition(alpha, model, stdm.Priors(lam=value), tau2, no_noise)
+    other = problem._replace(prior=paper_prior(M, K, lam=value))
+    estimate = np.array([row.at(np.zeros((M, K))) for row in conditionals(other)])
     print(f"λ = {value}: own terms average {estimate.diagonal().mean():.2f}")
 
 # %% [markdown] jp-MarkdownHeadingCollapsed=true
@@ -298,12 +326,12 @@ for value in (0.001, 0.25, 100):
 # remain.
 
 # %%
-own = np.repeat(np.eye(M, dtype=bool).ravel(), K)  # (M M K,) True for the own terms
-by_hand = np.linalg.solve(P_A[own][:, own], h_A[own])
+is_own = np.repeat(np.eye(M, dtype=bool).ravel(), K)  # (M M K,) True for the own terms
+by_hand = np.linalg.solve(P_A[is_own][:, is_own], h_A[is_own])
 
-diagonal = stdm.Model.paper(level=1, kappa=kappa, transition="diagonal")
-packaged = steps.draw_transition(alpha, diagonal, priors, tau2, no_noise)
-assert np.allclose(by_hand, packaged.ravel()[own])
+diagonal = problem._replace(prior=prior._replace(estimated=np.eye(M, dtype=bool)))
+packaged = [row.at(np.zeros((1, K))) for row in conditionals(diagonal)]
+assert np.allclose(by_hand, np.ravel(packaged))
 print(f"They agree. Own terms average {by_hand.mean():.2f}.")
 
 # %% [markdown]

@@ -51,9 +51,11 @@ from scipy import linalg
 
 import stdm
 from stdm import plots
-from stdm.runner import Study
-from stdm.sampler import steps
-from stdm.sampler.problem import Parameters
+from stdm.core import cg, ffbs, gibbs, states
+from stdm.core.fast.matrices import Sar
+from stdm.core.observations import summarise
+from stdm.core.problem import Parameters, Problem, paper_prior
+from stdm.runner import Study, show_source
 
 study = Study("04_ffbs_and_gibbs", profile, out, seed=seed, jobs=jobs, progress=progress)
 study.note_warnings()
@@ -292,20 +294,33 @@ def state_conditional(A: np.ndarray, tau2: float, sigma2: np.ndarray) -> tuple[n
 
 
 # %% [markdown]
-# `stdm` has both methods, as the engines `"ffbs"` and `"cg"`. Its preconditioner solves a simpler
-# model exactly, with $A$ the same everywhere. About 20 steps then suffice at the paper's size. We
-# check both engines against the dense answer, with the parameters held at their true values.
+# The small package `stdm.core` has both methods, as the engines `"ffbs"` and `"cg"`. It never
+# builds $P$. Its FFBS works a month at a time, with a block $L_t$ where we had a number $L_{tt}$:
+
+# %%
+show_source(ffbs.filter_forward, ffbs.sample_backward)
+
+# %% [markdown]
+# Its conjugate gradients have a preconditioner that solves a simpler model exactly, with $A$ the
+# same everywhere. About 20 steps then suffice at the paper's size. We check both engines against
+# the dense answer, with the parameters held at their true values. A `Problem` is as in notebook 3,
+# and uses FFBS unless it is given a solver.
 
 # %%
 P, h = state_conditional(np.full(K, 0.6), 2.0, np.full(T, 0.5))
 exact_mean, exact_covariance = np.linalg.solve(P, h), np.linalg.inv(P)
 
-known = Parameters(A=true_A, tau2=np.full((1, 1), 2.0), sigma2=np.full((T, 1), 0.5))
 one_field = y[:, None]  # (T, 1, N)
-for engine in ("ffbs", "cg"):
-    drawn = steps.draw_states(one_field, phi, model, priors, known, engine, size=2000, rng=rng)
-    flat = drawn.reshape(2000, -1).T  # from (draw, T + 1, 1, K) to (state, draw)
-    checks[f"stdm, {engine}"] = compare(flat, exact_mean, exact_covariance)
+data = summarise(one_field, phi)  # our grams and projected
+known = Parameters(np.zeros((1, K, T + 1)), true_A, np.array([2.0]), np.full((T, 1), 0.5))
+for engine, solver in {"ffbs": None, "cg": cg.Solver.of(data.grams)}.items():
+    problem = Problem(data, Sar.of(model.sar()), paper_prior(1, K), solver)
+    Q_inverse, drawn = problem.Q_inverse(known.tau2), []
+    for _ in range(2000):
+        alpha, memory = states.draw_states(problem, Q_inverse, known, rng)
+        known = known._replace(memory=memory)  # so that the preconditioner is made only once
+        drawn.append(alpha[0].T.ravel())  # from (1, K, T + 1) to month after month
+    checks[f"stdm, {engine}"] = compare(np.transpose(drawn), exact_mean, exact_covariance)
 
 agreement = pd.DataFrame(checks).T.rename_axis("Sampler")
 assert agreement.max(axis=None) < 2
@@ -377,9 +392,22 @@ for _ in range(700):
 by_hand = pd.DataFrame(history)[100:]  # without the warm-up
 
 # %% [markdown]
-# `stdm.fit` runs this sweep, compiled, in several chains from different starts. It adds one trick,
-# *over-relaxation*: each new $A$ and $\tau^2$ leans to the opposite side of its conditional
-# distribution from the old one, which keeps the distribution but crosses it faster.
+# Here is the same sweep in `stdm.core`. The step numbers are those of the paper's appendix.
+
+# %%
+show_source(gibbs.sweep)
+
+# %% [markdown]
+# It adds one trick, *over-relaxation*: each new $A$ and $\tau^2$ leans to the opposite side of its
+# conditional distribution from the old one, which keeps the distribution but crosses it faster.
+# `stdm.core.sample` repeats the sweep on plain arrays, and needs nothing else of `stdm`.
+
+# %%
+draws = stdm.core.sample(one_field, phi, B, warmup=100, draws=1500, seed=seed, engine="cg")
+print(f"A has the shape {draws.A.shape}: draw, target, source, basis function.")
+
+# %% [markdown]
+# `stdm.fit` runs that very code on labelled data, in several chains from different starts.
 #
 # Two numbers say whether to trust the chains. `fit.summary()` gives them for every parameter:
 #
@@ -398,9 +426,12 @@ fit = stdm.fit(small, model, priors, **sampling)
 study.figure(plots.traces(fit), "traces", "Traces of two chains on the small case.", simulated=True)
 
 # %% [markdown]
-# `fit.posterior` is a Dataset of the draws. Its means should be those of our own sampler.
+# `fit.posterior` is a Dataset of the draws. Its first chain is the one that we just drew, and its
+# means should be those of our own sampler.
 
 # %%
+assert np.allclose(fit.posterior.A[0, :1500], draws.A, atol=0.01)
+
 packaged = fit.posterior[["tau2", "sigma2", "A"]].mean().to_pandas().values
 both = pd.DataFrame({"True": [2.0, 0.5, 0.6], "By hand": by_hand.mean(), "stdm": packaged})
 both["Posterior sd"] = by_hand.std()

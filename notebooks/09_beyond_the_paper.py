@@ -161,7 +161,7 @@ def cut(field: str, mask: xr.DataArray) -> tuple[xr.Dataset, xr.DataArray]:
 
 def priors_for(field: str, model: stdm.Model) -> stdm.Priors:
     """m0 and C0 may hold a value for each field, and we fit one field at a time."""
-    if model.is_climate:
+    if not model.family.needs_anomalies:
         return climate_priors
     position = list(fields).index(field)
     return priors.for_field(position, len(fields), model.size)

@@ -4,15 +4,14 @@ import math
 import os
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
-from numbers import Integral, Real
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-
-class InputError(ValueError):
-    """A mistake in the user's input. The message names the cause and the remedy."""
+from stdm.core.checks import InputError as InputError
+from stdm.core.checks import whole_number as whole_number
 
 
 class WorkerError(RuntimeError):
@@ -48,15 +47,6 @@ def within_memory(remedy: str) -> Iterator[None]:
         yield
     except MemoryError as error:
         raise InputError(f"There is too little free memory for this. {remedy}") from error
-
-
-def whole_number(name: str, value: Any, lowest: int, highest: int | None = None) -> int:
-    if isinstance(value, Integral) and not isinstance(value, bool):
-        number = int(value)
-        if number >= lowest and (highest is None or number <= highest):
-            return number
-    allowed = f"of at least {lowest}" if highest is None else f"from {lowest} to {highest}"
-    raise InputError(f"{name} must be a whole number {allowed}, not {value!r}.")
 
 
 def finite_number(

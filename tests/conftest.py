@@ -18,7 +18,7 @@ threadpool_limits(1)
 def pytest_collectstart(collector):
     """Every table and finding also has a plain-text form, and that is what nbval compares."""
     if hasattr(collector, "skip_compare"):
-        collector.skip_compare += ("text/html",)
+        collector.skip_compare += ("text/html", "text/markdown")
         # The two middle draws are equally far from the median, and rounding breaks that tie. In
         # chains this short it shows in R-hat, which so differs between processors.
         collector.sanitize_patterns[r"R-hat is at most \d+\.\d\d"] = "R-hat is at most ..."
@@ -28,7 +28,10 @@ def pytest_collectstart(collector):
 def pytest_collection_modifyitems(items):
     """The cells of a notebook must stay together, and other files share fixtures."""
     for item in items:
-        item.add_marker(pytest.mark.xdist_group(item.path.name))
+        if item.path.name != "test_released.py":  # whose notebooks would keep one process busy
+            item.add_marker(pytest.mark.xdist_group(item.path.name))
+        if "real_data" in getattr(item, "fixturenames", ()):
+            item.add_marker(pytest.mark.full)
 
 
 @pytest.fixture(scope="session")

@@ -1,13 +1,17 @@
 """The model written out as dense covariance matrices: the independent answer for sampler tests."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from stdm import IcosahedralLayer, Model, Priors, ZonalLayer
-from stdm.model.noise import Noise
-from stdm.sampler.problem import Parameters, build_problem
+from stdm.core import cg
+from stdm.core.observations import summarise
+from stdm.models.layered.noise import Noise
+from stdm.models.paper.options import OptionsSampler
+from stdm.models.paper.sampler import core_problem
 
 LAYERED = Model(
     [ZonalLayer(3), IcosahedralLayer(1, 1.0, 1.5)],
@@ -20,6 +24,20 @@ LAYERED = Model(
 )
 
 
+class Parameters(NamedTuple):
+    """None where the model lacks that option."""
+
+    A: np.ndarray
+    tau2: np.ndarray
+    sigma2: np.ndarray
+    local_factor: np.ndarray | None = None
+    loading: np.ndarray | None = None
+    kappa: np.ndarray | None = None
+
+    def named(self):
+        return {name: values for name, values in self._asdict().items() if values is not None}
+
+
 @dataclass
 class Case:
     model: Model
@@ -28,10 +46,21 @@ class Case:
     phi: np.ndarray
     noise: list | None
 
-    def problem(self, y=None):
-        return build_problem(
-            self.y if y is None else y, self.phi, self.model, self.priors, self.noise
-        )
+    def observations(self, y):
+        if self.noise is None:
+            return summarise(y, self.phi)
+        return self.model.family.whitened(y, self.phi, self.noise)
+
+    def problem(self, engine="ffbs", **options):
+        problem = core_problem(self.observations(self.y), self.model, self.priors)
+        return with_engine(problem, engine, **options)
+
+    def Q_inverse(self, parameters):
+        problem = self.problem()
+        if len(self.model.layers) == 1:
+            return problem.Q_inverse(parameters.tau2[:, 0])
+        sampler = OptionsSampler(problem, self.model, self.priors)
+        return sampler.Q_inverse(sampler.q_of(parameters.named()))
 
     def noise_covariance(self, month, field):
         if self.noise is None:
@@ -40,6 +69,11 @@ class Case:
         matrix = own.covariance(own.cells, own.cells)
         np.fill_diagonal(matrix, own.variance(own.cells))
         return matrix * np.outer(*[own.disturbance(own.cells)[month]] * 2)
+
+
+def with_engine(problem, engine, **options):
+    solver = cg.Solver.of(problem.data.grams, **options) if engine == "cg" else None
+    return problem._replace(solver=solver)
 
 
 def make_case(model, priors, rng, months=5, fields=2, cells=20, missing=0.3):

@@ -181,6 +181,16 @@ def recorded(case):
         return dict(zip(stored[f"{case} names"].tolist(), stored[case], strict=True))
 
 
+def assert_as_recorded(case):
+    found, expected = sampled(case), recorded(case)
+    assert list(found) == list(expected)
+    # Conjugate gradients work in single precision, and stop within 1e-4 posterior sd.
+    share = 2e-3 if case.endswith("-cg") or case == "resumed-1" else 1e-5
+    for name, values in expected.items():
+        assert np.array_equal(found[name][SAMPLE:-1], values[SAMPLE:-1]), name
+        np.testing.assert_allclose(found[name], values, 0, share * values[-1], err_msg=name)
+
+
 if __name__ == "__main__":
     kept = dict(np.load(FILE)) if FILE.exists() else {}
     for chosen in sys.argv[1:] or CASES:

@@ -34,10 +34,14 @@ OWN_SETTINGS = {
 }
 
 
+def settings_for(path: Path, notebook: nbformat.NotebookNode) -> dict:
+    settings = SETTINGS | OWN_SETTINGS.get(path.stem[:2], {})
+    return {name: settings[name] for name in settings if name in parameters.declared(notebook)}
+
+
 def remake(path: Path) -> None:
     notebook = read_notebook(path)
-    settings = SETTINGS | OWN_SETTINGS.get(path.stem[:2], {})
-    values = {name: settings[name] for name in settings if name in parameters.declared(notebook)}
+    values = settings_for(path, notebook)
     with tempfile.TemporaryDirectory() as folder:
         executed = execute(notebook, values, Path(folder, f"{path.stem}.ipynb"))
     executed.metadata = {"kernelspec": executed.metadata.kernelspec}

@@ -5,9 +5,9 @@ from dense import lag_matrices
 from scipy import linalg, stats
 
 from stdm import Model, Priors, ZonalLayer
-from stdm.model.climatology import design
-from stdm.sampler.climate import gibbs, problem
-from stdm.sampler.climate.evidence import Evidence
+from stdm.models.climate import gibbs, problem
+from stdm.models.climate.evidence import Evidence
+from stdm.models.harmonics import design
 
 PRIORS = Priors(a_sigma=5, b_sigma=4, a_tau=5, b_tau=4, lam=0.4, own_mean=0.5, cross_mean=0.1)
 MONTHS, K = 14, 3
@@ -66,7 +66,7 @@ def expected_states(case, parameters, earlier):
     """Of the next month (2 K,), given the flat states so far."""
     matrices = lag_matrices(parameters.A, parameters.transport, parameters.A_earlier)
     expected = sum(matrix @ states for matrix, states in zip(matrices, earlier[::-1], strict=False))
-    if parameters.forcing is not None:
+    if parameters.forcing.size:
         expected += np.einsum(
             "c,mck->mk", case.covariates[len(earlier) - 1], parameters.forcing
         ).ravel()
@@ -90,7 +90,7 @@ def is_allowed(parameters):
 
 
 def from_prior(case, rng):
-    parameters = gibbs.starting_point(case, rng)[0]
+    parameters = gibbs.starting_point(case, rng)
     while True:
         step = rng.lognormal(np.log(case.usual_step), problem.LOG_STEP_SD, 2)
         for (name, place), (mean, covariance) in term_priors(case, step).items():

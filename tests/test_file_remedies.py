@@ -10,7 +10,7 @@ import xarray as xr
 
 import stdm
 from stdm import InputError
-from stdm.analysis import hindcasts
+from stdm.analysis.forecasts import skill
 from stdm.data.readers import assembly, columns, tables
 from stdm.fitting import memory
 from stdm.runner import cli
@@ -162,7 +162,7 @@ def test_a_fit_that_needs_too_much_memory_runs_as_advised(y, monkeypatch, remedy
 
 def test_too_many_hindcasts_run_with_fewer_leads(fields, monkeypatch):
     made = fit(fields.isel(time=slice(40)), model=stdm.Model.climate(bands=3))
-    monkeypatch.setattr(hindcasts, "MAX_VALUES", 2000)
+    monkeypatch.setattr(skill, "MAX_VALUES", 2000)
     with refused("Ask for fewer leads"):
         stdm.hindcast(made, fields, [1, 2])
     assert stdm.hindcast(made, fields, [1])["mean"].notnull().all()

@@ -22,39 +22,49 @@ from stdm.runner.execute import Run, read_notebook
 ROOT = Path(__file__).parents[1]
 DOCS = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # Each may import only from those before it.
-STAGES = [
-    "version", "errors", "files", "data", "model",
-    "sampler", "posterior", "fitting", "analysis", "plots", "runner",
+PARTS = [
+    "core", "version", "errors", "files", "data", "models",
+    "fitting", "analysis", "plots", "runner", "public", "released",
 ]  # fmt: skip
+SOURCES = {
+    path.relative_to(ROOT / "stdm"): ast.parse(path.read_text())
+    for path in ROOT.glob("stdm/**/*.py")
+    if path.parent != ROOT / "stdm" or path.stem in PARTS[:-1]
+}
+
+
+def imports(tree):
+    """Each as a list of the parts of its dotted name."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            yield from ((prefix + alias.name).split(".") for alias in node.names)
 
 
 def test_imports_run_one_way():
-    for path in ROOT.glob("stdm/**/*.py"):
-        stage = path.relative_to(ROOT / "stdm").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if stage in STAGES and isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for package, *inner in ((prefix + alias.name).split(".") for alias in node.names):
-                    assert package != "stdm" or STAGES.index(inner[0]) <= STAGES.index(stage), path
-                    assert stage != "sampler" or package not in (
-                        "xarray",
-                        "pandas",
-                        "matplotlib",
-                    ), path
+    for path, tree in SOURCES.items():
+        place = PARTS.index(path.parts[0].removesuffix(".py"))
+        for package, *inner in imports(tree):
+            assert package != "stdm" or PARTS.index(inner[0]) <= place, path
 
 
-def test_released_module_names_still_import():
-    from stdm.basis import unit_vectors
-    from stdm.data.readers import cf, levels, times
-    from stdm.model import TRANSITIONS, Model, Priors
-    from stdm.noise import Noise
-    from stdm.simulation import simulate
+def test_the_core_is_short_and_needs_only_numpy_scipy_and_numba():
+    allowed = {"stdm", "numpy", "scipy", "numba", "llvmlite", *sys.stdlib_module_names}
+    for path, tree in SOURCES.items():
+        assert path.parts[0] != "core" or {name[0] for name in imports(tree)} <= allowed, path
+    assert sum(path.read_text().count("\n") for path in ROOT.glob("stdm/core/*.py")) < 800
 
-    assert (Model, Priors, simulate) == (stdm.Model, stdm.Priors, stdm.simulate)
-    assert unit_vectors is stdm.model.basis.unit_vectors and Noise is stdm.model.noise.Noise
-    assert "full" in TRANSITIONS
-    assert (cf.Selection, cf.select) == (levels.Selection, levels.select)
-    assert cf.time_steps is times.time_steps
+
+def test_nothing_outside_the_models_asks_which_one_it_has():
+    folders = {path.name for path in ROOT.glob("stdm/models/[a-z]*") if path.is_dir()}
+    giveaways = {"is_climate", "local_variances", "correlated", "estimate_kappa", "transport"}
+    assert folders >= {"paper", "layered", "climate"}
+    for path, tree in SOURCES.items():
+        if path.parts[0] != "models":
+            inside = [name[2] for name in imports(tree) if name[:2] == ["stdm", "models"]]
+            assert not folders & set(inside), path
+            used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
+            assert not used & giveaways and "model.noise" not in ast.unparse(tree), path
 
 
 def test_the_conda_environment_agrees_with_pyproject():
@@ -133,14 +143,15 @@ def test_the_docs_name_the_whole_interface():
     ] == []
 
 
-def test_the_reading_order_names_functions_that_exist():
-    rows = re.findall(r"(?m)^\| \d+ \|.*\|(.*)\|.*\|$", (ROOT / "docs/contributing.md").read_text())
-    assert len(rows) > 10
-    for row in rows:
-        if link := re.search(r"\(\.\./(.*?)\)", row):
-            source = (ROOT / link[1]).read_text()
-        for name in re.findall(r"`(?:\w+\.)?(\w+)`", row):
-            assert re.search(rf"(def|class) {name}\b", source), name
+def test_the_cores_reading_order_names_all_its_files():
+    named = set(re.findall(r"\w+\.py", stdm.core.__doc__))
+    assert named == {path.name for path in ROOT.glob("stdm/core/[a-z]*.py")}
+
+
+def test_the_files_that_the_docs_name_exist():
+    for name in re.findall(r"`(\w+/[\w/]*\.py)`", "".join(map(Path.read_text, DOCS))):
+        places = [ROOT / name, *ROOT.glob(f"stdm/**/{name}")]
+        assert any(place.exists() for place in places), name
 
 
 def test_the_committed_course_is_whole_small_and_mixed():

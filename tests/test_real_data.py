@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import stdm
-from stdm.model.basis import unit_vectors
+from stdm.models.layers import unit_vectors
 
 SHORT = {"chains": 1, "warmup": 40, "draws": 200, "progress": False}
 

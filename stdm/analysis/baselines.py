@@ -7,16 +7,21 @@ import xarray as xr
 from scipy import linalg
 
 from stdm.analysis.scores import held_out_on, score_normal
-from stdm.data.layout import cell_locations, gridded
+from stdm.data.layout import gridded
+from stdm.data.regions import zonal_means
+from stdm.data.sites import Sites, by_site
 from stdm.errors import InputError, one_of
-from stdm.model.gaps import bridge
-from stdm.model.noise import MAX_CELLS, stretched_distance
+from stdm.models.gaussian import bridge
+from stdm.models.kernels import stretched_distance
+from stdm.models.site_limits import MAX_CELLS
 
 BASELINES = ("zero", "latitude mean", "kriging", "AR(1)")
 PLAIN_FILLS = ("climatology", "AR(1)", "latitude mean")
 LATITUDE_ROUNDS, LARGEST_SDS = 10, 6
 KRIGING_STRETCH, KRIGING_NUGGET = 3.0, 1e-4
 KRIGING_RANGES = (0.1, 0.2, 0.4, 0.8, 1.6)  # radians
+
+Moments = tuple[xr.DataArray, xr.DataArray]  # the mean and sd
 
 
 def score_baseline(name: str, training: xr.Dataset, truth: xr.DataArray) -> xr.Dataset:
@@ -35,44 +40,42 @@ def score_baseline(name: str, training: xr.Dataset, truth: xr.DataArray) -> xr.D
     values = training[truth.name]
     if one_of("The baseline", name, BASELINES) == "kriging":
         return score_normal(*_kriging(values, truth), truth)
+    y = by_site(values)
     if name == "AR(1)":
-        mean, sd = (values.copy(data=part) for part in _autoregression(values.values))
-        return score_normal(mean, sd, truth)
-    guess = xr.zeros_like(values) + (values.mean("lon").fillna(0) if name != "zero" else 0)
-    return score_normal(guess, ((values - guess) ** 2).mean() ** 0.5, truth)
+        return score_normal(*_like(values, *_autoregression(y)), truth)
+    guess = zonal_means(y, Sites.of(values).lat) if name != "zero" else np.zeros_like(y)
+    sd = np.full_like(y, np.sqrt(np.nanmean((y - guess) ** 2)))
+    return score_normal(*_like(values, guess, sd), truth)
 
 
-def plain_fill(name: str, values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+def plain_fill(name: str, values: xr.DataArray) -> Moments:
     """The mean and sd of a field in its own units, from its observed values alone.
 
     climatology     the mean of that cell and calendar month
     AR(1)           adds the cell's own anomalies, interpolated in time
     latitude mean   adds the mean anomaly of that row and month, iterated with the climatology
     """
-    y = values.values.astype(float)
-    usual = mean = monthly_means(y)
+    y, sites = by_site(values), Sites.of(values)
+    usual = mean = monthly_means(y, sites)
     if one_of("The baseline", name, PLAIN_FILLS) == "AR(1)":
         anomaly, sd = _autoregression(y - usual)
-        return values.copy(data=usual + anomaly), values.copy(data=sd)
+        return _like(values, usual + anomaly, sd)
     for _ in range(LATITUDE_ROUNDS if name == "latitude mean" else 0):
-        row = np.nan_to_num(_mean(y - usual, axis=2))
-        usual = monthly_means(np.where(np.isnan(y), usual + row, y))
+        row = zonal_means(y - usual, sites.lat)
+        usual = monthly_means(np.where(np.isnan(y), usual + row, y), sites)
         mean = usual + row
-    sd = np.sqrt(monthly_means((y - mean) ** 2))
-    return values.copy(data=mean), values.copy(data=sd)
+    return _like(values, mean, np.sqrt(monthly_means((y - mean) ** 2, sites)))
 
 
-def plain_forecasts(
-    values: xr.DataArray, n_training: int, lead: int
-) -> dict[str, tuple[xr.DataArray, xr.DataArray]]:
+def plain_forecasts(values: xr.DataArray, n_training: int, lead: int) -> dict[str, Moments]:
     """The mean and sd of each month, from `lead` months before. They learn from the first months.
 
     climatology          the mean of that cell and calendar month
     damped persistence   adds its last standardised anomaly, times its autocorrelation to the `lead`
     """
-    y, season = values.values.astype(float), np.arange(len(values)) % 12
-    usual = monthly_means(y[:n_training])[season]
-    unit = np.sqrt(monthly_means((y - usual)[:n_training] ** 2))[season]
+    y, sites, season = by_site(values), Sites.of(values), np.arange(len(values)) % 12
+    usual = monthly_means(y[:n_training], sites)[season]
+    unit = np.sqrt(monthly_means((y - usual)[:n_training] ** 2, sites))[season]
     # Clipped, because a cell that hardly varied, such as sea ice, can later be far out.
     anomalies = ((y - usual) / np.where(unit > 0, unit, np.nan)).clip(-LARGEST_SDS, LARGEST_SDS)
     known = anomalies[:n_training]
@@ -82,8 +85,8 @@ def plain_forecasts(
 
     forecasts = {}
     for name, mean in {"damped persistence": damped, "climatology": usual}.items():
-        sd = np.sqrt(monthly_means((y - mean)[:n_training] ** 2))[season]
-        forecasts[name] = values.copy(data=mean), values.copy(data=sd)
+        sd = np.sqrt(monthly_means((y - mean)[:n_training] ** 2, sites))[season]
+        forecasts[name] = _like(values, mean, sd)
     return forecasts
 
 
@@ -92,16 +95,21 @@ def _mean(values: np.ndarray, axis: int | None) -> np.ndarray:
         return np.nanmean(values, axis, keepdims=True)
 
 
-def monthly_means(y: np.ndarray) -> np.ndarray:
-    """(T, lat, lon). A month without values takes the mean of its cell, row or map."""
+def _like(values: xr.DataArray, mean: np.ndarray, sd: np.ndarray) -> Moments:
+    return values.copy(data=mean.reshape(values.shape)), values.copy(data=sd.reshape(values.shape))
+
+
+def monthly_means(y: np.ndarray, sites: Sites) -> np.ndarray:
+    """(T, N). A month without values takes the mean of its site, latitude or map."""
     means = np.concatenate([_mean(y[month::12], axis=0) for month in range(12)])
-    for axis in (0, 2, None):
-        means = np.where(np.isnan(means), _mean(means, axis), means)
+    means = np.where(np.isnan(means), _mean(means, axis=0), means)
+    means = np.where(np.isnan(means), zonal_means(means, sites.lat, np.nan), means)
+    means = np.where(np.isnan(means), _mean(means, axis=None), means)
     return means[np.arange(len(y)) % 12]
 
 
 def _autoregression(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and sd of anomalies y (T, lat, lon), each cell as an AR(1) series of its own."""
+    """The mean and sd of anomalies y (T, N), each site as an AR(1) series of its own."""
     variance = _mean(y**2, axis=0)
     variance = np.where(variance > 0, variance, _mean(y**2, axis=None))
     rho = np.nan_to_num(_mean(y[1:] * y[:-1], axis=0) / variance).clip(0, 0.98)
@@ -112,10 +120,10 @@ def _autoregression(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean, np.sqrt(left * variance)
 
 
-def _kriging(values: xr.DataArray, truth: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
-    used = (values.notnull() | truth.notnull()).any("time").values
-    y, (lon, lat) = values.values[:, used], cell_locations(values)
-    cells = lon[used.ravel()], lat[used.ravel()]
+def _kriging(values: xr.DataArray, truth: xr.DataArray) -> Moments:
+    y, wanted, sites = by_site(values), ~np.isnan(by_site(truth)), Sites.of(values)
+    used = (~np.isnan(y) | wanted).any(axis=0)
+    y, cells = y[:, used], (sites.lon[used], sites.lat[used])
     if y.shape[1] > MAX_CELLS:
         raise InputError(
             f"Kriging takes at most {MAX_CELLS} cells with data. Regrid to 48 x 96 or coarser."
@@ -142,7 +150,7 @@ def _kriging(values: xr.DataArray, truth: xr.DataArray) -> tuple[xr.DataArray, x
 
     reach = min(KRIGING_RANGES, key=misfit)
     mean, sd = np.zeros_like(y), np.full_like(y, np.sqrt(np.nanmean(y**2)))  # for empty months
-    for group in np.unique(group_of[truth.notnull().any(["lat", "lon"])]):
+    for group in np.unique(group_of[wanted.any(axis=1)]):
         if (seen := patterns[group]).any():
             factor, level, departures = whitened(reach, group)
             between = np.exp(-distance[seen][:, ~seen] / reach)
@@ -151,6 +159,6 @@ def _kriging(values: xr.DataArray, truth: xr.DataArray) -> tuple[xr.DataArray, x
             mean[hidden] = (level + gains.T @ departures).T
             left = 1 + KRIGING_NUGGET - (gains**2).sum(axis=0)
             sd[hidden] = np.sqrt(np.outer((departures**2).mean(axis=0), left))
-    maps = np.full((2, *values.shape), np.nan)
+    maps = np.full((2, *wanted.shape), np.nan)
     maps[:, :, used] = mean, sd
-    return values.copy(data=maps[0]), values.copy(data=maps[1])
+    return _like(values, *maps)

@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
-from stdm.data.layout import aligned, as_dataset, cell_locations, gridded, provenance, require_field
+from stdm.data.layout import aligned, as_dataset, gridded, provenance, require_field
 from stdm.data.masks import aligned_mask
 from stdm.errors import InputError, instance, numbers
 from stdm.fitting.api import fit
-from stdm.model import Model
-from stdm.posterior.prediction import normal_interval
-from stdm.posterior.result import Fit
+from stdm.fitting.result import Fit
+from stdm.models import Model
+from stdm.models.summaries import normal_interval
 
 INTERVAL = 0.95
 CALIBRATION_LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
@@ -71,7 +71,7 @@ def score(fitted: Fit, truth: xr.DataArray) -> xr.Dataset:
     field, held_out = str(truth.name), truth.notnull()
     draws = fitted.predictive_draws(field, held_out)
     chosen = held_out.values.reshape(len(truth), -1)
-    mean, sd = fitted.predictor(field).moments(cell_locations(truth), chosen)
+    mean, sd = fitted.predictor(field).moments(fitted.data.sites.points, chosen)
     return _tabulate(truth, mean, sd, crps(truth.values[held_out.values], draws))
 
 

@@ -57,16 +57,16 @@ def _values(name: str, index: xr.DataArray, months: np.ndarray) -> np.ndarray:
             f"The covariate {name!r} must hold numbers over time alone, but it has the dimensions "
             f"({listed(index.dims)}) and the type {index.dtype}. Select one series, or drop it."
         )
-    own_months = month_numbers(index.time)
-    if len(set(own_months)) < len(own_months):
+    its_months = month_numbers(index.time)
+    if len(set(its_months)) < len(its_months):
         raise InputError(
             f"The covariate {name!r} has several values in one month. Remove the repeats, or "
             "average them with .resample(time='MS').mean()."
         )
     known = np.isfinite(index.values)
-    by_month = dict(zip(own_months[known], index.values[known].astype(float), strict=True))
+    by_month = dict(zip(its_months[known], index.values[known].astype(float), strict=True))
     if missing := [month for month in months if month not in by_month]:
-        span = f"It runs from {span_label(own_months[known])}" if known.any() else "It is empty"
+        span = f"It runs from {span_label(its_months[known])}" if known.any() else "It is empty"
         raise InputError(
             f"The covariate {name!r} has no value for {month_label(missing[0])}, and lacks "
             f"{len(missing)} of the months {span_label(months)}. {span}. Use a period that it "
@@ -115,13 +115,13 @@ def _require_distinct(indices: xr.Dataset) -> None:
     period = span_label(month_numbers(indices.time))
     anomalies = scale.anomalies(indices)
     for count, name in enumerate(names):
-        own, earlier = anomalies[:, count], anomalies[:, :count] / scale.sd[:count]
+        index, earlier = anomalies[:, count], anomalies[:, :count] / scale.sd[:count]
         if scale.sd[count] <= ROUNDING * np.abs(indices[name]).max():
             raise InputError(
                 f"The covariate {name!r} is constant from {period}, or the same every year, so it "
                 f"cannot explain anything. Leave it out: {_CHOOSING}"
             )
-        if (own - earlier @ np.linalg.lstsq(earlier, own)[0]).std() < 1e-4 * scale.sd[count]:
+        if (index - earlier @ np.linalg.lstsq(earlier, index)[0]).std() < 1e-4 * scale.sd[count]:
             raise InputError(
                 f"The covariate {name!r} repeats what {listed(names[:count])} already hold from "
                 f"{period}. Leave it out: {_CHOOSING}"

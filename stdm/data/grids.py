@@ -5,7 +5,7 @@ cells factorises and regridding is one small matrix on each side.
 """
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import xarray as xr
@@ -38,7 +38,9 @@ def regrid(fields: xr.Dataset, n_lat: int = 24, n_lon: int = 48) -> xr.Dataset:
         )
     coarse = average_onto(fields, global_grid(n_lat, n_lon))
     for name, field in coarse.items():
-        left, given = (int(own.notnull().any("time").sum()) for own in (field, fields[name]))
+        left, given = (
+            int(version.notnull().any("time").sum()) for version in (field, fields[name])
+        )
         remedy = "For a region, use stdm.coarsen, which keeps to its own cells."
         if not left and given:
             raise InputError(
@@ -70,6 +72,22 @@ def coarsen(fields: xr.Dataset, n_lat: int = 24, n_lon: int = 48) -> xr.Dataset:
         return fields
     shape = np.rint(shape * np.sqrt(wanted / shape.prod())).clip(1, wanted).astype(int)
     return average_onto(fields, regional_grid(region, *shape))
+
+
+def coarsening_advice(observed: xr.DataArray, objection: Callable[[np.ndarray], str]) -> str:
+    """For stacked fields, the finest grid whose observed values (T, M, N) meet no `objection`."""
+    seen = observed.notnull().values
+    for factor in range(2, max(seen.shape[2:]) + 1):
+        rows, columns = (min(factor, size) for size in seen.shape[2:])
+        n_lat, n_lon = seen.shape[2] // rows, seen.shape[3] // columns
+        blocks = seen[:, :, : n_lat * rows, : n_lon * columns]
+        coarse = blocks.reshape(*seen.shape[:2], n_lat, rows, n_lon, columns).any(axis=(3, 5))
+        if not objection(np.reshape(coarse, (*seen.shape[:2], -1))):
+            return (
+                f"A grid of {n_lat} x {n_lon} works: "
+                f"fields.coarsen(lat={rows}, lon={columns}, boundary='trim').mean()"
+            )
+    return "Use fewer years."
 
 
 def global_grid(n_lat: int, n_lon: int) -> xr.Dataset:

@@ -83,7 +83,7 @@ def _check_axes(fields: xr.Dataset) -> None:
 
 def require_consecutive(fields: xr.Dataset) -> None:
     for name, field in fields.items():
-        has_data = field.notnull().any(["lat", "lon"]).values
+        has_data = field.notnull().any(set(field.dims) - {"time"}).values
         if not has_data.any():
             raise InputError(f"{name!r} has no observed value. Leave it out.")
         if has_data.sum() > 1 and not (has_data[1:] & has_data[:-1]).any():
@@ -128,8 +128,9 @@ def require_field(fields: xr.Dataset, name: str) -> xr.DataArray:
 
 
 def stack_fields(fields: xr.Dataset) -> xr.DataArray:
-    """One array (time, field, lat, lon)."""
-    stacked = fields.to_dataarray("field").transpose("time", "field", "lat", "lon").astype(float)
+    """One array (time, field, lat, lon), from fields in that order."""
+    stacked = fields.to_dataarray("field").transpose("time", "field", ...)
+    stacked = stacked.astype(float, order="C")
     stacked.attrs = provenance(fields)
     return stacked
 

@@ -10,7 +10,8 @@ from scipy.ndimage import gaussian_filter
 from stdm.data.layout import DIMS, as_dataset, gridded
 from stdm.data.months import in_period, month_numbers, plain_times
 from stdm.data.regions import region_of
-from stdm.errors import InputError, finite_number, numbers, one_of, pair, whole_number
+from stdm.data.sites import Sites
+from stdm.errors import InputError, finite_number, numbers, one_of, whole_number
 
 GAP_KINDS = ("long", "short", "months", "patches")
 
@@ -26,17 +27,9 @@ def block_mask(
     `lon` runs from west to east, so (170, -170) crosses the date line. None takes the whole axis.
     """
     mask = _everywhere(y)
-    if lon is not None:
-        west, east = (finite_number("lon", bound) for bound in pair("lon", lon))
-        width = 360 if east - west >= 360 else (east - west) % 360
-        mask.values &= (mask.lon.values - west) % 360 <= width
-    if lat is not None:
-        south, north = sorted(finite_number("lat", bound) for bound in pair("lat", lat))
-        mask.values &= ((mask.lat.values >= south) & (mask.lat.values <= north))[:, None]
+    mask.values &= Sites.of(mask).within(lon, lat).reshape(mask.shape[1:])
     if time is not None:
         mask.values &= in_period("time", time, month_numbers(mask.time))[:, None, None]
-    if not mask.any():
-        raise InputError(f"The box lon={lon}, lat={lat} holds no cell centre. Widen or move it.")
     return mask
 
 

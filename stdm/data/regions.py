@@ -1,4 +1,4 @@
-"""Data that cover only part of the globe."""
+"""Parts of the globe: the box that data cover, and circles of latitude."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -86,3 +86,12 @@ def observed_axes(fields: "xr.Dataset") -> tuple[np.ndarray, np.ndarray]:
     """Which rows, and which columns, have any data."""
     seen = fields.notnull().any("time").to_dataarray().any("variable")
     return seen.any("lon").values, seen.any("lat").values
+
+
+def zonal_means(values: np.ndarray, lat: np.ndarray, empty: float = 0.0) -> np.ndarray:
+    """(..., N) the mean of the values observed at each site's latitude, or else `empty`."""
+    rows, row_of = np.unique(lat, return_inverse=True)
+    members = np.equal.outer(lat, rows).astype(float)
+    counts = ~np.isnan(values) @ members
+    means = np.nan_to_num(values) @ members / np.maximum(counts, 1)
+    return np.where(counts > 0, means, empty)[..., row_of]

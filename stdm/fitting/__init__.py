@@ -1,1 +1,1 @@
-"""From labelled data to chains, wherever they run, and back to a Fit."""
+"""Running chains, and the Fit that they make. It knows no model by name."""

@@ -5,7 +5,7 @@ import os
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import closing
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -13,18 +13,20 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from stdm.errors import ConvergenceWarning, InputError, whole_number, within_memory
+from stdm.core.cg import MAX_ITERATIONS
+from stdm.data.covariates import covering
+from stdm.data.sites import SiteData
+from stdm.errors import ConvergenceWarning, InputError, instance, whole_number, within_memory
 from stdm.fitting import workers
-from stdm.fitting.climate import ClimateJob
+from stdm.fitting.diagnostics import overview
 from stdm.fitting.job import Job, Settings
 from stdm.fitting.labels import labelled
-from stdm.fitting.memory import require_memory_together
+from stdm.fitting.memory import require_memory
 from stdm.fitting.processes import usable_cores
+from stdm.fitting.result import Fit
 from stdm.fitting.store import FitStore, fit_key
-from stdm.model import Model, Priors
-from stdm.posterior.diagnostics import overview
-from stdm.posterior.result import Fit
-from stdm.sampler.engines import MAX_CG_ITERATIONS
+from stdm.models import Model, Priors
+from stdm.models.model import default_model
 
 # Work that is expected to take less than this is over before new processes would have started.
 WORTH_PROCESSES_SECONDS = 3
@@ -48,7 +50,7 @@ def fit(
     covariates: xr.Dataset | None = None,
     client: Any = None,
     keep_states: int | None = 250,
-    max_cg_iterations: int = MAX_CG_ITERATIONS,
+    max_cg_iterations: int = MAX_ITERATIONS,
     most_draws: int | None = None,
     store: str | os.PathLike | FitStore | None = None,
 ) -> Fit:
@@ -71,23 +73,7 @@ def fit(
                     they pass or have this many draws
     store           a folder that keeps the fit. The very same call then loads it from there.
     """
-    request = {
-        "y": y,
-        "model": model,
-        "priors": priors,
-        "chains": chains,
-        "warmup": warmup,
-        "draws": draws,
-        "seed": seed,
-        "engine": engine,
-        "checkpoint": checkpoint,
-        "covariates": covariates,
-        "keep_states": keep_states,
-        "max_cg_iterations": max_cg_iterations,
-        "most_draws": most_draws,
-        "store": store,
-    }
-    return fit_many([request], jobs=jobs, progress=progress, client=client)[0]
+    return fit_many([locals()])[0]
 
 
 def fit_many(
@@ -96,6 +82,7 @@ def fit_many(
     """Run independent fits side by side, with the draws that `fit` would give each alone.
 
     A request is a dataset, or a dict of `fit`'s arguments. `options` are shared by all.
+    Requests that differ in jobs, client or progress run in turn, each with its own.
     """
     is_one = isinstance(requests, xr.Dataset | xr.DataArray | Mapping)
     if is_one or not isinstance(requests, Iterable):
@@ -112,42 +99,46 @@ def fits_as_completed(
     **options: Any,
 ) -> Iterator[tuple[int, Fit]]:
     """As `fit_many`, but yields each fit, with its place among the requests, once it is done."""
-    cores = usable_cores() if jobs is None else whole_number("jobs", jobs, 1)
+    options |= {"jobs": jobs, "progress": progress, "client": client}
     calls = [_arguments(request, options) for request in requests]
-    pending = {index: _job(call, cores) for index, call in enumerate(calls)}
-    places = {index: _place(calls[index], job) for index, job in pending.items()}
-    for index, (store, key) in places.items():
-        job = pending[index]
-        job.checkpoint = job.checkpoint or store.checkpoint(key, job.model)
+    pending = dict(enumerate(map(_job, calls)))
+    places = [_place(call, job) for call, job in zip(calls, pending.values(), strict=True)]
+    first_to_ask: dict[tuple, int] = {}
+    repeats = []
+    for index, (store, key) in enumerate(places):
+        job = pending.pop(index)
         if found := store.find(key):
-            del pending[index]
             yield index, found
+        elif (
+            store.folder and first_to_ask.setdefault((store.folder.resolve(), key), index) != index
+        ):
+            repeats.append(index)  # it will find what the first has stored
+        else:
+            job.checkpoint = job.checkpoint or store.checkpoint(key, job.model)
+            pending[index] = job
 
     paths = [job.checkpoint.resolve() for job in pending.values() if job.checkpoint]
     if len(set(paths)) < len(paths):
         raise InputError("Several fits cannot share one checkpoint. Give each request its own.")
-    require_memory_together([(job.size, job.settings.engine) for job in pending.values()])
-    if jobs is None and sum(j.expected_seconds for j in pending.values()) < WORTH_PROCESSES_SECONDS:
-        cores = 1
-    # With one BLAS thread, chains do not compete and sums are always taken in the same order.
-    with threadpool_limits(1, "blas"), within_memory("Lower jobs, draws or keep_states."):
-        try:
-            for index, result in _run(pending, cores, progress, client):
-                store, key = places[index]
-                store.keep(key, result)
-                yield index, result
-        except np.linalg.LinAlgError as error:
-            raise InputError(
-                f"The sampler lost numerical precision ({error}). Standardise the data with "
-                "stdm.anomalies, and use less extreme priors and kappa."
-            ) from error
+    require_memory([job.cost for job in pending.values()])
+    ways = [(call["jobs"], call["progress"], call["client"]) for call in calls]
+    while pending:
+        way = ways[min(pending)]
+        together = {index: pending.pop(index) for index in sorted(pending) if ways[index] == way}
+        for index, result in _guarded(together, *way):
+            store, key = places[index]
+            store.keep(key, result)
+            yield index, result
+    for index in repeats:
+        store, key = places[index]
+        yield index, store.find(key) or fit(**calls[index])
 
 
 def _arguments(request: xr.Dataset | Mapping[str, Any], options: dict[str, Any]) -> dict[str, Any]:
     """All of `fit`'s, by name."""
-    own = {"y": request} if isinstance(request, xr.Dataset | xr.DataArray) else request
+    given = {"y": request} if isinstance(request, xr.Dataset | xr.DataArray | SiteData) else request
     try:
-        call = inspect.signature(fit).bind(**{**options, **own})
+        call = inspect.signature(fit).bind(**{**options, **given})
     except TypeError as error:
         raise InputError(f"These are not arguments for stdm.fit: {error}.") from error
     call.apply_defaults()
@@ -159,22 +150,39 @@ def _place(given: dict[str, Any], job: Job) -> tuple[FitStore, str]:
     store = given["store"]
     if store is None:
         return FitStore(None), ""
-    options = asdict(job.settings) | {"covariates": given["covariates"]}
-    key = fit_key(given["y"], job.model, job.priors, options)
+    options = asdict(job.settings) | {"covariates": job.data.covariates}
+    key = fit_key(job.data, job.model, job.priors, options)
     return store if isinstance(store, FitStore) else FitStore(store), key
 
 
-def _job(given: dict[str, Any], cores: int) -> Job:
+def _job(given: dict[str, Any]) -> Job:
+    """The one place where a fit's arguments are checked."""
+    cores = usable_cores() if given["jobs"] is None else whole_number("jobs", given["jobs"], 1)
     settings = Settings(**{name: given[name] for name in Settings.__dataclass_fields__})
-    model, covariates = given["model"], given["covariates"]
-    if model is None and covariates is not None:
-        model = Model.climate()
-    arguments = given["y"], model, given["priors"], settings, cores, given["checkpoint"]
-    if isinstance(model, Model) and model.is_climate:
-        return ClimateJob(*arguments, covariates)
-    if covariates is not None:
+    model, priors, covariates = given["model"], given["priors"], given["covariates"]
+    model = instance("model", default_model(covariates) if model is None else model, Model)
+    priors = instance("priors", Priors() if priors is None else priors, Priors)
+    if covariates is not None and not model.family.takes_covariates:
         raise InputError("Only Model.climate() takes covariates. Use it, or drop covariates.")
-    return Job(*arguments)
+    data = SiteData.of(given["y"])
+    data = replace(data, covariates=covering(covariates, data.months))
+    return Job(data, model, priors, settings, cores, given["checkpoint"])
+
+
+def _guarded(
+    pending: dict[int, Job], jobs: int | None, progress: Progress, client: Any
+) -> Iterator[tuple[int, Fit]]:
+    is_brief = sum(job.expected_seconds for job in pending.values()) < WORTH_PROCESSES_SECONDS
+    cores = jobs or (1 if is_brief else usable_cores())
+    # With one BLAS thread, chains do not compete and sums are always taken in the same order.
+    with threadpool_limits(1, "blas"), within_memory("Lower jobs, draws or keep_states."):
+        try:
+            yield from _run(pending, cores, progress, client)
+        except np.linalg.LinAlgError as error:
+            raise InputError(
+                f"The sampler lost numerical precision ({error}). Standardise the data with "
+                "stdm.anomalies, and use less extreme priors and kappa."
+            ) from error
 
 
 def _run(
@@ -238,5 +246,5 @@ def _note_fallbacks(result: Fit) -> None:
             f"Conjugate gradients did not converge, so FFBS drew the states in {fallbacks} sweeps. "
             "The draws are valid, but were slower to make.",
             ConvergenceWarning,
-            stacklevel=6,
+            stacklevel=7,
         )

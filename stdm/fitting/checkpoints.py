@@ -9,14 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from stdm.core.cg import Memory
+from stdm.core.fast.preconditioner import Tuning
 from stdm.errors import InputError, reading
 from stdm.files import replacing, require_format
-from stdm.sampler.chain import Draws, Position, joined
-from stdm.sampler.engines import SolverMemory, StateDraw
-from stdm.sampler.preconditioner import Tuning
-from stdm.sampler.problem import Parameters
+from stdm.fitting.chain import Draws, Position, joined
+from stdm.models.sampler import ChainState
 
-# Format 2 adds the climate model, and 3 its further terms. Other checkpoints are still format 1.
 FORMAT_VERSION = 3
 _BEFORE_FORMAT_3 = {"model transport": 0, "model lags": 1, "covariates": None}
 
@@ -30,21 +29,20 @@ class Progress:
 
 
 def write(path: Path, identity: dict[str, Any], chains: list[Progress]) -> None:
-    version = 1 if chains[0].position.parameters.Q is None else FORMAT_VERSION
-    header: dict[str, Any] = {"format_version": version, "identity": identity, "chains": []}
+    header: dict[str, Any] = {"format_version": FORMAT_VERSION, "identity": identity, "chains": []}
     arrays: dict[str, Any] = {}
     for number, chain in enumerate(chains):
-        done, generator, parameters, last, mean, scatter = chain.position
-        failures, tuning, _ = last.memory
-        header["chains"].append({"sweeps": done, "generator": generator, "cg_failures": failures})
+        done, generator, (alpha, parameters, memory), mean, scatter = chain.position
+        place = {"sweeps": done, "generator": generator, "cg_failures": memory.failures}
+        header["chains"].append(place)
         groups = {
-            "parameters": parameters._asdict(),
-            "states": {"last": last.states, "mean": mean, "scatter": scatter},
-            "tuning": tuning._asdict() if tuning else {},
+            "parameters": parameters,
+            "states": {"last": alpha, "mean": mean, "scatter": scatter},
+            "tuning": memory.tuning._asdict() if memory.tuning else {},
             "draws": joined(chain.segments),
         }
         for group, named in groups.items():
-            arrays |= {f"{number}.{group}.{k}": v for k, v in named.items() if v is not None}
+            arrays |= {f"{number}.{group}.{name}": values for name, values in named.items()}
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.savez(file, header=json.dumps(header), **arrays)
 
@@ -54,7 +52,7 @@ def read(path: Path, identity: dict[str, Any]) -> list[Progress]:
     as_stored = json.loads(json.dumps(identity))  # with lists for tuples
     _require_same(path, identity_of(path), as_stored)
     with _opened(path) as (stored, header):
-        return [_chain(stored, number, own) for number, own in enumerate(header["chains"])]
+        return [_chain(stored, number, place) for number, place in enumerate(header["chains"])]
 
 
 def identity_of(path: Path) -> dict[str, Any]:
@@ -95,12 +93,11 @@ def _chain(stored: Any, number: int, header: dict[str, Any]) -> Progress:
         return {key.removeprefix(prefix): stored[key] for key in stored if key.startswith(prefix)}
 
     states, tuning = group("states"), group("tuning")
-    memory = SolverMemory(header["cg_failures"], Tuning(**tuning) if tuning else None)
+    memory = Memory(failures=header["cg_failures"], tuning=Tuning(**tuning) if tuning else None)
     position = Position(
         sweeps_done=header["sweeps"],
         generator=header["generator"],
-        parameters=Parameters(**group("parameters")),
-        last=StateDraw(states["last"], memory),
+        state=ChainState(states["last"], group("parameters"), memory),
         state_mean=states["mean"],
         state_scatter=states["scatter"],
     )

@@ -8,31 +8,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
-from scipy.sparse.linalg import splu
 
-from stdm.data.layout import cell_locations, fingerprint, gridded, require_consecutive, stack_fields
-from stdm.errors import InputError, file_path, instance, one_of, whole_number
-from stdm.fitting import checkpoints
+from stdm.core.cg import MAX_ITERATIONS
+from stdm.core.checks import ENGINES
+from stdm.data.covariates import digest
+from stdm.data.layout import fingerprint, require_consecutive
+from stdm.data.sites import SiteData
+from stdm.errors import InputError, file_path, one_of, whole_number
+from stdm.fitting import checkpoints, memory
+from stdm.fitting.chain import Draws, Plan, Position, start, streamed_pairs, stride_for
 from stdm.fitting.checkpoints import Progress
-from stdm.fitting.memory import FitSize, require_grid
-from stdm.model import Model, Priors
-from stdm.model.noise import Noise, estimate_noise
-from stdm.sampler.chain import Draws, Plan, Position, start, stride_for
-from stdm.sampler.climate.problem import ZonalProblem
-from stdm.sampler.engines import (
-    ENGINES,
-    MAX_CG_ITERATIONS,
-    DirectEngine,
-    Engine,
-    IterativeEngine,
-    expected_seconds,
-)
-from stdm.sampler.observations import gap_patterns
-from stdm.sampler.problem import build_problem
-
-# Residuals come from sums of squares, which lose their digits for values far beyond this.
-LARGEST_VALUE = 1e6
+from stdm.models import Model, Priors
+from stdm.models.interface import Workload
 
 
 @dataclass(frozen=True)
@@ -45,7 +32,7 @@ class Settings:
     seed: int = 0
     engine: str = "auto"
     keep_states: int | None = 0
-    max_cg_iterations: int = MAX_CG_ITERATIONS
+    max_cg_iterations: int = MAX_ITERATIONS
     most_draws: int | None = None
 
     def __post_init__(self) -> None:
@@ -77,80 +64,60 @@ class Job:
 
     def __init__(
         self,
-        y: xr.Dataset,
-        model: Model | None,
-        priors: Priors | None,
+        data: SiteData,
+        model: Model,
+        priors: Priors,
         settings: Settings,
         jobs: int,
         checkpoint: str | os.PathLike | None,
     ) -> None:
-        self.model = instance("model", Model.paper() if model is None else model, Model)
-        self.priors = instance("priors", Priors() if priors is None else priors, Priors)
+        require_consecutive(data.observed.to_dataset("field"))
+        self.data, self.priors, self.settings = data, priors, settings
         self.checkpoint = None if checkpoint is None else file_path("checkpoint", checkpoint)
-        self.observed = _observed(y)
-        seen = self.observed.notnull().any(["time", "field"])
-        region = seen.isel(lat=seen.any("lon"), lon=seen.any("lat"))
-        self.model = self.model.reaching(*cell_locations(region))
-        self.values = self.observed.values.reshape(*self.observed.shape[:2], -1)
-        self._chose_engine = settings.engine == "auto"
-        self.size, engine, seconds = self._measure(settings, min(jobs, settings.chains))
-        self.settings = replace(settings, engine=engine)
-        self.size.require_memory(engine)
-        self.expected_seconds = seconds * settings.chains * (settings.warmup + settings.draws)
+        region = data.sites.spanned(~np.isnan(data.y).all(axis=(0, 1)))
+        self.model = model.reaching(data.sites.lon[region], data.sites.lat[region])
+
+        jobs = min(jobs, settings.chains)
+        held = self._held(jobs)
+        self._workload = Workload(
+            engine=settings.engine,
+            max_cg_iterations=settings.max_cg_iterations,
+            jobs=jobs,
+            will_predict=settings.stride > 0,
+            memory=memory.memory_limit(),
+            held=sum(held.values()),
+        )
+        cost = self.model.family.cost(data, priors, self._workload)
+        self.cost = cost._replace(memory=cost.memory | held)
+        memory.require_memory([self.cost])
+        self.settings = replace(settings, engine=cost.engine)
+        self.expected_seconds = cost.seconds * settings.chains * (settings.warmup + settings.draws)
         self.chains: list[Progress] = []
-        self.noise: list[Noise] | None = None
         self._next_save = 0.0
 
-    def _measure(self, settings: Settings, jobs: int) -> tuple[FitSize, str, float]:
-        """Check the data. Gives the fit's size, its engine, and the seconds that a sweep takes."""
-        for name, field in zip(self.observed.field.values, self.values.swapaxes(0, 1), strict=True):
-            if (largest := np.nanmax(np.abs(field))) > LARGEST_VALUE:
-                raise InputError(
-                    f"{str(name)!r} reaches {largest:.3g}, and the limit is {LARGEST_VALUE:g}. Set "
-                    "fill values to NaN, and standardise with stdm.anomalies."
-                )
-        n_months, n_fields, n_cells = self.values.shape
-        white = self.model.noise == "white"
-        if not white:
-            require_grid(self.observed.notnull().values, self.observed.field.values)
-        patterns, runs = gap_patterns(~np.isnan(self.values), shared=white)
-        most_draws, most_kept = settings.longest
-        size = FitSize(
-            fields=n_fields,
-            cells=n_cells,
-            months=n_months,
-            basis=self.model.size,
-            patterns=len(patterns),
-            white_noise=white,
-            chains=settings.chains,
-            jobs=jobs,
-            draws=most_draws,
-            kept=most_kept,
+    def _held(self, jobs: int) -> dict[str, int]:
+        """The bytes that the results take, by what to change in order to need fewer."""
+        family, n_basis, chains = self.model.family, self.model.size, self.settings.chains
+        lengths = {dim: len(labels) for dim, labels in family.coords(self.data).items()}
+        parameters = sum(
+            math.prod(lengths.get(dim, n_basis) for dim in dims)
+            for dims in family.dims(self.data).values()
         )
-        costs = expected_seconds(
-            n_fields, self.model.size, n_months, len(runs), len(self.model.layers)
-        )
-        engine = settings.engine if settings.engine != "auto" else min(costs, key=costs.__getitem__)
-        return size, engine, costs[engine]
-
-    def _reduce(self) -> Engine | ZonalProblem:
-        """The data, in the form that the sampler works on."""
-        settings, cells = self.settings, cell_locations(self.observed)
-        phi = self.model.basis(*cells)
-        if self.model.noise == "correlated":
-            signal = splu(self.model.sar().tocsc()).solve(phi.T, trans="T").T
-            signals = [signal[:, self.model.layer_of == n] for n in range(len(self.model.layers))]
-            self.noise = [estimate_noise(y, cells, signals) for y in self.values.transpose(1, 0, 2)]
-        problem = build_problem(self.values, phi, self.model, self.priors, self.noise)
-        if settings.engine == "cg":
-            return IterativeEngine(problem, settings.max_cg_iterations, self.size.fits("ffbs"))
-        return DirectEngine(problem)
+        (draws, kept), maps = self.settings.longest, math.prod(self.data.y.shape[:2])
+        scatter = 4 * maps * streamed_pairs(n_basis, self.settings.stride)
+        in_transit = 1 if jobs == 1 else 2 + 2 * jobs  # copies of it
+        return {  # each twice, since joining a chain's segments copies them
+            "lower draws": 2 * 8 * chains * draws * parameters,
+            "lower keep_states": 2 * chains * (4 * kept * maps * n_basis + scatter)
+            + in_transit * scatter,
+        }
 
     def prepare(self) -> Plan:
         """Reduce the data, and start the chains or take them from the checkpoint."""
         if self.checkpoint and self.checkpoint.exists():
             self._resume(self.checkpoint)
-        self._engine = self._reduce()
+        workload = self._workload._replace(engine=self.settings.engine)
+        self._sampler, self.noise = self.model.family.prepare(self.data, self.priors, workload)
         if not self.chains:
             seeds = np.random.SeedSequence(self.settings.seed).spawn(self.settings.chains)
             self.chains = [Progress(start(self.plan, seed)) for seed in seeds]
@@ -159,11 +126,7 @@ class Job:
 
     @property
     def plan(self) -> Plan:
-        return Plan(self._engine, self.settings.warmup, self.settings.draws, self.stride)
-
-    @property
-    def stride(self) -> int:
-        return self.settings.stride
+        return Plan(self._sampler, self.settings.warmup, self.settings.draws, self.settings.stride)
 
     @property
     def may_grow(self) -> bool:
@@ -198,10 +161,11 @@ class Job:
         del settings["draws"], settings["most_draws"]
         model = {f"model {name}": value for name, value in self.model.describe().items()}
         priors = {f"priors {name}": value for name, value in asdict(self.priors).items()}
-        return {"data": fingerprint(self.observed), **model, **priors, **settings}
+        data = {"data": fingerprint(self.data.observed), "covariates": digest(self.data.covariates)}
+        return data | model | priors | settings
 
     def _resume(self, checkpoint: Path) -> None:
-        if self._chose_engine:  # another release may have chosen the other one
+        if self._workload.engine == "auto":  # another release may have chosen the other one
             engine = checkpoints.identity_of(checkpoint).get("engine", self.settings.engine)
             self.settings = replace(self.settings, engine=engine)
         self.chains = checkpoints.read(checkpoint, self._identity())
@@ -219,11 +183,5 @@ class Job:
         """A longer chain keeps its states further apart."""
         for draws in (segment for chain in self.chains for segment in chain.segments):
             if "alpha" in draws:
-                kept = draws["alpha_draw"] % self.stride == 0
+                kept = draws["alpha_draw"] % self.settings.stride == 0
                 draws |= {name: draws[name][kept] for name in ("alpha", "alpha_draw")}
-
-
-def _observed(y: xr.Dataset) -> xr.DataArray:
-    fields = gridded(y)
-    require_consecutive(fields)
-    return stack_fields(fields)

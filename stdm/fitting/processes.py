@@ -18,11 +18,9 @@ from typing import Any
 
 from stdm.errors import WorkerError
 
-# The package's own __init__ is skipped: a worker needs no xarray, and starts sooner without it.
 _START = """
-import importlib.util, sys
+import sys
 sys.path[:] = sys.argv[1:]
-sys.modules["stdm"] = importlib.util.module_from_spec(importlib.util.find_spec("stdm"))
 from stdm.fitting.processes import serve
 serve()
 """

@@ -1,7 +1,6 @@
-"""A folder of finished fits, each reused only when its data, settings and version all match."""
+"""A folder of finished fits, each reused only when its data, settings and code all match."""
 
 import hashlib
-import json
 import os
 from dataclasses import asdict
 from pathlib import Path
@@ -9,17 +8,18 @@ from typing import Any
 
 import xarray as xr
 
-from stdm import version
-from stdm.data.covariates import covering, digest
-from stdm.data.layout import fingerprint, gridded, provenance, stack_fields
-from stdm.data.months import month_numbers
+import stdm.version
+from stdm.data.covariates import covering
+from stdm.data.layout import fingerprint
+from stdm.data.sites import SiteData
 from stdm.errors import InputError, file_path
-from stdm.model import Model, Priors
-from stdm.posterior.result import Fit, load
-from stdm.sampler.jit import SOURCE_DIGEST
+from stdm.fitting.result import Fit, load
+from stdm.models import Model, Priors
 
 # Fits with more basis functions than this are slow enough to be worth a checkpoint.
 CHECKPOINT_BASIS = 300
+_SOURCES = sorted(Path(__file__).parents[1].rglob("*.py"))
+_SOURCE_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()
 
 
 class FitStore:
@@ -44,18 +44,19 @@ class FitStore:
             path.with_suffix(".checkpoint").unlink(missing_ok=True)
 
 
-def fit_key(y: xr.Dataset, model: Model, priors: Priors, options: dict[str, Any]) -> str:
-    if options.get("covariates") is not None:
-        indices = covering(options["covariates"], month_numbers(gridded(y).time))
-        options = options | {"covariates": digest(indices)}
+def fit_key(y: xr.Dataset | SiteData, model: Model, priors: Priors, options: dict[str, Any]) -> str:
+    """It covers all that a Fit holds of its data, labels included, and all of stdm's code."""
+    data = SiteData.of(y)
+    covariates = covering(options.get("covariates"), data.months)
     described = {
-        "version": [version.__version__, SOURCE_DIGEST],
-        "data": [fingerprint(stack_fields(gridded(y))), provenance(y)],
+        "version": [stdm.version.__version__, _SOURCE_DIGEST],
+        "data": [fingerprint(data.observed), data.observed.attrs],
+        "labels": [(str(axis.dtype), axis.to_dict()) for axis in data.observed.coords.values()],
         "model": model.describe(),
         "priors": asdict(priors),
-        "options": options,
+        "options": options | {"covariates": covariates.to_dict()},
     }
-    return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()[:16]
+    return hashlib.sha256(repr(described).encode()).hexdigest()[:16]
 
 
 def stored_fit(folder: Path, key: str) -> Fit | None:

@@ -11,8 +11,8 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from stdm.errors import InputError, WorkerError
+from stdm.fitting.chain import Draws, Plan, Position, advance
 from stdm.fitting.processes import ProcessPool
-from stdm.sampler.chain import Draws, Plan, Position, advance
 
 Chains = Sequence[tuple[Plan, Position]]
 # Which chain, where it now is, and its new draws.

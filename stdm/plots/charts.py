@@ -12,6 +12,8 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from scipy import stats
 
+from stdm.data.sites import by_site
+from stdm.fitting.result import Fit
 from stdm.plots.style import (
     COLOURS,
     DIVERGING,
@@ -22,8 +24,6 @@ from stdm.plots.style import (
     plottable,
     symmetric_limit,
 )
-from stdm.posterior.result import Fit
-from stdm.sampler.climate.terms import CROSS_VARIANCE_SHARE
 
 _DASHES = ("-", "--", "-.", ":")
 
@@ -79,18 +79,22 @@ def with_intervals(
     """As `lines`, from summaries along one axis: each line's mean, with its interval shaded."""
 
     def table(summaries: Mapping[str, xr.Dataset], part: str) -> pd.DataFrame:
-        return pd.DataFrame({name: own[part].to_series() for name, own in summaries.items()})
+        return pd.DataFrame(
+            {name: summary[part].to_series() for name, summary in summaries.items()}
+        )
 
-    curves = {key: table(own, "mean") for key, own in shown.items()}
-    bands = {key: (table(own, "lower"), table(own, "upper")) for key, own in shown.items()}
+    curves = {key: table(panel, "mean") for key, panel in shown.items()}
+    bands = {key: (table(panel, "lower"), table(panel, "upper")) for key, panel in shown.items()}
     figure = lines(curves, xlabel, columns, bands, reference=0)
-    return marked_if_synthetic(figure, [part for own in shown.values() for part in own.values()])
+    return marked_if_synthetic(
+        figure, [part for panel in shown.values() for part in panel.values()]
+    )
 
 
 def placebos(shown: Mapping[str, xr.Dataset]) -> Figure:
     """For each result of `stdm.event_effect`, its placebos' estimates beside the real one."""
     figure, axes = panels(shown, 3, 2.6, sharex=True, sharey=True)
-    reach = max(max(abs(own.placebo).max(), abs(own["mean"])) for own in shown.values())
+    reach = max(max(abs(effect.placebo).max(), abs(effect["mean"])) for effect in shown.values())
     bins = np.linspace(-1.05, 1.05, 31) * float(reach)
     for panel, effect in zip(axes, shown.values(), strict=True):
         panel.hist(effect.placebo, list(bins), color="#bbbbbb", label="Placebo sources")
@@ -107,7 +111,7 @@ def traces(fit: Fit) -> Figure:
     middle = np.count_nonzero(fit.model.layer_of == 0) // 2
     latitude = degrees(fit.model.centres[middle, 1])
     for field in draws.field.values:
-        seen = np.flatnonzero(fit.observed.sel(field=field).notnull().any(["lat", "lon"]))
+        seen = np.flatnonzero(~np.isnan(by_site(fit.observed.sel(field=field))).all(axis=1))
         sigma2 = draws.sigma2.sel(field=field)
         label = "σ², middle month" if "time" in sigma2.dims else "σ²"
         chosen = {
@@ -139,12 +143,12 @@ def prior_and_posterior(fit: Fit, pinned: Fit | None = None) -> Figure:
             x = np.linspace(-1.5, 2, 141)
             density = prior.pdf(x)
         panel.fill_between(x, density / (density.max() or 1), color="#cccccc", label="Prior")
-        for (label, own), dashes in zip(fits.items(), _DASHES, strict=False):
-            counts = np.histogram(_as_sampled(own)[name], x)[0]
+        for (label, shown), dashes in zip(fits.items(), _DASHES, strict=False):
+            counts = np.histogram(_as_sampled(shown)[name], x)[0]
             panel.plot((x[1:] + x[:-1]) / 2, counts / (counts.max() or 1), ls=dashes, label=label)
         panel.set(yticks=[], xlabel="Value")
-    for own, dashes in zip(fits.values(), _DASHES, strict=False):
-        first_chain = _as_sampled(own)["Own terms of A"][0]  # (draw, field, basis)
+    for shown, dashes in zip(fits.values(), _DASHES, strict=False):
+        first_chain = _as_sampled(shown)["Own terms of A"][0]  # (draw, field, basis)
         axes[-1].plot(first_chain.mean(axis=(1, 2)), ls=dashes, lw=0.7)
     axes[0].set_ylabel("Density, scaled to its peak")
     axes[-1].set_xlabel("Draw")
@@ -154,9 +158,9 @@ def prior_and_posterior(fit: Fit, pinned: Fit | None = None) -> Figure:
 
 def _prior_distributions(fit: Fit) -> dict[str, Any]:
     priors = fit.priors
-    cross_variance = priors.lam * (CROSS_VARIANCE_SHARE if fit.model.is_climate else 1)
+    own_variance, cross_variance = fit.model.family.transition_variances(priors)
     return {
-        "Own terms of A": stats.norm(priors.own_mean, np.sqrt(priors.lam)),
+        "Own terms of A": stats.norm(priors.own_mean, np.sqrt(own_variance)),
         "Cross terms of A": stats.norm(priors.cross_mean, np.sqrt(cross_variance)),
         "log₁₀ τ²": stats.invgamma(priors.a_tau, scale=priors.b_tau * fit.model.tau2_scale),
         "log₁₀ σ²": stats.invgamma(priors.a_sigma, scale=priors.b_sigma),
@@ -164,11 +168,12 @@ def _prior_distributions(fit: Fit) -> dict[str, Any]:
 
 
 def _as_sampled(fit: Fit) -> dict[str, np.ndarray]:
-    """Draws of the same, in the units of the priors, which the climate model has rescaled."""
-    A, tau2 = fit.posterior.A.values, fit.posterior.tau2.values
-    if fit.model.is_climate:
-        unit = fit.noise.unit.values[:, None]  # (field, 1)
-        A, tau2 = A / (unit / unit.T)[:, :, None], tau2 / unit**2
+    """Draws of the same, in the units of the priors."""
+    unit = fit.units[:, None]
+    A, tau2 = (
+        fit.posterior.A.values / (unit / unit.T)[:, :, None],
+        fit.posterior.tau2.values / unit**2,
+    )
     is_own = np.eye(len(fit.fields), dtype=bool)
     return {
         "Own terms of A": A[:, :, is_own],

@@ -20,7 +20,7 @@ from matplotlib.figure import Figure
 
 from stdm.data.bounds import latitude_bounds, longitude_bounds
 from stdm.data.regions import Region
-from stdm.model.basis import IcosahedralLayer
+from stdm.models.layers import IcosahedralLayer
 from stdm.plots.style import (
     COLOURS,
     DIVERGING,

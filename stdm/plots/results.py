@@ -71,7 +71,9 @@ def effect_over_time(effects: Mapping[str, xr.Dataset]) -> Figure:
     """The mean effect over the band, with a line for each result of `stdm.event_effect`."""
     first = next(iter(effects.values()))
     is_since = month_numbers(first.time) >= parse_month("event", first.event)
-    curves = pd.DataFrame({name: own.band_effect.to_series() for name, own in effects.items()})
+    curves = pd.DataFrame(
+        {name: effect.band_effect.to_series() for name, effect in effects.items()}
+    )
     key = (
         f"Effect of {first.source} on {first.target}: {with_units(first['mean'].rename('Effect'))}"
     )

@@ -7,9 +7,9 @@ from nbconvert import MarkdownExporter
 from nbformat import NotebookNode
 from nbformat.v4 import new_markdown_cell, new_notebook
 
-from stdm.runner.folds import WIDGET, WIDGET_NOTE, anchor, parts
+from stdm.runner.reported_fits import file_name
+from stdm.runner.sections import WIDGET, WIDGET_NOTE, anchor, parts
 from stdm.runner.shown import markdown_text
-from stdm.runner.store import file_name
 
 _PRIORITY = [
     "image/png", "image/jpeg", "image/svg+xml", "text/markdown", "text/html", "text/latex",
@@ -36,11 +36,11 @@ class Chapter(NamedTuple):
 
 def notebook_chapter(notebook: NotebookNode, name: str) -> Chapter:
     cells = []
-    for title, own in parts(notebook):
+    for title, section in parts(notebook):
         if title:
             opening = new_markdown_cell(f"<details><summary>{title}</summary>")
-            own = [opening, *own, new_markdown_cell("</details>")]
-        cells += own
+            section = [opening, *section, new_markdown_cell("</details>")]
+        cells += section
     contents: list[tuple[str, str]] = []
     for cell in cells:
         if cell.cell_type == "markdown":

@@ -15,7 +15,7 @@ from stdm.runner.execute import NotebookError, Run, read_notebook
 from stdm.runner.parameter_files import read_file
 from stdm.runner.parameters import FLAGS, declared, parse_value
 from stdm.runner.profiles import PROFILES
-from stdm.runner.store import file_name
+from stdm.runner.reported_fits import file_name
 from stdm.runner.sweeps import sweep
 from stdm.version import __version__
 

@@ -49,13 +49,13 @@ def find_notebooks(names: Sequence[str]) -> list[Path]:
     built_in, found = _numbered(NOTEBOOKS), []
     for name in names:
         path = Path(name).expanduser()
-        matches = [own for own in built_in if name.zfill(2) in _names(own)]
+        matches = [source for source in built_in if name.zfill(2) in _names(source)]
         if path.is_file() and path.suffix in (".py", ".ipynb"):
             matches = [path]
         elif not matches and path.is_dir():
             matches = _numbered(path)
         if not matches:
-            choices = listed([own.stem for own in built_in])
+            choices = listed([source.stem for source in built_in])
             raise InputError(f"There is no notebook {name!r}. Give a path, or one of {choices}.")
         found += matches
     found = list(dict.fromkeys(found)) or built_in

@@ -26,9 +26,9 @@ from stdm.files import write_text
 from stdm.fitting.processes import ONE_THREAD, usable_cores
 from stdm.runner import parameter_files, parameters, report
 from stdm.runner.course import NOTEBOOKS, USUAL_KERNEL
-from stdm.runner.folder import claimed, notebook_files, report_files, require_own
-from stdm.runner.folds import PLACES
+from stdm.runner.out_folder import claimed, notebook_files, report_files, require_own
 from stdm.runner.records import NAME_VARIABLE, Record, discard
+from stdm.runner.sections import PLACES
 
 # Notebook 4 compiles the sampler, which the next three hardly need. Then the longest go first.
 STARTING_ORDER = ("04", "12", "02", "11", "09", "07", "06", "08", "10", "05", "01", "03")
@@ -57,8 +57,10 @@ class Run:
     ) -> None:
         self.paths, self.settings, self.given = paths, settings, given
         self._notebooks = {path.stem: read_notebook(path) for path in paths}
-        self._defaults = {name: parameters.declared(own) for name, own in self._notebooks.items()}
-        declared = {name: value for own in self._defaults.values() for name, value in own.items()}
+        self._defaults = {
+            name: parameters.declared(notebook) for name, notebook in self._notebooks.items()
+        }
+        declared = {name: value for cell in self._defaults.values() for name, value in cell.items()}
         parameters.check(given, declared)
 
     def execute(self, out: Path) -> None:
@@ -116,13 +118,13 @@ class Run:
 
     def _execute_one(self, name: str, out: Path) -> None:
         supplied = self.settings | self.given | {"out": str(out), "progress": False}
-        own = {key: value for key, value in supplied.items() if key in self._defaults[name]}
+        taken = {key: value for key, value in supplied.items() if key in self._defaults[name]}
         discard(out, name)
         started = time.perf_counter()
-        executed = execute(self._notebooks[name], own, out / "notebooks" / f"{name}.ipynb")
+        executed = execute(self._notebooks[name], taken, out / "notebooks" / f"{name}.ipynb")
         record = Record.read(out, name)
         record.seconds, record.title = time.perf_counter() - started, _title(executed) or name
-        used = self._defaults[name] | own
+        used = self._defaults[name] | taken
         record.parameters = {key: used[key] for key in used if key not in (*PLACES, "profile")}
         record.save(out)
         print(f"{name}: {record.seconds:.0f} s", flush=True)

@@ -43,11 +43,11 @@ def _answers(records: list[Record]) -> list[dict[str, Any]]:
     answers = []
     for record in records:
         figures = {figure["file"]: figure for figure in record.figures}
-        own = record.answers
+        given = record.answers
         if not has_answers and record.findings:
             key = next((file for file in figures if figures[file]["key"]), None)
-            own = [{"question": record.title, "text": record.findings[0], "figure": key}]
-        for answer in own:
+            given = [{"question": record.title, "text": record.findings[0], "figure": key}]
+        for answer in given:
             answers.append(answer | {"figure": figures.get(answer["figure"]), "record": record})
     return answers[:MOST_ANSWERS]
 
@@ -68,7 +68,10 @@ def _run_table(records: list[Record]) -> dict[str, Any]:
         ["Data", _distinct(records, "data") or "Simulated in the notebooks"],
         ["Profile", "; ".join(f"{name}: {PROFILES[name].purpose}" for name in profiles)],
         ["Seed", " or ".join(chosen.pop("seed", ["–"]))],
-        ["Parameters", ", ".join(f"{name} = {' or '.join(own)}" for name, own in chosen.items())],
+        [
+            "Parameters",
+            ", ".join(f"{name} = {' or '.join(values)}" for name, values in chosen.items()),
+        ],
         [
             "Versions",
             ", ".join([f"stdm {__version__}", f"Python {platform.python_version()}", *libraries]),

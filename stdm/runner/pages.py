@@ -15,7 +15,7 @@ from pygments import highlight
 from pygments.formatters import HtmlFormatter
 from pygments.lexers import PythonLexer
 
-from stdm.runner.folds import WIDGET, WIDGET_NOTE, anchor, parts
+from stdm.runner.sections import WIDGET, WIDGET_NOTE, anchor, parts
 
 CODE_STYLE = HtmlFormatter(style="friendly").get_style_defs(".highlight")
 _PICTURES = ("image/png", "image/jpeg", "image/gif", "image/webp", "image/svg+xml")

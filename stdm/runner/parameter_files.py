@@ -15,7 +15,7 @@ import yaml
 from stdm.data.readers.columns import decoded
 from stdm.errors import InputError, reading
 from stdm.files import write_text
-from stdm.runner.folder import is_own, require_own
+from stdm.runner.out_folder import is_own, require_own
 from stdm.runner.parameters import NAMES, parse_value
 from stdm.version import __version__
 

@@ -15,7 +15,7 @@ from nbformat import NotebookNode
 from stdm.data.readers.indices import index_inputs
 from stdm.errors import InputError, listed, true_or_false
 from stdm.fitting.job import Settings
-from stdm.model import Model, Priors
+from stdm.models import Model, Priors
 
 # Parameters that the command line sets with a flag of their own.
 FLAGS = ("data", "profile", "out", "jobs", "scheduler")

@@ -12,12 +12,12 @@ import xarray as xr
 
 from stdm import plots
 from stdm.fitting.api import fit
-from stdm.model import TRANSITIONS, Priors
-from stdm.model.basis import MAX_LEVEL
+from stdm.fitting.result import Fit
+from stdm.models import TRANSITIONS, Priors
+from stdm.models.layers import MAX_LEVEL
 from stdm.plots.style import as_png
-from stdm.posterior.result import Fit
 from stdm.runner.parameters import command_line
-from stdm.runner.refits import CHAINS, Refits
+from stdm.runner.refits import MENU, Refits
 from stdm.runner.shown import with_interval
 
 # Name: label, and lowest and highest value. Those that start above zero slide on a log scale.
@@ -31,8 +31,7 @@ _SLIDERS = {
     "a_sigma": ("a (σ²)", 0.01, 1e4),
     "b_sigma": ("b (σ²)", 0.01, 1e4),
 }
-_PAPER_ONLY = ("kappa", "level", "transition")
-WARMUP, DRAWS = CHAINS["paper"]  # released names
+WARMUP, DRAWS = MENU["paper"].warmup, MENU["paper"].draws  # released names
 
 
 @dataclass(frozen=True)
@@ -115,8 +114,9 @@ class Playground:
         with self._lock:
             self._request += 1
             self.status.value = "<i>Fitting…</i>"
-            for name in _PAPER_ONLY:
-                self.controls[name].disabled = self.controls["model"].value != "paper"
+            for label, entry in MENU.items():
+                for name in entry.controls:
+                    self.controls[name].disabled = self.controls["model"].value != label
             if self._idle.is_set():
                 self._idle.clear()
                 threading.Thread(target=self._work, daemon=True).start()
@@ -141,9 +141,9 @@ class Playground:
             if request != self._request:
                 raise CancelledError
 
-        choices = {name: _as_displayed(control.value) for name, control in self.controls.items()}
-        if choices["model"] != "paper":
-            choices = {name: choices[name] for name in choices if name not in _PAPER_ONLY}
+        with self._lock:
+            in_use = [name for name, control in self.controls.items() if not control.disabled]
+            choices = {name: _as_displayed(self.controls[name].value) for name in in_use}
         shown = self.shown
         if shown is None or shown.choices != choices:
             shown = self._refit(choices, unless_stale)
@@ -164,9 +164,8 @@ class Playground:
         arguments = self._refits.request(choices, self._periods[choices["period"]])
         result = fit(**arguments, jobs=1, progress=progress, keep_states=0)
         A = result.transition_map()["mean"]
-        if result.model.is_climate:  # from the fields' own units to standard deviations
-            unit = result.noise.unit.values
-            A = A.copy(data=A.values * (unit / unit[:, None])[:, :, None, None])
+        to_sds = result.units / result.units[:, None]  # from the fields' own units
+        A = A.copy(data=A.values * to_sds[:, :, None, None])
         maps = plots.transition({"Posterior mean": A}, width=9)
         return Shown(choices, result, as_png(maps, dpi=80), self._refits.effect(choices))
 
@@ -177,7 +176,7 @@ class Playground:
         self.effect_chart.value = as_png(plots.effect_over_time(effects), dpi=80)
         self.effect_chart.layout.display = None
         parts = "mean", "posterior_lower", "posterior_upper"
-        estimates = [f"{name}: {with_interval(own, parts)}." for name, own in effects.items()]
+        estimates = [f"{name}: {with_interval(shown, parts)}." for name, shown in effects.items()]
         self.effect_label.value = html.escape(
             f"The effect from {effect.period}, with no controls. {' '.join(estimates)} The "
             "interval is the posterior's alone: the full run judges it against placebos."
@@ -185,11 +184,11 @@ class Playground:
 
     def _full_run(self, choices: dict[str, Any]) -> str:
         given = {name: value for name, value in choices.items() if name not in ("period", "model")}
-        notebooks = "06" if choices["model"] == "paper" else "11"
+        notebooks = set(MENU[choices["model"]].notebooks)
         if question := self._refits.question:
-            notebooks = "06 11" if choices["model"] == "paper" else "11"
+            notebooks.add("11")
             given |= {"source": question["source"], "target": question["target"]}
-        return command_line(notebooks, "paper", self._rerun | given)
+        return command_line(" ".join(sorted(notebooks)), "paper", self._rerun | given)
 
 
 def _controls(periods: list[str], initial: dict[str, Any]) -> dict[str, widgets.Widget]:
@@ -197,7 +196,7 @@ def _controls(periods: list[str], initial: dict[str, Any]) -> dict[str, widgets.
     start |= {"period": periods[0], "model": "paper"} | initial
     controls = {name: _slider(*_SLIDERS[name], start[name]) for name in _SLIDERS}
     menus: dict[str, Any] = {
-        "model": CHAINS,
+        "model": MENU,
         "level": range(1, MAX_LEVEL),
         "period": periods,
         "transition": TRANSITIONS,

@@ -14,13 +14,13 @@ from matplotlib.figure import Figure
 
 from stdm import plots
 from stdm.files import replacing
+from stdm.fitting import diagnostics
+from stdm.fitting.result import Fit
 from stdm.plots.style import as_small_png
-from stdm.posterior import diagnostics
-from stdm.posterior.result import Fit
-from stdm.runner.folder import require_own
+from stdm.runner.out_folder import require_own
 from stdm.runner.records import Record, discard
+from stdm.runner.reported_fits import file_name
 from stdm.runner.shown import formatted, markdown_table, markdown_text, show, spreadsheet_text
-from stdm.runner.store import file_name
 
 SIMULATED = "Synthetic data, simulated in this notebook"
 

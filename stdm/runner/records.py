@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from stdm.files import write_text
-from stdm.runner.folder import is_own, notebook_files, require_own
+from stdm.runner.out_folder import is_own, notebook_files, require_own
 
 # Tells a renamed copy of a notebook its new name.
 NAME_VARIABLE = "STDM_NOTEBOOK"

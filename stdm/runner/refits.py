@@ -1,20 +1,33 @@
 """The playground's fits, which are as small as they can be and still show what a prior does."""
 
+from collections.abc import Callable
 from dataclasses import fields as dataclass_fields
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import xarray as xr
 
 from stdm.analysis.events import event_effect
 from stdm.analysis.filling import fill
 from stdm.data.grids import coarsen
-from stdm.model import Model, Priors
+from stdm.models import Model, Priors
 from stdm.runner.timeline import Timeline
 
-# Warm-up and draws of the one chain, by the model.
-CHAINS = {"paper": (30, 120), "climate": (8, 32)}
 CLIMATE_BANDS, CLIMATE_GRID = 7, (12, 24)
+
+
+class MenuEntry(NamedTuple):
+    build: Callable[..., Model]
+    controls: tuple[str, ...]  # those that only this entry has, and that `build` takes
+    notebooks: tuple[str, ...]  # that fit it at full length
+    warmup: int
+    draws: int
+
+
+MENU = {
+    "paper": MenuEntry(Model.paper, ("kappa", "level", "transition"), ("06",), 30, 120),
+    "climate": MenuEntry(partial(Model.climate, bands=CLIMATE_BANDS), (), ("11",), 8, 32),
+}
 EFFECT_CHAIN: dict[str, Any] = {"chains": 1, "warmup": 5, "draws": 150}
 
 
@@ -36,19 +49,16 @@ class Refits:
 
     def request(self, choices: dict[str, Any], window: tuple[str, str]) -> dict[str, Any]:
         """The arguments of `stdm.fit`."""
-        if choices["model"] == "paper":
-            data = self._y
-            model = Model.paper(choices["level"], choices["kappa"], choices["transition"])
-        else:
-            data, model = self._coarse_pair, Model.climate(bands=CLIMATE_BANDS)
-        warmup, draws = CHAINS[choices["model"]]
+        entry = MENU[choices["model"]]
+        model = entry.build(**{name: choices[name] for name in entry.controls})
+        data = self._y if model.family.needs_anomalies else self._coarse_pair
         return {
             "y": Timeline.select(data, window),
             "model": model.for_region(data),
             "priors": priors_of(choices),
             "chains": 1,
-            "warmup": warmup,
-            "draws": draws,
+            "warmup": entry.warmup,
+            "draws": entry.draws,
             "seed": self._seed,
         }
 

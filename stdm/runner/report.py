@@ -13,7 +13,7 @@ from nbformat import NotebookNode
 from stdm.files import replacing, write_text
 from stdm.runner import pages
 from stdm.runner.chapters import notebook_chapter
-from stdm.runner.folder import is_own, report_files, require_own
+from stdm.runner.out_folder import is_own, report_files, require_own
 from stdm.runner.overview import overview
 from stdm.runner.records import Record, finished_records
 from stdm.runner.shown import markdown_table, markdown_text
@@ -73,8 +73,8 @@ def _executed(out: Path, record: Record) -> Path:
 
 
 def _neighbours(record: Record, records: list[Record]) -> dict[str, Any]:
-    earlier = [own for own in records if own.notebook < record.notebook]
-    later = [own for own in records if own.notebook > record.notebook]
+    earlier = [other for other in records if other.notebook < record.notebook]
+    later = [other for other in records if other.notebook > record.notebook]
     return {
         "record": record,
         "records": records,

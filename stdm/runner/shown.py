@@ -1,5 +1,6 @@
 """Text and tables as a notebook shows them, and as Markdown and spreadsheets keep them text."""
 
+import inspect
 import math
 import re
 from typing import Any
@@ -49,3 +50,10 @@ def show(text: str, page: str, markdown: str | None = None) -> None:
     page = f'<div class="tex2jax_ignore mathjax_ignore">{page}</div>'
     metadata = {"markdown": markdown} if markdown else {}
     display({"text/plain": text, "text/html": page}, raw=True, metadata=metadata)
+
+
+def show_source(*functions: Any) -> None:
+    """The code that really runs, so that a lesson needs no copy of it."""
+    code = "\n\n".join(inspect.getsource(function) for function in functions)
+    markdown = f"From `{functions[0].__module__}`:\n\n```python\n{code}```"
+    display({"text/plain": code, "text/markdown": markdown}, raw=True)

@@ -20,14 +20,14 @@ from stdm.data.seasons import anomalies
 from stdm.data.synthetic import synthetic_fields
 from stdm.errors import one_of, true_or_false, whole_number
 from stdm.fitting.api import fit_many
+from stdm.fitting.result import Fit
 from stdm.fitting.store import CHECKPOINT_BASIS  # noqa: F401  (a released name)
-from stdm.model import Model, Priors
-from stdm.posterior.result import Fit
+from stdm.models import Model, Priors
 from stdm.runner.profiles import PROFILES
 from stdm.runner.recorder import SIMULATED, Recorder  # noqa: F401  (a released name)
 from stdm.runner.records import NAME_VARIABLE, Record
+from stdm.runner.reported_fits import ReportedStore, file_name, fit_name
 from stdm.runner.shown import spreadsheet_text  # noqa: F401  (a released name)
-from stdm.runner.store import ReportedStore, file_name, fit_name
 
 SHORT_CHAINS = {"warmup": 50, "draws": 250}
 

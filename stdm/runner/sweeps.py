@@ -7,10 +7,10 @@ from typing import Any
 from stdm.errors import InputError
 from stdm.files import write_text
 from stdm.runner.execute import Run
-from stdm.runner.folder import claimed, require_own
+from stdm.runner.out_folder import claimed, require_own
 from stdm.runner.records import Record, finished_records
 from stdm.runner.report import render
-from stdm.runner.store import file_name
+from stdm.runner.reported_fits import file_name
 
 
 def sweep(run: Run, name: str, values: Sequence[Any], out: Path) -> None:
@@ -28,9 +28,9 @@ def sweep(run: Run, name: str, values: Sequence[Any], out: Path) -> None:
     with claimed(out):
         require_own([out / "index.html"])
         run.write_parameters(out, sweep=[name, *values])
-        for value, own, folder in zip(values, runs, folders, strict=True):
+        for value, variant, folder in zip(values, runs, folders, strict=True):
             print(f"{name} = {value}", flush=True)
-            own.execute(out / folder)
+            variant.execute(out / folder)
         write_text(out / "index.html", _comparison(run, name, values, folders, out))
 
 

@@ -6,7 +6,8 @@ import xarray as xr
 
 import stdm
 from stdm import ConvergenceWarning, InputError, Model, Priors
-from stdm.fitting import memory
+from stdm.fitting import memory, workers
+from stdm.fitting.chain import stride_for
 
 COARSE = Model.paper(1)
 BRIEF = {"warmup": 5, "draws": 10, "progress": False}
@@ -186,3 +187,57 @@ def test_bad_options(y, options, message):
 def test_bad_data(y, factor, message):
     with pytest.raises(InputError, match=message):
         stdm.fit(y.assign(b=y.b * factor), COARSE)
+
+
+@pytest.mark.parametrize(
+    ("draws", "keep", "stride"),
+    [(1000, 250, 4), (1001, 250, 8), (9, None, 1), (9, 0, 0), (9, 50, 1)],
+)
+def test_states_are_kept_at_a_power_of_two(draws, keep, stride):
+    assert stride_for(draws, keep) == stride
+
+
+@pytest.mark.parametrize(
+    "relabelled",
+    [
+        lambda y: y.assign_coords(time=y.time + np.timedelta64(14, "D")),
+        lambda y: y.convert_calendar("noleap"),
+        lambda y: y.assign_coords(lat=y.lat.assign_attrs(units="degrees_north")),
+    ],
+    ids=["mid-month", "calendar", "attributes"],
+)
+def test_a_store_gives_the_labels_that_were_asked_with(y, tmp_path, relabelled):
+    stdm.fit(y, COARSE, store=tmp_path, **BRIEF)
+    second = stdm.fit(relabelled(y), COARSE, store=tmp_path, **BRIEF)
+    xr.testing.assert_identical(second.observed, stdm.fit(relabelled(y), COARSE, **BRIEF).observed)
+
+
+def test_a_store_gives_the_covariates_units_that_were_asked_with(fields, tmp_path):
+    call = {"model": Model.climate(bands=2), "chains": 1, "warmup": 0, "draws": 1}
+    for units in ("K", "degC"):
+        index = stdm.open_indices("synthetic").ENSO.assign_attrs(units=units)
+        result = stdm.fit(fields, covariates=index, store=tmp_path, progress=False, **call)
+        assert result.covariates.ENSO.units == units
+
+
+def test_identical_requests_with_a_store_are_run_once(y, tmp_path, monkeypatch):
+    monkeypatch.setattr("stdm.fitting.store.CHECKPOINT_BASIS", 0)  # as at level 4
+    totals = set()
+    options = BRIEF | {"progress": lambda _, total: totals.add(total), "store": tmp_path}
+    one, two = stdm.fit_many([y, y], COARSE, **options)
+    assert one.posterior.equals(two.posterior) and totals == {30}
+
+
+def test_each_request_runs_with_its_own_jobs_and_progress(y, monkeypatch):
+    pools, seen = [], []
+
+    def instead(chains, jobs):
+        pools.append((len(chains), jobs))
+        return workers.in_this_process(chains)
+
+    monkeypatch.setattr(workers, "in_local_processes", instead)
+    requests = [y, {"y": y, "jobs": 2}, {"y": y, "progress": lambda *done: seen.append(done)}]
+    assert len(stdm.fit_many(requests, COARSE, jobs=1, **BRIEF)) == 3
+    assert pools == [(2, 2)] and seen[-1] == (30, 30)
+    with pytest.raises(InputError, match="jobs must be"):
+        stdm.fit_many([y, {"y": y, "jobs": 0}], COARSE)

@@ -59,6 +59,7 @@ def uninterrupted(y):
 
 
 @pytest.mark.parametrize(("how", "jobs"), [(signal.SIGKILL, 2), (signal.SIGINT, 1)])
+@pytest.mark.full
 def test_a_killed_fit_resumes_to_the_same_draws(y, uninterrupted, tmp_path, how, jobs):
     y.to_netcdf(tmp_path / "y.nc")
     script = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)" + SCRIPT
@@ -198,6 +199,7 @@ def cluster(tmp_path):
             process.wait()
 
 
+@pytest.mark.full
 def test_a_cluster_that_loses_a_worker_gives_the_same_draws(y, uninterrupted, cluster, monkeypatch):
     client, (doomed, survivor) = cluster
     monkeypatch.setattr(workers, "SEGMENT_SECONDS", 0.3)

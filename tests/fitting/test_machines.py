@@ -10,8 +10,8 @@ import xarray as xr
 
 import stdm
 from stdm import InputError
-from stdm.fitting.limits import group_limits
-from stdm.sampler.jit import jit
+from stdm.core.fast.jit import jit
+from stdm.fitting.memory import group_limits
 
 MODEL, SHORT = stdm.Model.paper(1), {"warmup": 0, "draws": 3, "progress": False}
 

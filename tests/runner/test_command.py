@@ -1,5 +1,6 @@
 import csv
 import re
+from fnmatch import fnmatchcase
 
 import pytest
 import xarray as xr
@@ -8,6 +9,7 @@ import stdm
 from stdm import InputError, version
 from stdm.runner import Study, Timeline, cli, parameters
 from stdm.runner.records import Record
+from stdm.runner.reported_fits import fit_name
 
 SMALL = ["--profile", "smoke", "-p", "n_lat", "6", "-p", "n_lon", "12"]
 NOTEBOOK = """
@@ -80,6 +82,7 @@ def test_a_mistake_gets_one_line_and_exit_code_two(arguments, message, tmp_path,
     assert message in error and error.count("\n") == 1
 
 
+@pytest.mark.full
 def test_a_failure_is_named_and_the_next_run_keeps_finished_fits(trial, tmp_path, capsys):
     assert cli.main([*trial, "-p", "fail", "true"]) == 1
     assert "trial failed in cell [4] (if fail:): ZeroDivisionError" in capsys.readouterr().err
@@ -98,6 +101,7 @@ def test_a_sweep_compares_its_runs(trial, tmp_path):
     assert all((tmp_path / "out" / link).exists() for link in re.findall(r'href="(.*?)"', page))
 
 
+@pytest.mark.full
 def test_hostile_names_stay_text_in_a_report_that_needs_no_network(fields, tmp_path):
     """Two fields, four years, and no eruption among them."""
     renamed = fields.rename(AOD="<script>$x_$", T50="=1+1").assign_coords(
@@ -132,6 +136,7 @@ def test_hostile_names_stay_text_in_a_report_that_needs_no_network(fields, tmp_p
     assert "'=1+1" in cells and not any(cell.startswith("=") for cell in cells)
 
 
+@pytest.mark.full
 def test_covariates_reach_a_run_and_a_missing_file_stops_it_at_once(fields, tmp_path, capsys):
     """The names must stay text, and four years are too few to judge an effect."""
     fields.rename(AOD="$x_$").to_dataframe().to_csv(tmp_path / "fields.csv")
@@ -197,3 +202,18 @@ def test_copying_the_notebooks_never_overwrites_edits(tmp_path, capsys):
         "06_application.py" in capsys.readouterr().err
         and (tmp_path / "06_application.py").read_text() == "mine"
     )
+
+
+@pytest.mark.parametrize(
+    ("model", "name"),
+    [
+        (stdm.Model.paper(1), "Paper's model of b (1984-01 to 1988-12, 2.3% missing)"),
+        (stdm.Model.layered(noise="white"), "Layered model of b (*, noise=white)"),
+        (stdm.Model.paper(1, noise="correlated"), "Paper's model of b (*, noise=correlated)"),
+        (stdm.Model.paper(1, transition="identity"), "Random walk of b (*missing)"),
+        (stdm.Model.climate(bands=2, trend=False), "Climate model of b (*, trend=False)"),
+    ],
+)
+def test_a_fit_is_named_for_its_model_and_what_it_changes(y, model, name):
+    fit = stdm.fit(y[["b"]], model, chains=1, warmup=0, draws=1, progress=False)
+    assert fnmatchcase(fit_name(fit), name)

@@ -10,7 +10,7 @@ import nbformat
 import pytest
 import yaml
 
-from stdm.runner import cli, folder, parameters
+from stdm.runner import cli, out_folder, parameters
 from stdm.runner.course import find_notebooks
 from stdm.runner.execute import Run
 
@@ -99,7 +99,7 @@ def test_plain_papermill_runs_a_copy_and_writes_below_its_folder(tmp_path):
     subprocess.run([sys.executable, "-m", "papermill", *call], cwd=course, check=True)
     executed = (course / "out.ipynb").read_text()
     assert "lam = 0.5" in executed and "the same mean and covariance" in executed
-    assert not folder.is_own(course / "out.ipynb")
+    assert not out_folder.is_own(course / "out.ipynb")
     assert list(course.glob("reports/lab/figures/*/*.png")) and list(tmp_path.iterdir()) == [course]
 
 

@@ -142,7 +142,7 @@ def _find_axis(dataset: xr.Dataset, axis: str, label: str) -> str:
     if best is not None:
         return best
     remedy = f"Rename the right one to {axis!r} and pass the Dataset."
-    if axis == "lon" and all(own.squeeze().ndim < 3 for own in dataset.values()):
+    if axis == "lon" and all(variable.squeeze().ndim < 3 for variable in dataset.values()):
         remedy += " If it is a zonal mean, pass it with .expand_dims(lon=[0.0])."
     elif axis != "time":
         remedy += " A projected or unstructured grid must be regridded first."
@@ -159,10 +159,13 @@ def _is_rotated(dataset: xr.Dataset) -> bool:
         if re.search("rotated|grid_l(at|ong)itude", described):
             return True
     mappings = [
-        own.attrs.get("grid_mapping", own.encoding.get("grid_mapping")) for own in dataset.values()
+        variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping"))
+        for variable in dataset.values()
     ]
     kinds = [
-        dataset[own].attrs.get("grid_mapping_name") for own in mappings if own in dataset.variables
+        dataset[name].attrs.get("grid_mapping_name")
+        for name in mappings
+        if name in dataset.variables
     ]
     is_true = any(
         re.match(_UNITS["lat"], str(dataset[n].attrs.get("units")).lower()) for n in dataset.dims

@@ -49,7 +49,7 @@ class Input:
     def contents(self) -> Iterator[Contents]:
         with self.opened() as opened:
             dataset = on_standard_axes(opened, self.label)
-            variables = [str(name) for name, own in dataset.items() if set(DIMS) <= set(own.dims)]
+            variables = [str(name) for name, part in dataset.items() if set(DIMS) <= set(part.dims)]
             named = self._papers_names(dataset, variables)
             defaults = [name for name in named if name in paper.DEFAULT_FIELDS]
             defaults = defaults or list(named) or variables
@@ -75,7 +75,7 @@ class Input:
             yield _decoded(self.source)
         elif self._signature.startswith((b"CDF", b"\x89HDF")) or self._is_named_netcdf:
             with self._netcdf(self.source) as dataset:
-                if any(own.ndim for own in dataset.values()):
+                if any(variable.ndim for variable in dataset.values()):
                     yield dataset
                     return
                 with self._netcdf(self.source, self._group_with_data()) as group:

@@ -64,9 +64,13 @@ def open_fields(
             pieces = {name: pieces[name] for name in paper.DEFAULT_FIELDS if name in pieces}
         months = _shared_months(pieces)
         with tqdm(desc="Reading", total=sum(map(len, pieces.values())), **bar_options) as bar:
-            fields = {name: assemble(name, own, months, bar.update) for name, own in pieces.items()}
+            fields = {
+                name: assemble(name, parts, months, bar.update) for name, parts in pieces.items()
+            }
     if not wanted:
-        in_files = [name for name, own in pieces.items() if isinstance(own[0].item.source, Path)]
+        in_files = [
+            name for name, parts in pieces.items() if isinstance(parts[0].item.source, Path)
+        ]
         fixed = [name for name in in_files if is_a_coordinate(fields[name].values)]
         fields = _without(fields, fixed, "do not vary in both time and space")
     result = gridded(xr.Dataset(_on_one_grid(fields)))
@@ -111,7 +115,9 @@ def _find_pieces(
 
 def _single_maps(pieces: dict[str, list[Piece]]) -> list[str]:
     """A land mask often has one date, which would cut every other field down to that month."""
-    return [name for name, own in pieces.items() if len({m for p in own for m in p.months}) == 1]
+    return [
+        name for name, parts in pieces.items() if len({m for p in parts for m in p.months}) == 1
+    ]
 
 
 def _without(found: dict[str, Any], names: list[str], reason: str) -> dict[str, Any]:
@@ -122,7 +128,7 @@ def _without(found: dict[str, Any], names: list[str], reason: str) -> dict[str, 
         f"Left out, because they {reason}: {listed(names)}. To read one, name it in variables.",
         stacklevel=3,
     )
-    return {name: own for name, own in found.items() if name not in names}
+    return {name: value for name, value in found.items() if name not in names}
 
 
 def wanted_names(variables: Sequence[str] | Mapping[str, str] | None) -> dict[str, str]:
@@ -158,7 +164,7 @@ def _expand(source: Source | Sequence[Source], asked: list[str], scratch: Path) 
             "'synthetic' or 'paper'."
         )
     contents = [_netcdf_first(unpacked(file, scratch, SUFFIXES)) for file in files]
-    return [Input(file) for own in contents for file in own]
+    return [Input(file) for files in contents for file in files]
 
 
 def _data_files(folder: Path, asked: list[str]) -> list[Path]:
@@ -192,13 +198,15 @@ def _netcdf_first(files: list[Path]) -> list[Path]:
 
 
 def _shared_months(pieces: dict[str, list[Piece]]) -> np.ndarray:
-    spans = {name: np.concatenate([piece.months for piece in own]) for name, own in pieces.items()}
+    spans = {
+        name: np.concatenate([piece.months for piece in parts]) for name, parts in pieces.items()
+    }
     first, last = max(map(min, spans.values())), min(map(max, spans.values()))
     periods = "; ".join(f"{name!r}: {span_label(months)}" for name, months in spans.items())
     if first > last:
         raise InputError(f"The fields have no common period ({periods}). Choose ones that overlap.")
     months = np.arange(first, last + 1)
-    if any(own.min() < first or own.max() > last for own in spans.values()):
+    if any(span.min() < first or span.max() > last for span in spans.values()):
         warnings.warn(
             f"Only {span_label(months)} is kept, which the fields share ({periods}).", stacklevel=3
         )

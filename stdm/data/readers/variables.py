@@ -23,7 +23,9 @@ LIMITS = ("valid_range", "valid_min", "valid_max")
 
 def companions(dataset: xr.Dataset, variables: list[str]) -> list[str]:
     """The counts, errors and flags among the variables."""
-    attached = " ".join(str(own.attrs.get("ancillary_variables", "")) for own in dataset.values())
+    attached = " ".join(
+        str(variable.attrs.get("ancillary_variables", "")) for variable in dataset.values()
+    )
 
     def is_companion(name: str) -> bool:
         attrs = dataset[name].attrs

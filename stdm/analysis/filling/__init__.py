@@ -1,0 +1,5 @@
+"""Filling gaps, and scoring the fills."""
+
+from stdm.analysis.filling.fills import FILL_CHAINS, fill
+
+__all__ = ["FILL_CHAINS", "fill"]

@@ -1,0 +1,85 @@
+"""Scoring fills as a user meets them: the gap is cut before anything has seen the data.
+
+Errors are then divided by the whole record's sd for that cell and calendar month, which keeps the
+paper's unit. No predictor sees that sd.
+"""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from stdm.analysis.baselines import PLAIN_FILLS, plain_fill
+from stdm.analysis.filling.fills import fill
+from stdm.analysis.scores import score_normal, withhold
+from stdm.data.layout import aligned, gridded, require_field
+from stdm.data.months import month_numbers
+from stdm.data.seasons import climatology
+from stdm.errors import GapWarning, InputError, instance
+from stdm.models import Model
+
+
+def score_gaps(
+    fields: xr.Dataset,
+    field: str,
+    mask: xr.DataArray,
+    models: Model | Mapping[str, Model] | None = None,
+    **fit_options: Any,
+) -> pd.DataFrame:
+    """Hide `field` where `mask` is True, fill it, and score the fills and three plain methods.
+
+    `fields` are in their own units. `models` is a model or a dict of named ones, by default
+    `Model.climate()`. Gives rmspe, crps and coverage (of 95% intervals), a row for each predictor.
+
+    Two kinds of hidden value are not scored: those whose cell never varies in that calendar month,
+    and, unless every model is a climate model, those whose cell is hidden for all time.
+    """
+    named: Any = models
+    if models is None:
+        named = {"climate": None}  # the default of `fill`
+    elif isinstance(models, Model):
+        named = {"model": models}
+    if not isinstance(named, Mapping) or set(named) & set(PLAIN_FILLS):
+        raise InputError(f"models must be a stdm.Model, or a dict of them not named {PLAIN_FILLS}.")
+    training, truth = withhold(fields, field, mask)
+    given = [instance("model", model, Model) for model in named.values() if model is not None]
+    everywhere = not any(model.family.needs_anomalies for model in given)
+    if not everywhere:  # a cell that is hidden for all time has no anomalies
+        truth = truth.where(training[field].notnull().any("time"))
+        if truth.isnull().all():
+            raise InputError(
+                "The mask hides its cells for all time, and only Model.climate() can fill those. "
+                "Leave out the other models, or score them on anomalies with stdm.holdout."
+            )
+    everywhere &= bool((truth.notnull() & training[field].isnull().all("time")).any())
+    fills = {}
+    for name, model in named.items():
+        with warnings.catch_warnings(action="ignore", category=GapWarning):  # that is the test
+            filled = fill(training, model, everywhere=everywhere, **fit_options).sel(field=field)
+        fills[name] = filled["mean"], filled["sd"]
+    fills |= {name: plain_fill(name, training[field]) for name in PLAIN_FILLS}
+    rows = {name: score_fill(*moments, truth, fields) for name, moments in fills.items()}
+    table = {
+        name: {score: scores[score].item() for score in ("rmspe", "crps", "coverage")}
+        for name, scores in rows.items()
+    }
+    return pd.DataFrame(table).T.rename_axis("predictor")
+
+
+def score_fill(
+    mean: xr.DataArray, sd: xr.DataArray, truth: xr.DataArray, fields: xr.Dataset
+) -> xr.Dataset:
+    """As `stdm.score_normal`, for a fill in its own units. `fields` is the uncut record."""
+    whole = require_field(gridded(fields), getattr(truth, "name", "")).to_dataset()
+    if truth.isnull().all():
+        raise InputError("There are no true values to score. Give those that stdm.withhold hid.")
+    by_month = climatology(whole)[1][truth.name].values
+    unit = whole[truth.name].copy(data=by_month[month_numbers(whole.time) % 12])
+    unit = aligned(unit, truth)
+    scaled = [aligned(part, truth) / unit.values for part in (mean, sd, truth)]
+    if np.isnan(scaled[2]).all():
+        raise InputError("The hidden values never vary from year to year. Move the mask.")
+    return score_normal(scaled[0], scaled[1], scaled[2].assign_attrs(truth.attrs))

@@ -1,0 +1,1 @@
+"""Forecasts from many starting months, and their scores."""

@@ -1,0 +1,59 @@
+"""Step 4 by forward filtering, backward sampling (FFBS), for the P and h of `states.py`.
+
+The paper filters covariances. This is the same algorithm on precisions: filtering is the block
+Cholesky factorisation of P, and sampling is back substitution with noise. With E = Q^-1 A,
+
+    forward     S_t = P_tt - E S_{t-1}^-1 E' = L_t L_t'
+                g_t = L_t^-1 (h_t + E L_{t-1}'^-1 g_{t-1})
+    backward    alpha_t = L_t'^-1 (g_t + L_t^-1 E' alpha_{t+1} + z_t),      z_t ~ N(0, I)
+
+S_t is the precision of alpha_t given the data so far and alpha_{t+1}. For one number a month,
+notebook 4 derives these from Kalman's filter.
+"""
+
+import numpy as np
+
+from stdm.core.fast import blocks
+from stdm.core.fast.blocks import times_E
+from stdm.core.fast.jit import jit
+from stdm.core.fast.lapack import invert_factor, times_factor
+from stdm.core.fast.matrices import Precision
+from stdm.core.fast.products import add
+
+
+def draw(P: Precision, h: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Step 4's alpha, from standard normal z. All three are (M, K, T + 1). Zeros give the mean."""
+    n_fields, n_basis, n_times = h.shape
+    size = n_fields * n_basis
+    L_inverse = np.empty((n_times, size, size))
+    # Both passes work in place on a row for each month: h becomes g, and then alpha.
+    path = h.reshape(size, n_times).T.copy()
+    filter_forward(P, L_inverse, path)
+    path += z.reshape(size, n_times).T
+    sample_backward(P, L_inverse, path)
+    return path.T.copy().reshape(h.shape)
+
+
+@jit
+def filter_forward(P: Precision, L_inverse: np.ndarray, g: np.ndarray) -> None:
+    """Step 4's forward pass. Fills in each L_t^-1, and turns each h_t into g_t."""
+    work = blocks.workspace(P)
+    for t in range(len(g)):
+        S = L_inverse[t]
+        blocks.diagonal_block(P, t, S, work)  # S = P_tt
+        if t > 0:
+            blocks.subtract_carried(P, L_inverse[t - 1], S, work)  # S -= E S_{t-1}^-1 E'
+            carried = times_factor(L_inverse[t - 1], g[t - 1].copy(), transposed=True)
+            add(g[t], times_E(P, carried, transposed=False))
+        invert_factor(S)  # S becomes L_t^-1
+        times_factor(L_inverse[t], g[t], transposed=False)
+
+
+@jit
+def sample_backward(P: Precision, L_inverse: np.ndarray, alpha: np.ndarray) -> None:
+    """Step 4's backward pass. Turns each g_t + z_t into alpha_t, from the last month."""
+    for t in range(len(alpha) - 1, -1, -1):
+        if t < len(alpha) - 1:
+            pull = times_E(P, alpha[t + 1].copy(), transposed=True)
+            add(alpha[t], times_factor(L_inverse[t], pull, transposed=False))
+        times_factor(L_inverse[t], alpha[t], transposed=True)

@@ -1,0 +1,111 @@
+"""Steps 1 to 3 of Appendix A: tau2, sigma2 and A, each given the states alpha (M, K, T + 1)."""
+
+import numpy as np
+from scipy import special
+
+from stdm.core.fast import banded
+from stdm.core.fast.matrices import InnovationPrecision
+from stdm.core.fast.products import times_by_month, times_Q_inverse, times_sar
+from stdm.core.problem import Parameters, Problem
+
+# The one addition to the paper's steps: Adler's over-relaxation. A and tau2 move slowly, because
+# the states hold them in place. So each new value gets this correlation with the old one, about
+# their conditional distribution, which it leaves intact. 0 gives the paper's plain Gibbs steps.
+OVER_RELAXATION = -0.7
+
+
+def innovations(A: np.ndarray, alpha: np.ndarray) -> np.ndarray:
+    """(M, K, T) eta_t = alpha_t - A alpha_{t-1}, by equations 7 and 8."""
+    return alpha[:, :, 1:] - np.einsum("ijk,jkt->ikt", A, alpha[:, :, :-1])
+
+
+def draw_tau2(
+    problem: Problem, alpha: np.ndarray, current: Parameters, rng: np.random.Generator
+) -> np.ndarray:
+    """Step 1: tau2 ~ IG(a_tau + K T / 2, b_tau + sum_t |B eta_t|^2 / 2), for each field.
+
+    The appendix leaves out the sum over t.
+    """
+    shocks = times_sar(problem.sar, innovations(current.A, alpha))  # (M, K, T) B eta_t
+    shape = problem.prior.a_tau + shocks[0].size / 2
+    scale = problem.prior.b_tau + (shocks**2).sum(axis=(1, 2)) / 2
+    return relax_inverse_gamma(shape, scale, current.tau2, OVER_RELAXATION, rng)
+
+
+def draw_sigma2(problem: Problem, alpha: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Step 2: sigma2 ~ IG(a_sigma + n / 2, b_sigma + |y_t - Phi alpha_t|^2 / 2), for each map.
+
+    n counts the sites observed in that field and month, where the appendix has N.
+    """
+    data = problem.data
+    fitted = times_by_month(data.grams, alpha)  # Phi'Phi alpha_t
+    squares = data.squares + (alpha * (fitted - 2 * data.projected)).sum(axis=1)
+    squares = np.where(data.counts > 0, np.maximum(squares, 0), 0)  # rounding may go below 0
+    shape = problem.prior.a_sigma + data.counts[:, 1:] / 2
+    scale = problem.prior.b_sigma + squares[:, 1:] / 2
+    return draw_inverse_gamma(shape.T, scale.T, rng)
+
+
+def draw_transition(
+    problem: Problem,
+    alpha: np.ndarray,
+    Q_inverse: InnovationPrecision,
+    old: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Step 3: A ~ N(m_A, C_A), the regression of equation 9.
+
+    Q is block diagonal, so each target's row of blocks is a regression of its own.
+    """
+    A, z, rho = old.copy(), rng.standard_normal(old.shape), OVER_RELAXATION
+    for target, sources in enumerate(problem.prior.estimated):
+        if sources.any():
+            row = transition_conditional(problem, alpha, Q_inverse, A, target)
+            # m_A + rho (old - m_A) + sqrt(1 - rho^2) N(0, C_A). With rho = 0, a plain draw.
+            fresh = row.at(z[target, sources] * np.sqrt((1 + rho) / (1 - rho)))
+            A[target, sources] = rho * old[target, sources] + (1 - rho) * fresh
+    return A
+
+
+def transition_conditional(
+    problem: Problem, alpha: np.ndarray, Q_inverse: InnovationPrecision, A: np.ndarray, target: int
+) -> banded.Normal:
+    """Step 3's N(m_A, C_A) for the blocks A[i, j] of one target i, given the rest of A.
+
+    The design matrix of equation 9 is made of diagonal blocks, and is never built. For the sources
+    j and l, with o for the product entry by entry, the appendix's two formulas become
+
+        C_A^-1 [j, l]    = (sum_t alpha_{j,t-1} alpha_{l,t-1}') o Q^-1[i, i]  +  V0 if j = l
+        C_A^-1 m_A [j]   = sum_t alpha_{j,t-1} o (Q^-1 alpha_t)[i]  +  V0 mu0[i, j]
+    """
+    prior, sources = problem.prior, problem.prior.estimated[target]
+    before = alpha[sources, :, :-1]  # (sources, K, T)
+    # What the other targets' blocks explain drops out here, as long as Q is block diagonal.
+    others = A.copy()
+    others[target] = 0
+    response = times_Q_inverse(Q_inverse, innovations(others, alpha))[target]  # (K, T)
+
+    precision = banded.regression_precision(before, Q_inverse, target, prior.V0)
+    from_prior = np.outer(prior.mu0[target, sources], prior.V0.row_sums())
+    return banded.Normal(precision, (before * response).sum(axis=2) + from_prior)
+
+
+def draw_inverse_gamma(
+    shape: np.ndarray | float, scale: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """IG(shape, scale) of equation 11 is scale over a gamma draw, which must not round to zero."""
+    return scale / np.maximum(rng.standard_gamma(shape, scale.shape), 1e-100)
+
+
+def relax_inverse_gamma(
+    shape: np.ndarray | float,
+    scale: np.ndarray,
+    old: np.ndarray,
+    rho: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """The same distribution, over-relaxed: `old` becomes a normal score, moves, and comes back."""
+    score = special.ndtri(special.gammainc(shape, scale / old))
+    rhos = np.where(np.abs(score) < 7, rho, 0)  # a start far out in the tail is simply forgotten
+    score = rhos * np.nan_to_num(score) + np.sqrt(1 - rhos**2) * rng.standard_normal(old.shape)
+    return scale / special.gammaincinv(shape, special.ndtr(np.clip(score, -8, 8)))

@@ -1,0 +1,68 @@
+"""The climate model's first stage: one field's climatology and weather, before any sampling."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stdm.data.regions import zonal_means
+from stdm.errors import InputError
+from stdm.models.climate.climatology import Climatology, rough_climatology, shrunk_climatology
+from stdm.models.climate.weather import Weather, first_guess
+from stdm.models.gaussian import Points
+from stdm.models.harmonics import design
+from stdm.models.model import Model
+
+LEAST_VISIBLE = 0.02
+
+
+class Background(NamedTuple):
+    """Over the N cells that are ever observed, for the field as (y - centre) / unit."""
+
+    used: np.ndarray  # True for those cells, among all the sites
+    centre: float
+    unit: float  # the sd of the field's anomalies
+    climatology: Climatology
+    weather: Weather
+
+    def scaled(self, y: np.ndarray) -> np.ndarray:
+        """(T, N) from the field (T, all cells) in its own units."""
+        return (y[:, self.used] - self.centre) / self.unit
+
+    def anomalies(self, y: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """The same, less the climatology, whose design for those months is X (T, P)."""
+        return self.scaled(y) - X @ self.climatology.coefficients
+
+
+def estimate_background(name: str, y: np.ndarray, sites: Points, model: Model) -> Background:
+    """From the field y (T, all cells), with NaN in the gaps."""
+    used = ~np.isnan(y).all(axis=0)
+    cells, centre = (sites[0][used], sites[1][used]), float(np.nanmean(y))
+    y, lat = y[:, used] - centre, cells[1]
+    if not _varies_between_years(y):
+        raise InputError(
+            f"{name!r} has no anomalies: no cell has values that differ from year to year. Leave "
+            "it out, or give more years."
+        )
+    X = design(np.arange(len(y)), len(y), model.trend)
+    anomalies = y - rough_climatology(y, X, lat)
+    unit = float(np.sqrt(np.nanmean(anomalies**2)))
+    y, anomalies = y / unit, anomalies / unit
+
+    weather = first_guess(anomalies, cells, model.memory)
+    without_zonal = y - zonal_means(anomalies, lat)
+    climatology = shrunk_climatology(without_zonal, X, lat, weather.scale.mean(axis=0), weather.rho)
+    return Background(used, centre, unit, climatology, weather)
+
+
+def visible_basis(model: Model, cells: Points) -> np.ndarray:
+    """Phi (N, K), without the combinations of its functions that nearly cancel on these cells.
+
+    On a region, those would fit small wiggles with huge weights, which A then pulls apart.
+    """
+    left, sizes, right = np.linalg.svd(model.basis(*cells), full_matrices=False)
+    return left * np.where(sizes > LEAST_VISIBLE * sizes[0], sizes, 0) @ right
+
+
+def _varies_between_years(y: np.ndarray) -> bool:
+    months = (y[month::12] for month in range(12))
+    return any((np.fmax.reduce(values) > np.fmin.reduce(values)).any() for values in months)

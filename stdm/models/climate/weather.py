@@ -1,0 +1,163 @@
+"""The climate model's weather: s(cell, calendar month) u_t, where u_t = rho u_{t-1} + N(0, R).
+
+R is a blend. One part is the Matern mixture of `kernels.py`. The other is the covariance of the
+record's own innovations, faded out with distance, because far apart it is mostly chance.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from stdm.data.regions import zonal_means
+from stdm.models import kernels
+from stdm.models.gaussian import Points, inverse
+
+# Widths in radians, on the globe: over which s is pooled, and over which R's learned part fades.
+SCALE_WIDTH, TAPER_WIDTH = 0.12, 0.45
+# The zonal layer is fitted with a smoother s. Chance bumps in s make the weather look rougher than
+# it is. Its zonal part is then underrated, and the layer's persistence with it.
+FIRST_SCALE_WIDTH = 0.3
+SCALE_MONTHS = 0.8
+# In units of the field's anomalies. Where nothing varies, as under sea ice, s would be 0.
+LEAST_SCALE = 0.02
+SPENT_MONTHS = 6  # about what a shrunk climatology costs in degrees of freedom
+KERNEL_MONTHS = 15  # a short record learns less of R: with this many months, half its share
+NUGGET, HIGHEST_MEMORY, PILOT_CELLS = 1e-3, 0.95, 600
+
+
+@dataclass(frozen=True, eq=False)
+class Weather:
+    cells: Points
+    scale: np.ndarray  # (12, N) s, from the record's first month
+    rho: float
+    kernel_weights: np.ndarray  # white noise, then the kernels
+    patterns: np.ndarray | None = None  # (n, N) innovations, whose product is R's learned part
+
+    @cached_property
+    def covariance(self) -> np.ndarray:
+        """R (N, N)."""
+        R = kernel_covariance(self.kernel_weights, self.cells)
+        if self.patterns is not None:
+            taper = kernels.nearness(self.cells, self.cells, TAPER_WIDTH / zoom(self.cells))
+            R += self.patterns.T @ self.patterns * taper
+        np.fill_diagonal(R, (1 + NUGGET) * R.diagonal())
+        return R
+
+    @cached_property
+    def precision(self) -> np.ndarray:
+        return inverse(self.covariance)
+
+    @property
+    def variance(self) -> np.ndarray:
+        """(N,) of u itself."""
+        return self.covariance.diagonal() / (1 - self.rho**2)
+
+    def scales(self, n_months: int) -> np.ndarray:
+        """(n_months, N) s."""
+        return self.scale[np.arange(n_months) % 12]
+
+    def draw(self, n_months: int, rng: np.random.Generator) -> np.ndarray:
+        """(n_months, N) fresh weather, s u."""
+        u = rng.standard_normal((n_months, len(self.covariance)))
+        u = u @ np.linalg.cholesky(self.covariance).T
+        u[0] /= np.sqrt(1 - self.rho**2)
+        for month in range(1, n_months):
+            u[month] += self.rho * u[month - 1]
+        return self.scales(n_months) * u
+
+
+def zoom(cells: Points) -> float:
+    """How many times shorter than on the globe every width is: 1, unless the region is small."""
+    extent = kernels.stretched_distance(cells, (cells[0][:1], cells[1][:1]), 1.0).max()
+    return max(1.0, 1 / extent) if extent > 0 else 1.0
+
+
+def kernel_covariance(
+    weights: np.ndarray, cells: Points, others: Points | None = None
+) -> np.ndarray:
+    """The Matern mixture among `cells`, or without its white noise between them and `others`."""
+    there = cells if others is None else others
+    distances = [
+        zoom(cells) * kernels.stretched_distance(cells, there, s) for s in kernels.STRETCHES
+    ]
+    even = [np.ones((2, size)) for size in distances[0].shape]
+    matrix = kernels.matern_mixture(weights[1:], distances, *even)
+    if others is None:
+        np.fill_diagonal(matrix, weights.sum())
+    return matrix
+
+
+def fit_kernels(y: np.ndarray, cells: Points, free: np.ndarray) -> np.ndarray:
+    """The mixture's weights for y (T, N), ignoring any multiple of the patterns `free` (N, n)."""
+    chosen = kernels.pilot_cells(y, PILOT_CELLS)
+    points, even = (cells[0][chosen], cells[1][chosen]), np.ones((2, len(chosen)))
+    distances = [
+        zoom(cells) * kernels.stretched_distance(points, points, s) for s in kernels.STRETCHES
+    ]
+    parts = [np.eye(len(chosen)), *kernels.matern_kernels(distances, even, even)]
+    vague = 100 * free[chosen] @ free[chosen].T
+    weights = kernels.likeliest_weights(parts, np.array(kernels.FIRST_WEIGHTS), y[:, chosen], vague)
+    return weights / weights.sum()
+
+
+def pooled_scale(squares: np.ndarray, cells: Points, width: float) -> np.ndarray:
+    """(12, N) the root of the mean of `squares` (T, N) over nearby cells and calendar months."""
+    apart = (np.arange(12)[:, None] - np.arange(len(squares)) + 6) % 12 - 6
+    in_time = np.exp(-0.5 * (apart / SCALE_MONTHS) ** 2)
+    in_space = kernels.nearness(cells, cells, width / zoom(cells))
+    total = in_time @ np.nan_to_num(squares) @ in_space
+    count = in_time @ ~np.isnan(squares) @ in_space
+    return np.maximum(np.sqrt(total / count), LEAST_SCALE)
+
+
+def memory(u: np.ndarray) -> float:
+    """rho: the correlation of u (T, N) between one month and the next, where both are observed."""
+    products = u[1:] * u[:-1]
+    squares = (u[1:] ** 2 + u[:-1] ** 2) / 2
+    found = np.nansum(products) / max(np.nansum(squares), 1e-300)
+    found += (1 + 3 * found) / len(u)  # removing a climatology lowers it by about this much
+    return float(np.clip(found, 0, HIGHEST_MEMORY))
+
+
+def first_guess(anomalies: np.ndarray, cells: Points, has_memory: bool) -> Weather:
+    """From the departures from the zonal mean, which no zonal signal can disturb."""
+    lat = cells[1]
+    eddies = anomalies - zonal_means(anomalies, lat)
+    rows, season = np.equal.outer(lat, np.unique(lat)), np.arange(len(eddies)) % 12
+
+    def scale_given(weights: np.ndarray) -> np.ndarray:
+        """The weather has a zonal mean too, most of all near a pole. The kernels say how much."""
+        with_row = zonal_means(kernel_covariance(weights, cells), lat).diagonal()
+        eddy_share = 1 - 2 * with_row + zonal_means(with_row[None], lat)[0]
+        return pooled_scale(eddies**2 / np.maximum(eddy_share, 0.02), cells, FIRST_SCALE_WIDTH)
+
+    weights = np.array(kernels.FIRST_WEIGHTS) / sum(kernels.FIRST_WEIGHTS)
+    for _ in range(2):
+        scale = scale_given(weights)
+        u, typical = eddies / scale[season], scale.mean(axis=0)
+        weights = fit_kernels(u, cells, free=rows * (typical.mean() / typical)[:, None])
+    rho = memory(u) if has_memory else 0.0
+    return Weather(cells, scale_given(weights), rho, weights * (1 - rho**2))
+
+
+def relearn(weather: Weather, values: np.ndarray, seen: np.ndarray, share: float) -> Weather:
+    """A finer s, and a `share` of R, from the weather `values` (T, N) with their gaps filled."""
+    n_months, rho = len(values), weather.rho
+    squares = np.where(seen, values**2, np.nan) * n_months / (n_months - SPENT_MONTHS)
+    weather = replace(weather, scale=pooled_scale(squares, weather.cells, SCALE_WIDTH))
+    has_data = np.asarray(seen.any(axis=1))
+    patterns = learned_patterns(values / weather.scales(n_months), has_data, rho, share)
+    left = 1 - rho**2 - (patterns**2).sum(axis=0).mean()  # of R's mean variance
+    weights = weather.kernel_weights * left / weather.kernel_weights.sum()
+    return replace(weather, kernel_weights=weights, patterns=patterns)
+
+
+def learned_patterns(u: np.ndarray, usable: np.ndarray, rho: float, share: float) -> np.ndarray:
+    """The innovations of u (T, N) in the `usable` months, scaled to make up their share of R."""
+    last_month = np.where(usable[:-1, None], u[:-1], 0)
+    innovations = (u[1:] - rho * last_month)[usable[1:]]
+    innovations[~usable[:-1][usable[1:]]] *= np.sqrt(1 - rho**2)  # those were not differenced
+    share *= len(innovations) / (len(innovations) + KERNEL_MONTHS)
+    total = max((innovations**2).mean(axis=1).sum(), 1e-300)
+    return innovations * np.sqrt(share * (1 - rho**2) / total)

@@ -1,0 +1,76 @@
+"""Normal distributions, and one way to sample any other, for all the models."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg.blas import dtrsv
+
+Points = tuple[np.ndarray, np.ndarray]  # longitudes and latitudes in degrees
+
+
+def inverse(matrix: np.ndarray) -> np.ndarray:
+    """Of a symmetric positive definite matrix, by Cholesky."""
+    if not matrix.size:
+        return matrix
+    factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("a covariance is not positive definite")
+    half = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    whole = half + half.T
+    np.fill_diagonal(whole, half.diagonal())
+    return whole
+
+
+class Normal:
+    """N(P^-1 h, P^-1), from its precision P and its information h."""
+
+    def __init__(self, precision: np.ndarray, information: np.ndarray) -> None:
+        self._factor = linalg.cholesky(precision.T, lower=True, check_finite=False)
+        self._half = dtrsv(self._factor, information, lower=True)
+        # Of exp(h'x - x'P x / 2) over all x, up to a constant.
+        self.log_integral = self._half @ self._half / 2 - np.log(self._factor.diagonal()).sum()
+
+    def at(self, scores: np.ndarray) -> np.ndarray:
+        """The point with these independent standard normal scores. Zeros give the mean."""
+        return dtrsv(self._factor, self._half + scores, lower=True, trans=True)
+
+    def scores(self, point: np.ndarray) -> np.ndarray:
+        return self._factor.T @ point - self._half
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        return self.at(rng.standard_normal(len(self._half)))
+
+
+def bridge(observed: np.ndarray, rho: np.ndarray | float, n_months: int) -> tuple[np.ndarray, ...]:
+    """AR(1) interpolation from the nearest months on either side where `observed` (T, ...) is True.
+
+    Gives, each (n_months, ...): the months before and after, their weights, and the share of the
+    variance that is left. Months beyond T are forecasts.
+    """
+    padding = [(0, n_months - len(observed))] + [(0, 0)] * (observed.ndim - 1)
+    observed = np.pad(observed, padding)
+    month = np.arange(n_months).reshape(-1, *[1] * (observed.ndim - 1))
+    before = np.maximum.accumulate(np.where(observed, month, -1))
+    after = np.minimum.accumulate(np.where(observed, month, n_months)[::-1])[::-1]
+    # The correlations with those two months, or 0 where there is none.
+    back = np.where(before >= 0, rho ** (month - before), 0)
+    ahead = np.where((after < n_months) & ~observed, rho ** (after - month), 0)
+    shared = 1 - (back * ahead) ** 2
+    weight_before = back * (1 - ahead**2) / shared
+    weight_after = ahead * (1 - back**2) / shared
+    left = (1 - back**2) * (1 - ahead**2) / shared
+    return before.clip(min=0), after % n_months, weight_before, weight_after, left
+
+
+def slice_step(log_density: Callable[[float], float], x: float, rng: np.random.Generator) -> float:
+    """One step of Neal's slice sampler, shrinking from a bracket of width 2."""
+    level = log_density(x) - rng.standard_exponential()
+    low = x - 2 * rng.random()
+    high = low + 2
+    while high - low > 1e-12:
+        proposal = rng.uniform(low, high)
+        if log_density(proposal) > level:
+            return proposal
+        low, high = (proposal, high) if proposal < x else (low, proposal)
+    return x

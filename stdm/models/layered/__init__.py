@@ -1,0 +1,1 @@
+"""The layered model: the paper's sampler, on data whose correlated noise has been whitened."""

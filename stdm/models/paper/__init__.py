@@ -1,0 +1,1 @@
+"""The paper's model: `stdm.core`, and the options that add steps to its sweep."""

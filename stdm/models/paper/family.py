@@ -1,0 +1,107 @@
+"""The paper's model, as the rest of stdm meets it."""
+
+import numpy as np
+import xarray as xr
+
+from stdm.core import cg
+from stdm.core.fast import costs
+from stdm.core.fast.matrices import runs_of
+from stdm.core.observations import Observations, gap_patterns, summarise
+from stdm.data.sites import SiteData
+from stdm.errors import InputError
+from stdm.models.interface import Cost, Family, Fitted, Horizon, Workload
+from stdm.models.layers import IcosahedralLayer
+from stdm.models.model import Model
+from stdm.models.paper.options import OptionsSampler, drawn_options
+from stdm.models.paper.predictor import FieldPredictor, forecast_summaries
+from stdm.models.paper.sampler import CoreSampler, core_problem
+from stdm.models.priors import Priors
+from stdm.models.sampler import Sampler
+
+# Residuals come from sums of squares, which lose their digits for values far beyond this.
+LARGEST_VALUE = 1e6
+_DIMS = {
+    "A": ("target", "source", "basis"),
+    "tau2": ("field", "layer"),
+    "sigma2": ("time", "field"),
+    "local_factor": ("field", "basis"),
+    "loading": ("target", "source", "layer"),
+    "kappa": ("layer",),
+}
+
+
+class Paper(Family):
+    def preset(self) -> tuple[str, Model]:
+        layer, *others = self.model.layers
+        if isinstance(layer, IcosahedralLayer) and not others:
+            return "Paper's model", Model.paper()
+        return "Layered model", Model.layered()
+
+    def dims(self, data: SiteData) -> dict[str, tuple[str, ...]]:
+        return {name: _DIMS[name] for name in ("A", "tau2", "sigma2", *drawn_options(self.model))}
+
+    def estimated(self, n_fields: int) -> dict[str, xr.DataArray]:
+        loaded = xr.DataArray(np.tri(n_fields, k=-1, dtype=bool), dims=("target", "source"))
+        return super().estimated(n_fields) | {"loading": loaded}
+
+    def simulated_terms(self, n_fields: int) -> dict[str, tuple[int, ...]]:
+        shapes = {
+            "local_factor": (n_fields, self.model.size),
+            "loading": (n_fields, n_fields, len(self.model.layers)),
+        }
+        return {name: shape for name, shape in shapes.items() if name in drawn_options(self.model)}
+
+    def cost(self, data: SiteData, priors: Priors, workload: Workload) -> Cost:
+        for name, field in zip(data.fields, data.y.swapaxes(0, 1), strict=True):
+            if (largest := np.nanmax(np.abs(field))) > LARGEST_VALUE:
+                raise InputError(
+                    f"{name!r} reaches {largest:.3g}, and the limit is {LARGEST_VALUE:g}. Set "
+                    "fill values to NaN, and standardise with stdm.anomalies."
+                )
+        (n_months, n_fields, n_sites), n_basis = data.y.shape, self.model.size
+        gram_of = self.gram_of(~np.isnan(data.y).swapaxes(0, 1))
+        sizes = n_fields, n_basis, n_months + 1, len(runs_of(gram_of)), len(self.model.layers)
+        engine = costs.faster_engine(*sizes) if workload.engine == "auto" else workload.engine
+        # Besides the original: packed for sending, and in each worker packed and unpacked.
+        copies = 1 if workload.jobs == 1 else 2 + 2 * workload.jobs
+        memory = {
+            "use a coarser grid": 32 * n_sites * (n_basis + n_months * n_fields),
+            "lower the level": copies * n_basis**2 * (24 * (int(gram_of.max()) + 1) + 48),
+        }
+        factors = workload.jobs * costs.factor_bytes(n_fields, n_basis, n_months)
+        scratch = {"use engine='cg', or lower the level or jobs": factors * (engine == "ffbs")}
+        return Cost(costs.expected_seconds(*sizes)[engine], memory, scratch, engine)
+
+    def gram_of(self, observed: np.ndarray) -> np.ndarray:
+        """(M, T) which Phi'Phi each map of `observed` (M, T, N) has, or -1 if it is empty."""
+        return gap_patterns(observed)[1]
+
+    def prepare(
+        self, data: SiteData, priors: Priors, workload: Workload
+    ) -> tuple[Sampler, xr.Dataset]:
+        observations, noise = self.reduce(data, self.model.basis(*data.sites.points))
+        solver = None
+        if workload.engine == "cg":
+            direct = self.cost(data, priors, workload._replace(engine="ffbs"))
+            needed = workload.held + sum((direct.memory | direct.scratch).values())
+            ffbs_fits = needed <= workload.memory
+            solver = cg.Solver.of(observations.grams, workload.max_cg_iterations, ffbs_fits)
+        return self.sampler(observations, priors, solver), noise
+
+    def reduce(self, data: SiteData, phi: np.ndarray) -> tuple[Observations, xr.Dataset]:
+        """The sums that the sampler works on, and what was estimated on the way."""
+        return summarise(data.y, phi), xr.Dataset()
+
+    def sampler(
+        self, observations: Observations, priors: Priors, solver: cg.Solver | None
+    ) -> Sampler:
+        problem = core_problem(observations, self.model, priors)._replace(solver=solver)
+        if len(self.model.layers) > 1 or drawn_options(self.model):
+            return OptionsSampler(problem, self.model, priors)
+        return CoreSampler(problem)
+
+    def predictor(self, fit: Fitted, field: int) -> FieldPredictor:
+        return FieldPredictor(self.model, fit, field)
+
+    def forecast(self, fit: Fitted, ahead: Horizon, rng: np.random.Generator) -> np.ndarray:
+        return forecast_summaries(self.model, fit, ahead, rng)

@@ -1,0 +1,35 @@
+"""How many sites a model with correlated noise takes."""
+
+import numpy as np
+
+from stdm.data.grids import coarsening_advice
+from stdm.data.sites import SiteData
+from stdm.errors import InputError
+
+MAX_CELLS = 5000
+GAP_MEMORY_SHARE = 0.7  # the rest is left for the data, the fit and the system
+
+
+def require_few_sites(data: SiteData, memory_to_fill: float = np.inf) -> None:
+    """Refuse too many, or gaps that need too much memory, and name a coarser grid that will do."""
+
+    def objection(seen: np.ndarray) -> str:
+        for name, field in zip(data.fields, seen.swapaxes(0, 1), strict=True):
+            n_cells, by_month = int(field.any(axis=0).sum()), field.sum(axis=1)
+            if n_cells > MAX_CELLS:
+                return (
+                    f"{name!r} has {n_cells} observed cells, and a model with correlated noise "
+                    f"takes at most {MAX_CELLS} cells."
+                )
+            gaps = n_cells - by_month[by_month > 0]
+            # Two blocks a month for the gap solve, the weather's matrices, and working maps.
+            needed = 8 * (2 * (gaps**2).sum() + n_cells * (8 * n_cells + 40 * len(field)))
+            if needed > GAP_MEMORY_SHARE * memory_to_fill:
+                return (
+                    f"Filling the gaps in {name!r} needs about {needed / 1e9:.1f} GB of memory, "
+                    f"and the machine has {memory_to_fill / 1e9:.1f} GB."
+                )
+        return ""
+
+    if reason := objection(~np.isnan(data.y)):
+        raise InputError(f"{reason} {coarsening_advice(data.observed, objection)}")

@@ -1,1 +1,0 @@
-"""A finished fit, and everything that is read off its draws."""

@@ -1,0 +1,201 @@
+"""Paths that earlier releases had, kept alive for users' programs and their copies of notebooks.
+
+Nothing in stdm uses them. Each is made when it is first imported, from today's modules.
+The samplers' inner functions were never documented, and some now take other arguments.
+"""
+
+import sys
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any, NamedTuple
+
+# Modules that kept their name: the folder that each left, and the one that it is in now.
+_RELOCATED = {
+    ("model", "models"): "priors simulation",
+    ("model", "models.climate"): "background gaps weather",
+    ("sampler", "core"): "cg ffbs gibbs observations problem updates",
+    ("sampler", "core.fast"): "jit lapack preconditioner products",
+    ("sampler.climate", "models.climate"): "evidence gibbs problem states terms updates",
+    ("posterior", "fitting"): "diagnostics mixing response result",
+    ("posterior", "models.climate"): "calibration filtering hindcast interpolation reconstruction",
+    ("analysis", "analysis.events"): "bands counterfactual placebos",
+    ("analysis", "analysis.studies"): "changes checks",
+}
+_NOISE = ("models.gaussian", "models.kernels", "models.site_limits", "models.layered.noise")
+# Every released path, and the modules that now hold its names.
+MOVED: dict[str, tuple[str, ...]] = {
+    f"{old}.{name}": (f"{new}.{name}",)
+    for (old, new), names in _RELOCATED.items()
+    for name in names.split()
+} | {
+    **dict.fromkeys(("posterior", "sampler", "sampler.climate"), ()),
+    **dict.fromkeys(("basis", "model.basis", "model.icosahedron"), ("models.layers",)),
+    **dict.fromkeys(("noise", "model.noise"), _NOISE),
+    **dict.fromkeys(("model", "model.dynamics"), ("models.model", "models.priors")),
+    "simulation": ("models.simulation",),
+    "model.climatology": ("models.harmonics", "models.climate.climatology"),
+    "model.transition": ("models.evolution",),
+    "sampler.chain": ("fitting.chain",),
+    "sampler.climate.normal": ("models.climate.series",),
+    "sampler.engines": ("core.checks", "core.cg", "core.fast.costs"),
+    "sampler.options": ("models.paper.options",),
+    "sampler.steps": (),
+    "sampler.zonal": ("analysis.events.regression",),
+    "posterior.climate": ("models.climate.predictor",),
+    "posterior.dynamics": ("models.summaries",),
+    "posterior.forecast": ("models.paper.predictor", "models.climate.forecast"),
+    "posterior.outlook": ("models.outlook",),
+    "posterior.prediction": ("models.summaries", "models.paper.predictor"),
+    "posterior.projection": ("models.summaries", "fitting.projection"),
+    "posterior.storage": ("fitting.fit_file",),
+    "fitting.climate": ("models.climate.family",),
+    "fitting.limits": ("fitting.memory",),
+    "analysis.blocks": (),
+    "analysis.gap_first": ("analysis.filling.gap_first",),
+    "analysis.hindcasts": ("analysis.forecasts.skill",),
+    "runner.folder": ("runner.out_folder",),
+    "runner.folds": ("runner.sections",),
+    "runner.store": ("fitting.store", "runner.reported_fits"),
+}
+
+
+class Parameters(NamedTuple):
+    """The parameters that `draw_states` holds fixed. Those that may be None belong to options."""
+
+    A: Any  # (M, M, K)
+    tau2: Any  # (M, L)
+    sigma2: Any  # (T, M)
+    local_factor: Any = None
+    loading: Any = None
+    kappa: Any = None
+    Q: Any = None
+    step: Any = None
+    beta: Any = None
+    transport: Any = None
+    A_earlier: Any = None
+    forcing: Any = None
+
+
+def draw_states(
+    y: Any, phi: Any, model: Any, priors: Any, parameters: Any, engine: str, size: int, rng: Any
+) -> Any:
+    """`size` independent draws (size, T + 1, M, K) of the states, given y (T, M, N)."""
+    import numpy as np
+
+    from stdm.core import cg, problem, states
+    from stdm.errors import one_of
+
+    given = {name: values for name, values in parameters._asdict().items() if values is not None}
+    fixed, Q_inverse = _given(y, phi, model, priors, given)
+    if one_of("engine", engine, ("ffbs", "cg")) == "cg":
+        fixed = fixed._replace(solver=cg.Solver.of(fixed.data.grams))
+    current, drawn = problem.Parameters(0 * fixed.data.projected, *parameters[:3]), []
+    for _ in range(size):
+        alpha, memory = states.draw_states(fixed, Q_inverse, current, rng)
+        current = current._replace(alpha=alpha, memory=memory)
+        drawn.append(alpha.transpose(2, 0, 1))
+    return np.array(drawn)
+
+
+def draw_transition(states: Any, model: Any, priors: Any, tau2: Any, noise: Any) -> Any:
+    """A (M, M, K) from standard normal `noise` of that shape, given states (T + 1, M, K)."""
+    import numpy as np
+
+    from stdm.core.updates import transition_conditional
+
+    n_times, n_fields, n_basis = states.shape
+    unused = np.zeros((n_times - 1, n_fields, 1)), np.zeros((1, n_basis))  # A needs no data
+    fixed, Q_inverse = _given(*unused, model, priors, {"tau2": np.reshape(tau2, (n_fields, -1))})
+    A, alpha = np.zeros_like(noise), states.transpose(1, 2, 0)
+    for target, sources in enumerate(fixed.prior.estimated):
+        if sources.any():
+            row = transition_conditional(fixed, alpha, Q_inverse, A, target)
+            A[target, sources] = row.at(noise[target, sources])
+    return A
+
+
+def _given(y: Any, phi: Any, model: Any, priors: Any, parameters: dict[str, Any]) -> tuple:
+    """The core's Problem, and Q^-1."""
+    from stdm.core.observations import summarise
+    from stdm.models.paper.options import OptionsSampler
+    from stdm.models.paper.sampler import core_problem
+
+    sampler = OptionsSampler(core_problem(summarise(y, phi), model, priors), model, priors)
+    return sampler.problem, sampler.Q_inverse(sampler.q_of(parameters))
+
+
+def spectral_radius(A: Any) -> Any:
+    """(chain, draw, basis) the largest modulus among the eigenvalues of each M x M matrix."""
+    from stdm.models.evolution import growth
+
+    A = A.transpose("chain", "draw", "basis", "target", "source")
+    return A.isel(target=0, source=0, drop=True).copy(data=growth(A.values[..., None, :, :]))
+
+
+# Each is (west, east), (south, north) and (start, end) as shares of the record.
+EVALUATION_BLOCKS = {
+    "North Atlantic": ((-70, 0), (20, 70), (0.0, 0.1)),
+    "South America": ((-85, -30), (-55, 12), (0.12, 0.3)),
+    "Central Pacific": ((150, -110), (-30, 30), (0.32, 0.47)),
+    "Eurasia": ((10, 140), (35, 75), (0.49, 0.6)),
+    "South Indian Ocean": ((20, 120), (-65, -15), (0.62, 0.8)),
+    "North Pacific": ((140, -130), (15, 60), (0.82, 0.88)),
+    "West Antarctica": ((-170, -60), (-90, -55), (0.9, 1.0)),
+}
+
+
+def block_masks(y: Any, blocks: dict[str, Any]) -> dict[str, Any]:
+    """A mask for each block that lies on the grid of `y`."""
+    from stdm import InputError, block_mask
+
+    masks, n_months = {}, y.sizes["time"]
+    for name, (lon, lat, (start, end)) in blocks.items():
+        try:
+            mask = block_mask(y, lon, lat)
+        except InputError:
+            continue  # regional data may miss a block
+        mask[: round(start * n_months)] = mask[round(end * n_months) :] = False
+        masks[name] = mask
+    if not masks:
+        raise InputError("None of the standard blocks lies on this grid. Score a box of your own.")
+    return masks
+
+
+_NOISES = {"NOISES": ("white", "correlated", "weather")}
+_SPACING = {"LEVEL_ONE_SPACING": 1.408}
+# What is left of a path only here.
+_KEPT: dict[str, dict[str, Any]] = {
+    "analysis.blocks": {"EVALUATION_BLOCKS": EVALUATION_BLOCKS, "block_masks": block_masks},
+    "basis": _SPACING,
+    "model": _NOISES,
+    "model.dynamics": _NOISES,
+    "model.icosahedron": _SPACING,
+    "posterior.dynamics": {"spectral_radius": spectral_radius},
+    "sampler.problem": {"Parameters": Parameters},
+    "sampler.steps": {"draw_states": draw_states, "draw_transition": draw_transition},
+}
+
+
+class _Importer:
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+        if name.startswith("stdm.") and name.removeprefix("stdm.") in MOVED:
+            return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
+        return None
+
+    def create_module(self, _: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        path = module.__name__.removeprefix("stdm.")
+        for source in MOVED[path]:
+            names = vars(import_module(f"stdm.{source}"))
+            vars(module).update({n: value for n, value in names.items() if not n.startswith("_")})
+        vars(module).update(_KEPT.get(path, {}))
+        for inner in MOVED:  # as in stdm.model.basis, after no more than `import stdm`
+            if inner.rpartition(".")[0] == path:
+                import_module(f"stdm.{inner}")
+
+
+# First, since an upgraded checkout may still have an old path's folder, with compiled files in it.
+sys.meta_path.insert(0, _Importer())

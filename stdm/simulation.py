@@ -1,3 +1,0 @@
-"""A released name for `stdm.model.simulation`."""
-
-from stdm.model.simulation import *  # noqa: F403
