@@ -253,7 +253,7 @@ print("The fast form gives the same precision and information as the stacked reg
 # for this distribution. Find $P_i$ and $h_i$ in it. Its states have time as their last axis.
 
 # %%
-show_source(updates.transition_conditional)
+show_source(updates.TransitionRegression)
 
 # %% [markdown]
 # A `Problem` holds what stays fixed: the data, $B$ and the prior. Given the states, the data tell
@@ -268,8 +268,8 @@ states = alpha.transpose(1, 2, 0)  # (M, K, T + 1)
 
 def conditionals(problem: Problem) -> list:
     """One normal distribution for each target."""
-    precision = problem.Q_inverse(tau2)
-    return [updates.transition_conditional(problem, states, precision, A, i) for i in range(M)]
+    regression = updates.TransitionRegression(problem, states, problem.Q_inverse(tau2))
+    return [regression.conditional(i, A) for i in range(M)]
 
 
 # %% [markdown]

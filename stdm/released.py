@@ -102,16 +102,16 @@ def draw_transition(states: Any, model: Any, priors: Any, tau2: Any, noise: Any)
     """A (M, M, K) from standard normal `noise` of that shape, given states (T + 1, M, K)."""
     import numpy as np
 
-    from stdm.core.updates import transition_conditional
+    from stdm.core.updates import TransitionRegression
 
     n_times, n_fields, n_basis = states.shape
     unused = np.zeros((n_times - 1, n_fields, 1)), np.zeros((1, n_basis))  # A needs no data
     fixed, Q_inverse = _given(*unused, model, priors, {"tau2": np.reshape(tau2, (n_fields, -1))})
-    A, alpha = np.zeros_like(noise), states.transpose(1, 2, 0)
+    regression = TransitionRegression(fixed, states.transpose(1, 2, 0), Q_inverse)
+    A = np.zeros_like(noise)
     for target, sources in enumerate(fixed.prior.estimated):
         if sources.any():
-            row = transition_conditional(fixed, alpha, Q_inverse, A, target)
-            A[target, sources] = row.at(noise[target, sources])
+            A[target, sources] = regression.conditional(target, A).at(noise[target, sources])
     return A
 
 

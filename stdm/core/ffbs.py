@@ -17,7 +17,7 @@ from stdm.core.fast import blocks
 from stdm.core.fast.blocks import times_E
 from stdm.core.fast.jit import jit
 from stdm.core.fast.lapack import invert_factor, times_factor
-from stdm.core.fast.matrices import Precision
+from stdm.core.fast.matrices import Dynamics, Precision
 from stdm.core.fast.products import add
 
 
@@ -30,30 +30,30 @@ def draw(P: Precision, h: np.ndarray, z: np.ndarray) -> np.ndarray:
     path = h.reshape(size, n_times).T.copy()
     filter_forward(P, L_inverse, path)
     path += z.reshape(size, n_times).T
-    sample_backward(P, L_inverse, path)
+    sample_backward(P.dynamics, L_inverse, path)
     return path.T.copy().reshape(h.shape)
 
 
 @jit
 def filter_forward(P: Precision, L_inverse: np.ndarray, g: np.ndarray) -> None:
     """Step 4's forward pass. Fills in each L_t^-1, and turns each h_t into g_t."""
-    work = blocks.workspace(P)
+    dynamics, diagonal = P.dynamics, blocks.diagonal_of(P)
+    carried, spare = np.zeros_like(L_inverse[0]), np.empty_like(L_inverse[0])
     for t in range(len(g)):
-        S = L_inverse[t]
-        blocks.diagonal_block(P, t, S, work)  # S = P_tt
         if t > 0:
-            blocks.subtract_carried(P, L_inverse[t - 1], S, work)  # S -= E S_{t-1}^-1 E'
-            carried = times_factor(L_inverse[t - 1], g[t - 1].copy(), transposed=True)
-            add(g[t], times_E(P, carried, transposed=False))
-        invert_factor(S)  # S becomes L_t^-1
+            blocks.carry(dynamics, L_inverse[t - 1], carried, spare)  # carried = E S_{t-1}^-1 E'
+            push = times_factor(L_inverse[t - 1], g[t - 1].copy(), transposed=True)
+            add(g[t], times_E(dynamics, push, transposed=False))
+        blocks.block_less(diagonal, t, carried, L_inverse[t])  # S_t = P_tt - carried
+        invert_factor(L_inverse[t])  # S_t becomes L_t^-1
         times_factor(L_inverse[t], g[t], transposed=False)
 
 
 @jit
-def sample_backward(P: Precision, L_inverse: np.ndarray, alpha: np.ndarray) -> None:
+def sample_backward(dynamics: Dynamics, L_inverse: np.ndarray, alpha: np.ndarray) -> None:
     """Step 4's backward pass. Turns each g_t + z_t into alpha_t, from the last month."""
     for t in range(len(alpha) - 1, -1, -1):
         if t < len(alpha) - 1:
-            pull = times_E(P, alpha[t + 1].copy(), transposed=True)
+            pull = times_E(dynamics, alpha[t + 1].copy(), transposed=True)
             add(alpha[t], times_factor(L_inverse[t], pull, transposed=False))
         times_factor(L_inverse[t], alpha[t], transposed=True)

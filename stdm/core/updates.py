@@ -57,37 +57,43 @@ def draw_transition(
 
     Q is block diagonal, so each target's row of blocks is a regression of its own.
     """
+    regression = TransitionRegression(problem, alpha, Q_inverse)
     A, z, rho = old.copy(), rng.standard_normal(old.shape), OVER_RELAXATION
     for target, sources in enumerate(problem.prior.estimated):
         if sources.any():
-            row = transition_conditional(problem, alpha, Q_inverse, A, target)
+            row = regression.conditional(target, A)
             # m_A + rho (old - m_A) + sqrt(1 - rho^2) N(0, C_A). With rho = 0, a plain draw.
             fresh = row.at(z[target, sources] * np.sqrt((1 + rho) / (1 - rho)))
             A[target, sources] = rho * old[target, sources] + (1 - rho) * fresh
     return A
 
 
-def transition_conditional(
-    problem: Problem, alpha: np.ndarray, Q_inverse: InnovationPrecision, A: np.ndarray, target: int
-) -> banded.Normal:
-    """Step 3's N(m_A, C_A) for the blocks A[i, j] of one target i, given the rest of A.
+class TransitionRegression:
+    """Equation 9. Its design matrix is made of diagonal blocks, and is never built."""
 
-    The design matrix of equation 9 is made of diagonal blocks, and is never built. For the sources
-    j and l, with o for the product entry by entry, the appendix's two formulas become
+    def __init__(self, problem: Problem, alpha: np.ndarray, Q_inverse: InnovationPrecision) -> None:
+        self.prior, self.alpha, self.Q_inverse = problem.prior, alpha, Q_inverse
+        # XX[j, l] = sum_t alpha_{j,t-1} alpha_{l,t-1}', which all the targets share.
+        self.XX = banded.lagged_products(alpha, problem.sar, self.prior.estimated)
 
-        C_A^-1 [j, l]    = (sum_t alpha_{j,t-1} alpha_{l,t-1}') o Q^-1[i, i]  +  V0 if j = l
-        C_A^-1 m_A [j]   = sum_t alpha_{j,t-1} o (Q^-1 alpha_t)[i]  +  V0 mu0[i, j]
-    """
-    prior, sources = problem.prior, problem.prior.estimated[target]
-    before = alpha[sources, :, :-1]  # (sources, K, T)
-    # What the other targets' blocks explain drops out here, as long as Q is block diagonal.
-    others = A.copy()
-    others[target] = 0
-    response = times_Q_inverse(Q_inverse, innovations(others, alpha))[target]  # (K, T)
+    def conditional(self, target: int, A: np.ndarray) -> banded.Normal:
+        """Step 3's N(m_A, C_A) for the blocks A[i, j] of one target i, given the rest of A.
 
-    precision = banded.regression_precision(before, Q_inverse, target, prior.V0)
-    from_prior = np.outer(prior.mu0[target, sources], prior.V0.row_sums())
-    return banded.Normal(precision, (before * response).sum(axis=2) + from_prior)
+        For sources j and l, with o for the product entry by entry, the appendix's formulas become
+
+            C_A^-1 [j, l]  = XX[j, l] o Q^-1[i, i]  +  V0 if j = l
+            C_A^-1 m_A [j] = sum_t alpha_{j,t-1} o (Q^-1 alpha_t)[i]  +  V0 mu0[i, j]
+        """
+        prior, Q_inverse, sources = self.prior, self.Q_inverse, self.prior.estimated[target]
+        precision = banded.regression_precision(self.XX, Q_inverse, target, sources, prior.V0)
+
+        # What the other targets' blocks explain drops out here, as long as Q is block diagonal.
+        others = A.copy()
+        others[target] = 0
+        response = times_Q_inverse(Q_inverse, innovations(others, self.alpha))[target]  # (K, T)
+        from_states = (self.alpha[sources, :, :-1] * response).sum(axis=2)  # (sources, K)
+        from_prior = np.outer(prior.mu0[target, sources], prior.V0.row_sums())
+        return banded.Normal(precision, from_states + from_prior)
 
 
 def draw_inverse_gamma(

@@ -13,7 +13,9 @@ def test_the_last_targets_draw_matches_the_stacked_regression(model):
     case = make_case(model, Priors(lam=0.1, own_mean=0.4, cross_mean=0.2), rng, months=8, fields=3)
     parameters, problem, size = draw_from_prior(case, rng), case.problem(), model.size
     states, A = rng.standard_normal((3, size, 9)), parameters.A
-    row = updates.transition_conditional(problem, states, case.Q_inverse(parameters), A, 2)
+    row = updates.TransitionRegression(problem, states, case.Q_inverse(parameters)).conditional(
+        2, A
+    )
     mean = row.at(np.zeros((3, size)))
 
     root = innovation_root(model, parameters)

@@ -10,8 +10,7 @@ from scipy.linalg.blas import dtbsv
 from scipy.linalg.lapack import dpbtrf
 
 from stdm.core.fast.jit import jit
-from stdm.core.fast.matrices import InnovationPrecision, Sparse
-from stdm.core.fast.products import dot
+from stdm.core.fast.matrices import InnovationPrecision, Sar, Sparse
 
 
 class Normal(NamedTuple):
@@ -30,14 +29,25 @@ class Normal(NamedTuple):
         return dtbsv(reach, factor, halfway, lower=True, trans=True).reshape(-1, len(z)).T
 
 
+def lagged_products(alpha: np.ndarray, sar: Sar, estimated: np.ndarray) -> np.ndarray:
+    """X'X as [k, d, j, l] = sum over t of alpha[j, k, t - 1] alpha[l, k + d, t - 1].
+
+    It is left at 0 where no regression reads it: where B'B is 0, or no target has both sources.
+    """
+    linked = _weighted_square(
+        sar.matrix._replace(values=abs(sar.matrix.values)), np.ones(alpha.shape[1])
+    )
+    return _products(np.ascontiguousarray(alpha), linked, estimated.T @ estimated)
+
+
 def regression_precision(
-    before: np.ndarray, Q_inverse: InnovationPrecision, target: int, V0: Sparse
+    XX: np.ndarray, Q_inverse: InnovationPrecision, target: int, sources: np.ndarray, V0: Sparse
 ) -> np.ndarray:
-    """(X'X) o (1 1' (x) Q^-1[target, target]) + I (x) V0, for the lagged states (sources, K, T)."""
+    """(X'X) o (1 1' (x) Q^-1[target, target]) + I (x) V0, for the `sources` that are True."""
     # A target's coefficients enter its own shocks, and those of the fields that load on it.
     weights = (Q_inverse.weights * Q_inverse.lead[:, target] ** 2).sum(axis=0)
     coupling = _weighted_square(Q_inverse.sar.matrix, weights)
-    return _regression_band(np.ascontiguousarray(before), coupling, V0)
+    return _regression_band(XX, coupling, np.flatnonzero(sources), V0)
 
 
 @jit
@@ -57,18 +67,30 @@ def _weighted_square(sar: Sparse, weights: np.ndarray) -> np.ndarray:
 
 
 @jit
-def _regression_band(before: np.ndarray, coupling: np.ndarray, V0: Sparse) -> np.ndarray:
+def _products(alpha: np.ndarray, linked: np.ndarray, together: np.ndarray) -> np.ndarray:
+    products = np.zeros((*linked.shape, *together.shape))
+    for k, distance in np.ndindex(linked.shape):
+        if linked[k, distance]:
+            for left, right in np.ndindex(together.shape):
+                if together[left, right]:
+                    here, there = alpha[left, k, :-1], alpha[right, k + distance, :-1]
+                    products[k, distance, left, right] = np.dot(here, there)
+    return products
+
+
+@jit
+def _regression_band(
+    XX: np.ndarray, coupling: np.ndarray, sources: np.ndarray, V0: Sparse
+) -> np.ndarray:
     """V0 may link only the functions that B does."""
-    n_sources, n_basis, _ = before.shape
+    (n_basis, width), n_sources = coupling.shape, len(sources)
     starts, columns, values = V0
-    band = np.zeros((n_basis * n_sources, coupling.shape[1] * n_sources))
+    band = np.zeros((n_basis * n_sources, width * n_sources))
     for k in range(n_basis):
-        for distance in range(coupling.shape[1]):
-            if coupling[k, distance] == 0:
-                continue
-            for left in range(n_sources):
+        for distance in range(width):
+            for left in range(n_sources if coupling[k, distance] else 0):
                 for right in range(0 if distance else left, n_sources):
-                    product = dot(before[left, k], before[right, k + distance])
+                    product = XX[k, distance, sources[left], sources[right]]
                     place = k * n_sources + left, distance * n_sources + right - left
                     band[place] = coupling[k, distance] * product
         for entry in range(starts[k], starts[k + 1]):

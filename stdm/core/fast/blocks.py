@@ -10,13 +10,13 @@ from stdm.core.fast.matrices import Dynamics, Precision
 from stdm.core.fast.products import add_scaled, apply_blocks, weigh
 
 
-class Workspace(NamedTuple):
-    first: np.ndarray  # P_tt without the data: at time 0,
-    middle: np.ndarray  # in between,
-    last: np.ndarray  # and at time T
+class Diagonal(NamedTuple):
+    """The parts of the blocks P_tt."""
+
+    priors: tuple[np.ndarray, np.ndarray, np.ndarray]  # at time 0, in between, and at time T
+    grams: np.ndarray
     gram_of: np.ndarray  # (M, T + 1)
-    carried: np.ndarray
-    scratch: np.ndarray
+    weights: np.ndarray  # (M, T + 1)
 
 
 @jit
@@ -31,7 +31,7 @@ def _sandwich(
 
 
 @jit
-def workspace(P: Precision) -> Workspace:
+def diagonal_of(P: Precision) -> Diagonal:
     dynamics, (n_fields, n_basis) = P.dynamics, P.dynamics.weights.shape
     size = n_fields * n_basis
     gram_of = np.empty(P.data_weights.shape, np.int64)
@@ -47,43 +47,40 @@ def workspace(P: Precision) -> Workspace:
     for row in range(size):
         for entry in range(starts[row], starts[row + 1]):
             first[row, columns[entry]] += values[entry]
-    return Workspace(first, middle, last, gram_of, np.empty((size, size)), scratch)
+    return Diagonal((first, middle, last), P.grams.matrices, gram_of, P.data_weights)
 
 
 @jit
-def diagonal_block(P: Precision, time: int, out: np.ndarray, work: Workspace) -> None:
-    """out = P_tt, in the upper half, which is all that LAPACK reads."""
-    (n_fields, n_basis), n_times = P.dynamics.weights.shape, P.data_weights.shape[1]
-    prior = work.first if time == 0 else work.middle if time < n_times - 1 else work.last
+def block_less(diagonal: Diagonal, time: int, carried: np.ndarray, out: np.ndarray) -> None:
+    """out = P_tt - carried, in the upper half, which is all that LAPACK reads."""
+    (first, middle, last), grams, gram_of, weights = diagonal
+    (n_fields, n_times), n_basis = weights.shape, grams.shape[1]
+    prior = first if time == 0 else middle if time < n_times - 1 else last
     for row in range(len(out)):
         for column in range(np.uint64(row), np.uint64(len(out))):
-            out[row, column] = prior[row, column]
+            out[row, column] = prior[row, column] - carried[row, column]
     by_field = out.reshape(n_fields, n_basis, n_fields, n_basis)
     for field in range(n_fields):
-        gram = P.grams.matrices[work.gram_of[field, time]]
+        weight, gram = weights[field, time], grams[gram_of[field, time]]
         for k in range(n_basis):
-            add_scaled(by_field[field, k, field, k:], P.data_weights[field, time], gram[k, k:])
+            add_scaled(by_field[field, k, field, k:], weight, gram[k, k:])
 
 
 @jit
-def subtract_carried(P: Precision, L_inverse: np.ndarray, out: np.ndarray, work: Workspace) -> None:
-    """out -= E (L L')^-1 E', in the upper half."""
-    dynamics, carried = P.dynamics, work.carried
-    square_factor(L_inverse, carried)
-    _sandwich(dynamics, dynamics.lead, dynamics.lag, carried, work.scratch)
+def carry(dynamics: Dynamics, L_inverse: np.ndarray, out: np.ndarray, spare: np.ndarray) -> None:
+    """out = E (L L')^-1 E'. The `spare` block is overwritten."""
+    scratch = spare.reshape(*dynamics.weights.shape, len(out))
+    square_factor(L_inverse, out)
+    _sandwich(dynamics, dynamics.lead, dynamics.lag, out, scratch)
     for row in range(len(out)):
         for column in range(row):
-            carried[row, column], carried[column, row] = carried[column, row], carried[row, column]
-    _sandwich(dynamics, dynamics.lead, dynamics.lag, carried, work.scratch)
-    for row in range(len(out)):
-        for column in range(np.uint64(row), np.uint64(len(out))):
-            out[row, column] -= carried[row, column]
+            out[row, column], out[column, row] = out[column, row], out[row, column]
+    _sandwich(dynamics, dynamics.lead, dynamics.lag, out, scratch)
 
 
 @jit
-def times_E(P: Precision, x: np.ndarray, transposed: bool) -> np.ndarray:
+def times_E(dynamics: Dynamics, x: np.ndarray, transposed: bool) -> np.ndarray:
     """Overwrite x (M K,) with E x, or with E'x, and return it."""
-    lead, lag = P.dynamics.lead, P.dynamics.lag
-    left, right = (lag, lead) if transposed else (lead, lag)
-    _sandwich(P.dynamics, left, right, x, np.empty((*P.dynamics.weights.shape, 1)))
+    left, right = (dynamics.lag, dynamics.lead) if transposed else (dynamics.lead, dynamics.lag)
+    _sandwich(dynamics, left, right, x, np.empty((*dynamics.weights.shape, 1)))
     return x

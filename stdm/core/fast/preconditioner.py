@@ -33,7 +33,8 @@ class Tuning(NamedTuple):
 
     def is_near(self, other: "Tuning") -> bool:
         drift = np.log(self.balance / other.balance).std(axis=1).max()
-        return bool(drift < 0.35 and np.allclose(self.sar_values, other.sar_values, rtol=0.05))
+        change = np.abs(self.sar_values - other.sar_values) - 0.05 * np.abs(other.sar_values)
+        return bool(drift < 0.35 and change.max() <= 1e-8)
 
 
 class Modes(NamedTuple):
