@@ -8,8 +8,9 @@ For M fields at N sites in T months, with K basis functions, equation 8 of the p
 where (x) is the Kronecker product. The paper's vectors and matrices are kept as arrays:
 
     y       (T, M, N)       NaN where not observed
-    alpha   (M, K, T + 1)   from time 0, the month before the data. Time is last for speed
-    A       (M, M, K)       A[i, j] is the diagonal of block ij: target i, source j (equation 7)
+    alpha   (M, K, T + 1)   equation 4's, from time 0, the month before the data
+    A       (M, M, K)       A[i, j] is the diagonal of block ij of equations 6 and 7
+                            i is the target field, and j the source
     tau2    (M,)
     sigma2  (T, M)
 
@@ -24,7 +25,12 @@ Read the files in this order. Equations and steps are numbered as in the paper.
     ffbs.py                                   forward filtering, backward sampling, as in the paper
     cg.py                                     perturbing and solving, which is 20 times faster
 
-`fast/` only multiplies and factorises matrices, and may be skipped. So may `checks.py`.
+It samples the paper's posterior, by a chain that differs in four ways. The start is random. Step 4
+comes first. Steps 1 and 3 are over-relaxed. And `cg.py`, the usual choice, finds each draw of alpha
+to within 0.0001 posterior sd, where FFBS is exact.
+
+`fast/` stores, multiplies and factorises the matrices. Each call to it says what it gives, so it
+may be skipped, as may `checks.py`.
 """
 
 from stdm.core.gibbs import Draws, sample

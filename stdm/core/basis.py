@@ -50,7 +50,7 @@ def angles(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
 
 
 def spacing(level: int) -> float:
-    """Between neighbouring nodes, in radians: the nominal value that the authors' code uses."""
+    """The unit of a function's range in the authors' code: radians, a little over a true edge."""
     return 1.408 / 2 ** (level - 1)
 
 

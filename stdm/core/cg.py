@@ -1,8 +1,9 @@
 """Step 4 by perturbing and solving, for the P and h of `states.py`. The paper does not have it.
 
 If w ~ N(0, P), then P^-1 (h + w) is a draw from N(P^-1 h, P^-1). P is a sum of two parts whose
-square roots are known, so w is cheap. Conjugate gradients then solve for the draw, using nothing
-but products with P, where FFBS factorises a matrix of (M K)^2 numbers for every month.
+square roots are known, so w is cheap. Conjugate gradients then solve for the draw by products with
+P, where FFBS factorises a matrix of (M K)^2 numbers for every month. A preconditioner points their
+steps: a rough P^-1 that is quick to apply. It affects how many steps they take, and nothing else.
 """
 
 from typing import NamedTuple
@@ -46,8 +47,8 @@ class Memory(NamedTuple):
 
     iterations: int = 0
     failures: int = 0  # in a row
-    tuning: Tuning | None = None
-    modes: Modes | None = None
+    tuning: Tuning | None = None  # the Q that it was made for
+    modes: Modes | None = None  # its eigenvectors
 
 
 def perturbation(P: Precision, solver: Solver, z: np.ndarray) -> np.ndarray:
@@ -70,6 +71,7 @@ def solve(
     tuning, modes = preconditioner.refreshed(P, memory.tuning, memory.modes)
     single = P.single(solver.single_grams)
     rough_inverse = preconditioner.factorise(single, modes)
+    # The error is measured through the preconditioner, which may make it look smaller than it is.
     allowed = (TOLERANCE / modes.understatement) ** 2 * target.size
 
     x, image, scratch = guess.copy(), np.empty_like(guess), np.empty_like(guess)
@@ -83,7 +85,7 @@ def solve(
             break
         x += change
         iterations += taken
-    if 0 < error <= allowed or not image.any():
+    if 0 < error <= allowed or not image.any():  # an error of 0 with a residual left is underflow
         return x, Memory(iterations, 0, tuning, modes)
     return x, Memory(iterations, memory.failures + 1)
 

@@ -1,22 +1,23 @@
 """Step 4 by forward filtering, backward sampling (FFBS), for the P and h of `states.py`.
 
 The paper filters covariances. This is the same algorithm on precisions: filtering is the block
-Cholesky factorisation of P, and sampling is back substitution with noise. With E = Q^-1 A,
+Cholesky factorisation of P, and sampling is back substitution with noise. With G = Q^-1 A,
 
-    forward     S_t = P_tt - E S_{t-1}^-1 E' = L_t L_t'
-                g_t = L_t^-1 (h_t + E L_{t-1}'^-1 g_{t-1})
-    backward    alpha_t = L_t'^-1 (g_t + L_t^-1 E' alpha_{t+1} + z_t),      z_t ~ N(0, I)
+    forward     S_t = P_tt - G S_{t-1}^-1 G' = L_t L_t'
+                g_t = L_t^-1 (h_t + G L_{t-1}'^-1 g_{t-1})
+    backward    alpha_t = L_t'^-1 (g_t + L_t^-1 G' alpha_{t+1} + z_t),      z_t ~ N(0, I)
 
-S_t is the precision of alpha_t given the data so far and alpha_{t+1}. For one number a month,
-notebook 4 derives these from Kalman's filter.
+Where Kalman's filter has alpha_t ~ N(m_t, C_t) given the data so far, S_t = C_t^-1 + A' Q^-1 A and
+L_t g_t = C_t^-1 m_t. So the backward step is the usual draw of alpha_t given those data and
+alpha_{t+1}. The last month has no A' Q^-1 A, and no alpha_{t+1}.
 """
 
 import numpy as np
 
 from stdm.core.fast import blocks
-from stdm.core.fast.blocks import times_E
+from stdm.core.fast.blocks import apply_G
 from stdm.core.fast.jit import jit
-from stdm.core.fast.lapack import invert_factor, times_factor
+from stdm.core.fast.lapack import apply_factor, invert_factor
 from stdm.core.fast.matrices import Dynamics, Precision
 from stdm.core.fast.products import add
 
@@ -26,7 +27,8 @@ def draw(P: Precision, h: np.ndarray, z: np.ndarray) -> np.ndarray:
     n_fields, n_basis, n_times = h.shape
     size = n_fields * n_basis
     L_inverse = np.empty((n_times, size, size))
-    # Both passes work in place on a row for each month: h becomes g, and then alpha.
+    # Both passes work in place on a row for each month: h becomes g, and then alpha. In them,
+    # `apply_` overwrites a vector with its product with a matrix.
     path = h.reshape(size, n_times).T.copy()
     filter_forward(P, L_inverse, path)
     path += z.reshape(size, n_times).T
@@ -41,12 +43,14 @@ def filter_forward(P: Precision, L_inverse: np.ndarray, g: np.ndarray) -> None:
     carried, spare = np.zeros_like(L_inverse[0]), np.empty_like(L_inverse[0])
     for t in range(len(g)):
         if t > 0:
-            blocks.carry(dynamics, L_inverse[t - 1], carried, spare)  # carried = E S_{t-1}^-1 E'
-            push = times_factor(L_inverse[t - 1], g[t - 1].copy(), transposed=True)
-            add(g[t], times_E(dynamics, push, transposed=False))
+            blocks.carry(dynamics, L_inverse[t - 1], carried, spare)  # carried = G S_{t-1}^-1 G'
+            push = g[t - 1].copy()
+            apply_factor(L_inverse[t - 1], push, transposed=True)
+            apply_G(dynamics, push, transposed=False)
+            add(g[t], push)
         blocks.block_less(diagonal, t, carried, L_inverse[t])  # S_t = P_tt - carried
         invert_factor(L_inverse[t])  # S_t becomes L_t^-1
-        times_factor(L_inverse[t], g[t], transposed=False)
+        apply_factor(L_inverse[t], g[t], transposed=False)
 
 
 @jit
@@ -54,6 +58,8 @@ def sample_backward(dynamics: Dynamics, L_inverse: np.ndarray, alpha: np.ndarray
     """Step 4's backward pass. Turns each g_t + z_t into alpha_t, from the last month."""
     for t in range(len(alpha) - 1, -1, -1):
         if t < len(alpha) - 1:
-            pull = times_E(dynamics, alpha[t + 1].copy(), transposed=True)
-            add(alpha[t], times_factor(L_inverse[t], pull, transposed=False))
-        times_factor(L_inverse[t], alpha[t], transposed=True)
+            pull = alpha[t + 1].copy()
+            apply_G(dynamics, pull, transposed=True)
+            apply_factor(L_inverse[t], pull, transposed=False)
+            add(alpha[t], pull)
+        apply_factor(L_inverse[t], alpha[t], transposed=True)

@@ -14,7 +14,7 @@ from stdm.core.updates import draw_sigma2, draw_tau2, draw_transition
 
 
 def sweep(problem: Problem, current: Parameters, rng: np.random.Generator) -> Parameters:
-    """One iteration of Appendix A. Its step 4 comes first here, so alpha needs no start."""
+    """One iteration of Appendix A. Step 4 comes first, so the start's alpha hardly matters."""
     alpha, memory = draw_states(problem, problem.Q_inverse(current.tau2), current, rng)  # step 4
     tau2 = draw_tau2(problem, alpha, current, rng)  # step 1
     sigma2 = draw_sigma2(problem, alpha, rng)  # step 2
@@ -23,19 +23,19 @@ def sweep(problem: Problem, current: Parameters, rng: np.random.Generator) -> Pa
 
 
 def starting_point(problem: Problem, rng: np.random.Generator) -> Parameters:
-    """In place of equation 12, a random start, so that chains which agree have shown something."""
+    """In place of equation 12, a random start, so that chains which agree have converged."""
     n_fields, n_basis, n_times = problem.data.projected.shape
     A = starting_transition(problem.prior.estimated, n_basis, rng)
     tau2 = problem.data.mean_square * rng.uniform(0.25, 2, n_fields)
     sigma2 = problem.data.mean_square * rng.uniform(0.1, 1, n_fields)
-    alpha = np.zeros((n_fields, n_basis, n_times))
+    alpha = np.zeros((n_fields, n_basis, n_times))  # only the first guess of conjugate gradients
     return Parameters(alpha, A, tau2, np.tile(sigma2, (n_times - 1, 1)))
 
 
 def starting_transition(
     estimated: np.ndarray, n_basis: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Equation 12's A = I, with a random persistence for each field whose own block is drawn."""
+    """In place of equation 12's A = I: no cross terms, and a random persistence for each field."""
     persistence = np.where(estimated.diagonal(), rng.uniform(0.2, 0.9, len(estimated)), 1.0)
     return np.repeat(np.diag(persistence)[:, :, None], n_basis, axis=2)
 
@@ -61,8 +61,8 @@ def sample(
     """One chain from the posterior of equation 8: the first that `stdm.fit` gives for this seed.
 
     y        (T, M, N) standardised anomalies, with NaN where not observed
-    phi      (N, K) Phi, as `Model.basis` gives it
-    sar      (K, K) B, as `Model.sar` gives it
+    phi      (N, K) Phi, by the recipe in `basis.py`, or from `stdm.Model.paper().basis`
+    sar      (K, K) B, likewise, or from `stdm.Model.paper().sar`
     engine   for the states: "ffbs", "cg", or "auto" for the faster
     priors   any of the numbers that `paper_prior` takes, such as lam=0.1
     """
@@ -71,7 +71,8 @@ def sample(
     data = summarise(y, phi)
     n_fields, n_basis, n_times = data.projected.shape
     if engine == "auto":
-        engine = faster_engine(n_fields, n_basis, n_times, len(data.grams.runs))
+        n_runs = len(data.grams.runs)  # of consecutive months with the same gaps
+        engine = faster_engine(n_fields, n_basis, n_times, n_runs)
     solver = cg.Solver.of(data.grams) if engine == "cg" else None
     problem = Problem(data, Sar.of(sar), paper_prior(n_fields, n_basis, **priors), solver)
 

@@ -20,7 +20,7 @@ class Observations(NamedTuple):
 
     @property
     def mean_square(self) -> np.ndarray:
-        """(M,) the size of each field, or 1 if it is all zeros."""
+        """(M,) of each field's values, or 1 if it is all zeros."""
         found = self.squares.sum(axis=1) / self.counts.sum(axis=1)
         return np.where(found > 0, found, 1.0)
 
@@ -43,7 +43,7 @@ def summarise(y: np.ndarray, phi: np.ndarray) -> Observations:
 
 
 def gap_patterns(observed: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-    """The distinct rows of `observed` (M, times, N), and which each map has: -1 if it is empty."""
+    """The distinct rows of `observed` (M, times, N), and each one's number: -1 if it is empty."""
     numbers: dict[bytes, int] = {}
     pattern_of = np.full(observed.shape[:2], -1)
     for field, time in np.argwhere(observed.any(axis=2)):

@@ -22,7 +22,7 @@ class Prior(NamedTuple):
     C0_inverse: InitialPrecision  # (M K, M K)
     mu0: np.ndarray  # (M, M)
     V0: Sparse  # (K, K) I / lambda. It is a precision, though Appendix A calls it a variance
-    estimated: np.ndarray  # (M, M) which blocks of A are drawn. The rest keep the values of I
+    estimated: np.ndarray  # (M, M) which blocks of A are drawn: all, but in its simpler rivals
     a_sigma: float
     b_sigma: float
     a_tau: float
@@ -46,7 +46,7 @@ def paper_prior(
     """Equations 10 and 11 from plain numbers, with the paper's as defaults. `lam` is its lambda."""
     return Prior(
         m0=np.full((n_fields, n_basis), m0),
-        C0_inverse=InitialPrecision.of(sparse.eye_array(n_fields * n_basis) * C0**-0.5),
+        C0_inverse=InitialPrecision.from_root(sparse.eye_array(n_fields * n_basis) * C0**-0.5),
         mu0=np.where(np.eye(n_fields, dtype=bool), own_mean, cross_mean),
         V0=Sparse.of(sparse.eye_array(n_basis) / lam),
         estimated=np.ones((n_fields, n_fields), bool),

@@ -21,7 +21,7 @@ from stdm.core.problem import Parameters, Problem
 def state_conditional(
     problem: Problem, Q_inverse: InnovationPrecision, A: np.ndarray, sigma2: np.ndarray
 ) -> tuple[Precision, np.ndarray]:
-    """Step 4's P, as the parts that it is made of, and h (M, K, T + 1)."""
+    """Step 4's P, as the parts that it is made of, and h. `weights` are equation 5's V_t^-1."""
     data, prior = problem.data, problem.prior
     weights = np.zeros_like(data.counts)  # (M, T + 1) 1 / sigma2, or 0 with nothing observed
     weights[:, 1:] = np.where(data.counts[:, 1:] > 0, 1 / sigma2.T, 0)
@@ -42,7 +42,7 @@ def draw_states(
     alpha, memory = cg.solve(P, perturbed, problem.solver, current.alpha, current.memory)
     if not memory.failures:
         return alpha, memory
-    if not problem.solver.ffbs_fits:
+    if not problem.solver.ffbs_fits:  # only `stdm.fit` sets that, and has the options named here
         raise InputError(
             f"Conjugate gradients did not converge in {memory.iterations} iterations, and there "
             "is too little memory for FFBS to take over. Raise max_cg_iterations, or lower the "

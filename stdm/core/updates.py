@@ -8,9 +8,9 @@ from stdm.core.fast.matrices import InnovationPrecision
 from stdm.core.fast.products import times_by_month, times_Q_inverse, times_sar
 from stdm.core.problem import Parameters, Problem
 
-# The one addition to the paper's steps: Adler's over-relaxation. A and tau2 move slowly, because
-# the states hold them in place. So each new value gets this correlation with the old one, about
-# their conditional distribution, which it leaves intact. 0 gives the paper's plain Gibbs steps.
+# Over-relaxation (Adler, 1981). A and tau2 move slowly, because the states hold them in place. If
+# old ~ N(m, C), then so is  m + rho (old - m) + sqrt(1 - rho^2) N(0, C),  and with rho < 0 that
+# tends to land across the mean from `old`. This is rho; 0 gives the paper's plain Gibbs steps.
 OVER_RELAXATION = -0.7
 
 
@@ -33,9 +33,9 @@ def draw_tau2(
 
 
 def draw_sigma2(problem: Problem, alpha: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Step 2: sigma2 ~ IG(a_sigma + n / 2, b_sigma + |y_t - Phi alpha_t|^2 / 2), for each map.
+    """Step 2: sigma2 ~ IG(a_sigma + n / 2, b_sigma + |y_t - Phi alpha_t|^2 / 2).
 
-    n counts the sites observed in that field and month, where the appendix has N.
+    There is one for each field and month. n counts its observed sites, where the appendix has N.
     """
     data = problem.data
     fitted = times_by_month(data.grams, alpha)  # Phi'Phi alpha_t
@@ -59,12 +59,12 @@ def draw_transition(
     """
     regression = TransitionRegression(problem, alpha, Q_inverse)
     A, z, rho = old.copy(), rng.standard_normal(old.shape), OVER_RELAXATION
-    for target, sources in enumerate(problem.prior.estimated):
+    for target, sources in enumerate(problem.prior.estimated):  # in the paper, all the sources
         if sources.any():
             row = regression.conditional(target, A)
-            # m_A + rho (old - m_A) + sqrt(1 - rho^2) N(0, C_A). With rho = 0, a plain draw.
-            fresh = row.at(z[target, sources] * np.sqrt((1 + rho) / (1 - rho)))
-            A[target, sources] = rho * old[target, sources] + (1 - rho) * fresh
+            mean, plain_draw = row.at(0 * z[target, sources]), row.at(z[target, sources])
+            lean = rho * (old[target, sources] - mean)
+            A[target, sources] = mean + lean + np.sqrt(1 - rho**2) * (plain_draw - mean)
     return A
 
 
@@ -73,7 +73,8 @@ class TransitionRegression:
 
     def __init__(self, problem: Problem, alpha: np.ndarray, Q_inverse: InnovationPrecision) -> None:
         self.prior, self.alpha, self.Q_inverse = problem.prior, alpha, Q_inverse
-        # XX[j, l] = sum_t alpha_{j,t-1} alpha_{l,t-1}', which all the targets share.
+        # XX[j, l] = sum_t alpha_{j,t-1} alpha_{l,t-1}', which all the targets share. Of each such
+        # (K, K) matrix, only the band where B'B is not zero is kept.
         self.XX = banded.lagged_products(alpha, problem.sar, self.prior.estimated)
 
     def conditional(self, target: int, A: np.ndarray) -> banded.Normal:
@@ -83,16 +84,19 @@ class TransitionRegression:
 
             C_A^-1 [j, l]  = XX[j, l] o Q^-1[i, i]  +  V0 if j = l
             C_A^-1 m_A [j] = sum_t alpha_{j,t-1} o (Q^-1 alpha_t)[i]  +  V0 mu0[i, j]
+
+        The result holds those two. Its `at(z)` is m_A + C_A^1/2 z: a draw, for standard normal z.
         """
         prior, Q_inverse, sources = self.prior, self.Q_inverse, self.prior.estimated[target]
         precision = banded.regression_precision(self.XX, Q_inverse, target, sources, prior.V0)
 
-        # What the other targets' blocks explain drops out here, as long as Q is block diagonal.
+        # For the paper's Q, this is just (Q^-1 alpha_t)[i]. Other models reuse this step with
+        # innovations that link the fields, and must first take off what the other targets explain.
         others = A.copy()
         others[target] = 0
         response = times_Q_inverse(Q_inverse, innovations(others, self.alpha))[target]  # (K, T)
         from_states = (self.alpha[sources, :, :-1] * response).sum(axis=2)  # (sources, K)
-        from_prior = np.outer(prior.mu0[target, sources], prior.V0.row_sums())
+        from_prior = np.outer(prior.mu0[target, sources], prior.V0.row_sums())  # mu0 / lambda
         return banded.Normal(precision, from_states + from_prior)
 
 
@@ -110,8 +114,9 @@ def relax_inverse_gamma(
     rho: float,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """The same distribution, over-relaxed: `old` becomes a normal score, moves, and comes back."""
+    """The same distribution, over-relaxed on the normal score: the z at the same quantile."""
     score = special.ndtri(special.gammainc(shape, scale / old))
-    rhos = np.where(np.abs(score) < 7, rho, 0)  # a start far out in the tail is simply forgotten
+    # Rounding loses a quantile past 7 sd. Only a start lies there, and it is simply forgotten.
+    rhos = np.where(np.abs(score) < 7, rho, 0)
     score = rhos * np.nan_to_num(score) + np.sqrt(1 - rhos**2) * rng.standard_normal(old.shape)
     return scale / special.gammaincinv(shape, special.ndtr(np.clip(score, -8, 8)))

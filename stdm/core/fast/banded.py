@@ -3,8 +3,6 @@
 A symmetric matrix S is kept as band[i, d] = S[i + d, i].
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.linalg.blas import dtbsv
 from scipy.linalg.lapack import dpbtrf
@@ -13,20 +11,22 @@ from stdm.core.fast.jit import jit
 from stdm.core.fast.matrices import InnovationPrecision, Sar, Sparse
 
 
-class Normal(NamedTuple):
-    """N(P^-1 h, P^-1) over coefficients (sources, K)."""
+class Normal:
+    """N(P^-1 h, P^-1) over coefficients (sources, K), from P as a band and h."""
 
-    precision: np.ndarray  # P, as a band
-    information: np.ndarray  # h
-
-    def at(self, z: np.ndarray) -> np.ndarray:
-        """L'^-1 (L^-1 h + z), where L L' = P: a draw for standard normal z, the mean for zeros."""
-        factor, failed = dpbtrf(self.precision.T, lower=True)
+    def __init__(self, precision: np.ndarray, information: np.ndarray) -> None:
+        self._factor, failed = dpbtrf(precision.T, lower=True)  # L, where L L' = P
         if failed:
             raise np.linalg.LinAlgError("a precision matrix is not positive definite")
-        reach = len(factor) - 1
-        halfway = dtbsv(reach, factor, self.information.T.ravel(), lower=True) + z.T.ravel()
-        return dtbsv(reach, factor, halfway, lower=True, trans=True).reshape(-1, len(z)).T
+        self._reach = len(self._factor) - 1
+        self._halfway = dtbsv(self._reach, self._factor, information.T.ravel(), lower=True)
+
+    def at(self, z: np.ndarray) -> np.ndarray:
+        """L'^-1 (L^-1 h + z): a draw for standard normal z, and the mean for zeros."""
+        drawn = dtbsv(
+            self._reach, self._factor, self._halfway + z.T.ravel(), lower=True, trans=True
+        )
+        return drawn.reshape(-1, len(z)).T
 
 
 def lagged_products(alpha: np.ndarray, sar: Sar, estimated: np.ndarray) -> np.ndarray:

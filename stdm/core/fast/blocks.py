@@ -1,4 +1,4 @@
-"""The dense blocks (M K, M K) of the states' precision, for FFBS. E is Q^-1 A."""
+"""The dense blocks (M K, M K) of the states' precision, for FFBS. G is Q^-1 A."""
 
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ class Diagonal(NamedTuple):
 def _sandwich(
     dynamics: Dynamics, left: np.ndarray, right: np.ndarray, x: np.ndarray, scratch: np.ndarray
 ) -> None:
-    """Overwrite x with left' B' W B right x. With lead and lag, that is E x."""
+    """Overwrite x with left' B' W B right x. With lead and lag, that is G x."""
     by_field = x.reshape(scratch.shape)
     apply_blocks(right, False, by_field, scratch)
     weigh(dynamics, scratch, by_field)
@@ -68,7 +68,7 @@ def block_less(diagonal: Diagonal, time: int, carried: np.ndarray, out: np.ndarr
 
 @jit
 def carry(dynamics: Dynamics, L_inverse: np.ndarray, out: np.ndarray, spare: np.ndarray) -> None:
-    """out = E (L L')^-1 E'. The `spare` block is overwritten."""
+    """out = G (L L')^-1 G'. The `spare` block is overwritten."""
     scratch = spare.reshape(*dynamics.weights.shape, len(out))
     square_factor(L_inverse, out)
     _sandwich(dynamics, dynamics.lead, dynamics.lag, out, scratch)
@@ -79,8 +79,7 @@ def carry(dynamics: Dynamics, L_inverse: np.ndarray, out: np.ndarray, spare: np.
 
 
 @jit
-def times_E(dynamics: Dynamics, x: np.ndarray, transposed: bool) -> np.ndarray:
-    """Overwrite x (M K,) with E x, or with E'x, and return it."""
+def apply_G(dynamics: Dynamics, x: np.ndarray, transposed: bool) -> None:
+    """Overwrite x (M K,) with G x, or with G'x."""
     left, right = (dynamics.lag, dynamics.lead) if transposed else (dynamics.lead, dynamics.lag)
     _sandwich(dynamics, left, right, x, np.empty((*dynamics.weights.shape, 1)))
-    return x

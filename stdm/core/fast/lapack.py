@@ -34,6 +34,7 @@ _LOWER, _LEFT, _RIGHT, _PLAIN, _TRANSPOSED = (np.array([ord(c)], np.uint8) for c
 _PANEL = 64
 # BLAS is built for integers of 32 or 64 bits. Where the low bytes come first, 64 suit both.
 INTEGER = np.int64 if sys.byteorder == "little" else np.int32
+_ONE = np.ones(1, INTEGER)
 
 
 @jit
@@ -148,11 +149,10 @@ def square_factor(factor: np.ndarray, out: np.ndarray) -> None:
 
 
 @jit
-def times_factor(factor: np.ndarray, vector: np.ndarray, transposed: bool) -> np.ndarray:
-    """Overwrite v with X v, or with X'v, for a factor X, and return it."""
+def apply_factor(factor: np.ndarray, vector: np.ndarray, transposed: bool) -> None:
+    """Overwrite v with X v, or with X'v, for a factor X."""
     size = _integer(len(factor))
     _dtrmv(
         _LOWER.ctypes, _flag(transposed).ctypes, _PLAIN.ctypes, size.ctypes,
-        factor.ctypes, size.ctypes, vector.ctypes, _integer(1).ctypes,
+        factor.ctypes, size.ctypes, vector.ctypes, _ONE.ctypes,
     )  # fmt: skip
-    return vector

@@ -48,7 +48,7 @@ class InitialPrecision(NamedTuple):
     factor: Sparse  # F
 
     @classmethod
-    def of(cls, root: sparse.sparray) -> "InitialPrecision":
+    def from_root(cls, root: sparse.sparray) -> "InitialPrecision":
         """From F'."""
         return cls(Sparse.of(root.T @ root), Sparse.of(root.T))
 

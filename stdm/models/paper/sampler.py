@@ -17,7 +17,7 @@ def core_problem(data: Observations, model: Model, priors: Priors) -> Problem:
     n_fields = len(data.counts)
     prior = Prior(
         m0=priors.initial_mean(n_fields, model.size).reshape(n_fields, -1),
-        C0_inverse=InitialPrecision.of(priors.initial_root(n_fields, model.size)),
+        C0_inverse=InitialPrecision.from_root(priors.initial_root(n_fields, model.size)),
         mu0=priors.transition_mean(n_fields),
         V0=Sparse.of(model.transition_precision(priors.lam)),
         estimated=model.free_blocks(n_fields),
