@@ -5,6 +5,7 @@ channels:
 dependencies:
   - python>=3.11
   - arviz>=0.23
+  - babel>=2.12
   - cartopy>=0.23
   - cftime>=1.6.4
   - distributed>=2024.1

@@ -62,6 +62,12 @@ def finite_number(
     raise InputError(f"{name} must be a finite number{' and'.join(limits)}, not {value!r}.")
 
 
+def share(name: str, value: Any) -> float:
+    if not 0 <= finite_number(name, value) <= 1:
+        raise InputError(f"{name} is a share, and must be from 0 to 1, not {value!r}.")
+    return float(value)
+
+
 def numbers(name: str, value: Any) -> np.ndarray:
     with suppress(TypeError, ValueError):
         if value is not None:

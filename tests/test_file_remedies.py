@@ -90,10 +90,9 @@ ROWS = "1990 1 2 3 4 5 6 7 8 9 10 11 12\n1991 1 2 3 4 5 6 7 8 9 10 11 12\n"
 @pytest.mark.parametrize(
     ("remedy", "text"),
     [
-        ("Reorder them", f"{MONTHS.replace('Jan Feb', 'Feb Jan')}\n{ROWS}"),
-        ("Give twelve", ROWS.replace(" 12\n", "\n", 1)),
+        ("Write NA in any blanks", ROWS.replace(" 12\n", "\n", 1)),
         ("in a file of its own", ROWS + ROWS.replace("1990", "1992")[:32] + ROWS),
-        ("Write NA in each blank", f"{MONTHS} Mean\n{ROWS}"),
+        ("Write NA in any blanks", f"{MONTHS} Mean\n{ROWS}"),
         ("give a year and twelve values", "1 2\n3 4\n"),
     ],
 )

@@ -174,7 +174,7 @@ REMEDIES = {
         c.index.assign(x=0 * c.index.QBO), ["QBO"] if ok else ["QBO", "x"]
     ),
     "no values in those months. Leave it out": lambda c, ok: stdm.open_indices(
-        c.index.assign(x=np.nan * c.index.QBO), "QBO" if ok else None
+        c.index.assign(x=np.nan * c.index.QBO), "QBO" if ok else ["QBO", "x"]
     ),
     "Set them to NaN": lambda c, ok: stdm.anomalies(c.f.where(~c.block, np.nan if ok else np.inf)),
     "differ from year to year. Leave it out": lambda c, ok: fit(

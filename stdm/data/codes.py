@@ -1,99 +1,123 @@
 """Codes for missing values that a file forgot to declare, such as -999 or 0 kelvin.
 
-A field has enough values for a code to show by standing apart: `undeclared_codes`. An index has too
-few for that, and so does a small table. There the way that a value is written must count too.
+There is one rule, for fields and indices alike: a code stands apart from all the other values. How
+far it must stand depends on what else speaks against it: how it is written, and how often it comes.
 """
 
+import re
 import warnings
+from typing import Any
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 
-from stdm.data.months import month_label
-from stdm.errors import InputError
+from stdm.errors import InputError, numbers
 
-# A code lies this many times further from the data than their last few values spread.
-TAIL_VALUES, ISOLATION = 10, 20
-# An extreme value that comes this often is suspect already, and need stand only so far apart.
-MANY, ISOLATION_OF_MANY = 20, 2
+KEEPING = "That is a guess: missing=[] keeps every value, and missing=[...] names the codes."
 MOST_CODES = 5  # at either end
-# In an index, a code written in nines lies this many sds from any other value; another, this many.
-NINES_DISTANCE, CODE_DISTANCE = 3, 200
-_FILL_CODES = (
-    -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999,
-    -32768, -32767, -9.99e8, 9999, 99999,
-)  # fmt: skip
+TAIL_VALUES = 10  # the outermost of the other values, whose spread is the tail
+# A code lies this many tails away; or, if it comes this often, only this many.
+ISOLATION, MANY, ISOLATION_OF_MANY = 20, 20, 2
+NINES_SDS = 3  # for one that is written as codes are
+# Fewer values than this may hold one true spike, such as an eruption, up to this many sds out.
+SHORT_RECORD, SPIKE_SDS = 5000, 200
+HUGE = 9.9e14
+# A blend has gone this share of the way to its code. So many of a code's neighbours show one.
+BLEND_DEPTH, BLENDED_SHARE = 0.05, 0.1
+
+
+def named_codes(missing: Any) -> list[float] | None:
+    """The user's `missing`: None asks for a guess."""
+    if missing is None:
+        return None
+    codes = np.ravel(numbers("missing", missing))
+    if isinstance(missing, bool):
+        raise InputError("missing is a list of codes. To guess none, write missing=[].")
+    return codes.tolist()
+
+
+def is_code(values: np.ndarray, code: float) -> np.ndarray:
+    """-99.9 is not the same number in single and in double precision."""
+    return np.abs(values - np.float64(code)) <= 2e-7 * abs(code)
+
+
+def is_written_as_code(value: float) -> bool:
+    """In nines, or as the limit of a short integer."""
+    digits = f"{abs(value):.5e}".partition("e")[0].replace(".", "").rstrip("0")
+    in_nines = re.fullmatch("9+" if value < 0 else "99+", digits) and abs(value) >= 9
+    return bool(in_nines) or abs(value) in (32767, 32768)
 
 
 def undeclared_codes(values: np.ndarray) -> list[float]:
-    """The values that stand apart from all the rest.
-
-    Real extremes thin out gradually, and a real limit such as no rain has values right beside it.
-    """
+    """Real extremes thin out gradually, and a real limit such as no rain has values beside it."""
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
-    if len(distinct) < 2 * (TAIL_VALUES + MOST_CODES):
-        return []
     distinct = distinct.astype(float)
+    if len(distinct) <= MOST_CODES and all(map(is_written_as_code, distinct)):
+        return distinct.tolist()
     return [*_at_one_end(distinct, counts), *_at_one_end(distinct[::-1], counts[::-1])]
 
 
 def _at_one_end(distinct: np.ndarray, counts: np.ndarray) -> list[float]:
-    body = slice(MOST_CODES, -MOST_CODES)  # whichever of the outer values turn out to be codes
-    mean = np.average(distinct[body], weights=counts[body])
-    sd = np.sqrt(np.average((distinct[body] - mean) ** 2, weights=counts[body]))
-    for count in range(MOST_CODES, 0, -1):
-        suspect, nearest = distinct[count - 1], distinct[count]
-        tail = abs(distinct[count + TAIL_VALUES] - nearest)
+    is_rich = len(distinct) >= 2 * (TAIL_VALUES + MOST_CODES)
+    # The data, whichever of the outer values turn out to be codes.
+    body: Any = slice(MOST_CODES, -MOST_CODES)
+    if not is_rich:
+        body = [not is_written_as_code(value) for value in distinct]
+    sd = _sd(distinct[body], counts[body])
+    for count in range(min(MOST_CODES, len(distinct) - 1), 0, -1):
+        suspect, rest = distinct[count - 1], distinct[count:]
+        tail = np.ptp(rest[: TAIL_VALUES + 1]) if is_rich else 0
         is_repeated = counts[count - 1] >= 2 * np.median(counts[count : count + TAIL_VALUES])
-        # A lone value may be a true spike, and a zero may be a true absence.
-        is_doubtful = not is_repeated or suspect == 0
-        least = np.ptp(distinct[body]) if is_doubtful else sd
-        isolation = ISOLATION if is_doubtful or counts[count - 1] < MANY else ISOLATION_OF_MANY
-        if abs(suspect - nearest) > max(isolation * tail, least):
+        if all(map(is_written_as_code, distinct[:count])):
+            is_only_negative = suspect < 0 <= rest.min()
+            least = 0 if is_only_negative else max(NINES_SDS * sd, tail, abs(suspect) / 3)
+        elif is_rich and is_repeated and suspect != 0:  # a zero may be a true absence
+            least = max((ISOLATION if counts[count - 1] < MANY else ISOLATION_OF_MANY) * tail, sd)
+        elif is_rich and (is_repeated or counts.sum() > SHORT_RECORD):
+            least = max(ISOLATION * tail, np.ptp(distinct[body]))
+        elif count == 1 and len(rest) > 12:  # with fewer, it may mark an event
+            least = SPIKE_SDS * _sd(rest, counts[1:])
+        else:
+            continue
+        if abs(suspect - rest[0]) > least:
             return distinct[:count].tolist()
     return []
 
 
+def _sd(values: np.ndarray, counts: np.ndarray) -> float:
+    deviations = values - np.average(values, weights=counts)
+    return float(np.sqrt(np.average(deviations**2, weights=counts)))
+
+
+def blended(maps: np.ndarray, code: float) -> np.ndarray:
+    """True where regridding has mixed `code` into maps (..., lat, lon), or nowhere if it has not.
+
+    Blends fill the gap by which a code is known. They show as neighbours of the code that lie far
+    towards it. A slight blend cannot be told from data, so then every neighbour counts.
+    """
+    maps = maps.astype(float)
+    coded = np.isclose(maps, code, rtol=1e-4, atol=0)
+    known = ~coded & np.isfinite(maps)
+    near = maximum_filter(~known, size=3, mode=("nearest", "wrap"), axes=(-2, -1))
+    fringe, clear = known & near, known & ~near
+    if fringe.any() and clear.any():
+        low, middle, high = np.quantile(maps[clear], [0.1, 0.5, 0.9])
+        towards = (maps - middle) * np.sign(code - middle)
+        is_far = towards > 3 * (high - low)
+        is_deep = is_far & (towards > BLEND_DEPTH * abs(code - middle))
+        # A few values are further codes, unless this one is so large that rounding hides the data.
+        is_varied = len(np.unique(maps[is_deep])) > MOST_CODES or abs(code) > HUGE
+        if is_varied and is_deep[fringe].mean() > BLENDED_SHARE + 2 * is_deep[clear].mean():
+            return coded | fringe | is_far  # the last, for islands
+    return np.zeros(maps.shape, bool)
+
+
 def note_codes(name: str, values: np.ndarray) -> None:
-    """For fields that did not come through `open_fields`, which masks them."""
+    """For fields that may not have come through `open_fields`, which masks them."""
     if found := undeclared_codes(values):
         warnings.warn(
-            f"{name!r} holds {found[0]:g}, far from its other values. If that is a code for a "
-            "missing value, pass the fields through stdm.open_fields first.",
+            f"{name!r} holds {found[0]:g}, far from its other values, and it is used as data. If "
+            "it is a code for a missing value, pass the fields through stdm.open_fields first, "
+            f"with missing=[{found[0]:g}].",
             stacklevel=3,
-        )
-
-
-def fill_codes(values: np.ndarray) -> np.ndarray:
-    """True for values such as -9999 that also lie far outside all the others."""
-    coded = np.isin(values, np.array(_FILL_CODES, values.dtype))
-    if not coded.any():
-        return coded
-    others = values[~coded & ~np.isnan(values)]
-    return coded & ((values < 2 * others.min(initial=0)) | (values > 2 * others.max(initial=0)))
-
-
-def index_codes(values: np.ndarray) -> np.ndarray:
-    """True where a value such as -99.9 stands far apart from all the others.
-
-    A true outlier, as in an index of eruptions, is seldom written in nines or quite so far out.
-    """
-    found, known = np.zeros(len(values), bool), values[np.isfinite(values)]
-    if len(set(known)) < 2:
-        return found
-    for extreme in (known.min(), known.max()):
-        others = known[known != extreme]
-        distance = np.abs(others - extreme).min()
-        digits = set(f"{abs(extreme):.6g}".replace(".", "").rstrip("0"))
-        if abs(extreme) >= 9 and digits == {"9"}:
-            found |= (values == extreme) & (distance > NINES_DISTANCE * others.std())
-        elif len(set(others)) > 12:  # with fewer, it may mark an event
-            found |= (values == extreme) & (distance > CODE_DISTANCE * others.std())
-    return found
-
-
-def require_no_code(subject: str, values: np.ndarray, months: np.ndarray) -> None:
-    if (coded := index_codes(values)).any():
-        raise InputError(
-            f"{subject} holds {values[coded][0]:g} in {month_label(months[coded][0])}, which looks "
-            "like a code for a missing value. Put the true value there, or cut that month off."
         )

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from stdm.data.codes import require_no_code
+from stdm.data.codes import undeclared_codes
 from stdm.data.layout import provenance
 from stdm.data.months import first_days, month_label, month_numbers, span_label
 from stdm.errors import InputError, listed
@@ -45,9 +45,9 @@ def in_months(covariates: Any, months: np.ndarray) -> xr.Dataset:
         return xr.Dataset()
     indices = xr.Dataset(coords={"time": first_days(months)})
     for name, index in covariates.items():
-        units = {"units": str(index.attrs["units"])} if "units" in index.attrs else {}
+        kept = {key: str(index.attrs[key]) for key in ("units", "codes") if key in index.attrs}
         marks = {"synthetic": 1} if provenance(index) or covariates.attrs.get("synthetic") else {}
-        indices[str(name)] = ("time", _values(str(name), index, months), units | marks)
+        indices[str(name)] = ("time", _values(str(name), index, months), kept | marks)
     return indices
 
 
@@ -73,8 +73,18 @@ def _values(name: str, index: xr.DataArray, months: np.ndarray) -> np.ndarray:
             "covers, fill it with .interpolate_na('time'), or leave it out."
         )
     values = np.array([by_month[month] for month in months])
-    require_no_code(f"The covariate {name!r}", values, months)
+    if "codes" not in index.attrs:  # which open_indices sets once the user has had a say
+        require_no_code(f"The covariate {name!r}", values, months, undeclared_codes(values))
     return values
+
+
+def require_no_code(subject: str, values: np.ndarray, months: np.ndarray, codes: list) -> None:
+    if (coded := np.isin(values, codes)).any():
+        raise InputError(
+            f"{subject} holds {values[coded][0]:g} in {month_label(months[coded][0])}, which looks "
+            "like a code for a missing value. Put the true value there, or cut that month off, or "
+            "name other variables. If it is real, read it with stdm.open_indices(..., missing=[])."
+        )
 
 
 class Scaling(NamedTuple):

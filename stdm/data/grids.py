@@ -13,18 +13,22 @@ import xarray as xr
 from stdm.data.bounds import latitude_bounds, longitude_bounds
 from stdm.data.layout import DIMS, gridded
 from stdm.data.regions import Region, region_of
-from stdm.errors import InputError, whole_number
+from stdm.errors import InputError, share, whole_number
 
-# A coarse cell with less of its area observed than this is missing.
-MIN_VALID_AREA = 0.5
 MAX_LAT, MAX_LON = 720, 1440
 FEW_CELLS = 50
 # A region is left as it is with up to this many times the cells that were asked for.
 SPARE_CELLS = 1.3
 
 
-def regrid(fields: xr.Dataset, n_lat: int = 24, n_lon: int = 48) -> xr.Dataset:
-    """Average onto a regular global grid. Data that already have that shape pass through."""
+def regrid(
+    fields: xr.Dataset, n_lat: int = 24, n_lon: int = 48, *, min_valid: float = 0.5
+) -> xr.Dataset:
+    """Average onto a regular global grid. Data that already have that shape pass through.
+
+    A coarse cell needs the share `min_valid` of its area to be observed. With 0, any will do.
+    """
+    min_valid = share("min_valid", min_valid)
     n_lat = whole_number("n_lat", n_lat, 1, MAX_LAT)
     n_lon = whole_number("n_lon", n_lon, 1, MAX_LON)
     fields = gridded(fields)
@@ -36,7 +40,7 @@ def regrid(fields: xr.Dataset, n_lat: int = 24, n_lon: int = 48) -> xr.Dataset:
             "a fit will take the repeats for evidence. Lower n_lat and n_lon.",
             stacklevel=2,
         )
-    coarse = average_onto(fields, global_grid(n_lat, n_lon))
+    coarse = average_onto(fields, global_grid(n_lat, n_lon), min_valid)
     for name, field in coarse.items():
         left, given = (
             int(version.notnull().any("time").sum()) for version in (field, fields[name])
@@ -44,8 +48,8 @@ def regrid(fields: xr.Dataset, n_lat: int = 24, n_lon: int = 48) -> xr.Dataset:
         remedy = "For a region, use stdm.coarsen, which keeps to its own cells."
         if not left and given:
             raise InputError(
-                f"{name!r} covers less than half of every cell of a {n_lat} x {n_lon} global "
-                f"grid. {remedy}"
+                f"{name!r} covers less than {min_valid:.0%} of every "
+                f"cell of a {n_lat} x {n_lon} global grid. {remedy} Or lower min_valid."
             )
         if not left:
             raise InputError(f"{name!r} has no observed value. Leave it out.")
@@ -58,12 +62,14 @@ def regrid(fields: xr.Dataset, n_lat: int = 24, n_lon: int = 48) -> xr.Dataset:
     return coarse
 
 
-def coarsen(fields: xr.Dataset, n_lat: int = 24, n_lon: int = 48) -> xr.Dataset:
+def coarsen(
+    fields: xr.Dataset, n_lat: int = 24, n_lon: int = 48, *, min_valid: float = 0.5
+) -> xr.Dataset:
     """`regrid` for global data. A region keeps its box, in at most about n_lat x n_lon cells."""
     wanted = whole_number("n_lat", n_lat, 1, MAX_LAT) * whole_number("n_lon", n_lon, 1, MAX_LON)
-    fields = gridded(fields)
+    fields, min_valid = gridded(fields), share("min_valid", min_valid)
     if (region := region_of(fields)) is None:
-        return regrid(fields, n_lat, n_lon)
+        return regrid(fields, n_lat, n_lon, min_valid=min_valid)
     rows = (fields.lat > region.south - 1e-4) & (fields.lat < region.north + 1e-4)
     columns = (fields.lon - region.west + 1e-4) % 360 < region.width + 2e-4
     fields = fields.isel(lat=rows.values, lon=columns.values)
@@ -71,7 +77,7 @@ def coarsen(fields: xr.Dataset, n_lat: int = 24, n_lon: int = 48) -> xr.Dataset:
     if shape.prod() <= SPARE_CELLS * wanted:
         return fields
     shape = np.rint(shape * np.sqrt(wanted / shape.prod())).clip(1, wanted).astype(int)
-    return average_onto(fields, regional_grid(region, *shape))
+    return average_onto(fields, regional_grid(region, *shape), min_valid)
 
 
 def coarsening_advice(observed: xr.DataArray, objection: Callable[[np.ndarray], str]) -> str:
@@ -107,25 +113,27 @@ def regional_grid(region: Region, n_lat: int, n_lon: int) -> xr.Dataset:
     return xr.Dataset(coords={"lat": ("lat", lat, widths[0]), "lon": ("lon", lon, widths[1])})
 
 
-def average_onto(fields: xr.Dataset, grid: xr.Dataset | xr.DataArray) -> xr.Dataset:
+def average_onto(
+    fields: xr.Dataset, grid: xr.Dataset | xr.DataArray, min_valid: float = 0.5
+) -> xr.Dataset:
     heights = [np.sin(np.radians(latitude_bounds(data.lat))) for data in (grid, fields)]
     rows, coarse, fine = _shares(*heights), longitude_bounds(grid.lon), longitude_bounds(fields.lon)
     columns = np.sum([_shares(coarse, fine + turn) for turn in (-720, -360, 0, 360, 720)], axis=0)
 
-    def average(month: np.ndarray) -> np.ndarray:
-        valid = ~np.isnan(month)
-        area = rows @ valid @ columns.T
-        total = rows @ np.where(valid, month, 0) @ columns.T
-        return total / np.where(area >= MIN_VALID_AREA - 1e-9, area, np.nan)
-
-    return xr.Dataset(
-        {
-            name: (DIMS, np.stack([average(month) for month in field.values]), field.attrs)
-            for name, field in fields.items()
-        },
-        coords={"time": fields.time, "lat": grid.lat, "lon": grid.lon},
-        attrs=fields.attrs,
-    )
+    coarse_fields = xr.Dataset(coords={"time": fields.time, "lat": grid.lat, "lon": grid.lon})
+    for name, field in fields.items():
+        area = np.stack([rows @ ~np.isnan(month) @ columns.T for month in field.values])
+        total = np.stack([rows @ np.nan_to_num(month) @ columns.T for month in field.values])
+        has_any = area > 1e-9
+        is_kept = has_any & (area >= min_valid - 1e-9)
+        coarse_fields[name] = DIMS, total / np.where(is_kept, area, np.nan), field.attrs
+        if dropped := int((has_any & ~is_kept).sum()):
+            warnings.warn(
+                f"In {name!r}, {dropped} coarse values have under {min_valid:.0%} of their area "
+                "observed, and are treated as missing. A lower min_valid keeps them.",
+                stacklevel=3,
+            )
+    return coarse_fields.assign_attrs(fields.attrs)
 
 
 def common_grid(fields: Sequence[xr.DataArray]) -> xr.Dataset | xr.DataArray:

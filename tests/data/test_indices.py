@@ -105,18 +105,20 @@ BAD = {
         year_rows("-999.00", "{:>8}", values=spoilt(-99.9)),
     ],
     "is constant": [(0 * SERIES + 1).to_csv()],
-    "several values for 1990-01": [SERIES.to_csv() + "1990-01-15,0.5\n"],
-    "repeats the year 1990": [year_rows() + "\nSTANDARDIZED\n" + year_rows()],
-    "line 1, has 11 values for 1990": [year_rows().replace("  -0.30", "", 1)],
+    "several values for 1990-01": [
+        SERIES.resample("D").ffill().to_csv(),
+    ],
+    "conflicts with an earlier duplicate": [SERIES.to_csv() + "1990-01-01,0.5\n"],
+    "'1990' repeats the year": [year_rows() + "\nSTANDARDIZED\n" + year_rows()],
+    "the first being 1990-12": [year_rows().replace("  -0.30", "", 1)],
     "is not a number": [year_rows().replace("-0.30", "-O.30", 1), spoilt("0.3.").to_csv()],
-    "has blanks": [
-        f"YEAR {MONTHS.replace(',', ' ')} ANN\n" + year_rows("").replace("\n", " 0.1\n")
+    "Write NA in any blanks": [
+        f"YEAR {MONTHS.replace(',', ' ')} ANN\n" + year_rows("", "{}", " ").replace("\n", " 0.1\n")
     ],
     "January to December": [
         "Year 10 11 12 1 2 3 4 5 6 7 8 9\n" + year_rows(),
         f"Year,{MONTHS[24:]},{MONTHS[:23]}\n{year_rows('', '{}', ',')}",
     ],
-    "no header row with a date": [SERIES.to_csv(header=False)],
 }
 
 

@@ -90,7 +90,9 @@ def _through_a_coarser_grid(
     )
     # Averaged apart, so that a gap on high ground does not pass for a warm month.
     usual = usual.where(fields.notnull().any("time"))
-    broad_fields = coarsen(fields - usual) + coarsen(usual)
+    with warnings.catch_warnings():  # what is dropped on the way is filled, and no value is lost
+        warnings.filterwarnings("ignore", ".*coarse values have under")
+        broad_fields = coarsen(fields - usual) + coarsen(usual)
     coarse = fill(broad_fields, everywhere=True, **fit_options)  # a coast's slivers included
     warnings.warn(
         f"This region has over {MAX_CELLS} cells, so it was filled on "

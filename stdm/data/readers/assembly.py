@@ -11,26 +11,24 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stdm.data.codes import MOST_CODES, fill_codes, undeclared_codes
+from stdm.data import codes
 from stdm.data.layout import DIMS, on_same_grid, provenance
 from stdm.data.months import first_days, month_label
 from stdm.data.readers.inputs import Contents, Input
 from stdm.data.readers.levels import Selection, select
-from stdm.data.readers.times import time_steps
+from stdm.data.readers.times import is_monthly, time_steps
 from stdm.data.readers.variables import invalid, precision
 from stdm.errors import InputError, listed, reading
 
 MAX_VALUES = 500_000_000
-# Values this large are fill values that the file forgot to declare.
-FILL_MAGNITUDE = 9.9e14
 # A month with this many different time steps is to be averaged, not a month stored twice.
 SUB_MONTHLY_STEPS = 3
-# An average needs this share of the steps that its month should have.
-MIN_SHARE_OF_STEPS = 0.5
 _READ_AT_ONCE = 5_000_000
 _HUGE = "beyond 1e15 were taken for fill values"
 _INVALID = "outside the valid range, or never written, are treated as missing"
 _CODED = "of {:g}, far from all others, were taken for an undeclared fill value"
+_NAMED = "of {:g}, a code that was named, are treated as missing"
+_BLENDED = "of {:g}, or beside it, were taken for a code that regridding has blended with the data"
 
 
 @dataclass(frozen=True)
@@ -84,22 +82,53 @@ class Piece:
 
 
 class Mask:
-    """Sets the values that are not data to NaN, and keeps count. A code, once seen, stays one."""
+    """Sets the values that are not data to NaN, and keeps count. A code, once seen, stays one.
 
-    def __init__(self) -> None:
+    It guesses at codes unless some are `named`, or none.
+    """
+
+    def __init__(self, named: list[float] | None = None) -> None:
+        self.named = named
         self.codes: set[float] = set()
         self._counts: Counter[str] = Counter()
 
     def apply(self, values: np.ndarray, variable: xr.DataArray | None = None) -> None:
-        huge = np.isfinite(values) & (np.abs(values) > FILL_MAGNITUDE)
-        if len(np.unique(values[huge])) <= MOST_CODES:  # many are data, such as molecules or joules
-            self._remove(values, huge, _HUGE)
+        named = self.named or []
+        if variable is not None:
+            named = named + variable.attrs.get("remarked_codes", [])
+            for code in self._may_be_blended(values, variable, named):
+                self._remove(values, codes.blended(values, code), _BLENDED.format(code))
+        for code in named:
+            self._remove(values, codes.is_code(values, code), _NAMED.format(code))
+        if self.named is None:
+            huge = np.isfinite(values) & (np.abs(values) > codes.HUGE)
+            if len(np.unique(values[huge])) <= codes.MOST_CODES:  # many are data, such as joules
+                self._remove(values, huge, _HUGE)
         if variable is not None:
             self._remove(values, invalid(values, variable), _INVALID)
-        # The usual codes need less evidence, as in a heavy tail or among very few values.
-        self.codes.update(undeclared_codes(values), np.unique(values[fill_codes(values)]).tolist())
+        if self.named is None:
+            self.codes.update(codes.undeclared_codes(values))
         for code in sorted(self.codes):
             self._remove(values, values == code, _CODED.format(code))
+
+    def _may_be_blended(
+        self, values: np.ndarray, variable: xr.DataArray, named: list[float]
+    ) -> set[float]:
+        """The known codes, and extremes that look like one, if any value lies towards them."""
+        known = values[np.isfinite(values)]
+        if self.named == [] or not known.size:
+            return set()
+        lowest, highest = float(known.min()), float(known.max())
+        suspects = set(named)
+        if self.named is None:
+            for end in (lowest, highest):
+                is_odd = codes.is_written_as_code(end) or not -100 < end < codes.HUGE
+                if is_odd and np.isclose(known, end, rtol=1e-6, atol=0).sum() > len(values):
+                    suspects.add(end)
+            declared = [variable.encoding.get(name) for name in ("_FillValue", "missing_value")]
+            suspects |= {float(np.ravel(code)[0]) for code in declared if code is not None}
+        reach = (highest - lowest) / codes.BLEND_DEPTH
+        return {code for code in suspects if code and lowest - reach < code < highest + reach}
 
     def apply_throughout(self, values: np.ndarray) -> None:
         """A few months at a time, for memory, and again if that brings a new code to light."""
@@ -110,16 +139,25 @@ class Mask:
             self.apply_throughout(values)
 
     def _remove(self, values: np.ndarray, chosen: np.ndarray, reason: str) -> None:
-        self._counts[reason] += int(chosen.sum())
+        self._counts[reason] += int((chosen & ~np.isnan(values)).sum())
         values[chosen] = np.nan
 
     @property
     def notes(self) -> list[str]:
         return [f"{count} values {reason}" for reason, count in self._counts.items() if count]
 
+    @property
+    def has_guessed(self) -> bool:
+        return self.named is None and any("were taken for" in note for note in self.notes)
+
 
 def assemble(
-    name: str, pieces: list[Piece], months: np.ndarray, after_piece: Callable[[], object]
+    name: str,
+    pieces: list[Piece],
+    months: np.ndarray,
+    after_piece: Callable[[], object],
+    missing: list[float] | None = None,
+    min_valid: float = 0.5,
 ) -> xr.DataArray:
     """The field over `months`. Days are averaged, and a month that no piece has is missing."""
     first = pieces[0]
@@ -134,8 +172,8 @@ def assemble(
 
     values = np.full(shape, 0.0 if sub_monthly else np.nan, float if sub_monthly else first.dtype)
     counts = np.zeros(shape if sub_monthly else 0, np.uint16)
-    read: dict[tuple[int, float], tuple[str, int]] = {}
-    mask = Mask()
+    read: dict[tuple[int, float], tuple[Piece, int, int]] = {}
+    mask, doubled = Mask(missing), []
     for piece in pieces:
         for month, day, step in piece.maps(months, mask):
             where = f"{name!r} in {piece.item.label}, {month_label(month)}"
@@ -148,11 +186,15 @@ def assemble(
                 continue
             key = month, day if sub_monthly else 0
             checksum = zlib.crc32(np.nan_to_num(step).tobytes())
-            if key in read:
+            if key in read and read[key][0] is piece and read[key][2] != int(day):
+                both = np.ma.masked_invalid([values[index], step])  # two stamps in one month
+                values[index] = both.mean(axis=0).filled(np.nan)
+                doubled.append(month)
+            elif key in read:
                 is_close = not sub_monthly and np.allclose(values[index], step, 1e-6, 0, True)
                 if checksum != read[key][1] and not is_close:
                     raise InputError(
-                        f"{where}, is a duplicate of that month in {read[key][0]}, with "
+                        f"{where}, is a duplicate of that month in {read[key][0].item.label}, with "
                         "conflicting values. Remove one of them."
                     )
             elif sub_monthly:
@@ -160,7 +202,7 @@ def assemble(
                 counts[index] += ~np.isnan(step)
             else:
                 values[index] = step
-            read[key] = piece.item.label, checksum
+            read[key] = piece, checksum, int(day)
         after_piece()
 
     if not sub_monthly and len(pieces) > 1:  # a code may have stood out only in a later file
@@ -171,23 +213,32 @@ def assemble(
             expected = np.full(len(months), counts.max())
         else:
             expected = _expected_steps(pieces, stamps, months)
-        needed = MIN_SHARE_OF_STEPS * expected[:, None, None].clip(min=1)
-        stubs = int(((counts.max(axis=(1, 2)) > 0) & (counts < needed).all(axis=(1, 2))).sum())
-        values /= np.where(counts >= needed, counts, np.nan)
+        needed = min_valid * expected[:, None, None].clip(min=1) if min_valid else 1
+        dropped = int(((counts > 0) & (counts < needed)).sum())
+        values /= np.where(counts >= np.maximum(needed, 1), counts, np.nan)
         notes.append("time steps were averaged to months")
-        if stubs:
-            notes.append(f"{stubs} months with under half their steps are treated as missing")
+        if dropped:
+            notes.append(
+                f"{dropped} monthly means have under {min_valid:.0%} of their steps, and are "
+                "treated as missing (a lower min_valid keeps them)"
+            )
+    if doubled:
+        notes.append(f"two stamps in a month were averaged ({_some(doubled)})")
     if absent := sorted(set(months) - set(stamps[:, 0])):
-        examples = ", ".join(map(month_label, absent[:5])) + (", ..." if len(absent) > 5 else "")
-        notes.append(f"{len(absent)} absent months are treated as missing ({examples})")
+        notes.append(f"{len(absent)} absent months are treated as missing ({_some(absent)})")
     if notes:
-        warnings.warn(f"In {name!r}, {'; '.join(notes)}.", stacklevel=4)
+        advice = f" {codes.KEEPING}" if mask.has_guessed else ""
+        warnings.warn(f"In {name!r}, {'; '.join(notes)}.{advice}", stacklevel=4)
     attrs = dict(first.attrs)
     if steps := [piece.attrs["precision"] for piece in pieces if "precision" in piece.attrs]:
         attrs["precision"] = max(steps) / (np.sqrt(counts.max().clip(min=1)) if sub_monthly else 1)
     return xr.DataArray(
         values, {"time": first_days(months), **first.grid.coords}, DIMS, attrs=attrs
     )
+
+
+def _some(months: list[int]) -> str:
+    return ", ".join(map(month_label, months[:5])) + (", ..." if len(months) > 5 else "")
 
 
 def _is_by_hour(pieces: list[Piece], stamps: np.ndarray) -> bool:
@@ -202,7 +253,7 @@ def _is_by_hour(pieces: list[Piece], stamps: np.ndarray) -> bool:
 
 def _expected_steps(pieces: list[Piece], stamps: np.ndarray, months: np.ndarray) -> np.ndarray:
     """The steps that each month would have if whole, going by the spacing of those it has."""
-    monthly = {m for p in pieces if 1 < len(p.months) == len(set(p.months)) for m in p.months}
+    monthly = {m for p in pieces if is_monthly(p.months) for m in p.months}
     expected = np.full(len(months), np.inf)
     for index, month in enumerate(months):
         days = stamps[stamps[:, 0] == month, 1]

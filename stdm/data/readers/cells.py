@@ -1,6 +1,5 @@
 """Reading the text of CSV cells as numbers and dates, and refusing where that would be a guess."""
 
-import calendar
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -10,14 +9,29 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from stdm.data.codes import fill_codes
+from stdm.data.readers.calendars import named_month, running_season, single_month
 from stdm.errors import InputError
 
-MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "-", "--", "–", "—", "."}
-_MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_name) if name}
-_MONTHS |= {name[:3]: number for name, number in _MONTHS.items()} | {"sept": 9}
+MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "."}
 # The same digits are a whole number with thousands marked, or a number with three decimals.
 _EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+_NUMBER = r"'?[-+−]?(\d{1,3}([., \u00a0\u202f'’]\d{3})+|\d+|(?=[.,]\d))([.,]\d*)?([eE][-+]?\d+)?"
+
+
+def is_missing(cell: str) -> bool:
+    """Dashes too, and the stars that Fortran writes for what does not fit."""
+    return cell.lower().strip("*") in MISSING or not cell.strip("-–—")
+
+
+def is_date(cell: str) -> bool:
+    date = _date(cell)
+    return date is not None and (date[3] or 1 <= date[1] <= 12)
+
+
+def is_value(cell: str) -> bool:
+    """A number, a date or a span of years. "1991 6 27" is more likely three numbers."""
+    may_be_date = re.search(r"\d{4}", cell) and not re.search(r"\s[-+]?\d\d?$", cell)
+    return bool(re.fullmatch(rf"{_NUMBER}|\d{{4}}[-/]\d{{4}}", cell) or may_be_date and _date(cell))
 
 
 @dataclass(frozen=True)
@@ -26,10 +40,25 @@ class Column:
     heading: str
     text: pd.Series
     lines: np.ndarray
+    place: int = 0  # among the file's columns
 
     @classmethod
-    def of(cls, file: str, heading: str, cells: list[str], lines: np.ndarray) -> "Column":
-        return cls(file, heading, pd.Series([cell.strip() for cell in cells], dtype=object), lines)
+    def of(
+        cls, file: str, heading: str, cells: list[str], lines: np.ndarray, place: int = 0
+    ) -> "Column":
+        text = pd.Series([cell.strip() for cell in cells], dtype=object)
+        return cls(file, heading, text, lines, place)
+
+    @property
+    def is_filled(self) -> bool:
+        return any(self.text)
+
+    def matches(self, pattern: str) -> bool:
+        return all(re.fullmatch(pattern, cell) for cell in self.text)
+
+    def mostly(self, pattern: str) -> bool:
+        """Loosely, so that a column with a bad cell is refused rather than taken for another."""
+        return self.text.iloc[:1000].str.fullmatch(pattern).mean() > 0.5
 
     @property
     def rows(self) -> np.ndarray:
@@ -38,7 +67,7 @@ class Column:
     @property
     def holds_numbers(self) -> bool:
         """False for a column that is empty, mostly words, or one label such as 1pctCO2."""
-        sample = list(islice((cell for cell in self.text if cell.lower() not in MISSING), 5000))
+        sample = list(islice((cell for cell in self.text if not is_missing(cell)), 5000))
         if len(set(sample)) == 1 and re.search(r"\d.*[a-z]{2}", sample[0].lower()):
             return False
         numbers = [cell for cell in sample if re.match(r"\W{0,2}(\d|inf$)", cell.lower())]
@@ -67,7 +96,7 @@ class Numbers:
         if decimal := _decimal_mark(columns):
             return cls(decimal)
         has_commas = any("," in cell for column in columns for cell in column.text)
-        return cls("." if delimiter == "," and not has_commas else None)
+        return cls("." if delimiter in ", " and not has_commas else None)
 
     def for_values(self, columns: Sequence[Column]) -> "Numbers":
         """Coordinates are often written by another program, so they cannot vouch for a 1,234."""
@@ -99,16 +128,8 @@ class Numbers:
         column.require(np.isfinite(values), "is missing, but every row needs one")
         return values
 
-    def measurements(self, column: Column) -> np.ndarray:
-        values = self.read(column)
-        column.require(~np.isinf(values), "is infinite. Write NA if it is missing")
-        column.require(
-            ~fill_codes(values), "looks like a code for a missing value. Write NA instead"
-        )
-        return values
-
     def _number(self, cell: str) -> float | None:
-        if cell.lower() in MISSING:
+        if is_missing(cell):
             return np.nan
         if self.decimal == "." and "_" not in cell:
             try:
@@ -137,10 +158,8 @@ def _decimal_mark(columns: Sequence[Column]) -> str | None:
 
 def month_of_year(column: Column) -> np.ndarray:
     codes, cells = pd.factorize(column.text)
-    spelt = {str(n): n for n in range(1, 13)} | _MONTHS
-    plain = [re.sub(r"^0|[.,]0*$", "", cell.lower()) for cell in cells]  # 06 and 6.0 are 6
-    months = np.array([spelt.get(cell, 0) for cell in plain])[codes]
-    column.require(months > 0, "is not a month from 1 to 12, or its English name")
+    months = np.array([single_month(cell) or running_season(cell) for cell in cells])[codes]
+    column.require(months > 0, "is not a month from 1 to 12, or its name")
     return months
 
 
@@ -181,9 +200,12 @@ def _date(cell: str) -> tuple[int, int, int, bool] | None:
         return None
     year = int(years[0])
     if names:
-        if names[0] not in _MONTHS or len(rest) > 1:
+        month = named_month(names[0]) or len(names[0]) > 2 and running_season(names[0])
+        if names == ["m"] and len(rest) == 1:  # 1991M06
+            return year, rest[0], 1, False
+        if not month or len(rest) > 1:
             return None
-        return year, _MONTHS[names[0]], rest[0] if rest else 1, False
+        return year, month, rest[0] if rest else 1, False
     is_decimal_year = re.fullmatch(r"\d{4}[.,]\d+", text)
     if len(rest) not in (1, 2) or is_decimal_year:
         return None

@@ -1,14 +1,13 @@
-"""Finding the columns of a CSV file, whatever its encoding, delimiter and title rows."""
+"""A text file as named columns, with the codes for missing values that its remarks name."""
 
 import codecs
-import csv
-import io
 import re
-from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
-
+from stdm.data.codes import is_written_as_code
+from stdm.data.readers.blocks import Block, cells_of, find_block, is_remark
+from stdm.data.readers.calendars import month_columns
 from stdm.data.readers.cells import Column
 from stdm.errors import InputError
 
@@ -20,9 +19,20 @@ _BINARY_STARTS = (
 _ROLES = {
     "lon": ("lon", "long", "longitude", "lng"),
     "lat": ("lat", "latitude"),
-    "date": ("date", "time", "valid_time", "datetime", "timestamp", "year_month", "yearmonth"),
-    "year": ("year", "yr"),
-    "month": ("month", "mon"),
+    "date": (
+        "date",
+        "time",
+        "valid_time",
+        "datetime",
+        "timestamp",
+        "year_month",
+        "yearmonth",
+        "year/mon",
+        "datum",
+        "fecha",
+    ),
+    "year": ("year", "yr", "yyyy", "jahr", "année", "annee", "año", "anno", "jaar"),
+    "month": ("month", "mon", "monat", "mois", "mese", "maand"),
     "day": ("day",),
     "lev": ("lev", "level", "plev", "pressure_level"),
     "member": ("member", "member_id", "realization", "ensemble"),
@@ -30,6 +40,24 @@ _ROLES = {
     "ignored": ("", "...1", "unnamed:_0", "index", "id"),
 }
 _ROLE_OF = {name: role for role, names in _ROLES.items() for name in names}
+_SAYS_MISSING = (
+    r"(?<![a-z])miss(ing|[ _]?val)|fill.?val|no.?(data|value|obs)|undef|not avail|unavail|absen"
+    r"|fehl|manqu|falt|manca|ontbre"
+)
+# A number, and any word before or after it that gives it a meaning.
+_GIVEN_NUMBER = (
+    r"(?P<before>(?:[=:]|\b(?:as|by|with|is|are|code|flag|value)\b)\s*[\"']?)?"
+    r"(?<![\w.,-])(?P<number>[-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)(?![.,]?\d|\s*%|[-/]\d)"
+    r"(?P<after>\.?[\"']?\s*(?:=|means|denotes|indicates|marks|represents|stands))?"
+)
+
+
+class Table(NamedTuple):
+    columns: list[Column]
+    has_header: bool
+    delimiter: str
+    title: str
+    codes: list[float]  # for missing values, as its remarks name them
 
 
 def decoded(path: Path) -> str:
@@ -57,7 +85,7 @@ def decoded(path: Path) -> str:
         return content.decode("cp1252", errors="replace")
 
 
-def _role(heading: str) -> str | None:
+def role_of(heading: str) -> str | None:
     """Letter case and units in brackets do not matter."""
     if heading == "X":  # what R calls row names that it has read back
         return "ignored"
@@ -65,128 +93,122 @@ def _role(heading: str) -> str | None:
     return _ROLE_OF.get(plain.replace(" ", "_"))
 
 
-def _clean(cell: str) -> str:
-    return cell.replace("\ufeff", "").replace("\u200b", "").strip()
+def read_columns(path: Path) -> Table:
+    block = find_block(path.name, decoded(path).rstrip("\x1a\0"))
+    if not block.rows:
+        if any(_clues(cells_of(line, ",")) > 1 for line in block.above):
+            raise InputError(f"{path.name} has a header, but no rows of numbers.")
+        return Table([], False, ",", "", [])
+    width = max(
+        max(n for n, cell in enumerate(row, 1) if cell.strip() or n == 1)
+        for row in block.rows[:1000]
+    )
+    header = _header(block, width)
+    headings = header or [f"column {place + 1}" for place in range(width)]
+    for row, line in zip(block.rows, block.lines, strict=True):
+        # The last year may stop short, unless further columns could then pass for its months.
+        is_unfinished = line == block.lines[-1] and len(headings) == 13 and _has_new_year(block)
+        is_short = len(row) < len(headings) and not is_unfinished
+        if is_short or any(map(str.strip, row[len(headings) :])):
+            raise InputError(
+                f"{path.name}, line {line}, has {len(row)} cells where the "
+                f"{'header' if header else 'table'} has {len(headings)}. Is the file cut short, "
+                "or a comma in a number not quoted? Write NA in any blanks."
+            )
+    block.rows[-1] += [""] * len(headings)
+    columns = [
+        Column.of(path.name, heading, [row[place] for row in block.rows], block.lines, place)
+        for place, heading in enumerate(headings)
+    ]
+    return Table(columns, bool(header), block.delimiter, " ".join(block.above), _named_codes(block))
 
 
-def _header(name: str, text: str, series: bool) -> tuple[int, str]:
-    """The number of title lines, and the delimiter."""
-    lines = io.StringIO(text[:1_000_000], newline=None)
-    for skipped, line in enumerate(islice(lines, MAX_TITLE_ROWS)):
-        for delimiter in ",;\t| ":
-            reader = csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True)
-            roles = [_role(_clean(cell)) for cell in next(reader, [])]
-            if _is_header(roles, delimiter, series):
-                return skipped, delimiter
-    if series:
-        raise InputError(
-            f"{name} has no header row with a date, or with year and month. Add one, or give a "
-            "year and twelve values on each row."
-        )
-    raise InputError(
-        f"{name} has no header row with lon and lat. A CSV file needs the columns lon, lat, either "
-        "date or year and month, and one for each field."
+def _has_new_year(block: Block) -> bool:
+    firsts = [row[0].strip() for row in block.rows]
+    return bool(re.match(r"\d{4}", firsts[-1])) and len({first[:4] for first in firsts}) == len(
+        firsts
     )
 
 
-def _is_header(roles: list[str | None], delimiter: str, series: bool) -> bool:
-    """Among words split at spaces, a lone "time" or "month" is more likely a title's."""
-    found, is_spaced = set(roles), delimiter == " "
-    if {"lon", "lat"} <= found and (not is_spaced or found & {"date", "year"}):
-        return True
-    if not series or len(roles) < 2:
-        return False
-    is_dated = roles[0] == "date" if is_spaced else bool(found & {"date", "month"})
-    return is_dated or {"year", "month"} <= found
+def _clues(headings: list[str]) -> int:
+    """How strongly these words speak of being a header."""
+    roles = {role_of(heading) for heading in headings} - {None, "ignored", "variable"}
+    return len(roles) + 12 * bool(len(headings) >= 12 and month_columns(headings))
 
 
-def _is_remark(row: list[str], header: list[str], first: bool, series: bool) -> bool:
-    """A comment, but not a spreadsheet's #N/A; or the row of units that some servers add."""
-    numbers = sum(bool(re.match(r"\W*\d", cell)) for cell in row)
-    is_units = first and numbers < (1 if series else 2) and len(row) == len(header)
-    return is_units or row[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?|#{3,}", row[0])
-
-
-def _with_heading(name: str, text: str) -> str:
-    """pandas writes its dates without one, and NOAA its rows of year, month and value."""
-    if re.match(r" *\d{4} +\d\d? +\S+ *\r?\n", text):
-        return f'year month "{name}"\n{text}'
-    return re.sub(r'\A("")?(?=[,;\t].*\n"?\d{4}-\d\d)', "date", text)
-
-
-def read_columns(
-    path: Path, series: bool = False
-) -> tuple[dict[str, Column], dict[str, Column], str]:
-    """The columns that have a role, the others by their headings, and the delimiter.
-
-    A file of `series` needs no lon and lat.
-    """
-    text = decoded(path).rstrip("\x1a\0")
-    if series:
-        text = _with_heading(path.stem, text)
-    skipped, delimiter = _header(path.name, text, series)
-    header, rows, lines = _rows(path.name, text, skipped, delimiter, series)
-    headings = _headings(header, rows)
-    for row, line in zip(rows, lines, strict=True):
-        if len(row) < len(headings) or any(map(str.strip, row[len(headings) :])):
-            raise InputError(
-                f"{path.name}, line {line}, has {len(row)} cells where the header has "
-                f"{len(headings)}. Is the file cut short, or a comma in a number not quoted?"
+def _header(block: Block, width: int) -> list[str]:
+    """The likeliest of the lines above the block, remarks included; or else none."""
+    lines = [line for line in block.above if re.search(r"\w", line)][-MAX_TITLE_ROWS:]
+    has_row_names = len({row[0] for row in block.rows}) == len(block.rows)
+    candidates: list[tuple[int, list[str]]] = []
+    for distance, line in enumerate(reversed(lines)):
+        bare = line.lstrip().lstrip("#%!/") if is_remark(line) else line
+        ways = [cells_of(bare, delimiter) for delimiter in (block.delimiter, ",", " ")]
+        for way, cells in enumerate([*ways, re.split(r"\s{2,}", bare.strip())]):
+            while cells and not cells[-1]:
+                cells.pop()
+            clues, is_delimited = (
+                _clues(cells),
+                way == 0 and block.delimiter != " " and bare == line,
             )
+            is_aligned = (
+                role_of("".join(cells[:1])) == "year" and len(block.rows[0][0].strip()) == 4
+            )
+            if len(cells) == width - 1 > 1 and has_row_names and not is_aligned and way == 0:
+                cells = ["", *cells]  # R writes row names without a heading
+            fits = width <= len(cells) <= max(width, len(block.rows[0]))
+            # Among other words, a "time" or "month" that comes late is more likely a title's.
+            if clues >= 12 > width - 1:
+                continue  # months, but of some other table
+            is_header = clues >= 12 or fits and (clues > 1 or _clues(cells[:2]))
+            if is_delimited and len(cells) > 1:
+                is_header = is_header or clues > 1 or distance < 2 and (fits or clues)
+            # Twelve columns with any other headings must not pass for months.
+            if width >= 13 and len(cells) >= 12 and distance < 2:
+                is_prose = sum(map(str.islower, cells)) > len(cells) / 2
+                is_header = is_header or not is_prose or _clues(cells[:1])
+            if is_header:
+                candidates.append((2 * clues + fits, cells))
+    return max(candidates, key=lambda found: found[0])[1] if candidates else []
 
+
+def _named_codes(block: Block) -> list[float]:
+    """As in "Missing value = -9.9", or a number alone below the table."""
+    codes = []
+    for line in (*block.above, *block.below):
+        text = line.lower().replace("−", "-").strip(' \t,;"')
+        is_alone = line in block.below and re.fullmatch(r"[-+]?\d+[.,]?\d*", text)
+        says_so = re.search(_SAYS_MISSING, text) and not re.search(r"number of|\bcount", text)
+        for found in re.finditer(_GIVEN_NUMBER, text) if is_alone or says_so else ():
+            value = float(found["number"].replace(",", "."))
+            is_given = (
+                found["before"] and not re.match(r"\s*[a-z]", text[found.end() :]) or found["after"]
+            )
+            if is_given or value < 0 or is_written_as_code(value):
+                codes.append(value)
+    return codes
+
+
+def by_role(name: str, table: Table) -> tuple[dict[str, Column], dict[str, Column]]:
+    """For fields: the columns that have a role, and the others by their headings."""
     roles, columns = {}, {}
-    for index, heading in enumerate(headings):
-        role = _role(heading)
-        if series and heading.lower() == "index" and index > 0:
-            role = None  # the series itself, not the rows' numbers
-        if series and heading == "ANOM" and headings.count(heading) > 1:
-            heading = f"{headings[index - 1]} {heading}"  # NOAA's, of the column before
+    for column in table.columns:
+        heading, role = column.heading, role_of(column.heading)
         if role == "ignored":
             continue
-        column = Column.of(path.name, heading, [row[index] for row in rows], lines)
         if role == "date" and not column.text.str.contains(r"\d\d\d|[-/.]").any():
             continue  # a time of day, or MERRA-2's time of 0
         if heading in columns or (role in roles and role != "date"):
             raise InputError(
-                f"{path.name} has two columns for {role or heading!r}. Remove or rename one."
+                f"{name} has two columns for {role or heading!r}. Remove or rename one."
             )
         if role is None:
             columns[heading] = column
         elif role not in roles or heading.lower() == "date":
             roles[role] = column
-    return roles, columns, delimiter
-
-
-def _rows(
-    name: str, text: str, skipped: int, delimiter: str, series: bool
-) -> tuple[list[str], list[list[str]], np.ndarray]:
-    """The header, the rows of data, and the number of the line that each row is on."""
-    reader = csv.reader(
-        islice(io.StringIO(text, newline=None), skipped, None),
-        delimiter=delimiter,
-        skipinitialspace=True,
-    )
-    rows: list[list[str]] = []
-    lines = []
-    try:
-        header = next(reader)
-        for row in reader:
-            is_blank = not any(map(str.strip, row))
-            if not (is_blank or row == header or _is_remark(row, header, not rows, series)):
-                rows.append(row)
-                lines.append(skipped + reader.line_num)
-    except csv.Error as error:
-        raise InputError(f"{name}, line {skipped + reader.line_num}: {error}.") from error
-    if not rows:
-        raise InputError(f"{name} has a header, but no rows.")
-    return header, rows, np.array(lines)
-
-
-def _headings(header: list[str], rows: list[list[str]]) -> list[str]:
-    headings = [_clean(cell) for cell in header]
-    while not headings[-1]:
-        headings.pop()
-    one_longer = {len(row) for row in rows} == {len(header) + 1} and any(row[-1] for row in rows)
-    if one_longer and len({row[0] for row in rows}) == len(rows):
-        headings.insert(0, "")  # R writes row names without a heading
-    return headings
+    if not {"lon", "lat"} <= set(roles):
+        raise InputError(
+            f"{name} has no header row with lon and lat. A CSV file needs the columns lon, lat, "
+            "either date or year and month, and one for each field."
+        )
+    return roles, columns

@@ -40,6 +40,7 @@ class Contents:
 @dataclass
 class Input:
     source: Path | xr.Dataset
+    guesses_codes: bool = True
 
     @property
     def label(self) -> str:
@@ -109,7 +110,7 @@ class Input:
     @cached_property
     def _table(self) -> xr.Dataset:
         assert isinstance(self.source, Path)
-        table = read_table(self.source)
+        table = read_table(self.source, refuse_codes=self.guesses_codes)
         return paper.in_study_period(table) if self.label in paper.FILES else table
 
     def _group_with_data(self) -> str | None:

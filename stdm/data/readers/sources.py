@@ -4,6 +4,7 @@ import glob
 import os
 import warnings
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
+from stdm.data.codes import named_codes
 from stdm.data.grids import average_onto, common_grid
 from stdm.data.layout import as_dataset, gridded, on_same_grid, provenance
 from stdm.data.months import span_label
@@ -23,7 +25,7 @@ from stdm.data.readers.inputs import SUFFIXES, Input
 from stdm.data.readers.levels import Selection
 from stdm.data.readers.variables import is_a_coordinate
 from stdm.data.synthetic import synthetic_fields
-from stdm.errors import InputError, finite_number, listed, within_memory
+from stdm.errors import InputError, finite_number, listed, share, within_memory
 
 Source = str | os.PathLike | xr.Dataset | xr.DataArray
 
@@ -35,6 +37,8 @@ def open_fields(
     *,
     member: Any = None,
     progress: bool = True,
+    missing: float | Sequence[float] | None = None,
+    min_valid: float = 0.5,
 ) -> xr.Dataset:
     """Monthly fields on one grid, as a Dataset with a (time, lat, lon) variable for each.
 
@@ -43,11 +47,15 @@ def open_fields(
     variables   the names to read; {"T50": "T"} also renames
     pressure    the level in hPa, for variables that have several
     member      the label of the ensemble member, for variables that have several
+    missing     the codes for missing values that the files do not declare. None guesses them, with
+                a note, and [] keeps every value
+    min_valid   the share of a month's steps, or of a cell's area, that a mean needs; 0 takes any
 
     Months are stamped on their first day, and longitudes run from -180 to 180. Fields on different
     grids are averaged onto the coarsest, and only the period that they share is kept.
     """
-    wanted = wanted_names(variables)
+    wanted, named = wanted_names(variables), named_codes(missing)
+    min_valid = share("min_valid", min_valid)
     if pressure is not None:
         pressure = finite_number("pressure", pressure, above=0)
     # A bar appears only if reading turns out to be slow.
@@ -55,6 +63,7 @@ def open_fields(
     advice = "Read fewer years or variables at once."
     with within_memory(advice), TemporaryDirectory(prefix="stdm-") as scratch:
         inputs = _expand(source, list(wanted.values()), Path(scratch))
+        inputs = [replace(item, guesses_codes=named is None) for item in inputs]
         pieces = _find_pieces(
             tqdm(inputs, "Looking through files", **bar_options), wanted, pressure, member
         )
@@ -65,7 +74,8 @@ def open_fields(
         months = _shared_months(pieces)
         with tqdm(desc="Reading", total=sum(map(len, pieces.values())), **bar_options) as bar:
             fields = {
-                name: assemble(name, parts, months, bar.update) for name, parts in pieces.items()
+                name: assemble(name, parts, months, bar.update, named, min_valid)
+                for name, parts in pieces.items()
             }
     if not wanted:
         in_files = [
@@ -73,7 +83,7 @@ def open_fields(
         ]
         fixed = [name for name in in_files if is_a_coordinate(fields[name].values)]
         fields = _without(fields, fixed, "do not vary in both time and space")
-    result = gridded(xr.Dataset(_on_one_grid(fields)))
+    result = gridded(xr.Dataset(_on_one_grid(fields, min_valid)))
     return result.assign_attrs(provenance(result))
 
 
@@ -213,7 +223,7 @@ def _shared_months(pieces: dict[str, list[Piece]]) -> np.ndarray:
     return months
 
 
-def _on_one_grid(fields: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
+def _on_one_grid(fields: dict[str, xr.DataArray], min_valid: float) -> dict[str, xr.DataArray]:
     grid: xr.Dataset | xr.DataArray = next(iter(fields.values()))
     if not all(on_same_grid(field, grid) for field in fields.values()):
         grid = common_grid(list(fields.values()))
@@ -222,7 +232,7 @@ def _on_one_grid(fields: dict[str, xr.DataArray]) -> dict[str, xr.DataArray]:
         if on_same_grid(field, grid):
             result[name] = field.assign_coords(lat=grid.lat, lon=grid.lon)
         else:
-            result[name] = average_onto(field.to_dataset(name=name), grid)[name]
+            result[name] = average_onto(field.to_dataset(name=name), grid, min_valid)[name]
             moved.append(name)
     if moved:
         warnings.warn(

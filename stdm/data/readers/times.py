@@ -7,7 +7,7 @@ import cftime
 import numpy as np
 import xarray as xr
 
-from stdm.data.months import month_numbers
+from stdm.data.months import month_label, month_numbers
 from stdm.errors import InputError
 
 _BOUNDS = r"time_?(bnds?|bounds?)"
@@ -16,6 +16,7 @@ _CALENDARS = {"360": "360_day", "365": "noleap", "366": "all_leap", "no": "nolea
 _ROUNDING = 0.1
 # Months. Longer bounds are those of a whole file or a climatology, and say nothing of one step.
 _LONGEST_STEP = 13.5
+_NEAR_DAYS = 7  # of a month's edge
 
 
 def time_steps(dataset: xr.Dataset, label: str) -> tuple[np.ndarray, np.ndarray]:
@@ -36,7 +37,32 @@ def time_steps(dataset: xr.Dataset, label: str) -> tuple[np.ndarray, np.ndarray]
             "month. If they end it, as CESM's do, every month is one late: keep the bounds.",
             stacklevel=4,
         )
-    return months, days.values
+    return _spread(months, days.values, label), days.values
+
+
+def is_monthly(months: np.ndarray) -> bool:
+    """Whether the usual month has one step, though a few may have more."""
+    steps = np.unique(months, return_counts=True)[1]
+    return len(steps) > 1 and (steps == 1).mean() > 0.5
+
+
+def _spread(months: np.ndarray, days: np.ndarray, label: str) -> np.ndarray:
+    """Gravity records stamp some months twice. A stamp near a month that has none goes there."""
+    months, moved = months.copy(), []
+    for step in (
+        np.flatnonzero((days < 1 + _NEAR_DAYS) | (days > 31 - _NEAR_DAYS))
+        if is_monthly(months)
+        else ()
+    ):
+        beside = months[step] + (1 if days[step] > 15 else -1)
+        is_doubled = len(set(np.floor(days[months == months[step]]))) > 1
+        if is_doubled and months.min() < beside < months.max() and beside not in months:
+            moved.append(f"one of {month_label(months[step])} is read as {month_label(beside)}")
+            months[step] = beside
+    if moved:
+        note = f"{label} has two stamps in some months, and none in the month beside"
+        warnings.warn(f"{note}: {', '.join(moved)}.", stacklevel=5)
+    return months
 
 
 def _inside_bounds(stamps: np.ndarray, bounds: xr.DataArray, attrs: dict, label: str) -> np.ndarray:
@@ -136,8 +162,9 @@ def _spelt_out(values: np.ndarray, units: str) -> np.ndarray:
     counts_backwards = re.search(r"b\.?p|before|ago", units)
     if not is_year or counts_backwards or values.min() < 1000 or values.max() > 3000:
         raise ValueError("they are not dates, or decimal years")
-    is_monthly = len(values) < 2 or np.median(np.abs(np.diff(values))) > 0.07
-    return _from_months(np.floor(12 * values + _ROUNDING) if is_monthly else 12 * values)
+    is_daily = len(values) > 1 and np.median(np.abs(np.diff(values))) <= 0.07
+    starts = np.floor(12 * values + (0 if is_daily else _ROUNDING))
+    return _from_months(np.maximum(12 * values, starts))
 
 
 def _from_months(months: np.ndarray) -> np.ndarray:
