@@ -43,6 +43,8 @@ data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
+missing = None  # codes for missing values; None guesses them, and [] keeps every value
+min_valid = 0.5  # the share of a month's steps, or of a cell's area, that a mean needs
 n_lat = 24  # rows of the grid that the fields are averaged onto
 n_lon = 48  # its columns; a region gets about as many cells
 base_period = None  # the years that count as normal, such as ("1986-01", "1990-12"); None is all
@@ -78,8 +80,9 @@ sampling = study.short_sampling
 # what is normal for its place and season.
 
 # %%
-fields = stdm.open_fields(data, variables, pressure, member=member, progress=progress)
-coarse = stdm.coarsen(fields, n_lat, n_lon)
+reading = {"missing": missing, "min_valid": min_valid, "progress": progress}
+fields = stdm.open_fields(data, variables, pressure, member=member, **reading)
+coarse = stdm.coarsen(fields, n_lat, n_lon, min_valid=min_valid)
 y = stdm.anomalies(coarse, base_period)
 study.describe(data, fields)
 

@@ -32,6 +32,8 @@ data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
+missing = None  # codes for missing values; None guesses them, and [] keeps every value
+min_valid = 0.5  # the share of a month's steps, or of a cell's area, that a mean needs
 n_lat = 24  # rows of the grid that the fields are averaged onto
 n_lon = 48  # its columns; a region gets about as many cells
 base_period = None  # the years that count as normal, such as ("1986-01", "1990-12"); None is all
@@ -88,13 +90,13 @@ study = Study(
 study.note_warnings()
 sampling = study.sampling
 level = study.profile.level
-fields = study.open(data, variables, pressure, member)
+fields = study.open(data, variables, pressure, member, missing=missing, min_valid=min_valid)
 
 # %% [markdown]
 # The set-up has opened `fields`, as in notebook 1. The rest is what you would write yourself.
 
 # %%
-y = stdm.anomalies(stdm.coarsen(fields, n_lat, n_lon), base_period)
+y = stdm.anomalies(stdm.coarsen(fields, n_lat, n_lon, min_valid=min_valid), base_period)
 model = stdm.Model.paper(level, kappa, transition).for_region(y)
 priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cross_mean)
 

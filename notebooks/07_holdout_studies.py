@@ -41,6 +41,8 @@ data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
+missing = None  # codes for missing values; None guesses them, and [] keeps every value
+min_valid = 0.5  # the share of a month's steps, or of a cell's area, that a mean needs
 n_lat = 24  # rows of the grid that the fields are averaged onto
 n_lon = 48  # its columns; a region gets about as many cells
 base_period = None  # the years that count as normal, such as ("1986-01", "1990-12"); None is all
@@ -103,7 +105,8 @@ study.note_warnings()
 sampling = study.sampling | {"keep_states": 40}  # enough draws of the states to score with
 short_sampling = study.short_sampling | {"keep_states": 40}
 level = study.profile.level
-fields = study.coarsen(study.open(data, variables, pressure, member), n_lat, n_lon)
+fields = study.open(data, variables, pressure, member, missing=missing, min_valid=min_valid)
+fields = study.coarsen(fields, n_lat, n_lon, min_valid)
 focus = study.field(fields, random_field, "T50", otherwise=-1)
 usual_fields = list(fields) if study.profile.every_field else [focus]
 block_fields = np.atleast_1d(block_fields or usual_fields).tolist()

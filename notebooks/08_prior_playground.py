@@ -36,6 +36,8 @@ data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
+missing = None  # codes for missing values; None guesses them, and [] keeps every value
+min_valid = 0.5  # the share of a month's steps, or of a cell's area, that a mean needs
 n_lat = 24  # rows of the grid that the fields are averaged onto
 n_lon = 48  # its columns; a region gets about as many cells
 base_period = None  # the years that count as normal, such as ("1986-01", "1990-12"); None is all
@@ -82,7 +84,8 @@ from stdm.runner.playground import Playground
 study = Study("08_prior_playground", profile, out, seed=seed, jobs=jobs, progress=progress)
 study.note_warnings()
 sampling = study.short_sampling
-fields = study.coarsen(study.open(data, variables, pressure, member), n_lat, n_lon)
+fields = study.open(data, variables, pressure, member, missing=missing, min_valid=min_valid)
+fields = study.coarsen(fields, n_lat, n_lon, min_valid)
 source = study.field(fields, source, "AOD", otherwise=0)
 target = study.field(fields, target, "T50", otherwise=-1)
 timeline = Timeline.of(fields, event)
@@ -97,6 +100,7 @@ if source != target and timeline.holds(-12, 14):
     question["lat"] = study.band(fields[target])
 rerun = {"data": data, "variables": variables, "pressure": pressure, "member": member}
 rerun |= {"n_lat": n_lat, "n_lon": n_lon, "base_period": base_period, "event": event}
+rerun |= {"missing": missing, "min_valid": min_valid}
 
 # %% [markdown]
 # The set-up has opened `fields`, and named three `periods` around the event. `question` says which

@@ -35,6 +35,8 @@ data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
+missing = None  # codes for missing values; None guesses them, and [] keeps every value
+min_valid = 0.5  # the share of a month's steps, or of a cell's area, that a mean needs
 n_lat = None  # rows of the grid that the fields are averaged onto; None takes the profile's
 n_lon = None  # its columns; a region gets about as many cells
 event = None  # its month, such as "1982-04"; None takes Pinatubo
@@ -109,7 +111,8 @@ study.note_warnings()
 warnings.simplefilter("ignore", stdm.GapWarning)  # this notebook is about what it warns of
 sampling = study.short_sampling | {"keep_states": 64}
 level, bands = study.profile.level, study.profile.bands
-fields = study.coarsen(study.open(data, variables, pressure, member), n_lat, n_lon)
+fields = study.open(data, variables, pressure, member, missing=missing, min_valid=min_valid)
+fields = study.coarsen(fields, n_lat, n_lon, min_valid)
 source = study.field(fields, source, "AOD", otherwise=0)
 studied = [source]
 if target or study.profile.every_field:

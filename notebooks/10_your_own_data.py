@@ -38,6 +38,8 @@ data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
+missing = None  # codes for missing values; None guesses them, and [] keeps every value
+min_valid = 0.5  # the share of a month's steps, or of a cell's area, that a mean needs
 n_lat = 24  # rows of the grid that the fields are averaged onto
 n_lon = 48  # its columns; a region gets about as many cells
 base_period = None  # the years that count as normal, such as ("1986-01", "1990-12"); None is all
@@ -76,13 +78,14 @@ sampling = study.short_sampling
 member = members[0] if members else member
 
 # %%
-fields = stdm.open_fields(data, variables, pressure, member=member, progress=progress)
+reading = {"missing": missing, "min_valid": min_valid, "progress": progress}
+fields = stdm.open_fields(data, variables, pressure, member=member, **reading)
 study.describe(data, fields)
 
-y = stdm.anomalies(stdm.coarsen(fields, n_lat, n_lon), base_period)
-missing = dict(100 * y.isnull().mean("time"))
+y = stdm.anomalies(stdm.coarsen(fields, n_lat, n_lon, min_valid=min_valid), base_period)
+gap_share = dict(100 * y.isnull().mean("time"))
 study.figure(
-    plots.maps(missing, "Months missing (%)", limit=100),
+    plots.maps(gap_share, "Months missing (%)", limit=100),
     "missing",
     "How often each cell is missing, after regridding and standardising. White means never.",
 )
@@ -213,8 +216,9 @@ for attempt in attempts:
 ensemble = {}
 if members:
     for label in members:
-        own = stdm.open_fields(data, variables, pressure, member=label, progress=progress)
-        ensemble[label] = stdm.anomalies(stdm.coarsen(own, n_lat, n_lon), base_period)
+        one_run = stdm.open_fields(data, variables, pressure, member=label, **reading)
+        coarse = stdm.coarsen(one_run, n_lat, n_lon, min_valid=min_valid)
+        ensemble[label] = stdm.anomalies(coarse, base_period)
 else:
     for number in range(4):  # a new seed gives the stand-in new weather
         own = stdm.synthetic_fields(seed + number, 24, 48)[["AOD", "T50"]]

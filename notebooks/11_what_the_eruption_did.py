@@ -39,6 +39,8 @@ data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
+missing = None  # codes for missing values; None guesses them, and [] keeps every value
+min_valid = 0.5  # the share of a month's steps, or of a cell's area, that a mean needs
 n_lat = None  # rows of the grid that the fields are averaged onto; None takes the profile's
 n_lon = None  # its columns; a region gets about as many cells
 base_period = None  # the years that count as normal, such as ("1986-01", "1990-12"); None is all
@@ -46,6 +48,7 @@ event = None  # its month, such as "1982-04"; None takes Pinatubo
 covariates = None  # files of monthly indices; None takes the stand-in's own, and False none
 covariate_names = None  # the indices to use; None takes all
 covariate_pressure = None  # hPa, such as (30, 50) for the QBO's winds
+covariate_missing = None  # their codes for missing values; None takes `missing`
 
 # The question
 source = None  # the field that the event changed; None takes AOD, or else the first
@@ -105,8 +108,12 @@ study = Study(
 study.note_warnings()
 sampling = study.short_sampling
 bands = study.profile.bands
-fields = study.coarsen(study.open(data, variables, pressure, member, el_nino=True), n_lat, n_lon)
-indices = study.indices(covariates, covariate_names, covariate_pressure, data, fields)
+fields = study.open(
+    data, variables, pressure, member, el_nino=True, missing=missing, min_valid=min_valid
+)
+fields = study.coarsen(fields, n_lat, n_lon, min_valid)
+codes = missing if covariate_missing is None else covariate_missing
+indices = study.indices(covariates, covariate_names, covariate_pressure, data, fields, codes)
 source = study.field(fields, source, "AOD", otherwise=0)
 target = study.field(fields, target, "T50", otherwise=-1)
 fields = fields[[name for name in fields if name in (source, target)]]

@@ -12,8 +12,9 @@ from typing import Any
 
 from nbformat import NotebookNode
 
+from stdm.data.codes import named_codes
 from stdm.data.readers.indices import index_inputs
-from stdm.errors import InputError, listed, true_or_false
+from stdm.errors import InputError, listed, share, true_or_false
 from stdm.fitting.job import Settings
 from stdm.models import Model, Priors
 
@@ -98,5 +99,8 @@ def check(given: dict[str, Any], defaults: dict[str, Any]) -> None:
     Model.paper(**among("level", "kappa", "transition"))
     Model.climate(**among("bands"))
     Settings(**among("chains", "warmup", "draws", "seed", "engine"))
+    for codes in among("missing", "covariate_missing").values():
+        named_codes(codes)
+    share("min_valid", given.get("min_valid", 0))
     if given.get("covariates"):
         index_inputs(given["covariates"])

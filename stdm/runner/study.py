@@ -101,12 +101,14 @@ class Study(Recorder):
         pressure: Any = None,
         member: Any = None,
         el_nino: bool = False,
+        **reading: Any,
     ) -> xr.Dataset:
         """`stdm.open_fields`, noting what was opened. `el_nino` is for the synthetic stand-in."""
         source = synthetic_fields(el_nino=True) if el_nino and _is_stand_in(data) else data
+        progress = self._execution["progress"]
         with self.noting_warnings():
             fields = open_fields(
-                source, variables, pressure, member=member, progress=self._execution["progress"]
+                source, variables, pressure, member=member, progress=progress, **reading
             )
         self.describe(data, fields)
         return fields
@@ -128,7 +130,13 @@ class Study(Recorder):
         print(f"Data: {self.record.data}.{warning}")
 
     def indices(
-        self, source: Any, names: Any, pressure: Any, data: Any, fields: xr.Dataset
+        self,
+        source: Any,
+        names: Any,
+        pressure: Any,
+        data: Any,
+        fields: xr.Dataset,
+        missing: Any = None,
     ) -> xr.Dataset | None:
         """`stdm.open_indices`, for the fields' months. None takes the stand-in's own, or none."""
         if source is False or source is None and not _is_stand_in(data):
@@ -136,20 +144,24 @@ class Study(Recorder):
             return None
         months = month_numbers(fields.time)
         period = month_label(months[0]), month_label(months[-1])
-        found = covering(
-            open_indices(source or "synthetic", names, pressure, period=period), months
-        )
+        with self.noting_warnings():
+            read = open_indices(
+                source or "synthetic", names, pressure, period=period, missing=missing
+            )
+        found = covering(read, months)
         self.record.synthetic |= bool(provenance(found))
         print(f"Covariates: {', '.join(map(str, found))}.")
         return found
 
-    def coarsen(self, fields: xr.Dataset, n_lat: int | None, n_lon: int | None) -> xr.Dataset:
+    def coarsen(
+        self, fields: xr.Dataset, n_lat: int | None, n_lon: int | None, min_valid: float = 0.5
+    ) -> xr.Dataset:
         """`stdm.coarsen`, with its notes. None takes the profile's grid for the climate model."""
         usual_lat, usual_lon = self.profile.climate_grid
         n_lat = usual_lat if n_lat is None else n_lat
         n_lon = usual_lon if n_lon is None else n_lon
         with self.noting_warnings():
-            return coarsen(fields, n_lat, n_lon)
+            return coarsen(fields, n_lat, n_lon, min_valid=min_valid)
 
     def anomalies(self, fields: xr.Dataset, base_period: Any) -> xr.Dataset:
         """`stdm.anomalies`, noting for the report what was masked."""

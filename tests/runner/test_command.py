@@ -69,6 +69,8 @@ def test_values_are_parsed(text, value):
         (["-p", "kappa", "two"], "kappa must be a number"),
         (["-p", "draws", "0"], "draws must be a whole number"),
         (["-p", "profile", "paper"], "--profile"),
+        (["-p", "min_valid", "50"], "min_valid is a share"),
+        (["-p", "missing", "nothing"], "missing must be"),
         (["--jobs", "0"], "--jobs must be"),
         (["--sweep", "lam", "1"], "two or more"),
         (["--sweep", "lam", "1", "-1"], "lam must be"),
@@ -217,3 +219,18 @@ def test_copying_the_notebooks_never_overwrites_edits(tmp_path, capsys):
 def test_a_fit_is_named_for_its_model_and_what_it_changes(y, model, name):
     fit = stdm.fit(y[["b"]], model, chains=1, warmup=0, draws=1, progress=False)
     assert fnmatchcase(fit_name(fit), name)
+
+
+@pytest.mark.full
+def test_missing_and_min_valid_reach_a_run_and_its_covariates(tmp_path, capsys):
+    fields = stdm.synthetic_fields(0, 12, 24)[["T50"]]
+    fields.T50[:, ::2] = fields.T50[:, :, ::2] = 200  # a quarter is left of each coarse cell
+    fields.to_netcdf(tmp_path / "fields.nc")
+    veil = 0.004 + stdm.open_indices("synthetic").QBO / 9999
+    veil.where(veil.time != veil.time[90], 0.15).to_series().to_csv(tmp_path / "veil.csv")
+    call = ["run", "12", "--data", str(tmp_path / "fields.nc"), *SMALL, "--out", str(tmp_path)]
+    call += ["--covariates", str(tmp_path / "veil.csv"), "-p", "missing", "200"]
+    assert cli.main(call) == 2 and "lower min_valid" in capsys.readouterr().err
+    assert cli.main([*call, "-p", "min_valid", "0.2", "-p", "draws", "8"]) == 0
+    notes = Record.read(tmp_path, "12_transport_and_forecasts").notes
+    assert any("values of 200, a code that was named" in note for note in notes)
