@@ -36,6 +36,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     "simulation": ("models.simulation",),
     "model.climatology": ("models.harmonics", "models.climate.climatology"),
     "model.transition": ("models.evolution",),
+    "data.readers.years": (),
     "sampler.chain": ("fitting.chain",),
     "sampler.climate.normal": ("models.climate.series",),
     "sampler.engines": ("core.checks", "core.cg", "core.fast.costs"),
@@ -162,12 +163,28 @@ def block_masks(y: Any, blocks: dict[str, Any]) -> dict[str, Any]:
     return masks
 
 
+def is_year_table(text: str) -> bool:
+    """Whether `text` has a row for each year, with twelve values or more."""
+    from stdm.data.readers.blocks import find_block
+
+    years = [row[0].strip() for row in find_block("The table", text).rows[:3] if len(row) > 12]
+    return 0 < len(years) == len({year for year in years if len(year) == 4 and year.isdigit()})
+
+
+def read_year_table(path: Any, text: str) -> Any:
+    """The index in `path`, whose content is `text`, as a Dataset."""
+    from stdm import open_indices
+
+    return open_indices(path)
+
+
 _NOISES = {"NOISES": ("white", "correlated", "weather")}
 _SPACING = {"LEVEL_ONE_SPACING": 1.408}
 # What is left of a path only here.
 _KEPT: dict[str, dict[str, Any]] = {
     "analysis.blocks": {"EVALUATION_BLOCKS": EVALUATION_BLOCKS, "block_masks": block_masks},
     "basis": _SPACING,
+    "data.readers.years": {"is_year_table": is_year_table, "read_year_table": read_year_table},
     "model": _NOISES,
     "model.dynamics": _NOISES,
     "model.icosahedron": _SPACING,

@@ -29,6 +29,29 @@ def test_each_moved_path_imports(path):
     assert importlib.import_module(f"stdm.{path}").__name__ == f"stdm.{path}"
 
 
+@pytest.mark.parametrize("release", RELEASES)
+def test_no_released_path_is_forgotten(release):
+    files = [Path(name) for name in git("ls-tree", "-r", "--name-only", release, "stdm").split()]
+    modules = [file.with_suffix("") for file in files if file.suffix == ".py"]
+    for path in (".".join(module.parts) for module in modules if module.name[0] != "_"):
+        assert importlib.import_module(path).__name__ == path
+
+
+def test_the_released_readers_of_years_and_codes(tmp_path):
+    from stdm.data.readers.years import is_year_table, read_year_table
+
+    from stdm.data.codes import fill_codes
+
+    values = np.append(np.sin(np.arange(35)).round(2), -999)
+    rows = [[1990 + n, *row] for n, row in enumerate(values.reshape(3, 12))]
+    text = "\n".join(" ".join(map(str, row)) for row in rows)
+    (tmp_path / "x.txt").write_text(text)
+    assert is_year_table(text) and not is_year_table("1990 1 0.5\n1990 2 0.7")
+    with pytest.warns(UserWarning, match="-999"):
+        assert np.array_equal(read_year_table(tmp_path / "x.txt", text).x, values[:-1])
+    assert np.array_equal(fill_codes(values), values == -999)
+
+
 def test_released_names_are_todays_objects():
     from stdm.basis import unit_vectors
     from stdm.model import NOISES, TRANSITIONS, Model, Priors

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import maximum_filter
 
+from stdm.data.months import month_label
 from stdm.errors import InputError, numbers
 
 KEEPING = "That is a guess: missing=[] keeps every value, and missing=[...] names the codes."
@@ -120,4 +121,23 @@ def note_codes(name: str, values: np.ndarray) -> None:
             "it is a code for a missing value, pass the fields through stdm.open_fields first, "
             f"with missing=[{found[0]:g}].",
             stacklevel=3,
+        )
+
+
+def index_codes(values: np.ndarray) -> np.ndarray:
+    """True where `values` hold an undeclared code."""
+    return np.isin(values, undeclared_codes(values))
+
+
+fill_codes = index_codes  # a released name
+
+
+def require_no_code(
+    subject: str, values: np.ndarray, months: np.ndarray, codes: list[float] | None = None
+) -> None:
+    if (coded := index_codes(values) if codes is None else np.isin(values, codes)).any():
+        raise InputError(
+            f"{subject} holds {values[coded][0]:g} in {month_label(months[coded][0])}, which looks "
+            "like a code for a missing value. Put the true value there, or cut that month off, or "
+            "name other variables. If it is real, read it with stdm.open_indices(..., missing=[])."
         )

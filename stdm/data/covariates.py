@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from stdm.data.codes import undeclared_codes
+from stdm.data.codes import require_no_code
 from stdm.data.layout import provenance
 from stdm.data.months import first_days, month_label, month_numbers, span_label
 from stdm.errors import InputError, listed
@@ -74,17 +74,8 @@ def _values(name: str, index: xr.DataArray, months: np.ndarray) -> np.ndarray:
         )
     values = np.array([by_month[month] for month in months])
     if "codes" not in index.attrs:  # which open_indices sets once the user has had a say
-        require_no_code(f"The covariate {name!r}", values, months, undeclared_codes(values))
+        require_no_code(f"The covariate {name!r}", values, months)
     return values
-
-
-def require_no_code(subject: str, values: np.ndarray, months: np.ndarray, codes: list) -> None:
-    if (coded := np.isin(values, codes)).any():
-        raise InputError(
-            f"{subject} holds {values[coded][0]:g} in {month_label(months[coded][0])}, which looks "
-            "like a code for a missing value. Put the true value there, or cut that month off, or "
-            "name other variables. If it is real, read it with stdm.open_indices(..., missing=[])."
-        )
 
 
 class Scaling(NamedTuple):

@@ -14,8 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stdm.data.codes import KEEPING, is_code, named_codes, undeclared_codes
-from stdm.data.covariates import require_no_code
+from stdm.data.codes import KEEPING, is_code, named_codes, require_no_code, undeclared_codes
 from stdm.data.layout import as_dataset, provenance
 from stdm.data.months import first_days, in_period, month_label, span_label
 from stdm.data.readers.cf import with_axes
