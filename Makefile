@@ -29,7 +29,7 @@ test: .venv/installed-test
 	$(MAKE) -j2 check compiled
 	$(BIN)/pytest -n 2 --dist loadgroup -m "not full" --nbval --nbval-current-env
 
-# The rest: long statistical checks, real data, killed runs, and the released notebooks.
+# The rest: long statistical checks, real data, whole runs, recorded draws and released notebooks.
 test-full: compiled
 	$(BIN)/pytest -n 2 --dist loadgroup -m full
 

@@ -185,6 +185,7 @@ TRIAL = '# %% tags=["parameters"]\nout = None\nlam = 1.0\n'
         ("Check its name", "-f onse.yaml", "-f once.yaml"),
     ],
 )
+@pytest.mark.full
 def test_a_refused_command_runs_as_advised(tmp_path, monkeypatch, capsys, remedy, wrong, right):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "copy").mkdir()

@@ -97,6 +97,7 @@ def test_each_reference_is_its_notebook_with_real_outputs(path):
         assert heading in path.read_text()
 
 
+@pytest.mark.full
 def test_nbval_fails_when_a_number_changes(tmp_path):
     notebook = nbformat.read(FOLDER / "03_regression_reformulation.ipynb", 4)
     output = next(
@@ -120,6 +121,7 @@ def test_nbval_fails_when_a_number_changes(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::stdm.ConvergenceWarning")
 @pytest.mark.parametrize("page", DOCS, ids=lambda page: page.name)
+@pytest.mark.full
 def test_the_examples_and_links_in_the_docs_work(page, tmp_path, monkeypatch):
     text, namespace = page.read_text(), {}
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):

@@ -68,6 +68,7 @@ def test_a_damaged_fit(y, tmp_path):
     ],
     ids=["file", "notebook", "value", "sweep", "sum"],
 )
+@pytest.mark.full
 def test_deep_nesting_gets_one_line(tmp_path, monkeypatch, capsys, arguments):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "deep.yaml").write_text(f"lam: {DEEP}")

@@ -101,6 +101,7 @@ def copy(tmp_path):
     return shutil.copytree(Path(stdm.__file__).parent, tmp_path / "stdm", ignore=ignored)
 
 
+@pytest.mark.full
 def test_an_edit_to_a_callee_in_any_folder_retires_compiled_code(copy):
     heading = "from stdm.core.fast.jit import jit\n"
     caller = "from stdm.models.callee import g\n@jit\ndef f():\n    return g()\n"
@@ -114,6 +115,7 @@ def test_an_edit_to_a_callee_in_any_folder_retires_compiled_code(copy):
     assert answers == ["1 0", "1 1", "22 0"]
 
 
+@pytest.mark.full
 def test_an_edit_to_any_code_retires_stored_fits(copy):
     code = """
 import stdm

@@ -89,7 +89,7 @@ LAYOUTS = {
     "a title and rules": ("global", table("Optical thickness at 550 nm", "-" * 30, ("year/mon", "global", "north"), "-" * 30, *by_month(lambda t, v: (decimal(t), v, -v)), width=10)),
     "remarks, and years at the month's start": ("x", table("# index [K]", "# 1990 to 1993", *by_month(lambda t, v: (decimal(t, 0, 4), v)), width=11)),
     "the same to two decimals": ("x", table(*by_month(lambda t, v: (decimal(t, 0, 2), v)))),
-    "years by the day": ("x", table(*by_month(lambda t, v: (f"{t.year + (t.dayofyear - 1) / 365:.4f}", v)), width=11)),
+    "years by the day": ("x", table(*by_month(lambda t, v: (f"{t.year + (t.day_of_year - 1) / 365:.4f}", v)), width=11)),
     "decimal years under Year": ("v", table("Year,v", *by_month(lambda t, v: (decimal(t), v)), between=",")),
     "decimal commas": ("v", table("t;v", *by_month(lambda t, v: (decimal(t), v)), between=";").replace(".", ",")),
     "year.month": ("x", table(*by_month(lambda t, v: (f"{t:%Y.%m}", v)))),

@@ -96,6 +96,7 @@ def test_a_failure_is_named_and_the_next_run_keeps_finished_fits(trial, tmp_path
     assert "trial failed in cell [4]: its process died" in capsys.readouterr().err
 
 
+@pytest.mark.full
 def test_a_sweep_compares_its_runs(trial, tmp_path):
     assert cli.main([*trial, "--sweep", "lam", "0.1", "3"]) == 0
     page = (tmp_path / "out/index.html").read_text()

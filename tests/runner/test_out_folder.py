@@ -54,12 +54,14 @@ def put(path, text="mine"):
         "summary/tables/trial/first.csv",
     ],
 )
+@pytest.mark.full
 def test_a_users_file_in_the_way_is_kept_and_named(run, tmp_path, capsys, name):
     mine = put(tmp_path / "out" / name)
     assert run(tmp_path / "out") == 2 and mine.read_text() == "mine"
     assert f"{mine} was not written by stdm" in capsys.readouterr().err
 
 
+@pytest.mark.full
 def test_a_rerun_replaces_its_own_files_alone_in_a_folder_with_an_odd_name(
     run, tmp_path, monkeypatch
 ):

@@ -92,6 +92,7 @@ def test_a_bad_file_gets_one_line(runs, tmp_path, capsys, text, message):
     assert message in error and error.count("\n") == 1
 
 
+@pytest.mark.full
 def test_plain_papermill_runs_a_copy_and_writes_below_its_folder(tmp_path):
     course = tmp_path / "course"
     assert cli.main(["notebooks", str(course)]) == 0

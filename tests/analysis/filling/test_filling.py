@@ -112,6 +112,7 @@ def test_the_climate_model_holds_on_the_block_where_the_layered_one_fails(whole,
 
 
 @pytest.mark.parametrize("case", ["no complete month", "trend", "region", "every other month"])
+@pytest.mark.full
 def test_awkward_records_are_filled_well(whole, case):
     data = whole[["T50"]]
     if case == "trend":  # of up to 20 K, and different in every cell
@@ -130,6 +131,7 @@ def test_awkward_records_are_filled_well(whole, case):
         assert without.rmspe.model > 1.2 * scores.rmspe.climate
 
 
+@pytest.mark.full
 def test_pure_noise_gets_no_skill_and_honest_intervals(whole):
     noise = whole[["T50"]].copy(data={"T50": np.random.default_rng(0).normal(size=(96, 10, 20))})
     scores = stdm.score_gaps(noise, "T50", stdm.gap_mask(noise, "long"), chains=1, progress=False)

@@ -110,6 +110,7 @@ def test_a_saved_fit_opens_whole_here_and_in_arviz(fitted, tmp_path):
         assert root.stdm_format_version == 3
 
 
+@pytest.mark.full
 def test_checkpoints_processes_and_dask_give_the_same_draws(gappy, tmp_path):
     plain = stdm.fit(gappy, MODEL, jobs=1, **SHORT)
     stdm.fit(gappy, MODEL, checkpoint=tmp_path / "run", **SHORT | {"draws": 3})
