@@ -142,7 +142,7 @@ def write_granules(folder: str) -> dict[str, float]:
             file["time"].units = f"minutes since {1984 + month // 12}-{month % 12 + 1}-01 00:30:00"
             chunks = [1] * (len(dims) - 2) + [91, 144]
             field = file.createVariable(variable, "f4", dims, zlib=True, chunksizes=chunks)
-            field[(0, 25) if variable == "T" else 0] = month
+            field[(0, 25) if variable == "T" else 0] = month + 0.5  # a map of 99 is a code
     return {}
 
 
