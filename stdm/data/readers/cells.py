@@ -13,6 +13,7 @@ from stdm.data.readers.calendars import named_month, running_season, single_mont
 from stdm.errors import InputError
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "."}
+DECIMAL_YEAR = r"[12]\d{3}([.,]\d*)?"
 # The same digits are a whole number with thousands marked, or a number with three decimals.
 _EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 _NUMBER = r"'?[-+−]?(\d{1,3}([., \u00a0\u202f'’]\d{3})+|\d+|(?=[.,]\d))([.,]\d*)?([eE][-+]?\d+)?"

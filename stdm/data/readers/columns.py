@@ -120,7 +120,9 @@ def read_columns(path: Path) -> Table:
         Column.of(path.name, heading, [row[place] for row in block.rows], block.lines, place)
         for place, heading in enumerate(headings)
     ]
-    return Table(columns, bool(header), block.delimiter, " ".join(block.above), _named_codes(block))
+    return Table(
+        columns, bool(header), block.delimiter, " ".join(block.above), _remarked_codes(block)
+    )
 
 
 def _has_new_year(block: Block) -> bool:
@@ -172,7 +174,7 @@ def _header(block: Block, width: int) -> list[str]:
     return max(candidates, key=lambda found: found[0])[1] if candidates else []
 
 
-def _named_codes(block: Block) -> list[float]:
+def _remarked_codes(block: Block) -> list[float]:
     """As in "Missing value = -9.9", or a number alone below the table."""
     codes = []
     for line in (*block.above, *block.below):

@@ -12,12 +12,11 @@ import numpy as np
 import pandas as pd
 
 from stdm.data.readers.calendars import month_columns, running_season, single_month
-from stdm.data.readers.cells import Column, Numbers, is_date, month_of_year
+from stdm.data.readers.cells import DECIMAL_YEAR, Column, Numbers, is_date, month_of_year
 from stdm.data.readers.columns import Table, role_of
 from stdm.errors import InputError, listed
 
 _YEAR, _TWO_YEARS = r"[12]\d{3}([.,]0*)?", r"[12]\d{3} ?[-/–] ?(\d\d){1,2}"
-_DECIMAL_YEAR = r"[12]\d{3}([.,]\d*)?"
 _OTHER_YEARS = r"(water|hydro\w*|abfluss|wasser|fiscal)[ _]?(y|jahr)|^wy(ear|r)?$"
 _WRITE_DATES = "Give a row for each month, with its calendar year and month."
 
@@ -72,7 +71,7 @@ def _year_column(columns: list[Column], roles: dict[str, Column]) -> Column | No
 
 
 def _is_dated(column: Column) -> bool:
-    return column.mostly(_DECIMAL_YEAR) or column.text[:100].map(is_date).mean() > 0.5
+    return column.mostly(DECIMAL_YEAR) or column.text[:100].map(is_date).mean() > 0.5
 
 
 def _are_spans(year: Column) -> bool:
@@ -129,7 +128,7 @@ def _require_calendar_years(name: str, year: Column, month: Column) -> None:
 def _repeats_the_time(column: Column, time: dict[str, Column]) -> bool:
     """As a decimal year does beside the year and month."""
     years = (time.get("year") or time["date"]).text.str.extract(r"(\d{4})")[0]
-    is_dated = column.matches(_DECIMAL_YEAR) or role_of(column.heading) in ("date", "year")
+    is_dated = column.matches(DECIMAL_YEAR) or role_of(column.heading) in ("date", "year")
     is_same_year = is_dated and (column.text.str.extract(r"(\d{4})")[0] == years).all()
     return bool(is_same_year) or role_of(column.heading) in ("date", "month")
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from stdm.data.codes import is_code, is_written_as_code, undeclared_codes
-from stdm.data.readers.cells import Column, Numbers, dates, month_of_year
+from stdm.data.readers.cells import DECIMAL_YEAR, Column, Numbers, dates, month_of_year
 from stdm.data.readers.columns import by_role, read_columns
 from stdm.data.readers.series import as_series
 from stdm.errors import InputError, listed
@@ -86,7 +86,7 @@ def _times(name: str, roles: dict[str, Column], numbers: Numbers) -> tuple[np.nd
         if "day" in roles:
             day = np.nan_to_num(numbers.read(roles["day"]), nan=1).clip(1, 31)
     elif column := roles.get("date") or roles.get("month"):
-        if column.matches(r"[12]\d{3}([.,]\d*)?") and column.text.nunique() > 2:
+        if column.matches(DECIMAL_YEAR) and column.text.nunique() > 2:
             years = column.text.str.replace(",", ".").to_numpy(float)
             is_year_and_month = ((years % 1 > 0) & (years % 1 < 0.121)).all()
             if (years % 1).any():
