@@ -66,7 +66,7 @@ references: .venv/installed-test
 benchmarks: .venv/installed-test
 	$(BIN)/python benchmarks/run.py $(PARTS)
 
-# benchmark-gaps, benchmark-events and benchmark-forecasts. Each script names the files in FOLDER.
+# benchmark-gaps, -together, -events and -forecasts. Each script names the files in FOLDER.
 benchmark-%: .venv/installed-test
 	$(BIN)/pip install --quiet --editable ".[benchmarks]"
 	$(BIN)/python benchmarks/$*.py "$(FOLDER)" $(PARTS)

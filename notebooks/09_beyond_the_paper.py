@@ -15,14 +15,15 @@
 # # 9. Filling gaps
 #
 # - **Aim.** See why a model that scores well in notebook 7 fails on a real gap, mend each cause by
-#   hand, and test the result on gaps of several kinds.
+#   hand, test the result on gaps of several kinds, and put an interval on an average.
 # - **Prerequisites.** Notebooks 1, 4 and 7.
 # - **Time.** 45 minutes to read; about two minutes to run with the `quick` profile.
 #
 # If you only want your gaps filled, this is all that it takes:
 #
 # ```python
-# filled = stdm.fill(fields)  # mean, sd, lower and upper, in the fields' own units
+# filled = stdm.fill(fields, members=100)  # mean, sd, lower and upper, in the fields' own units
+# stdm.area_mean(filled, lat=(-20, 20))  # a mean over an area, with its interval
 # ```
 #
 # The story was found on MERRA-2's AOD and T50. Every number below comes from the data of this run,
@@ -390,29 +391,79 @@ study.figure(
 # E[u_t \mid u_{t-1}, u_{t+1}] = \frac{\rho}{1 + \rho^2} (u_{t-1} + u_{t+1}).
 # $$
 
-# %%
-rho = 0.6
-before_and_after = np.array([1.0, 0.5])
-among_observed = np.array([[1, rho**2], [rho**2, 1]])  # they are two months apart
-with_missing = np.array([rho, rho])
-kriged = with_missing @ np.linalg.solve(among_observed, before_and_after)
-formula = rho / (1 + rho**2) * before_and_after.sum()
-print(f"Kriging in time: {kriged:.3f}. The formula: {formula:.3f}.")
-
 # %% [markdown]
 # So this is kriging too, and `stdm` does both at once. Each month is tied only to the months beside
 # it, so the hidden values have a block tridiagonal precision, like the states in notebook 4. The
 # blocks are only as large as the gap.
 #
-# ### 5. Count every error in the interval
+# ### 5. Ask the other fields
 #
-# The variance of a fill adds what kriging leaves of the weather, the uncertainty of the layer, and
-# the error of the climatology. Because $R$ was learned from the same record, it can promise too
-# much. So `stdm` learns it again without some years, and hides more values in those. It multiplies
-# the weather's variance by the factor, from 0.4 to 4, that would have covered 95% of them. It also
-# widens intervals near months and places that were more disturbed than usual. None of that is a
-# guarantee, so we check the coverage below.
+# Another field, a *partner*, may have been observed right through the gap. Regress our anomalies on
+# the partner's, and we have a guess for every month. But the months on either side have already
+# foreseen some of that guess, and to add it all would count that part twice. So we fill the same
+# gap in the guess, and add only what that fill gets wrong:
 #
+# $$
+# \text{fill} + \underbrace{\text{guess} - \text{fill of the guess}}_{\text{the partner's news}} .
+# $$
+#
+# To be sure of a link we invent a partner: a second instrument that sees our field plus noise. The
+# noise is the field's own anomalies from other years. We hide every eleventh month.
+
+# %%
+whole_months = stdm.gap_mask(fields, "months", seed)
+
+
+def anomaly_of(values: xr.DataArray) -> xr.DataArray:
+    return (values.groupby("time.month") - values.groupby("time.month").mean()).drop_vars("month")
+
+
+half_the_years = 12 * (fields.sizes["time"] // 24)
+instrument = fields[source] + anomaly_of(fields[source]).roll(time=half_the_years)
+without_months, in_those_months = cut(source, whole_months)
+y, x = anomaly_of(without_months[source]), anomaly_of(instrument)
+rho = xr.corr(y, y.shift(time=1))
+
+
+def from_either_side(values: xr.DataArray) -> xr.DataArray:
+    """Remedy 4."""
+    return rho / (1 + rho**2) * (values.shift(time=1).fillna(0) + values.shift(time=-1).fillna(0))
+
+
+slope = (x * y).mean("time") / (x**2).where(y.notnull()).mean("time")  # for each cell
+guess = (slope * x).fillna(0)
+news = guess - from_either_side(guess)
+true_anomaly = y.fillna(anomaly_of(fields[source])).where(whole_months)
+errors = from_either_side(y) - true_anomaly
+print(f"With the news, the error is {(errors + news).std() / errors.std():.0%} of what it was.")
+
+# %% [markdown]
+# `stdm.fill` does this for any gap. Each partner makes three guesses: from close by, from the
+# region, and from its whole map. How far should each be believed? `stdm` holds a *rehearsal*: it
+# moves your own gaps in time so that they cover observed values, fits again, and fills those. A
+# guess gets the weight that it earns there, and often that is none. The rehearsal also sets the
+# width of the intervals, since a covariance that is learned from the record can promise too much.
+#
+# Here is the invented partner again, and then the other fields of this run.
+
+# %%
+partners = {"Nothing": {}, "The invented instrument": {"instrument": instrument}}
+if others := fields.drop_vars(source).data_vars:
+    partners[" and ".join(others)] = others
+rows = {}
+for name, beside in partners.items():
+    given = without_months.assign(beside)
+    filled = stdm.fill(given, models["Climate"], priors=climate_priors, **study.fill_options)
+    filled = filled.sel(field=source)
+    rows[name] = scored(filled, in_those_months) | {"Gain in the rehearsal": filled.gain.item()}
+study.table(
+    pd.DataFrame(rows).T.rename_axis("Beside"),
+    "partners",
+    f"Whole months of {source}, filled beside other fields. The instrument is synthetic.",
+    key=True,
+)
+
+# %% [markdown]
 # ## What each part earns
 #
 # We leave out one part at a time. The gap is the block and every eleventh month together, scored
@@ -420,7 +471,6 @@ print(f"Kriging in time: {kriged:.3f}. The formula: {formula:.3f}.")
 # cannot go altogether, so we cut it down to two bands, one at each end.
 
 # %%
-whole_months = stdm.gap_mask(fields, "months", seed)
 holed, hidden = cut(source, block | whole_months)
 climate = models["Climate"]
 trials = {
@@ -459,9 +509,9 @@ study.table(
 # - *months*: every eleventh month, whole;
 # - *patches*: 40% of every month, so that no month is complete.
 #
-# `stdm.score_gaps` cuts, fills and scores in one call. It adds three plain methods that any model
-# should beat: the *climatology*; *AR(1)*, which is remedy 4 for each cell alone; and the *latitude
-# mean*, which is remedy 1.
+# `stdm.score_gaps` cuts, fills and scores in one call. It adds four plain methods that any model
+# should beat: the *climatology*; *AR(1)*, which is remedy 4 for each cell alone; the *latitude
+# mean*, which is remedy 1; and *kriging*, which is remedy 2 with a textbook's kernel.
 
 # %%
 tables = {}
@@ -496,21 +546,60 @@ study.finding(
 # %% [markdown]
 # Expect little gain on whole months: with no neighbours in space, there is not much beyond AR(1).
 #
-# Last, one cell through the gap, as a user would plot it.
+# ## An interval for an average
+#
+# People fill gaps in order to take a mean. Its error is not the errors of its values added up as if
+# they were independent: a fill that is too high at one cell is too high next door. We need draws of
+# the whole gap at once, and there is a short way to them. Invent weather from $N(0, R)$, hide the
+# same gap in it, krige, and subtract. What is left is a draw of the fill's error. This is called
+# *conditional simulation*. We return to the month of remedy 2.
 
 # %%
-middle = {"lat": row, "lon": column}
+rng = np.random.default_rng(seed)
+invented = np.linalg.cholesky(R) @ rng.standard_normal((len(R), 1000))  # (N, draws)
+drawn = invented[g] - R[g][:, o] @ np.linalg.solve(R[o][:, o], invented[o])  # (gap, draws)
+
+together = drawn.mean(axis=0).std()
+one_by_one = np.sqrt(drawn.var(axis=1).sum()) / len(drawn)
+print(f"The mean over the gap errs {together / one_by_one:.1f} times as much as it would")
+print("if each cell erred on its own.")
+
+# %% [markdown]
+# The fill plus one such error is a *member*: a whole record that the data allow. `stdm` draws its
+# members across months and fields too, with the errors of the layer and of the climatology. Compute
+# anything on each member, and the spread of the answers is its uncertainty. `stdm.area_mean` does
+# that for means.
+
+# %%
+filled = stdm.fill(gappy, climate, members=100, priors=climate_priors, **sampling)
+box = {"lon": box_lon or usual_lon, "lat": box_lat or usual_lat}
+means = stdm.area_mean(filled, **box).sel(field=source)
+
+is_counted = inside & filled["mean"].sel(field=source, drop=True).notnull()
+area = np.cos(np.radians(fields.lat))
+true_means = fields[source].where(is_counted).weighted(area).mean(["lat", "lon"])
+seasons = true_means - anomaly_of(true_means)
+shown = means.assign({part: means[part] - seasons for part in ("mean", "lower", "upper")})
+in_gap = means.sd > 0
 study.figure(
-    plots.filled_cell(fills[source, "Climate"].isel(middle), truth.isel(middle)),
-    "one_cell",
-    "The climate model's fill at a cell in the middle of the block, with its 95% interval.",
+    plots.filled_mean(shown, (true_means - seasons).where(in_gap)),
+    "area_mean",
+    f"The mean of {source} over the block, less its seasonal cycle, with its 95% interval.",
+    key=True,
+)
+is_held = (means.lower <= true_means) & (true_means <= means.upper)
+study.finding(
+    f"The interval for the mean over the block holds the truth in {is_held[in_gap].sum().item()} "
+    f"of {in_gap.sum().item()} months."
 )
 
 # %% [markdown]
+# All of this assumes that a gap says nothing about the value in it. If an instrument fails
+# *because* the aerosol is thick, every fill is too low, and no method can tell from the data.
+#
 # ## Exercises
 #
-# **1.** The paper's authors fixed $\kappa$ to save time. Would estimating it have saved their model
-# on the block?
+# **1.** What is the trend of the block's mean, and how much of it do the gaps leave unknown?
 #
 # **2.** Use remedy 4's formula to find how much of a missing month's variance its two neighbours
 # explain, for $\rho$ of 0.2 and 0.8.
@@ -519,14 +608,15 @@ study.figure(
 # ### Solution 1
 
 # %% [markdown]
-# No $\kappa$ can mend a climatology that is wrong before the model starts.
+# Fit a line to each member. This interval is for the line through the record that the gap hid. It
+# does not say whether that line is more than chance.
 
 # %%
-flexible = replace(models["Paper"], estimate_kappa=True)
-filled = stdm.fill(gappy, flexible, priors=priors_for(source, flexible), **sampling)
-estimated = scored(filled.sel(field=source), truth)
-print(f"RMSPE {estimated['RMSPE']:.2f}, coverage {estimated['Coverage']:.0%}")
-print(f"With κ fixed: RMSPE {on_block.RMSPE[source, 'Paper']:.2f}")
+years = np.arange(fields.sizes["time"]) / 12
+slopes = np.polyfit(years, (means.members - seasons).values.T, 1)[0]
+lower, upper = 10 * np.quantile(slopes, [0.025, 0.975])
+true_slope = 10 * np.polyfit(years, (true_means - seasons).fillna(0), 1)[0]
+print(f"A decade: {lower:.3g} to {upper:.3g}. Without the gap: {true_slope:.3g}.")
 
 # %% [markdown] jp-MarkdownHeadingCollapsed=true
 # ### Solution 2
@@ -545,4 +635,6 @@ for rho in (0.2, 0.8):
 # - Cut a test gap before any step sees the data. A climatology is a step.
 # - The ingredients are plain: the field's own units, a climatology that allows for the gap, and
 #   kriging in space and time.
+# - Another field helps by what it adds to that. Let further gaps decide how far to believe it.
+# - Errors go together, so an average takes its interval from members.
 # - Leave each part out to see what it earns, and keep plain methods beside the model.

@@ -2,7 +2,7 @@
 
 from stdm.analysis.baselines import score_baseline
 from stdm.analysis.events import event_effect
-from stdm.analysis.filling import fill
+from stdm.analysis.filling import area_mean, fill
 from stdm.analysis.filling.gap_first import score_fill, score_gaps
 from stdm.analysis.forecasts.skill import hindcast, score_hindcasts
 from stdm.analysis.scores import crps, holdout, score, score_normal, withhold
@@ -14,6 +14,7 @@ from stdm.analysis.studies.changes import (
     windows,
 )
 from stdm.analysis.studies.checks import replicates, residuals
+from stdm.data.export import by_field
 from stdm.data.grids import coarsen, regrid
 from stdm.data.masks import block_mask, cell_mask, gap_mask, random_mask, usual_box
 from stdm.data.readers.indices import open_indices
@@ -42,7 +43,9 @@ __all__ = [
     "ZonalLayer",
     "__version__",
     "anomalies",
+    "area_mean",
     "block_mask",
+    "by_field",
     "cell_mask",
     "change_draws",
     "climatology",

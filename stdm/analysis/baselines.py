@@ -16,7 +16,7 @@ from stdm.models.kernels import stretched_distance
 from stdm.models.site_limits import MAX_CELLS
 
 BASELINES = ("zero", "latitude mean", "kriging", "AR(1)")
-PLAIN_FILLS = ("climatology", "AR(1)", "latitude mean")
+PLAIN_FILLS = ("climatology", "AR(1)", "latitude mean", "kriging")
 LATITUDE_ROUNDS, LARGEST_SDS = 10, 6
 KRIGING_STRETCH, KRIGING_NUGGET = 3.0, 1e-4
 KRIGING_RANGES = (0.1, 0.2, 0.4, 0.8, 1.6)  # radians
@@ -39,7 +39,7 @@ def score_baseline(name: str, training: xr.Dataset, truth: xr.DataArray) -> xr.D
     truth = held_out_on(truth, training)
     values = training[truth.name]
     if one_of("The baseline", name, BASELINES) == "kriging":
-        return score_normal(*_kriging(values, truth), truth)
+        return score_normal(*_like(values, *_kriging(values, ~np.isnan(by_site(truth)))), truth)
     y = by_site(values)
     if name == "AR(1)":
         return score_normal(*_like(values, *_autoregression(y)), truth)
@@ -48,18 +48,27 @@ def score_baseline(name: str, training: xr.Dataset, truth: xr.DataArray) -> xr.D
     return score_normal(*_like(values, guess, sd), truth)
 
 
-def plain_fill(name: str, values: xr.DataArray) -> Moments:
+def plain_fill(name: str, values: xr.DataArray, wanted: np.ndarray | None = None) -> Moments:
     """The mean and sd of a field in its own units, from its observed values alone.
 
     climatology     the mean of that cell and calendar month
     AR(1)           adds the cell's own anomalies, interpolated in time
     latitude mean   adds the mean anomaly of that row and month, iterated with the climatology
+    kriging         adds that month's anomalies, each over its cell's sd, kriged as in
+                    `score_baseline`. It fills the `wanted` (T, N), or else observed cells' gaps
     """
     y, sites = by_site(values), Sites.of(values)
     usual = mean = monthly_means(y, sites)
     if one_of("The baseline", name, PLAIN_FILLS) == "AR(1)":
         anomaly, sd = _autoregression(y - usual)
         return _like(values, usual + anomaly, sd)
+    if name == "kriging":
+        unit = np.sqrt(_mean((y - usual) ** 2, axis=0))
+        unit = np.where(unit > 0, unit, np.sqrt(_mean((y - usual) ** 2, axis=None)))
+        standardised = values.copy(data=((y - usual) / unit).reshape(values.shape))
+        wanted = np.isnan(y) & ~np.isnan(y).all(axis=0) if wanted is None else wanted
+        anomaly, sd = np.nan_to_num(_kriging(standardised, wanted))
+        return _like(values, usual + unit * anomaly, unit * sd)
     for _ in range(LATITUDE_ROUNDS if name == "latitude mean" else 0):
         row = zonal_means(y - usual, sites.lat)
         usual = monthly_means(np.where(np.isnan(y), usual + row, y), sites)
@@ -120,8 +129,9 @@ def _autoregression(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean, np.sqrt(left * variance)
 
 
-def _kriging(values: xr.DataArray, truth: xr.DataArray) -> Moments:
-    y, wanted, sites = by_site(values), ~np.isnan(by_site(truth)), Sites.of(values)
+def _kriging(values: xr.DataArray, wanted: np.ndarray) -> np.ndarray:
+    """(2, T, N) the mean and sd."""
+    y, sites = by_site(values), Sites.of(values)
     used = (~np.isnan(y) | wanted).any(axis=0)
     y, cells = y[:, used], (sites.lon[used], sites.lat[used])
     if y.shape[1] > MAX_CELLS:
@@ -161,4 +171,4 @@ def _kriging(values: xr.DataArray, truth: xr.DataArray) -> Moments:
             sd[hidden] = np.sqrt(np.outer((departures**2).mean(axis=0), left))
     maps = np.full((2, *wanted.shape), np.nan)
     maps[:, :, used] = mean, sd
-    return _like(values, *maps)
+    return maps

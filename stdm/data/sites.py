@@ -42,8 +42,7 @@ class Sites:
 
     @property
     def area(self) -> np.ndarray:
-        """(N,) the area that each stands for, relative to one on the equator."""
-        return np.maximum(np.cos(np.radians(self.lat)), 1e-6)
+        return area(self.lat)
 
     @property
     def rows(self) -> tuple[np.ndarray, np.ndarray]:
@@ -76,6 +75,11 @@ class Sites:
         """From values (..., N), given the labels of each of the `leading` dimensions."""
         shaped = values.reshape(*values.shape[:-1], *self.sizes.values())
         return xr.DataArray(shaped, leading | self.coords, (*leading, *self.sizes))
+
+
+def area(lat: np.ndarray) -> np.ndarray:
+    """(N,) the area that each site stands for, relative to one on the equator."""
+    return np.maximum(np.cos(np.radians(lat)), 1e-6)
 
 
 def by_site(field: xr.DataArray) -> np.ndarray:

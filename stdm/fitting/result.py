@@ -218,6 +218,7 @@ class Fit:
     def predictive_draws(self, field: str, where: xr.DataArray, seed: int = 0) -> np.ndarray:
         """(values, kept draws) new observations of `field` where the mask is True.
 
+        Each column is one joint draw, so a sum down the columns has the right spread.
         Values come in the order of `where.values[where.values]` over (time, lat, lon).
         """
         values = self.observed.isel(field=self._index(field), drop=True)

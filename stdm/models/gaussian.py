@@ -6,6 +6,9 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg.blas import dtrsv
 
+from stdm.core.fast.lapack import invert_factor, square_factor
+
+LARGE = 128
 Points = tuple[np.ndarray, np.ndarray]  # longitudes and latitudes in degrees
 
 
@@ -13,6 +16,11 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
     """Of a symmetric positive definite matrix, by Cholesky."""
     if not matrix.size:
         return matrix
+    if len(matrix) > LARGE:  # where this is twice as fast as LAPACK
+        root, whole = np.array(matrix, float, order="C"), np.empty(matrix.shape)
+        invert_factor(root)
+        square_factor(root, whole)
+        return whole
     factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True)
     if failed:
         raise np.linalg.LinAlgError("a covariance is not positive definite")
@@ -40,6 +48,14 @@ class Normal:
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         return self.at(rng.standard_normal(len(self._half)))
+
+
+def autoregression(shocks: np.ndarray, rho: float) -> np.ndarray:
+    """Overwrite `shocks` (T, ...) with the stationary AR(1) series that they drive."""
+    shocks[0] /= np.sqrt(1 - rho**2)
+    for month in range(1, len(shocks)):
+        shocks[month] += rho * shocks[month - 1]
+    return shocks
 
 
 def bridge(observed: np.ndarray, rho: np.ndarray | float, n_months: int) -> tuple[np.ndarray, ...]:

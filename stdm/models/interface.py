@@ -51,10 +51,17 @@ class Predictor(ABC):
     def moments(self, points: Points, chosen: np.ndarray) -> np.ndarray:
         """(2, values) mean and sd."""
 
-    def draws(self, points: Points, chosen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """(values, S) normal draws with those moments, each value drawn separately."""
+    def draws(
+        self, points: Points, chosen: np.ndarray, rng: np.random.Generator, size: int | None = None
+    ) -> np.ndarray:
+        """(values, size or S) joint draws. This default is right only for independent errors."""
         mean, sd = self.moments(points, chosen)[:, :, None]
-        return mean + sd * rng.standard_normal((len(mean), len(self.state_draws)))
+        return mean + sd * rng.standard_normal((len(mean), size or len(self.state_draws)))
+
+    @property
+    def gain(self) -> float:
+        """The share of the error in gaps that the other fields removed, if that was measured."""
+        return np.nan
 
     def residuals(self) -> np.ndarray:
         """(T, N) the data less the layers, in standard deviations of the noise."""
@@ -65,11 +72,19 @@ class Predictor(ABC):
         raise InputError("This model gives no replicates. Use fit.predictive_draws.")
 
 
+def wanted(points: Points, chosen: np.ndarray) -> tuple[Points, np.ndarray]:
+    """Both, without the points that are never chosen."""
+    used = chosen.any(axis=0)
+    return (points[0][used], points[1][used]), chosen[:, used]
+
+
 class Fitted(Protocol):
     """What a model may read of a `stdm.Fit`."""
 
     @property
     def data(self) -> SiteData: ...
+    @property
+    def priors(self) -> Priors: ...
     @property
     def posterior(self) -> xr.Dataset: ...
     @property
@@ -140,6 +155,20 @@ class Family(ABC):
 
     @abstractmethod
     def predictor(self, fit: Fitted, field: int) -> Predictor: ...
+
+    def joint_draws(
+        self, fit: Fitted, chosen: np.ndarray, size: int, rng: np.random.Generator
+    ) -> list[np.ndarray]:
+        """For each field, (values, size) at the True entries of `chosen` (T, M, N).
+
+        By default, the fields are tied by taking the same draws of the states.
+        """
+        return [
+            fit.predictor(name).draws(fit.data.sites.points, where, rng, size)
+            if where.any()
+            else np.empty((0, size))
+            for name, where in zip(fit.data.fields, chosen.swapaxes(0, 1), strict=True)
+        ]
 
     def forecast(self, fit: Fitted, ahead: Horizon, rng: np.random.Generator) -> np.ndarray:
         """(4, months, M, points) mean, sd, lower and upper, for the months after the data."""

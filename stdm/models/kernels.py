@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from stdm.core.basis import unit_vectors
@@ -42,6 +43,16 @@ def nearness(here: Points, there: Points, width: float, stretch: float = 2.0) ->
     values *= values
     values *= -0.5 / width**2
     return np.exp(values, out=values)
+
+
+def nearest(here: Points, there: Points) -> tuple[np.ndarray, np.ndarray]:
+    """For each place `here`, the distance to the nearest one `there`, and its index."""
+
+    def embedded(points: Points) -> np.ndarray:
+        """The cells of a row on a pole share a place, so their longitudes break the tie."""
+        return np.hstack([unit_vectors(*points), 1e-7 * unit_vectors(points[0], 0 * points[1])])
+
+    return KDTree(embedded(there)).query(embedded(here))
 
 
 def matern_kernels(

@@ -22,8 +22,11 @@ def require_few_sites(data: SiteData, memory_to_fill: float = np.inf) -> None:
                     f"takes at most {MAX_CELLS} cells."
                 )
             gaps = n_cells - by_month[by_month > 0]
-            # Two blocks a month for the gap solve, the weather's matrices, and working maps.
-            needed = 8 * (2 * (gaps**2).sum() + n_cells * (8 * n_cells + 40 * len(field)))
+            # The gap solves of a fill and its rehearsal, which are leaner when large; then the
+            # weather's matrices and working maps, some of them for every field.
+            squares, n_fields = (gaps**2).sum(), len(data.fields)
+            needed = max(9 * squares, min(36 * squares, 2e9))
+            needed += 8 * n_cells * ((6 + 4 * n_fields) * n_cells + 40 * n_fields * len(field))
             if needed > GAP_MEMORY_SHARE * memory_to_fill:
                 return (
                     f"Filling the gaps in {name!r} needs about {needed / 1e9:.1f} GB of memory, "

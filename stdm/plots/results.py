@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
@@ -40,8 +41,23 @@ def persistence(summaries: Mapping[str, xr.Dataset], xlabel: str) -> Figure:
 def filled_cell(filled: xr.Dataset, truth: xr.DataArray) -> Figure:
     """One field and cell of a result of `stdm.fill`, and the values that were hidden there."""
     place = f"{degrees(truth.lat.item())} {degrees(truth.lon.item(), 'EW')}"
-    key, name = f"{place}: {with_units(truth)}", "Observed or filled"
-    curves = pd.DataFrame({name: filled["mean"].to_series(), "Hidden truth": truth.to_series()})
+    return _beside_the_truth(f"{place}: {with_units(truth)}", filled, truth)
+
+
+def filled_mean(means: xr.Dataset, truth: xr.DataArray | None = None) -> Figure:
+    """One field of a result of `stdm.area_mean`, and the true means if they are known."""
+    if means["mean"].dims != ("time",):
+        raise InputError("Choose one field of the area means, as in means.sel(field='T50').")
+    name, units = (means.coords.get(label, np.array("")).item() for label in ("field", "units"))
+    title = with_units(xr.DataArray(name=name or "Area mean", attrs={"units": units}))
+    return _beside_the_truth(title, means, truth)
+
+
+def _beside_the_truth(key: str, filled: xr.Dataset, truth: xr.DataArray | None) -> Figure:
+    name = "Observed or filled"
+    curves = filled["mean"].to_series().to_frame(name)
+    if truth is not None:
+        curves["Hidden truth"] = truth.to_series()
     lower, upper = (filled[bound].to_series().to_frame(name) for bound in ("lower", "upper"))
     figure = lines({key: curves}, "Month", bands={key: (lower, upper)}, dotted=["Hidden truth"])
     return marked_if_synthetic(figure, [filled])

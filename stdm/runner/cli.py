@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from stdm.errors import InputError, one_of, reading, whole_number
+from stdm.runner import fill_command
 from stdm.runner.course import copy_notebooks, find_notebooks, open_lab
 from stdm.runner.execute import NotebookError, Run, read_notebook
 from stdm.runner.parameter_files import read_file
@@ -83,6 +84,8 @@ def parser() -> argparse.ArgumentParser:
         metavar=("NAME", "VALUE"),
         help="run once for each value of a parameter, and compare: --sweep kappa 0.5 1 2",
     )
+    fill = commands.add_parser("fill", help="fill the gaps in files, and write netCDF")
+    fill_command.add_arguments(fill)
     copy = commands.add_parser("notebooks", help="copy the notebooks, as .py and .ipynb")
     copy.set_defaults(command=_copy)
     copy.add_argument("folder", type=_path)

@@ -63,6 +63,17 @@ def test_persistence_draws_the_own_terms(fit):
         assert np.allclose(band(panel, 1), [expected["lower"] + 1, expected["upper"] + 1])
 
 
+def test_a_filled_mean_draws_one_field_with_its_units(fields):
+    gappy = fields.where(~stdm.gap_mask(fields, "short"))
+    filled = stdm.fill(gappy, members=5, bounds={}, chains=1, warmup=1, draws=4, progress=False)
+    means = stdm.area_mean(filled)
+    (panel,) = plots.filled_mean(means.sel(field="T50")).axes
+    assert np.allclose(panel.lines[0].get_ydata(), means["mean"][:, 1]) and panel.collections
+    assert "K" in panel.get_ylabel() + panel.get_title() + panel.get_title("left")
+    with pytest.raises(stdm.InputError, match="Choose one field"):
+        plots.filled_mean(means)
+
+
 def test_a_filled_cell_draws_the_fill_its_interval_and_the_truth(fields):
     cell = fields.T50.isel(lat=1, lon=2)
     filled = xr.Dataset({"mean": cell + 1, "lower": cell - 2, "upper": cell + 3})

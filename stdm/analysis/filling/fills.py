@@ -1,33 +1,51 @@
 """Filling the gaps in fields, in their own units."""
 
 import warnings
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from tqdm import tqdm
 
 from stdm.analysis.baselines import monthly_means
+from stdm.analysis.filling.limits import Limits, limits_of
+from stdm.data.export import LABELS, with_axes_described
 from stdm.data.grids import coarsen, interpolate
-from stdm.data.layout import gridded, provenance, stack_fields
+from stdm.data.layout import gridded, stack_fields
 from stdm.data.months import month_numbers
 from stdm.data.regions import region_of
 from stdm.data.seasons import anomalies, climatology
-from stdm.data.sites import SiteData, Sites, by_site
-from stdm.errors import InputError, instance, true_or_false
+from stdm.data.sites import SiteData, by_site
+from stdm.errors import InputError, instance, true_or_false, whole_number, within_memory
+from stdm.fitting import memory
 from stdm.fitting.api import fit_many
 from stdm.models import Model
 from stdm.models.site_limits import MAX_CELLS
-from stdm.models.summaries import normal_interval, tail_probabilities
+from stdm.models.summaries import tail_probabilities
 from stdm.version import __version__
 
 # A fill depends little on the parameters, so it needs far shorter chains than a study of them.
 FILL_CHAINS: dict[str, Any] = {"warmup": 20, "draws": 50}
+MAX_MEMBERS, MEMBERS_MEMORY_SHARE = 10_000, 0.5
+
+
+class Gaps(NamedTuple):
+    """One field's fill as a normal distribution, at the values that were missing."""
+
+    where: np.ndarray  # (T, N)
+    mean: np.ndarray  # (values,)
+    sd: np.ndarray
+    members: np.ndarray  # (values, members)
+    gain: float
 
 
 def fill(
     fields: xr.Dataset,
     model: Model | None = None,
     *,
+    members: int = 0,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     everywhere: bool = False,
     probability: float = 0.95,
     **fit_options: Any,
@@ -35,22 +53,62 @@ def fill(
     """mean, sd, lower and upper over (time, field, lat, lon), in the units of `fields`.
 
     NaN marks a gap, and so does a skipped month. Observed values come back unchanged, with sd 0.
+    The coordinate `gain` is the share of each field's error that the other fields removed.
 
     model         `Model.climate().for_region(fields)`, unless given. Another
                   one is fitted to `stdm.anomalies`.
+    members       adds `members` (member, time, field, lat, lon): whole records, drawn jointly
+    bounds        such as {"rain": (0, None)}. None gives a floor of zero to fields that are never
+                  negative and come near it, with a note; {} bounds nothing
     everywhere    also fill the cells that are never observed, such as land in an ocean field
     fit_options   for `stdm.fit`; warmup and draws are 20 and 50 unless given
     """
-    fields = gridded(fields)
+    fields, members = gridded(fields), whole_number("members", members, 0, MAX_MEMBERS)
     true_or_false("everywhere", everywhere)
     tail_probabilities(probability)
-    if model is None and not everywhere and _is_a_fine_region(fields):
-        return _described(fields, *_through_a_coarser_grid(fields, fit_options), probability)
+    data, limits = SiteData(stack_fields(fields)), limits_of(fields, bounds)
+    _require_room(data, members, everywhere)
+    normal = fields.copy(
+        data={
+            name: own.to_normal(fields[name].values)
+            for name, own in zip(fields, limits, strict=True)
+        }
+    )
+    with within_memory("Ask for fewer members, fields or years."):
+        if model is None and not everywhere and _is_a_fine_region(fields):
+            found = _through_a_coarser_grid(normal, members, fit_options)
+        else:
+            found = _by_a_model(normal, model, members, everywhere, fit_options)
+        return _described(fields, data, found, limits, probability)
+
+
+def _require_room(data: SiteData, members: int, everywhere: bool) -> None:
+    is_missing = np.isnan(data.y)
+    never_seen = is_missing.all(axis=0)
+    if members and everywhere and (most := never_seen.sum(axis=1).max()) > MAX_CELLS:
+        raise InputError(
+            f"Members take at most {MAX_CELLS} cells that are never observed, and a field has "
+            f"{most}. Drop everywhere, or use a coarser grid."
+        )
+    # The result, a field of it again on its way to a file, and the working copies of its gaps.
+    gaps = (is_missing & (everywhere | ~never_seen)).sum()
+    each = 8 * (data.y.size + data.y[:, 0].size + 4 * gaps)
+    if members > (most := int(MEMBERS_MEMORY_SHARE * memory.memory_limit() / each)):
+        raise InputError(
+            f"{members} members need about {members * each / 1e9:.1f} GB of memory, and may take "
+            f"half of the machine's {memory.memory_limit() / 1e9:.1f} GB. Ask for at most {most}, "
+            "or fill fewer fields or years."
+        )
+
+
+def _by_a_model(
+    fields: xr.Dataset, model: Model | None, members: int, everywhere: bool, options: dict[str, Any]
+) -> list[Gaps]:
     if model is None:
         # Cells that are never observed count towards the region if they are to be filled.
         model = Model.climate().zoomed(fields.fillna(0) if everywhere else fields)
     standardise = instance("model", model, Model).family.needs_anomalies
-    if fit_options.get("keep_states") == 0:
+    if options.get("keep_states") == 0:
         raise InputError("A fill predicts from the states. Set keep_states above 0.")
     if everywhere and standardise:
         raise InputError(
@@ -59,18 +117,29 @@ def fill(
         )
     data = SiteData(stack_fields(fields))
     given: Any = anomalies(fields) if standardise else data
-    (fitted,) = fit_many([given], model, **(FILL_CHAINS | fit_options))
+    (fitted,) = fit_many([given], model, **(FILL_CHAINS | options))
 
-    mean, sd = data.y.copy(), 0 * np.abs(data.y)
-    for index, name in enumerate(data.fields):
-        gaps = np.isnan(mean[:, index])
-        if not everywhere:
-            gaps &= ~gaps.all(axis=0)
-        if gaps.any():
-            centre, spread = fitted.predictor(name).moments(data.sites.points, gaps)
-            usual, unit = _standardisation(fields[[name]], gaps) if standardise else (0, 1)
-            mean[:, index][gaps], sd[:, index][gaps] = usual + unit * centre, unit * spread
-    return _described(fields, mean, sd, probability)
+    chosen = np.isnan(data.y) & (everywhere | ~np.isnan(data.y).all(axis=0))
+    steps, is_shown = len(data.fields) + bool(members), options.get("progress", True) is True
+    with tqdm(desc="Filling", total=steps, unit="step", disable=not is_shown) as bar:
+        found = []
+        for name, gaps in zip(data.fields, chosen.swapaxes(0, 1), strict=True):
+            found.append(Gaps(gaps, *np.empty((2, 0)), np.empty((0, 0)), np.nan))  # type: ignore
+            if gaps.any():
+                predictor = fitted.predictor(name)
+                mean, sd = predictor.moments(data.sites.points, gaps)
+                found[-1] = Gaps(gaps, mean, sd, np.empty((len(mean), 0)), predictor.gain)
+            bar.update()
+        if members:
+            rng = np.random.default_rng(fitted.settings["seed"])
+            drawn = fitted.model.family.joint_draws(fitted, chosen, members, rng)
+            found = [one._replace(members=draws) for one, draws in zip(found, drawn, strict=True)]
+            bar.update()
+    if standardise:
+        found = [
+            _in_own_units(one, fields[[name]]) for name, one in zip(fields, found, strict=True)
+        ]
+    return found
 
 
 def _is_a_fine_region(fields: xr.Dataset) -> bool:
@@ -79,8 +148,8 @@ def _is_a_fine_region(fields: xr.Dataset) -> bool:
 
 
 def _through_a_coarser_grid(
-    fields: xr.Dataset, fit_options: dict[str, Any]
-) -> tuple[np.ndarray, np.ndarray]:
+    fields: xr.Dataset, members: int, options: dict[str, Any]
+) -> list[Gaps]:
     """The broad anomalies come from a coarse fill. The finer detail only widens the intervals."""
     data = SiteData(stack_fields(fields))
     usual = fields.map(
@@ -93,78 +162,87 @@ def _through_a_coarser_grid(
     with warnings.catch_warnings():  # what is dropped on the way is filled, and no value is lost
         warnings.filterwarnings("ignore", ".*coarse values have under")
         broad_fields = coarsen(fields - usual) + coarsen(usual)
-    coarse = fill(broad_fields, everywhere=True, **fit_options)  # a coast's slivers included
+    # Everywhere, for a coast's slivers.
+    coarse = fill(broad_fields, members=members, bounds={}, everywhere=True, **options)
     warnings.warn(
         f"This region has over {MAX_CELLS} cells, so it was filled on "
         f"{coarse.sizes['lat']} x {coarse.sizes['lon']} cells, and interpolated back.",
         stacklevel=3,
     )
     axes = xr.Variable("x", fields.lon.values), xr.Variable("y", fields.lat.values)
-    broad, broad_sd = (
-        interpolate(coarse[part], *axes)
-        .transpose("time", "field", "y", "x")
-        .values.reshape(data.y.shape)
-        for part in ("mean", "sd")
-    )
-    mean, sd = data.y.copy(), 0 * np.abs(data.y)
-    for index, y in enumerate(mean.swapaxes(0, 1)):
-        gaps = np.isnan(y) & ~np.isnan(y).all(axis=0)
-        guess = broad[:, index] + monthly_means(y - broad[:, index], data.sites)
+
+    def refined(part: xr.DataArray) -> np.ndarray:
+        return by_site(interpolate(part, *axes).transpose("time", "y", "x"))
+
+    found, rng = [], np.random.default_rng([1, options.get("seed", 0)])
+    for name, y in zip(fields, data.y.swapaxes(0, 1), strict=True):
+        gaps, own = np.isnan(y) & ~np.isnan(y).all(axis=0), coarse.sel(field=name)
+        broad = refined(own["mean"])
+        guess = broad + monthly_means(y - broad, data.sites)
         # A mean of n years hides 1 / n of the detail's variance, and errs by as much.
         years = (np.isfinite(y).sum(axis=0) / 12).clip(min=2)
-        detail = (
-            monthly_means((y - guess) ** 2, data.sites)[:12].mean(axis=0)
-            * (years + 1)
-            / (years - 1)
-        )
-        y[gaps] = guess[gaps]
-        sd[:, index][gaps] = np.sqrt(broad_sd[:, index] ** 2 + detail)[gaps]
-    return mean, sd
+        detail = monthly_means((y - guess) ** 2, data.sites)[:12].mean(axis=0)
+        detail = np.broadcast_to(detail * (years + 1) / (years - 1), y.shape)[gaps]
+        drawn = np.sqrt(detail[:, None]) * rng.standard_normal((len(detail), members))
+        for member in range(members):
+            drawn[:, member] += (guess + refined(own.members[member]) - broad)[gaps]
+        sd = np.sqrt(refined(own.sd)[gaps] ** 2 + detail)
+        found.append(Gaps(gaps, guess[gaps], sd, drawn, own.gain.item()))
+    return found
 
 
-def _standardisation(field: xr.Dataset, gaps: np.ndarray) -> list[np.ndarray]:
-    """The climatology's mean and sd at the gaps, with stand-ins where a calendar month has none."""
+def _in_own_units(found: Gaps, field: xr.Dataset) -> Gaps:
+    """By the climatology's mean and sd, with stand-ins where a calendar month has none."""
     (values,), month = field.values(), month_numbers(field.time) % 12
     mean, sd = (statistic[values.name] for statistic in climatology(field))
     sd = sd.fillna(sd.mean("month")).fillna(sd.mean())
     # A month that a cell never saw could lie anywhere in the cell's seasonal cycle.
     sd = sd.where(mean.notnull(), np.hypot(sd, mean.std("month")))
-    return [by_site(part)[month][gaps] for part in (mean.fillna(mean.mean("month")), sd)]
+    usual, unit = (
+        by_site(part)[month][found.where] for part in (mean.fillna(mean.mean("month")), sd)
+    )
+    drawn = usual[:, None] + unit[:, None] * found.members
+    return found._replace(mean=usual + unit * found.mean, sd=unit * found.sd, members=drawn)
 
 
 def _described(
-    fields: xr.Dataset, mean: np.ndarray, sd: np.ndarray, probability: float
+    fields: xr.Dataset, data: SiteData, found: list[Gaps], limits: list[Limits], probability: float
 ) -> xr.Dataset:
-    """With the attributes of the CF conventions. Fields differ in units, so those are a label."""
-    units = [str(field.attrs.get("units", "")) for field in fields.values()]
-    shared: dict[str, Any] = {"units": units[0]} if units[0] and len(set(units)) == 1 else {}
-    mean, sd = (
-        part.reshape(*part.shape[:2], *Sites.of(fields).sizes.values()) for part in (mean, sd)
-    )
-    lower, upper = normal_interval(mean, sd, probability)
-    parts = {
-        "mean": (mean, "Observed value, or predictive mean in a gap"),
-        "sd": (sd, "Predictive standard deviation, 0 where observed"),
-        "lower": (lower, f"Lower bound of the {100 * probability:g}% interval"),
-        "upper": (upper, f"Upper bound of the {100 * probability:g}% interval"),
+    """The fields differ in units and much else, so those are labels along `field`."""
+    values = np.repeat(data.y[None], 4 + found[0].members.shape[1], axis=0)
+    values[1] = 0 * np.abs(data.y)
+    for index, (gaps, own) in enumerate(zip(found, limits, strict=True)):
+        values[:4, :, index][:, gaps.where] = own.described(gaps.mean, gaps.sd, probability)
+        values[4:, :, index][:, gaps.where] = own.from_normal(gaps.members).T
+
+    axes = {"time": fields.time.values, "field": list(fields)}
+    titles = {
+        "mean": "Observed value, or predictive mean in a gap",
+        "sd": "Predictive standard deviation, 0 where observed",
+        "lower": f"Lower bound of the {100 * probability:g}% interval",
+        "upper": f"Upper bound of the {100 * probability:g}% interval",
     }
-    dims, marks = ("time", "field", "lat", "lon"), provenance(fields)
     result = xr.Dataset(
         {
-            name: (dims, values, {"long_name": title} | shared | marks)
-            for name, (values, title) in parts.items()
+            name: data.sites.labelled(part, **axes)
+            for name, part in zip(titles, values, strict=False)
         },
-        coords={
-            "time": ("time", fields.time.values, {"standard_name": "time", "axis": "T"}),
-            "field": ("field", list(fields), {"long_name": "Field"}),
-            "units": ("field", units, {"long_name": "Units of each field"}),
-            "lat": ("lat", fields.lat.values, {"standard_name": "latitude"}),
-            "lon": ("lon", fields.lon.values, {"standard_name": "longitude"}),
-        },
-        attrs={"Conventions": "CF-1.8", "title": "Gap-filled fields"},
+        attrs={"title": "Gap-filled fields", "source": f"stdm {__version__}"},
     )
-    result.attrs |= {"source": f"stdm {__version__}", **marks}
-    for axis, unit in (("lat", "degrees_north"), ("lon", "degrees_east")):
-        result[axis].attrs["units"] = unit
-        result[axis].encoding["_FillValue"] = None
-    return result
+    if len(values) > 4:
+        result["members"] = data.sites.labelled(
+            values[4:], member=np.arange(len(values) - 4), **axes
+        )
+    titles["members"] = "Whole records, drawn jointly"
+    labels: dict[str, list] = {
+        label: [str(field.attrs.get(attribute, "")) for field in fields.values()]
+        for attribute, label in LABELS.items()
+    }
+    labels["floor"], labels["ceiling"], _ = map(list, zip(*limits, strict=True))
+    labels["gain"] = [gaps.gain for gaps in found]
+    units = set(labels["units"])
+    for name, part in result.items():
+        part.attrs = {"long_name": titles[str(name)]}
+        part.attrs |= {"units": units.copy().pop()} if len(units) == 1 and "" not in units else {}
+    result = result.assign_coords({name: ("field", along) for name, along in labels.items()})
+    return data.marked(with_axes_described(result))

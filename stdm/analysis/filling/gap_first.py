@@ -14,12 +14,14 @@ import xarray as xr
 
 from stdm.analysis.baselines import PLAIN_FILLS, plain_fill
 from stdm.analysis.filling.fills import fill
-from stdm.analysis.scores import score_normal, withhold
+from stdm.analysis.scores import INTERVAL, score_normal, withhold
 from stdm.data.layout import aligned, gridded, require_field
 from stdm.data.months import month_numbers
 from stdm.data.seasons import climatology
+from stdm.data.sites import by_site
 from stdm.errors import GapWarning, InputError, instance
 from stdm.models import Model
+from stdm.models.site_limits import MAX_CELLS
 
 
 def score_gaps(
@@ -29,10 +31,11 @@ def score_gaps(
     models: Model | Mapping[str, Model] | None = None,
     **fit_options: Any,
 ) -> pd.DataFrame:
-    """Hide `field` where `mask` is True, fill it, and score the fills and three plain methods.
+    """Hide `field` where `mask` is True, fill it, and score the fills and four plain methods.
 
     `fields` are in their own units. `models` is a model or a dict of named ones, by default
     `Model.climate()`. Gives rmspe, crps and coverage (of 95% intervals), a row for each predictor.
+    The other fields stay whole, and help the models. Kriging is left out past 5,000 cells.
 
     Two kinds of hidden value are not scored: those whose cell never varies in that calendar month,
     and, unless every model is a climate model, those whose cell is hidden for all time.
@@ -42,8 +45,8 @@ def score_gaps(
         named = {"climate": None}  # the default of `fill`
     elif isinstance(models, Model):
         named = {"model": models}
-    if not isinstance(named, Mapping) or set(named) & set(PLAIN_FILLS):
-        raise InputError(f"models must be a stdm.Model, or a dict of them not named {PLAIN_FILLS}.")
+    if not isinstance(named, Mapping):
+        raise InputError("models must be a stdm.Model, or a dict of named ones.")
     training, truth = withhold(fields, field, mask)
     given = [instance("model", model, Model) for model in named.values() if model is not None]
     everywhere = not any(model.family.needs_anomalies for model in given)
@@ -55,13 +58,20 @@ def score_gaps(
                 "Leave out the other models, or score them on anomalies with stdm.holdout."
             )
     everywhere &= bool((truth.notnull() & training[field].isnull().all("time")).any())
-    fills = {}
+    rows: dict[str, xr.Dataset] = {}
+    fit_options.update(everywhere=everywhere, probability=INTERVAL)
     for name, model in named.items():
         with warnings.catch_warnings(action="ignore", category=GapWarning):  # that is the test
-            filled = fill(training, model, everywhere=everywhere, **fit_options).sel(field=field)
-        fills[name] = filled["mean"], filled["sd"]
-    fills |= {name: plain_fill(name, training[field]) for name in PLAIN_FILLS}
-    rows = {name: score_fill(*moments, truth, fields) for name, moments in fills.items()}
+            filled = fill(training, model, **fit_options).sel(field=field)
+        rows[name] = score_fill(filled["mean"], filled["sd"], truth, fields)
+        # Near a bound the interval is not a normal one, so it is scored as given.
+        is_held = (filled.lower <= truth) & (truth <= filled.upper)
+        rows[name]["coverage"] = is_held.where((truth / _unit(truth, fields)).notnull()).mean()
+    wanted = ~np.isnan(by_site(truth))
+    can_krige = (wanted | ~np.isnan(by_site(training[field]))).any(axis=0).sum() <= MAX_CELLS
+    for name in PLAIN_FILLS:
+        if name not in named and (can_krige or name != "kriging"):
+            rows[name] = score_fill(*plain_fill(name, training[field], wanted), truth, fields)
     table = {
         name: {score: scores[score].item() for score in ("rmspe", "crps", "coverage")}
         for name, scores in rows.items()
@@ -73,13 +83,17 @@ def score_fill(
     mean: xr.DataArray, sd: xr.DataArray, truth: xr.DataArray, fields: xr.Dataset
 ) -> xr.Dataset:
     """As `stdm.score_normal`, for a fill in its own units. `fields` is the uncut record."""
-    whole = require_field(gridded(fields), getattr(truth, "name", "")).to_dataset()
-    if truth.isnull().all():
-        raise InputError("There are no true values to score. Give those that stdm.withhold hid.")
-    by_month = climatology(whole)[1][truth.name].values
-    unit = whole[truth.name].copy(data=by_month[month_numbers(whole.time) % 12])
-    unit = aligned(unit, truth)
+    unit = _unit(truth, fields)
     scaled = [aligned(part, truth) / unit.values for part in (mean, sd, truth)]
     if np.isnan(scaled[2]).all():
         raise InputError("The hidden values never vary from year to year. Move the mask.")
     return score_normal(scaled[0], scaled[1], scaled[2].assign_attrs(truth.attrs))
+
+
+def _unit(truth: xr.DataArray, fields: xr.Dataset) -> xr.DataArray:
+    """The whole record's sd for each value's cell and calendar month; NaN where it is zero."""
+    whole = require_field(gridded(fields), getattr(truth, "name", "")).to_dataset()
+    if truth.isnull().all():
+        raise InputError("There are no true values to score. Give those that stdm.withhold hid.")
+    by_month = climatology(whole)[1][truth.name].values
+    return aligned(whole[truth.name].copy(data=by_month[month_numbers(whole.time) % 12]), truth)

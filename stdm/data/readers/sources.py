@@ -99,9 +99,12 @@ def _find_pieces(
             with item.contents() as contents:
                 present |= dict.fromkeys([*contents.named, *contents.variables])
                 left_out |= dict.fromkeys(contents.companions)
+                has_a_field = bool(set(contents.defaults) - set(contents.companions))
                 for name, asked in (wanted or {name: name for name in contents.defaults}).items():
                     stored_as, level = contents.named.get(asked, (asked, pressure))
-                    if stored_as in contents.variables:
+                    if not wanted and stored_as in contents.companions and has_a_field:
+                        pieces.setdefault(name, [])  # it is never read, so its axes do not matter
+                    elif stored_as in contents.variables:
                         piece = Piece.of(item, contents, Selection(stored_as, level, member))
                         pieces.setdefault(name, []).append(piece)
         except NoAxis as error:
@@ -112,7 +115,7 @@ def _find_pieces(
         warnings.warn(
             f"Skipped {listed(skipped)}, which lack time, latitude or longitude.", stacklevel=3
         )
-    if missing := [wanted[name] for name, found in pieces.items() if not found]:
+    if missing := [wanted[name] for name in wanted if not pieces[name]]:
         raise InputError(
             f"There is no variable {listed(missing)}. The data have {listed(present)}."
         )
@@ -163,10 +166,8 @@ def _expand(source: Source | Sequence[Source], asked: list[str], scratch: Path) 
         return [Input(synthetic_fields())]
     if source == "paper":
         return [Input(path) for path in paper.download(asked)]
-    path = Path(source).expanduser()
-    matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))
     files = []
-    for match in matches:
+    for match in matching_paths(source):
         files += _data_files(match, asked) if match.is_dir() else [match]
     if not files:
         raise InputError(
@@ -175,6 +176,12 @@ def _expand(source: Source | Sequence[Source], asked: list[str], scratch: Path) 
         )
     contents = [_netcdf_first(unpacked(file, scratch, SUFFIXES)) for file in files]
     return [Input(file) for files in contents for file in files]
+
+
+def matching_paths(source: str | os.PathLike) -> list[Path]:
+    """The files and folders that a name or a glob stands for."""
+    path = Path(source).expanduser()
+    return [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))
 
 
 def _data_files(folder: Path, asked: list[str]) -> list[Path]:

@@ -1,9 +1,10 @@
-"""The climate model: field = climatology + zonal layer + weather. It has three stages.
+"""The climate model: field = climatology + zonal layer + weather.
 
 1. Before sampling    background, climatology, weather, evidence
 2. The chains         gibbs, problem, parameters, terms, states, series, updates
-3. Predicting         predictor, reconstruction, gaps, calibration, interpolation;
-                      forecast, and hindcast with its filtering
+3. Filling a field    reconstruction, gaps, large_gaps, interpolation
+4. Correcting that    rehearsal, partners, calibration; and members, which are joint draws
+5. Looking ahead      forecast, and hindcast with its filtering
 
-`family.py` joins them to the rest of stdm.
+`family.py` and `predictor.py` join them to the rest of stdm.
 """

@@ -49,9 +49,15 @@ def estimate_background(name: str, y: np.ndarray, sites: Points, model: Model) -
     y, anomalies = y / unit, anomalies / unit
 
     weather = first_guess(anomalies, cells, model.memory)
-    without_zonal = y - zonal_means(anomalies, lat)
-    climatology = shrunk_climatology(without_zonal, X, lat, weather.scale.mean(axis=0), weather.rho)
-    return Background(used, centre, unit, climatology, weather)
+    return Background(used, centre, unit, first_climatology(y, anomalies, X, weather), weather)
+
+
+def first_climatology(
+    y: np.ndarray, anomalies: np.ndarray, X: np.ndarray, weather: Weather
+) -> Climatology:
+    """Of y (T, N), once the zonal mean of its rough `anomalies` is taken out."""
+    lat, typical_scale = weather.cells[1], weather.scale.mean(axis=0)
+    return shrunk_climatology(y - zonal_means(anomalies, lat), X, lat, typical_scale, weather.rho)
 
 
 def visible_basis(model: Model, cells: Points) -> np.ndarray:

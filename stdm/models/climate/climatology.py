@@ -75,6 +75,16 @@ def leverage(X: np.ndarray, seen: np.ndarray, prior: np.ndarray, rho: float) -> 
     return np.tensordot(weighted[:, :, None] * weighted[:, None, :], errors, ((1, 2), (1, 2)))
 
 
+def typical_error(X: np.ndarray, seen: np.ndarray, prior: np.ndarray, rho: float) -> np.ndarray:
+    """(T, P) E, where E E' is the covariance over time of that error, for a cell with gaps.
+
+    The prior is firmer by a year of data, so that no month's share is above 1.
+    """
+    errors = error_covariances(X, seen, prior + 12)
+    usual = np.average(errors, axis=0, weights=(~seen).sum(axis=0) + 1e-9)
+    return X * np.sqrt(_spectrum(X, rho)) @ np.linalg.cholesky(usual)
+
+
 def _spectrum(X: np.ndarray, rho: float) -> np.ndarray:
     """(P,) persistent noise is stronger in the slow columns of X than in the fast ones."""
     angle = 2 * np.pi * CYCLES[: X.shape[1]] / 12

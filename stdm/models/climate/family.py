@@ -21,7 +21,7 @@ from stdm.models.climate.evidence import gather_evidence
 from stdm.models.climate.forecast import climate_forecast
 from stdm.models.climate.gibbs import ClimateSampler
 from stdm.models.climate.hindcast import hindcast_moments
-from stdm.models.climate.predictor import ClimatePredictor, backgrounds_as_dataset
+from stdm.models.climate.predictor import ClimatePredictor, backgrounds_as_dataset, joint_draws
 from stdm.models.climate.weather import Weather
 from stdm.models.evolution import offsets
 from stdm.models.gaussian import Points
@@ -167,6 +167,11 @@ class Climate(Family):
 
     def predictor(self, fit: Fitted, field: int) -> ClimatePredictor:
         return ClimatePredictor(self.model, fit, field)
+
+    def joint_draws(
+        self, fit: Fitted, chosen: np.ndarray, size: int, rng: np.random.Generator
+    ) -> list[np.ndarray]:
+        return joint_draws(fit, chosen, size, rng)
 
     def forecast(self, fit: Fitted, ahead: Horizon, rng: np.random.Generator) -> np.ndarray:
         mean, sd = climate_forecast(self.model, fit, ahead, rng)

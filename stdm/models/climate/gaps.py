@@ -57,18 +57,7 @@ class GapSolver:
         weights = (1 - rho**2) / (1 - np.append(0, carried) ** 2)
         self._diagonal = weights + np.append(carried**2 * weights[1:], 0)
         self._beside = -carried * weights[1:]
-
-        # Block elimination. `gains[n]` carries month n + 1's solution back to month n.
-        self._inverses: list[np.ndarray] = []
-        self._gains: list[np.ndarray] = []
-        for n, hidden in enumerate(self.hidden):
-            columns = precision[hidden].T
-            block = self._diagonal[n] * columns[hidden]
-            if n > 0:
-                coupling = self._beside[n - 1] * columns[self.hidden[n - 1]]
-                self._gains.append(self._inverses[-1] @ coupling)
-                block -= coupling.T @ self._gains[-1]
-            self._inverses.append(inverse(block))
+        self._factorise()
 
     def complete(self, weather: np.ndarray) -> np.ndarray:
         """`weather` (T, S, N) with its hidden values replaced by their means, for S cases at once.
@@ -76,24 +65,8 @@ class GapSolver:
         It may run on past the record, for a forecast.
         """
         known = np.where(self.seen[self.months, None], weather[self.months], 0)
-        solutions: list[np.ndarray] = []
-        for n, hidden in enumerate(self.hidden):
-            pull = self._diagonal[n] * known[n]
-            if n > 0:
-                pull += self._beside[n - 1] * known[n - 1]
-            if n < len(known) - 1:
-                pull += self._beside[n] * known[n + 1]
-            right_side = -self.precision[hidden] @ pull.T
-            if n > 0:
-                right_side -= self._gains[n - 1].T @ solutions[-1]
-            solutions.append(right_side)
-        for n in reversed(range(len(known))):
-            solutions[n] = self._inverses[n] @ solutions[n]
-            if n < len(known) - 1:
-                solutions[n] -= self._gains[n] @ solutions[n + 1]
-            known[n][:, self.hidden[n]] = solutions[n].T
-
-        result = np.zeros(weather.shape)
+        self._solve(known)
+        result = np.zeros(weather.shape, weather.dtype)
         result[self.months] = known
         before, after, weight_before, weight_after, _ = bridge(
             self.has_data, self.rho, len(weather)
@@ -103,20 +76,14 @@ class GapSolver:
             result[month] += weight_after[month] * result[after[month]]
         return result
 
+    def errors(self, weather: np.ndarray) -> np.ndarray:
+        """What `complete` gets wrong, where `weather` holds the hidden values too."""
+        return weather - self.complete(weather)
+
     def variances(self, usual: np.ndarray, n_months: int) -> np.ndarray:
         """(n_months, N) of the hidden values, given the `usual` (N,) variance of the weather."""
-        variance = np.zeros((n_months, len(usual)))
-        with_next = np.zeros_like(variance)  # each cell's covariance with the next month of data
-        covariance = self._inverses[-1]
-        for n in reversed(range(len(self.months))):
-            month, hidden = self.months[n], self.hidden[n]
-            if n < len(self._gains):
-                across = -self._gains[n] @ covariance
-                covariance = self._inverses[n] - across @ self._gains[n].T
-                both, here, there = np.intersect1d(hidden, self.hidden[n + 1], return_indices=True)
-                with_next[month, both] = across[here, there]
-            variance[month, hidden] = covariance.diagonal()
-
+        variance, with_next = np.zeros((2, n_months, len(usual)))
+        variance[self.months], with_next[self.months] = self._moments()
         before, after, weight_before, weight_after, left = bridge(self.has_data, self.rho, n_months)
         return (
             np.outer(left, usual)
@@ -124,3 +91,50 @@ class GapSolver:
             + weight_after[:, None] ** 2 * variance[after]
             + 2 * (weight_before * weight_after)[:, None] * with_next[before]
         )
+
+    def _times_J(self, values: np.ndarray) -> np.ndarray:
+        """For `values` (months with data, S, N)."""
+        product = self._diagonal.astype(values.dtype)[:, None, None] * values
+        beside = self._beside.astype(values.dtype)[:, None, None]
+        product[1:] += beside * values[:-1]
+        product[:-1] += beside * values[1:]
+        return product
+
+    def _factorise(self) -> None:
+        """Block elimination. `gains[n]` carries month n + 1's solution back to month n."""
+        self._inverses: list[np.ndarray] = []
+        self._gains: list[np.ndarray] = []
+        for n, hidden in enumerate(self.hidden):
+            columns = self.precision[hidden].T
+            block = self._diagonal[n] * columns[hidden]
+            if n > 0:
+                coupling = self._beside[n - 1] * columns[self.hidden[n - 1]]
+                self._gains.append(self._inverses[-1] @ coupling)
+                block -= coupling.T @ self._gains[-1]
+            self._inverses.append(inverse(block))
+
+    def _solve(self, known: np.ndarray) -> None:
+        """Overwrite the zeros in the gaps of `known` (months with data, S, N) with their means."""
+        solutions: list[np.ndarray] = []
+        for n, pull in enumerate(self._times_J(known)):
+            right_side = -self.precision[self.hidden[n]] @ pull.T
+            if n > 0:
+                right_side -= self._gains[n - 1].T @ solutions[-1]
+            solutions.append(right_side)
+        for n in reversed(range(len(known))):
+            solutions[n] = self._inverses[n] @ solutions[n]
+            if n < len(known) - 1:
+                solutions[n] -= self._gains[n] @ solutions[n + 1]
+            known[n][:, self.hidden[n]] = solutions[n].T
+
+    def _moments(self) -> np.ndarray:
+        """(2, months with data, N) each value's variance, and its covariance with the next one."""
+        moments, covariance = np.zeros((2, *self.seen[self.months].shape)), self._inverses[-1]
+        for n, hidden in reversed(list(enumerate(self.hidden))):
+            if n < len(self._gains):
+                across = -self._gains[n] @ covariance
+                covariance = self._inverses[n] - across @ self._gains[n].T
+                both, here, there = np.intersect1d(hidden, self.hidden[n + 1], return_indices=True)
+                moments[1, n, both] = across[here, there]
+            moments[0, n, hidden] = covariance.diagonal()
+        return moments

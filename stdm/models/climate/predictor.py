@@ -5,18 +5,21 @@ from functools import cached_property
 
 import numpy as np
 import xarray as xr
-from scipy.spatial import KDTree
 
+from stdm.data.covariates import scaling
 from stdm.models import Model
+from stdm.models.climate import members
 from stdm.models.climate.background import Background, visible_basis
+from stdm.models.climate.calibration import Calibrated, calibrate
 from stdm.models.climate.climatology import Climatology
-from stdm.models.climate.interpolation import interpolate
+from stdm.models.climate.interpolation import Interpolation
 from stdm.models.climate.reconstruction import Reconstruction, reconstruct
+from stdm.models.climate.rehearsal import further_gaps, rehearse
 from stdm.models.climate.weather import Weather
 from stdm.models.gaussian import Points
 from stdm.models.harmonics import design
-from stdm.models.interface import Fitted, Predictor
-from stdm.models.layers import unit_vectors
+from stdm.models.interface import Fitted, Predictor, wanted
+from stdm.models.kernels import nearest
 from stdm.models.summaries import pooled
 
 # How many draws of the layer measure its share of the variance. That leaves 7% of noise in its sd.
@@ -28,7 +31,8 @@ class ClimatePredictor(Predictor):
 
     def __init__(self, model: Model, fit: Fitted, field: int) -> None:
         states = fit.states.isel(field=field)
-        self.model, self.cells = model, fit.data.sites.points
+        self.model, self.fit, self.cells = model, fit, fit.data.sites.points
+        self.others = [name for index, name in enumerate(fit.data.fields) if index != field]
         self.y = fit.data.y[:, field]  # (T, all cells)
         self.background = _stored_background(fit.noise.isel(field=field), self.cells)
         self.state_mean = states.alpha_mean.values  # (T, K), over all draws
@@ -38,15 +42,38 @@ class ClimatePredictor(Predictor):
 
     def moments(self, points: Points, chosen: np.ndarray) -> np.ndarray:
         """(2, values) mean and sd at the True entries of `chosen` (T, points)."""
-        wanted = chosen.any(axis=0)
-        at_points = self._at(self.record, (points[0][wanted], points[1][wanted]))
-        return at_points[:, chosen[:, wanted]]
+        points, chosen = wanted(points, chosen)
+        return self._at(self.filled.mean, self.filled.sd, points)[:, chosen]
+
+    def standard_errors(
+        self, points: Points, chosen: np.ndarray, size: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """(values, size) joint draws of the errors there, each over its sd."""
+        (points, chosen), seen = wanted(points, chosen), self.record.seen
+        apart, cell = self._cells_at(points)
+        errors, (month, point) = np.zeros((chosen.sum(), size)), np.nonzero(chosen)
+        if (in_gap := ~seen[month, cell[point]] & ~apart[point]).any():
+            drawn = members.calibrated_errors(self.record, self.rehearsal, self.filled, size, rng)
+            row = (~seen).cumsum().reshape(seen.shape) - 1
+            errors[in_gap] = drawn[row[month, cell[point]][in_gap]]
+        if apart.any():
+            elsewhere = self._interpolation(self.filled.mean, points, apart)
+            drawn = elsewhere.standard_errors(self.record.weather.rho, size, rng)
+            errors[apart[point]] = drawn[chosen[:, apart]]
+        return errors
+
+    def draws(
+        self, points: Points, chosen: np.ndarray, rng: np.random.Generator, size: int | None = None
+    ) -> np.ndarray:
+        mean, sd = self.moments(points, chosen)[:, :, None]
+        return mean + sd * self.standard_errors(points, chosen, size or len(self.state_draws), rng)
 
     def forecast(self, points: Points, mean: np.ndarray, paths: np.ndarray) -> np.ndarray:
         """(2, months, points), given the future states' mean and a path for each `spread_draws`."""
         states = np.concatenate([self.state_mean, mean])
         draws = np.concatenate([self.state_draws[self.spread_draws], paths], axis=1)
-        return self._at(self._reconstruct(states, draws), points)[:, len(self.y) :]
+        found = self._reconstruct(states, draws, self.beta_draws[self.spread_draws])
+        return self._at(found.mean, found.sd, points)[:, len(self.y) :]
 
     def residuals(self) -> np.ndarray:
         """(T, all cells) the weather, in its own standard deviations."""
@@ -66,7 +93,30 @@ class ClimatePredictor(Predictor):
 
     @cached_property
     def record(self) -> Reconstruction:
-        return self._reconstruct(self.state_mean, self.state_draws[self.spread_draws])
+        """The field filled alone, with the intervals that the model promises."""
+        kept = np.unique(self.spread_draws)
+        return self._reconstruct(self.state_mean, self.state_draws[kept], self.beta_draws[kept])
+
+    @cached_property
+    def rehearsal(self) -> Reconstruction:
+        """The same with further gaps, where the truth is known."""
+        y, given = self.background.scaled(self.y), self.fit.data.covariates
+        if not (further := further_gaps(~np.isnan(y))).any():
+            return self.record
+        covariates = scaling(given).applied(given, len(y))
+        fewer, draws = np.where(further, np.nan, y), len(self.state_draws)
+        return rehearse(fewer, self.background, covariates, self.model, self.fit.priors, draws)
+
+    @cached_property
+    def filled(self) -> Calibrated:
+        """The field filled with the others' help, with intervals that the rehearsal bore out."""
+        has_gaps = np.isnan(self.background.scaled(self.y)).any()
+        fields = [self, *(self.fit.predictor(name) for name in self.others if has_gaps)]
+        return calibrate([field.record for field in fields], [field.rehearsal for field in fields])
+
+    @property
+    def gain(self) -> float:
+        return self.filled.gain
 
     @property
     def spread_draws(self) -> np.ndarray:
@@ -83,7 +133,9 @@ class ClimatePredictor(Predictor):
     def _signal(self, states: np.ndarray, beta: np.ndarray) -> np.ndarray:
         return self.record.usual + (states + self.design(len(self.y)) @ beta) @ self.phi.T
 
-    def _reconstruct(self, states: np.ndarray, draws: np.ndarray) -> Reconstruction:
+    def _reconstruct(
+        self, states: np.ndarray, draws: np.ndarray, beta_draws: np.ndarray
+    ) -> Reconstruction:
         X = self.design(len(states))
         return reconstruct(
             self.background.scaled(self.y),
@@ -91,21 +143,49 @@ class ClimatePredictor(Predictor):
             X,
             self.phi,
             states + X @ self.beta_mean,
-            draws + X @ self.beta_draws[self.spread_draws],
+            draws + X @ beta_draws,
             self.model.learned_share,
         )
 
-    def _at(self, found: Reconstruction, points: Points) -> np.ndarray:
+    def _cells_at(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        """Which points lie apart from all observed cells, and each point's nearest cell."""
+        distance, cell = nearest(points, self.background.weather.cells)
+        return distance > 1e-6, cell
+
+    def _interpolation(self, mean: np.ndarray, points: Points, apart: np.ndarray) -> Interpolation:
+        elsewhere = points[0][apart], points[1][apart]
+        return Interpolation(mean, self.background.weather.cells, elsewhere)
+
+    def _at(self, mean: np.ndarray, sd: np.ndarray, points: Points) -> np.ndarray:
         """(2, months, points) in the field's units."""
-        cells, moments = found.weather.cells, np.array([found.mean, found.sd])
-        distance, nearest = KDTree(unit_vectors(*cells)).query(unit_vectors(*points))
-        result, apart = moments[:, :, nearest], distance > 1e-6
+        apart, cell = self._cells_at(points)
+        result = np.array([mean, sd])[:, :, cell]
         if apart.any():
-            elsewhere = points[0][apart], points[1][apart]
-            result[:, :, apart] = interpolate(found.mean, found.sd, cells, elsewhere)
+            result[:, :, apart] = self._interpolation(mean, points, apart).moments(sd)
         result *= self.background.unit
         result[0] += self.background.centre
         return result
+
+
+def joint_draws(
+    fit: Fitted, chosen: np.ndarray, size: int, rng: np.random.Generator
+) -> list[np.ndarray]:
+    """For each field, (values, size) at the True entries of `chosen` (T, M, N)."""
+    predictors: list[ClimatePredictor] = [fit.predictor(name) for name in fit.data.fields]
+    sites, asked = fit.data.sites.points, list(zip(predictors, chosen.swapaxes(0, 1), strict=True))
+    errors = [
+        field.standard_errors(sites, where, size, rng) if where.any() else np.empty((0, size))
+        for field, where in asked
+    ]
+    if (chosen.sum(axis=1) > 1).any():
+        used = [field.background.used for field in predictors]
+        members.couple(errors, chosen, [field.record for field in predictors], used, sites)
+    for drawn, (field, where) in zip(errors, asked, strict=True):
+        if where.any():
+            mean, sd = field.moments(sites, where)[:, :, None]
+            drawn *= sd
+            drawn += mean
+    return errors
 
 
 def backgrounds_as_dataset(backgrounds: Sequence[Background]) -> xr.Dataset:

@@ -4,14 +4,16 @@ R is a blend. One part is the Matern mixture of `kernels.py`. The other is the c
 record's own innovations, faded out with distance, because far apart it is mostly chance.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.blas import dtrmm
 
 from stdm.data.regions import zonal_means
 from stdm.models import kernels
-from stdm.models.gaussian import Points, inverse
+from stdm.models.gaussian import Points, autoregression, inverse
 
 # Widths in radians, on the globe: over which s is pooled, and over which R's learned part fades.
 SCALE_WIDTH, TAPER_WIDTH = 0.12, 0.45
@@ -57,14 +59,18 @@ class Weather:
         """(n_months, N) s."""
         return self.scale[np.arange(n_months) % 12]
 
+    @cached_property
+    def root(self) -> np.ndarray:
+        return np.linalg.cholesky(self.covariance)
+
+    def shocks(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        """(*shape, N) independent draws from N(0, R)."""
+        white = rng.standard_normal((math.prod(shape), len(self.root)))
+        return dtrmm(1.0, self.root.T, white.T, trans_a=True).T.reshape(*shape, -1)
+
     def draw(self, n_months: int, rng: np.random.Generator) -> np.ndarray:
         """(n_months, N) fresh weather, s u."""
-        u = rng.standard_normal((n_months, len(self.covariance)))
-        u = u @ np.linalg.cholesky(self.covariance).T
-        u[0] /= np.sqrt(1 - self.rho**2)
-        for month in range(1, n_months):
-            u[month] += self.rho * u[month - 1]
-        return self.scales(n_months) * u
+        return self.scales(n_months) * autoregression(self.shocks((n_months,), rng), self.rho)
 
 
 def zoom(cells: Points) -> float:
@@ -74,13 +80,14 @@ def zoom(cells: Points) -> float:
 
 
 def kernel_covariance(
-    weights: np.ndarray, cells: Points, others: Points | None = None
+    weights: np.ndarray, cells: Points, others: Points | None = None, scale: float | None = None
 ) -> np.ndarray:
-    """The Matern mixture among `cells`, or without its white noise between them and `others`."""
-    there = cells if others is None else others
-    distances = [
-        zoom(cells) * kernels.stretched_distance(cells, there, s) for s in kernels.STRETCHES
-    ]
+    """The Matern mixture among `cells`, or without its white noise between them and `others`.
+
+    Distances are multiplied by `scale`, which is the cells' `zoom` unless given.
+    """
+    there, scale = cells if others is None else others, scale or zoom(cells)
+    distances = [scale * kernels.stretched_distance(cells, there, s) for s in kernels.STRETCHES]
     even = [np.ones((2, size)) for size in distances[0].shape]
     matrix = kernels.matern_mixture(weights[1:], distances, *even)
     if others is None:
@@ -109,6 +116,13 @@ def pooled_scale(squares: np.ndarray, cells: Points, width: float) -> np.ndarray
     total = in_time @ np.nan_to_num(squares) @ in_space
     count = in_time @ ~np.isnan(squares) @ in_space
     return np.maximum(np.sqrt(total / count), LEAST_SCALE)
+
+
+def local_variance(u: np.ndarray, weather: Weather) -> np.ndarray:
+    """(T, N) how disturbed the weather u, with NaN in its gaps, is near each place and month."""
+    squares = u**2 / weather.variance
+    squares /= max(np.nanmean(squares), 1e-300)
+    return kernels.disturbance(squares, weather.cells, weather.cells, zoom(weather.cells)) ** 2
 
 
 def memory(u: np.ndarray) -> float:

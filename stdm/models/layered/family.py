@@ -71,6 +71,7 @@ class KrigingPredictor(FieldPredictor):
         super().__init__(model, fit, field)
         stored = fit.noise.isel(field=field)
         self.noise = Noise(self.cells, stored["squares"].values, stored["weights"].values)
+        self._last_root: dict[bytes, np.ndarray] = {}
 
     def linear_forms(self, points: Points, chosen: np.ndarray) -> LinearForms:
         phi, between = self.model.basis(*points), self.noise.covariance(self.cells, points)
@@ -85,6 +86,17 @@ class KrigingPredictor(FieldPredictor):
             here, scale = chosen[month], disturbance[month, chosen[month]]
             kriged = scale[:, None] * (gains.T @ self.noise.whiten(month, seen, known))[here]
             yield month, phi[here] - kriged[:, :-1], kriged[:, -1], scale**2 * unexplained[here]
+
+    def coloured(self, month: int, points: Points, white: np.ndarray) -> np.ndarray:
+        seen = ~np.isnan(self.y[month])
+        if (key := np.append(points, seen).tobytes()) not in self._last_root:
+            left = self.noise.covariance(points, points)
+            np.fill_diagonal(left, self.noise.variance(points) * (1 + 1e-8))
+            between = self.noise.covariance(self.cells, points)[seen]
+            gains = linalg.solve_triangular(self.noise.factor(seen), between, lower=True)
+            root = np.linalg.cholesky(left - gains.T @ gains)
+            self._last_root = {key: root / np.linalg.norm(root, axis=1, keepdims=True)}
+        return self._last_root[key] @ white
 
     def residuals(self) -> np.ndarray:
         sd = np.sqrt(self.noise.variance(self.cells)) * self.noise.disturbance(self.cells)

@@ -9,7 +9,7 @@ import numpy as np
 
 from stdm.models.evolution import Innovations, Transition
 from stdm.models.gaussian import Points
-from stdm.models.interface import Fitted, Horizon, Predictor
+from stdm.models.interface import Fitted, Horizon, Predictor, wanted
 from stdm.models.model import Model
 from stdm.models.summaries import describe, pooled, pooled_parameters
 
@@ -43,19 +43,23 @@ class FieldPredictor(Predictor):
     def moments(self, points: Points, chosen: np.ndarray) -> np.ndarray:
         sigma2 = np.where(self.has_data, self.sigma2_mean, self.sigma2_mean[self.has_data].mean())
         months = []
-        for month, design, offset, leftover in self.linear_forms(*_wanted(points, chosen)):
+        for month, design, offset, leftover in self.linear_forms(*wanted(points, chosen)):
             signal = ((design @ self._covariance(month)) * design).sum(axis=1)
             sd = np.sqrt(np.maximum(signal, 0) + sigma2[month] * leftover)
             months.append([design @ self.state_mean[month] + offset, sd])
         return np.concatenate(months, axis=1)
 
-    def draws(self, points: Points, chosen: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """(values, S). Each value has its right distribution; their noise is drawn separately."""
-        months = []
-        for month, design, offset, leftover in self.linear_forms(*_wanted(points, chosen)):
-            signal = design @ self.state_draws[:, month].T + offset[:, None]
-            variance = np.outer(leftover, self.noise_variances(month, rng))
-            months.append(signal + np.sqrt(variance) * rng.standard_normal(signal.shape))
+    def draws(
+        self, points: Points, chosen: np.ndarray, rng: np.random.Generator, size: int | None = None
+    ) -> np.ndarray:
+        size = size or len(self.state_draws)
+        kept, months = np.arange(size) * len(self.state_draws) // size, []
+        for month, design, offset, leftover in self.linear_forms(*wanted(points, chosen)):
+            signal = design @ self.state_draws[kept, month].T + offset[:, None]
+            variance = np.outer(leftover, self.noise_variances(month, rng)[kept])
+            here = points[0][chosen[month]], points[1][chosen[month]]
+            noise = self.coloured(month, here, rng.standard_normal(signal.shape))
+            months.append(signal + np.sqrt(variance) * noise)
         return np.concatenate(months)
 
     def residuals(self) -> np.ndarray:
@@ -85,6 +89,10 @@ class FieldPredictor(Predictor):
             count = chosen[month].sum()
             yield month, phi[chosen[month]], np.zeros(count), np.ones(count)
 
+    def coloured(self, month: int, points: Points, white: np.ndarray) -> np.ndarray:
+        """`white` (points, S), with the correlations of the leftover noise in that month."""
+        return white
+
     def unit_noise(self, rng: np.random.Generator) -> np.ndarray:
         """(T, N) for sigma2 = 1."""
         return rng.standard_normal(self.y.shape)
@@ -100,11 +108,6 @@ class FieldPredictor(Predictor):
         lower = np.zeros((self.model.size, self.model.size))
         lower[np.tri(self.model.size, dtype=bool)] = self.state_covariance[month]
         return lower + np.tril(lower, -1).T
-
-
-def _wanted(points: Points, chosen: np.ndarray) -> tuple[Points, np.ndarray]:
-    used = chosen.any(axis=0)
-    return (points[0][used], points[1][used]), chosen[:, used]
 
 
 def forecast_summaries(

@@ -15,7 +15,7 @@ from stdm.fitting import memory
 from stdm.models import site_limits
 
 QUICK = {"chains": 1, "warmup": 5, "draws": 10, "progress": False}
-pytestmark = pytest.mark.filterwarnings("ignore::stdm.GapWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::stdm.GapWarning", "ignore:.*stop at zero")
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +77,7 @@ def test_the_result_saves_as_netcdf(gappy, filled, tmp_path):
 @given(power=st.integers(-9, 9), shift=st.integers(-1000, 1000))
 def test_a_change_of_units_changes_nothing_else(whole, block, power, shift):
     data, factor = whole[["T50"]].where(~block).isel(lat=slice(None, None, 2)), 10.0**power
-    first, second = stdm.fill(data, **QUICK), stdm.fill((data + shift) * factor, **QUICK)
+    first, second = (stdm.fill(d, bounds={}, **QUICK) for d in (data, (data + shift) * factor))
     assert np.allclose(second["mean"] / factor - shift, first["mean"], atol=1e-3)
     assert np.allclose(second.sd / factor, first.sd, atol=1e-3)
 
@@ -100,13 +100,13 @@ def test_hidden_values_reach_no_predictor(whole, block, monkeypatch):
     models = {"climate": Model.climate(), "layered": Model.layered()}
     for data in (whole[["AOD"]], whole[["AOD"]] + 5 * block):
         stdm.score_gaps(data, "AOD", block, models, **QUICK)
-    assert len(seen) == 10 and np.allclose(seen[:5], seen[5:], 0, 1e-12)
+    assert len(seen) == 12 and np.allclose(seen[:6], seen[6:], 0, 1e-12)
 
 
 def test_the_climate_model_holds_on_the_block_where_the_layered_one_fails(whole, block):
     models = {"climate": Model.climate(), "layered": Model.layered()}
     scores = stdm.score_gaps(whole[["AOD"]], "AOD", block, models, chains=1, progress=False)
-    assert list(scores.index) == [*models, "climatology", "AR(1)", "latitude mean"]
+    assert list(scores.index) == [*models, "climatology", "AR(1)", "latitude mean", "kriging"]
     assert scores.rmspe.idxmin() == "climate" and scores.rmspe.layered > 2 * scores.rmspe.climate
     assert scores.coverage.layered < 0.7 and 0.89 < scores.coverage.climate < 0.99
 
@@ -175,6 +175,16 @@ def test_ar1_is_each_cells_own_gaussian_interpolation():
     assert np.allclose(sd[~seen] ** 2, variance - (gains @ joint[seen][:, ~seen]).diagonal())
 
 
+def test_plain_kriging_draws_on_the_neighbours_and_has_nothing_for_a_whole_month(whole):
+    data, months = whole[["T50"]], stdm.gap_mask(whole, "months")
+    scattered = months.copy(data=np.random.default_rng(0).random(months.shape) < 0.1) & ~months
+    gappy = data.T50.where(~months & ~scattered)
+    kriged, usual = (plain_fill(name, gappy)[0] for name in ("kriging", "climatology"))
+    assert np.allclose(kriged.values[months], usual.values[months])
+    errors = [(guess - data.T50).where(scattered).std() for guess in (kriged, usual)]
+    assert errors[0] < 0.6 * errors[1]
+
+
 def test_the_standard_gaps():
     grid = stdm.synthetic_fields(0, 24, 48)[["AOD"]]
     hidden = {
@@ -200,6 +210,14 @@ def test_the_standard_gaps():
         (lambda d: stdm.fill(d, probability=95), "probability must be"),
         (lambda d: stdm.fill(d, Model.paper(), everywhere=True), "Use Model.climate"),
         (lambda d: stdm.fill(d, priors=stdm.Priors(C0=2)), "no use for m0 and C0"),
+        (lambda d: stdm.fill(d, members=-1), "members must be"),
+        (lambda d: stdm.fill(d, members=10**6), "members must be"),
+        (lambda d: stdm.fill(d, bounds=(0, None)), "bounds must be a dict"),
+        (lambda d: stdm.fill(d, bounds={"rain": (0, None)}), "no field 'rain'"),
+        (lambda d: stdm.fill(d, bounds={"AOD": 0}), "must be a pair"),
+        (lambda d: stdm.fill(d, bounds={"AOD": (1, 0)}), "from low to high"),
+        (lambda d: stdm.fill(d, bounds={"AOD": ("0", None)}), "finite number"),
+        (lambda d: stdm.fill(d, bounds={"T50": (-90, 0)}), "in the field's units"),
         (lambda d: stdm.gap_mask(d, "holes"), "kind must be one of"),
         (lambda d: stdm.score_gaps(d, "AOD", stdm.random_mask(d), Model.paper()), "for all time"),
         (lambda d: stdm.score_gaps(d, "AOD", stdm.random_mask(d), [Model.paper()]), "a dict"),

@@ -9,6 +9,7 @@ from scipy import linalg
 from stdm.models import harmonics
 from stdm.models.climate import climatology
 from stdm.models.climate.gaps import GapSolver, OneMonth, krige
+from stdm.models.climate.large_gaps import LargeGapSolver
 
 
 @given(
@@ -37,6 +38,31 @@ def test_the_gap_solve_is_gaussian_conditioning(seed, rho, missing, empty, ahead
     )
     variances = solver.variances(R.diagonal() / (1 - rho**2), months + ahead)
     assert np.allclose(variances.ravel(), (joint - gains @ joint[known]).diagonal(), atol=1e-7)
+
+
+@given(
+    seed=st.integers(0, 10_000),
+    rho=st.sampled_from([0.0, 0.3, 0.9]),
+    gaps=st.sampled_from(["fixed", "moving", "random"]),
+    empty=st.sets(st.integers(0, 7), max_size=3),
+)
+def test_the_solve_for_large_gaps_agrees_with_the_exact_one(seed, rho, gaps, empty):
+    rng = np.random.default_rng(seed)
+    root, values = rng.standard_normal((9, 20)), rng.standard_normal((10, 2, 9))
+    R = root @ root.T / 20
+    seen = np.arange(9) > (3 if gaps != "random" else rng.integers(-1, 8, (8, 1)))
+    seen = np.broadcast_to(seen, (8, 9)).copy()
+    if gaps == "moving":
+        seen[1::2] = ~seen[1::2]
+    else:
+        seen[list(empty)] = False
+    exact, large = (kind(seen, linalg.inv(R), rho) for kind in (GapSolver, LargeGapSolver))
+    assert np.allclose(large.complete(values), exact.complete(values), atol=1e-3)
+    assert np.allclose(large.errors(values), exact.errors(values), atol=0.15)
+    usual = R.diagonal() / (1 - rho**2)
+    found, expected = large.variances(usual, 10), exact.variances(usual, 10)
+    if gaps == "fixed" or rho < 0.5:
+        assert np.allclose(found, expected, rtol=1e-4 if gaps == "fixed" or not rho else 0.15)
 
 
 def test_one_month_alone_is_kriging():

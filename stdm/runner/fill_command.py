@@ -1,0 +1,155 @@
+"""`stdm fill`: from files with gaps to one netCDF file without."""
+
+import argparse
+import hashlib
+import os
+import re
+import sys
+import warnings
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from stdm.analysis.filling.fills import MAX_MEMBERS, fill
+from stdm.data.export import by_field, require_distinct, variable_names
+from stdm.data.grids import coarsen
+from stdm.data.readers.sources import matching_paths, open_fields
+from stdm.errors import InputError, file_path, whole_number
+from stdm.files import replacing
+
+SEAL = "stdm_fill_digest"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(command=run)
+    parser._negative_number_matcher = re.compile(r"-[\d.]|-inf")  # such as -9e36
+    add = parser.add_argument
+    add("files", nargs="+", metavar="FILE", help="netCDF or CSV files, folders or globs")
+    add("--out", required=True, metavar="FILE", help="the netCDF file to write")
+    add("--members", type=int, default=0, metavar="N", help="whole records to draw, for averages")
+    add("--variables", nargs="+", metavar="NAME", help="the fields to fill (default: all)")
+    add("--pressure", type=float, metavar="HPA", help="the level, for a variable with several")
+    add("--input-member", metavar="LABEL", help="the member to read, for an ensemble")
+    add("--missing", type=float, nargs="*", metavar="CODE", help="codes for missing values")
+    add("--min-valid", type=float, default=0.5, metavar="SHARE", help="that a mean needs (0.5)")
+    add("--grid", type=int, nargs=2, metavar=("N_LAT", "N_LON"), help="average to this size first")
+    limits = parser.add_mutually_exclusive_group().add_argument
+    limits(
+        "--bounds",
+        nargs=3,
+        action="append",
+        metavar=("NAME", "LOW", "HIGH"),
+        help="such as --bounds rain 0 none; may be repeated (default: a floor of 0 where apt)",
+    )
+    limits("--no-bounds", action="store_true", help="bound no field")
+    add("--everywhere", action="store_true", help="also fill cells that are never observed")
+    add("--probability", type=float, default=0.95, metavar="P", help="of the intervals (0.95)")
+    add("--seed", type=int, default=0, metavar="N", help="fixes every random number (0)")
+    add("--jobs", type=int, metavar="N", help="chains run at once (default: all cores)")
+    add("--quiet", action="store_true", help="show no progress bars")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    out, bounds = file_path("--out", arguments.out), _bounds(arguments)
+    whole_number("--members", arguments.members, 0, MAX_MEMBERS)
+    _require_free(out, arguments.files)
+    options = {name: getattr(arguments, name) for name in ("members", "everywhere", "probability")}
+    options |= {"seed": arguments.seed, "jobs": arguments.jobs, "progress": not arguments.quiet}
+    with warnings.catch_warnings(), replacing(out) as scratch:
+        warnings.showwarning = lambda message, *_, **__: print(f"Note: {message}", file=sys.stderr)
+        scratch.touch()  # now, so that a folder that cannot be written costs no work
+        fields = _read(arguments)
+        try:
+            filled = fill(fields, bounds=bounds, **options)
+        except InputError as error:
+            raise InputError(
+                re.sub(
+                    r"(\d+) x (\d+) works: .*", r"\g<1> x \2 works: add --grid \1 \2", str(error)
+                )
+            ) from error
+        result = by_field(filled)
+        result.assign_attrs({SEAL: _digest(result, out)}).to_netcdf(scratch, engine="netcdf4")
+        _require_free(out, arguments.files)  # a file may have been put there meanwhile
+    for name in fields:
+        one = filled.sel(field=name)
+        count = int(one["mean"].count() - fields[name].count())
+        helped = f"; the other fields cut its error by {one.gain.item():.0%}"
+        print(f"{name}: {count:,} values filled{helped * bool(len(fields) > 1 and one.gain >= 0)}")
+    print(f"Wrote {out}")
+    return 0
+
+
+def _read(arguments: argparse.Namespace) -> xr.Dataset:
+    member: Any = arguments.input_member
+    with suppress(TypeError, ValueError):
+        member = int(member)
+    options = {"missing": arguments.missing, "min_valid": arguments.min_valid, "member": member}
+    fields = open_fields(
+        arguments.files,
+        arguments.variables,
+        arguments.pressure,
+        progress=not arguments.quiet,
+        **options,
+    )
+    parts = ["mean", "sd", "lower", "upper", "members"]
+    require_distinct([name for field in fields for name in variable_names(str(field), parts)])
+    if arguments.grid:
+        return coarsen(fields, *arguments.grid, min_valid=arguments.min_valid)
+    return fields
+
+
+def _bounds(arguments: argparse.Namespace) -> dict[str, Any] | None:
+    if arguments.bounds is None:
+        return {} if arguments.no_bounds else None
+    try:
+        return {
+            name: tuple(None if end.lower() == "none" else float(end) for end in ends)
+            for name, *ends in arguments.bounds
+        }
+    except ValueError as error:
+        raise InputError(
+            "--bounds takes a field and two numbers, or none, as in: --bounds rain 0 none"
+        ) from error
+
+
+def _require_free(out: Path, sources: list[str]) -> None:
+    remedy = "Name another file with --out."
+    if out.suffix.lower() not in (".nc", ".nc4"):
+        raise InputError(
+            f"The result is netCDF, so its name must end in .nc, unlike {out}. {remedy}"
+        )
+    for path in (path for source in sources for path in matching_paths(source)):
+        if path.is_dir() and out.resolve().is_relative_to(path.resolve()):
+            raise InputError(f"{out} is in the input folder, and would be read next time. {remedy}")
+        if out.exists() and path.exists() and out.samefile(path):
+            raise InputError(f"{out} is one of the inputs, which are never replaced. {remedy}")
+    if os.path.lexists(out) and not _is_ours(out):
+        raise InputError(
+            f"{out} exists, and is not as `stdm fill` wrote it, so it is left alone. {remedy}"
+        )
+
+
+def _is_ours(path: Path) -> bool:
+    """Other tools copy attributes into the files that they derive, so a mark would not tell."""
+    if path.is_file() and not path.is_symlink():
+        with (
+            suppress(Exception),
+            xr.open_dataset(
+                path.resolve(), engine="netcdf4", decode_times=False, cache=False
+            ) as found,
+        ):
+            return found.attrs[SEAL] == _digest(found, path)
+    return False
+
+
+def _digest(result: xr.Dataset, path: Path) -> str:
+    """Of the file's name, the names of its attributes, and its values."""
+    digest = hashlib.sha256(os.fsencode(path.name) + repr(sorted({*result.attrs, SEAL})).encode())
+    for name in sorted(map(str, result)):
+        digest.update(name.encode())
+        for month in result[name].variable:
+            digest.update(np.nan_to_num(month.values, nan=np.inf).tobytes())
+    return digest.hexdigest()
