@@ -4,7 +4,8 @@
 
 The folder holds what `gaps.py` needs, ersst/, samples/era5_region/, and the US Navy's surface winds
 as monthly_navy_winds.cdf, from Debian's package ferret-datasets. The method was tuned on other
-gaps, with the Pacific's winds, coarser ERA5 and the Pacific's seas. It takes about 15 minutes.
+gaps, with the Pacific's and the Atlantic's winds, coarser ERA5 and the Pacific's seas. The Indian
+Ocean had no part in it. It takes about 15 minutes.
 """
 
 import sys
@@ -35,13 +36,15 @@ def records(folder: Path) -> dict[str, xr.Dataset]:
     sea = read(folder / "ersst_24x48_1960_2016.nc")
     sea = sea.where(sea.min("time") > 0)
     winds = read(folder / "monthly_navy_winds.cdf", {"u": "UWND", "v": "VWND"})
-    atlantic = box(stdm.regrid(winds, 36, 72), (-80, 20), (-30, 55))
-    with_sea = sea.sel(time=atlantic.time).interp(lat=atlantic.lat, lon=atlantic.lon)
+    winds = stdm.regrid(winds, 36, 72)
+    winds["sst"] = sea.sst.sel(time=winds.time).interp(lat=winds.lat, lon=winds.lon)
+    atlantic = box(winds, (-80, 20), (-30, 55))
     era5 = stdm.coarsen(read(folder / "samples/era5_region"))
     # Each partner is real, but from other years, so it can have nothing to say.
     shifted = {name: atlantic[name].roll(time=years * 12) for name, years in (("v", 4), ("u", 7))}
     return {
-        "Atlantic": atlantic.assign(sst=with_sea.sst),
+        "Atlantic": atlantic,
+        "Indian": box(winds, (20, 120), (-50, 25)),
         "ERA5": era5,
         "MERRA-2": read(folder / "merra2_aod_t50_1986_1995.nc"),
         "unrelated": xr.Dataset({"u": atlantic.u, "a": shifted["v"], "b": shifted["u"]}),
@@ -112,25 +115,27 @@ def averaged(each: pd.DataFrame) -> pd.DataFrame:
 
 
 def gains(folder: Path) -> Iterator[Row]:
-    fields = [("Atlantic", name) for name in ("u", "v", "sst")] + [("unrelated", "u")]
+    fields = [(basin, name) for basin in ("Atlantic", "Indian") for name in ("u", "v")]
+    fields += [("Atlantic", "sst"), ("unrelated", "u")]
     fields += [("ERA5", "tp"), ("ERA5", "t2m"), ("MERRA-2", "T50")]
     cases = [(*field, kind) for field in fields for kind in ("long", "short", "months")]
     each = table(gain, folder, cases, placements=3)
     means = averaged(each)
     means["ratio"] = means.together / means.alone
     print(f"RMSPE, averaged over placements\n\n{means.round(3).to_string()}\n")
-    winds = means.ratio["Atlantic"].drop("sst", level="field").groupby("gap").mean()
-    yield "Winds, together over alone: blocks", winds[["long", "short"]].mean(), "×", None, 0.9
-    yield "Winds, together over alone: whole months", winds["months"], "×", None, 0.8
+    for basin in ("Atlantic", "Indian"):
+        winds = means.ratio[basin][["u", "v"]].groupby("gap").mean()
+        yield (
+            f"{basin} winds, together over alone: blocks",
+            winds[["long", "short"]].mean(),
+            "×",
+            None,
+            0.9,
+        )
+        yield "    whole months", winds["months"], "×", None, 0.8
     yield "ERA5 rain, whole months: RMSPE", means.together["ERA5", "tp", "months"], "", None, 0.92
     yield "Together over alone: worst row", means.ratio.max(), "×", None, 1.03
-    yield (
-        "Together over alone: worst placement",
-        (each.together / each.alone).max(),
-        "×",
-        None,
-        None,
-    )
+    yield "    worst placement", (each.together / each.alone).max(), "×", None, None
     yield "Coverage, together: lowest", 100 * means.coverage.min(), "%", 91, None
     yield "Coverage, together: highest", 100 * means.coverage.max(), "%", None, 98
 

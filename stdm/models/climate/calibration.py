@@ -19,9 +19,7 @@ from stdm.models.kernels import nearest
 # Errors within a year are related, so whole years are left out, and counted as evidence.
 LEAST_YEARS = 3
 DOUBT = 1.5  # standard errors by which the partners must have helped
-LEAST_GAIN = (
-    0.04  # a rehearsal is a little harder than the real gaps, so a smaller gain may be none
-)
+LEAST_GAIN = 0.04  # a rehearsal is harder than the real gaps, so a smaller gain may be none
 MOST_WEIGHT = 2.0  # a guess is shrunk, so its news may be worth more than 1
 FACTOR_SPREAD = 0.2  # of the log of the factor on the sd, before the rehearsal
 FACTOR_LIMITS = (0.5, 3.0)

@@ -8,17 +8,27 @@ the field's own neighbours had foreseen. The rest is news:
 Each partner makes three guesses: from close by, from the region, and from its whole map. How far
 each is believed is for `calibration.py` to say.
 
-kriged() is the weather's solve alone. What the zonal layer added to the fill, a good guess brings
-again, so the last piece of news takes that back.
+What the guesses leave of the field is finer and shorter-lived than the field itself. So the last
+piece of news is a second opinion: guess first, and krige the rest with a covariance of its own.
 """
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import linalg
+from scipy.optimize import nnls
 
+from stdm.models.climate.large_gaps import gap_solver
 from stdm.models.climate.reconstruction import Reconstruction
-from stdm.models.climate.weather import SCALE_WIDTH, memory, pooled_scale, zoom
+from stdm.models.climate.weather import (
+    SCALE_WIDTH,
+    Weather,
+    fit_kernels,
+    memory,
+    pooled_scale,
+    with_patterns,
+    zoom,
+)
 from stdm.models.gaussian import Points
 from stdm.models.kernels import nearest, nearness
 
@@ -28,6 +38,7 @@ SHAPE_WIDTHS, SHARED_WIDTH, REGION_WIDTH = (0.05, 0.13), 0.1, 0.35
 # Added to the regressors' variances. On the whole map, it is this much for each cell.
 LOCAL_RIDGE, REGION_RIDGE, MAP_RIDGE = 0.03, 0.1, 0.01
 GUESSES = 3
+REST_SHARE = 0.35  # of the covariance of what they leave, learned from the record
 
 
 def standardised(found: Reconstruction) -> tuple[np.ndarray, np.ndarray]:
@@ -49,8 +60,22 @@ def news(field: Reconstruction, partners: Sequence[Reconstruction]) -> np.ndarra
             wide_guess(y, x, cells, there, np.inf, MAP_RIDGE * x.shape[1]),
         ]
     scales = field.weather.scales(len(y))[:, None]
-    errors = field.solver().errors(np.stack([*guesses, -y], axis=1) * scale[:, None] / scales)
-    return (scales * errors).swapaxes(1, 2)
+    errors = scales * field.solver().errors(np.stack(guesses, axis=1) * scale[:, None] / scales)
+    second = second_opinion(y, field.seen, np.stack(guesses[::GUESSES], axis=2), cells)
+    return np.dstack([errors.swapaxes(1, 2), scale * second])
+
+
+def second_opinion(
+    y: np.ndarray, seen: np.ndarray, guesses: np.ndarray, cells: Points
+) -> np.ndarray:
+    """(T, N) the change in the fill y, if only what the `guesses` (T, N, P) leave is kriged."""
+    rest = y - guesses @ nnls(guesses[seen], y[seen])[0]
+    known, level = np.where(seen, rest, np.nan), np.ones((seen.shape[1], 1))
+    weather = Weather(
+        cells, np.ones((12, len(level))), memory(rest), fit_kernels(known, cells, level)
+    )
+    weather = with_patterns(weather, rest, seen, REST_SHARE)
+    return -gap_solver(seen, weather.precision, weather.rho).errors(rest[:, None])[:, 0]
 
 
 def local_shapes(x: np.ndarray, cells: Points, there: Points) -> Iterator[np.ndarray]:

@@ -157,12 +157,15 @@ def first_guess(anomalies: np.ndarray, cells: Points, has_memory: bool) -> Weath
 
 def relearn(weather: Weather, values: np.ndarray, seen: np.ndarray, share: float) -> Weather:
     """A finer s, and a `share` of R, from the weather `values` (T, N) with their gaps filled."""
-    n_months, rho = len(values), weather.rho
-    squares = np.where(seen, values**2, np.nan) * n_months / (n_months - SPENT_MONTHS)
+    squares = np.where(seen, values**2, np.nan) * len(values) / (len(values) - SPENT_MONTHS)
     weather = replace(weather, scale=pooled_scale(squares, weather.cells, SCALE_WIDTH))
-    has_data = np.asarray(seen.any(axis=1))
-    patterns = learned_patterns(values / weather.scales(n_months), has_data, rho, share)
-    left = 1 - rho**2 - (patterns**2).sum(axis=0).mean()  # of R's mean variance
+    return with_patterns(weather, values / weather.scales(len(values)), seen, share)
+
+
+def with_patterns(weather: Weather, u: np.ndarray, seen: np.ndarray, share: float) -> Weather:
+    """With a `share` of R learned from u (T, N), whose gaps are filled."""
+    patterns = learned_patterns(u, np.asarray(seen.any(axis=1)), weather.rho, share)
+    left = 1 - weather.rho**2 - (patterns**2).sum(axis=0).mean()  # of R's mean variance
     weights = weather.kernel_weights * left / weather.kernel_weights.sum()
     return replace(weather, kernel_weights=weights, patterns=patterns)
 
