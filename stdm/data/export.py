@@ -52,6 +52,21 @@ def by_field(result: xr.Dataset) -> xr.Dataset:
     return with_axes_described(split.transpose("time", ..., missing_dims="ignore"))
 
 
+def with_members_stacked(split: xr.Dataset) -> xr.Dataset:
+    """The mean and members over `field` again, if this is a result of `by_field` with members."""
+    names = [name for name in split if f"{name}_members" in split]
+    if not names:
+        return split
+    parts = {"mean": [split[name] for name in names]}
+    parts["members"] = [split[f"{name}_members"] for name in names]
+    stacked = {
+        part: xr.concat(each, "field", combine_attrs="drop_conflicts").transpose("time", ...)
+        for part, each in parts.items()
+    }
+    units = [split[name].attrs.get("units", "") for name in names]
+    return xr.Dataset(stacked, {"field": names, "units": ("field", units)}, split.attrs)
+
+
 def variable_names(field: str, parts: list[str]) -> list[str]:
     """CF lists ancillary variables with spaces between, and netCDF keeps / for groups."""
     name = "_".join(field.replace("/", " ").split())

@@ -47,7 +47,9 @@ def filled_cell(filled: xr.Dataset, truth: xr.DataArray) -> Figure:
 def filled_mean(means: xr.Dataset, truth: xr.DataArray | None = None) -> Figure:
     """One field of a result of `stdm.area_mean`, and the true means if they are known."""
     if means["mean"].dims != ("time",):
-        raise InputError("Choose one field of the area means, as in means.sel(field='T50').")
+        raise InputError(
+            "Choose one field of the area means, as in stdm.area_mean(filled).sel(field='T50')."
+        )
     name, units = (means.coords.get(label, np.array("")).item() for label in ("field", "units"))
     title = with_units(xr.DataArray(name=name or "Area mean", attrs={"units": units}))
     return _beside_the_truth(title, means, truth)

@@ -21,6 +21,15 @@ from stdm.errors import InputError, file_path, whole_number
 from stdm.files import replacing
 
 SEAL = "stdm_fill_digest"
+# Remedies are worded for Python, and these are the same in flags.
+FLAGS = {
+    r"(\d+) x (\d+) works: .*": r"\1 x \2 works: add --grid \1 \2",
+    r"missing=\[\]": "--missing with no code",
+    r"missing=\[(.+?)\]": r"--missing \1",
+    r"bounds=\{\} \(or (--no-bounds)\)": r"\1",
+    r"n_lat and n_lon": "--grid",
+    r"\bmin_valid\b": "--min-valid",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -59,17 +68,13 @@ def run(arguments: argparse.Namespace) -> int:
     options = {name: getattr(arguments, name) for name in ("members", "everywhere", "probability")}
     options |= {"seed": arguments.seed, "jobs": arguments.jobs, "progress": not arguments.quiet}
     with warnings.catch_warnings(), replacing(out) as scratch:
-        warnings.showwarning = lambda message, *_, **__: print(f"Note: {message}", file=sys.stderr)
+        warnings.showwarning = _show_note
         scratch.touch()  # now, so that a folder that cannot be written costs no work
-        fields = _read(arguments)
         try:
+            fields = _read(arguments)
             filled = fill(fields, bounds=bounds, **options)
         except InputError as error:
-            raise InputError(
-                re.sub(
-                    r"(\d+) x (\d+) works: .*", r"\g<1> x \2 works: add --grid \1 \2", str(error)
-                )
-            ) from error
+            raise InputError(_with_flags(error)) from error
         result = by_field(filled)
         result.assign_attrs({SEAL: _digest(result, out)}).to_netcdf(scratch, engine="netcdf4")
         _require_free(out, arguments.files)  # a file may have been put there meanwhile
@@ -80,6 +85,17 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"{name}: {count:,} values filled{helped * bool(len(fields) > 1 and one.gain >= 0)}")
     print(f"Wrote {out}")
     return 0
+
+
+def _show_note(message: object, *_: object, **__: object) -> None:
+    print(f"Note: {_with_flags(message)}", file=sys.stderr)
+
+
+def _with_flags(message: object) -> str:
+    text = str(message)
+    for python, flags in FLAGS.items():
+        text = re.sub(python, flags, text)
+    return text
 
 
 def _read(arguments: argparse.Namespace) -> xr.Dataset:

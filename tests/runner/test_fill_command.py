@@ -55,6 +55,22 @@ def test_stdm_reads_the_file_back_as_the_fields(filled, calendar, tmp_path):
     assert np.allclose(again.T50, filled["mean"].sel(field="T50"), equal_nan=True)
 
 
+def test_the_file_can_be_averaged_as_the_fill_can(filled, tmp_path):
+    stdm.by_field(filled).to_netcdf(tmp_path / "filled.nc")
+    with xr.open_dataset(tmp_path / "filled.nc") as stored:
+        found = stdm.area_mean(stored, by="year")
+    expected = stdm.area_mean(filled, by="year")
+    assert found.units.values.tolist() == expected.units.values.tolist()
+    assert np.allclose(found.sd, expected.sd) and np.allclose(found["mean"], expected["mean"])
+
+
+def test_remedies_are_given_as_flags(run, gappy):
+    gappy.T50.fillna(-999).to_dataframe().to_csv("coded.csv")
+    status, said = run("coded.csv --out a.nc")
+    assert status == 2 and "pass --missing -999." in said
+    assert run("coded.csv --out a.nc --missing -999")[0] == 0
+
+
 def test_other_results_are_split_too(filled, fit):
     assert stdm.by_field(stdm.area_mean(filled, by="year")).T50_members.shape == (4, 3)
     assert list(stdm.by_field(filled.sel(field="AOD")))[:2] == ["AOD", "AOD_sd"]

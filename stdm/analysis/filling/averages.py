@@ -7,6 +7,7 @@ import xarray as xr
 from scipy.special import stdtrit
 
 from stdm.data.bounds import latitude_bounds, longitude_bounds
+from stdm.data.export import with_members_stacked
 from stdm.data.months import month_numbers
 from stdm.data.sites import Sites
 from stdm.errors import InputError, instance, listed, one_of
@@ -21,7 +22,7 @@ def area_mean(
     *,
     probability: float = 0.95,
 ) -> xr.Dataset:
-    """mean, sd, lower, upper and members over (time, field), from `fill(members=n)`.
+    """mean, sd, lower, upper and members over (time, field), from `fill(members=n)` or its file.
 
     lat, lon   a box, as in `block_mask`. Cells that the fill left empty, such as land, do not count
     by         "month", or "year" for whole calendar years, in which every month counts alike
@@ -30,7 +31,8 @@ def area_mean(
     """
     upper_tail = tail_probabilities(probability)[1]
     one_of("by", by, ("month", "year"))
-    if "members" not in instance("filled", filled, xr.Dataset) or "member" not in filled.dims:
+    filled = with_members_stacked(instance("filled", filled, xr.Dataset))
+    if "members" not in filled or "member" not in filled.dims:
         raise InputError(
             "The errors of neighbouring values go together, so an area mean's interval needs "
             "members. Fill with stdm.fill(fields, members=100)."
@@ -72,7 +74,7 @@ def area_mean(
         ),
         "members": (means.errors + mean, "Each member's area mean"),
     }
-    attrs = filled["mean"].attrs
+    attrs = {key: value for key, value in filled["mean"].attrs.items() if "ancillary" not in key}
     described = {
         name: part.assign_attrs(attrs, long_name=title) for name, (part, title) in parts.items()
     }

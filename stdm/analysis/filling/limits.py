@@ -10,7 +10,7 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from stdm.data.layout import require_field
 from stdm.data.sites import by_site
-from stdm.errors import InputError, finite_number, pair
+from stdm.errors import InputError, finite_number, listed, pair
 from stdm.models.summaries import normal_interval
 
 NEAR_SDS = 4  # a field comes near zero if some value lies within so many sds of its anomalies
@@ -57,8 +57,9 @@ class Limits(NamedTuple):
 
 def limits_of(fields: xr.Dataset, bounds: Any) -> list[Limits]:
     """For each field, from `fill`'s argument."""
+    near_zero = [name for name in fields if _stops_at_zero(by_site(fields[name]))]
     if bounds is None:
-        bounds = {name: (0, None) for name in fields if _stops_at_zero(by_site(fields[name]))}
+        bounds = dict.fromkeys(near_zero, (0, None))
         for name in bounds:
             warnings.warn(
                 f"{name!r} is never negative and comes near zero, so its fills stop at zero. "
@@ -68,6 +69,12 @@ def limits_of(fields: xr.Dataset, bounds: Any) -> list[Limits]:
     if not isinstance(bounds, Mapping):
         raise InputError(
             f"bounds must be a dict such as {{'rain': (0, None)}}, or {{}}, not {bounds!r}."
+        )
+    if bounds and (unbounded := [name for name in near_zero if name not in bounds]):
+        warnings.warn(
+            f"Only the fields that you named are bounded, so fills of {listed(unbounded)} may go "
+            "below zero. Name those too, if they cannot.",
+            stacklevel=3,
         )
     given = {name: _checked(require_field(fields, name), ends) for name, ends in bounds.items()}
     return [given.get(name, Limits()) for name in fields]

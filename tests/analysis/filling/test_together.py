@@ -243,3 +243,10 @@ def test_given_bounds_hold_on_both_sides_and_only_for_their_field(linked, mask):
         1,
         np.inf,
     ]
+
+
+def test_bounding_one_field_says_that_another_loses_its_floor(rain, linked):
+    fields = xr.Dataset({"rain": rain, "a": linked.a})
+    with pytest.warns(UserWarning, match="rain.* may go below zero"):
+        filled = stdm.fill(fields, SMALL, bounds={"a": (0, None)}, **QUICK)
+    assert filled.floor.sel(field="rain") == -np.inf
