@@ -224,7 +224,7 @@ else:
         own = stdm.synthetic_fields(seed + number, 24, 48)[["AOD", "T50"]]
         ensemble[f"r{number + 1}"] = stdm.anomalies(own)
 
-model = stdm.Model.paper(ensemble_level).for_region(own)
+model = stdm.Model.paper(ensemble_level).for_region(next(iter(ensemble.values())))
 fits = stdm.fit_many(ensemble.values(), model, keep_states=0, **sampling)
 maps = {f"Member {label}": fit.transition_map() for label, fit in zip(ensemble, fits, strict=True)}
 study.figure(

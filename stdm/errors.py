@@ -14,6 +14,10 @@ from stdm.core.checks import InputError as InputError
 from stdm.core.checks import whole_number as whole_number
 
 
+class NeedsGrid(InputError):
+    """Stations or zonal means were given to something that is only for grids."""
+
+
 class WorkerError(RuntimeError):
     """A process or machine that was running a chain is gone."""
 

@@ -18,7 +18,8 @@ _RELOCATED = {
     ("sampler", "core.fast"): "jit lapack preconditioner products",
     ("sampler.climate", "models.climate"): "evidence gibbs problem states terms updates",
     ("posterior", "fitting"): "diagnostics mixing response result",
-    ("posterior", "models.climate"): "calibration filtering hindcast interpolation reconstruction",
+    ("posterior", "models.climate"): "calibration filtering hindcast reconstruction",
+    ("posterior", "models"): "interpolation",
     ("analysis", "analysis.events"): "bands counterfactual placebos",
     ("analysis", "analysis.studies"): "changes checks",
 }

@@ -17,6 +17,9 @@ from stdm.models.site_limits import MAX_CELLS
 
 BASELINES = ("zero", "latitude mean", "kriging", "AR(1)")
 PLAIN_FILLS = ("climatology", "AR(1)", "latitude mean", "kriging")
+# Stations share no latitudes, so a neighbours' regression takes that method's place.
+STATION_FILLS = ("climatology", "AR(1)", "neighbours", "kriging")
+NEIGHBOURS, NEIGHBOURHOOD, SHARED_MONTHS = 5, 100, 36
 LATITUDE_ROUNDS, LARGEST_SDS = 10, 6
 KRIGING_STRETCH, KRIGING_NUGGET = 3.0, 1e-4
 KRIGING_RANGES = (0.1, 0.2, 0.4, 0.8, 1.6)  # radians
@@ -56,17 +59,20 @@ def plain_fill(name: str, values: xr.DataArray, wanted: np.ndarray | None = None
     latitude mean   adds the mean anomaly of that row and month, iterated with the climatology
     kriging         adds that month's anomalies, each over its cell's sd, kriged as in
                     `score_baseline`. It fills the `wanted` (T, N), or else observed cells' gaps
+    neighbours      adds a regression on the five best-correlated sites that report in that month
     """
     y, sites = by_site(values), Sites.of(values)
     usual = mean = monthly_means(y, sites)
-    if one_of("The baseline", name, PLAIN_FILLS) == "AR(1)":
-        anomaly, sd = _autoregression(y - usual)
+    wanted = np.isnan(y) & ~np.isnan(y).all(axis=0) if wanted is None else wanted
+    if one_of("The baseline", name, (*PLAIN_FILLS, "neighbours")) in ("AR(1)", "neighbours"):
+        anomaly, sd = (
+            _autoregression(y - usual) if name == "AR(1)" else _neighbours(y - usual, sites, wanted)
+        )
         return _like(values, usual + anomaly, sd)
     if name == "kriging":
         unit = np.sqrt(_mean((y - usual) ** 2, axis=0))
         unit = np.where(unit > 0, unit, np.sqrt(_mean((y - usual) ** 2, axis=None)))
         standardised = values.copy(data=((y - usual) / unit).reshape(values.shape))
-        wanted = np.isnan(y) & ~np.isnan(y).all(axis=0) if wanted is None else wanted
         anomaly, sd = np.nan_to_num(_kriging(standardised, wanted))
         return _like(values, usual + unit * anomaly, unit * sd)
     for _ in range(LATITUDE_ROUNDS if name == "latitude mean" else 0):
@@ -129,11 +135,35 @@ def _autoregression(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return mean, np.sqrt(left * variance)
 
 
+def _neighbours(y: np.ndarray, sites: Sites, wanted: np.ndarray) -> np.ndarray:
+    """(2, T, N) the mean and sd of anomalies y. Each regression takes the months that all share."""
+    seen, known = ~np.isnan(y), np.nan_to_num(y)
+    moments = np.array([0 * known, np.sqrt(monthly_means(y**2, sites))])
+    for site in np.flatnonzero(wanted.any(axis=0) & (seen.sum(axis=0) >= SHARED_MONTHS)):
+        distance = stretched_distance((sites.lon[[site]], sites.lat[[site]]), sites.points, 1)[0]
+        near = np.setdiff1d(distance.argsort()[:NEIGHBOURHOOD], site)  # far off, chance would win
+        own, theirs, both = known[:, site], known[:, near], seen[:, [site]] & seen[:, near]
+        correlation = own @ theirs / np.sqrt((own**2 @ both) * (seen[:, site] @ theirs**2) + 1e-300)
+        ranked = near[np.argsort(-correlation)][
+            both.sum(axis=0)[np.argsort(-correlation)] >= SHARED_MONTHS
+        ]
+        for month in np.flatnonzero(wanted[:, site]):
+            chosen = ranked[seen[month, ranked]][:NEIGHBOURS]
+            enough = np.logical_and.accumulate(seen[:, [site, *chosen]], axis=1)
+            count = int((enough.sum(axis=0) >= SHARED_MONTHS).sum())
+            X = np.column_stack([np.ones(len(y)), known[:, chosen[: count - 1]]])
+            rows = enough[:, count - 1]
+            slopes = np.linalg.lstsq(X[rows], own[rows])[0]
+            spread = np.sqrt(((own - X @ slopes)[rows] ** 2).sum() / (rows.sum() - count))
+            moments[:, month, site] = X[month] @ slopes, spread
+    return moments
+
+
 def _kriging(values: xr.DataArray, wanted: np.ndarray) -> np.ndarray:
     """(2, T, N) the mean and sd."""
     y, sites = by_site(values), Sites.of(values)
     used = (~np.isnan(y) | wanted).any(axis=0)
-    y, cells = y[:, used], (sites.lon[used], sites.lat[used])
+    y, cells = y[:, used], (sites.points[0][used], sites.points[1][used])
     if y.shape[1] > MAX_CELLS:
         raise InputError(
             f"Kriging takes at most {MAX_CELLS} cells with data. Regrid to 48 x 96 or coarser."

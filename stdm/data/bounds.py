@@ -18,6 +18,16 @@ def longitude_bounds(lon: "xr.DataArray") -> np.ndarray:
     return _bounds(unrolled(lon.values), lon.attrs.get("cell_width"))
 
 
+def edges(data: "xr.Dataset | xr.DataArray") -> tuple[np.ndarray, np.ndarray]:
+    """Those of the longitudes and the latitudes, in any layout. A station gets a small box."""
+    if "station" in data.dims:
+        lon, lat = unrolled(data.lon.values), data.lat.values
+        margin = (0.05 + 0.02 * min(np.ptp(lon), np.ptp(lat))) * np.array([[-1], [1]])
+        return lon + margin, np.clip(lat + margin, -90, 90)
+    across = longitude_bounds(data.lon) if "lon" in data.dims else np.array([[-180.0], [180.0]])
+    return across, latitude_bounds(data.lat)
+
+
 def unrolled(lon: np.ndarray) -> np.ndarray:
     """The circle cut at its widest gap, so that a region is never stretched round the globe."""
     lon = lon.astype(float) % 360

@@ -1,9 +1,13 @@
 """Results as other tools expect them: by the CF conventions, with a variable for each field."""
 
+import re
+
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from stdm.data.months import month_numbers
+from stdm.data.layout import place_coords
+from stdm.data.months import month_label, month_numbers
 from stdm.errors import InputError, instance, listed
 
 # A field's attributes, and the coordinates along `field` that carry them in a result.
@@ -48,8 +52,31 @@ def by_field(result: xr.Dataset) -> xr.Dataset:
         name: c.variable for name, c in result.coords.items() if c.dims not in ((), ("field",))
     }
     split = xr.Dataset(variables, coords, result.attrs | {"Conventions": "CF-1.8"})
+    if "station" in split.dims:  # netCDF's own axes hold numbers, so the labels get a variable
+        labels = "station", split.station.values.astype(str), {"cf_role": "timeseries_id"}
+        split = split.drop_vars("station").assign_coords(station_id=labels)
+        split.attrs["featureType"] = "timeSeries"
     # cdo wants time first, and then takes the members for levels.
     return with_axes_described(split.transpose("time", ..., missing_dims="ignore"))
+
+
+def as_table(result: xr.Dataset) -> pd.DataFrame:
+    """Stations without members, with a row for each and each month, as `open_fields` reads them."""
+    table = by_field(result).swap_dims(station="station_id").to_dataframe(["station_id", "time"])
+    table = table.reset_index().rename(columns={"station_id": "station", "time": "date"})
+    table["date"] = np.tile([*map(month_label, month_numbers(result.time))], len(result.station))
+    first = ["station", *(name for name in place_coords(result) if name != "station"), "date"]
+    table = table[first + [name for name in table if name not in first]]
+    for name in first[:-1]:
+        if table[name].dtype.kind not in "fiu":
+            table[name] = table[name].map({text: _kept_as_text(text) for text in set(table[name])})
+    return table.rename(columns=lambda name: re.sub(r"^(?=[-+=@])", "'", name))
+
+
+def _kept_as_text(text: object) -> str:
+    """A spreadsheet would run =A1, and read 007 as 7 and MAR1 as a date, but for an apostrophe."""
+    is_changed = re.match(r"[\W\d_]|(true|false)$|[a-z]{3,9}[ -]?\d{1,4}$", str(text).lower())
+    return f"'{text}" if is_changed else str(text)
 
 
 def with_members_stacked(split: xr.Dataset) -> xr.Dataset:

@@ -6,12 +6,13 @@ cells factorises and regridding is one small matrix on each side.
 
 import warnings
 from collections.abc import Callable, Sequence
+from itertools import count
 
 import numpy as np
 import xarray as xr
 
-from stdm.data.bounds import latitude_bounds, longitude_bounds
-from stdm.data.layout import DIMS, gridded
+from stdm.data.bounds import edges, latitude_bounds, longitude_bounds
+from stdm.data.layout import gridded, on_a_grid, place_coords, place_dims
 from stdm.data.regions import Region, region_of
 from stdm.errors import InputError, share, whole_number
 
@@ -31,7 +32,7 @@ def regrid(
     min_valid = share("min_valid", min_valid)
     n_lat = whole_number("n_lat", n_lat, 1, MAX_LAT)
     n_lon = whole_number("n_lon", n_lon, 1, MAX_LON)
-    fields = gridded(fields)
+    on_a_grid(fields := gridded(fields), "regrid")
     if (fields.sizes["lat"], fields.sizes["lon"]) == (n_lat, n_lon):
         return fields
     if _cell_size(fields).prod() > 2 * (180 / n_lat) * (360 / n_lon):
@@ -65,9 +66,14 @@ def regrid(
 def coarsen(
     fields: xr.Dataset, n_lat: int = 24, n_lon: int = 48, *, min_valid: float = 0.5
 ) -> xr.Dataset:
-    """`regrid` for global data. A region keeps its box, in at most about n_lat x n_lon cells."""
+    """`regrid` for global data. A region keeps its box, in at most about n_lat x n_lon cells.
+
+    Stations and zonal means are left as they are.
+    """
     wanted = whole_number("n_lat", n_lat, 1, MAX_LAT) * whole_number("n_lon", n_lon, 1, MAX_LON)
     fields, min_valid = gridded(fields), share("min_valid", min_valid)
+    if "lon" not in fields.dims:
+        return fields
     if (region := region_of(fields)) is None:
         return regrid(fields, n_lat, n_lon, min_valid=min_valid)
     rows = (fields.lat > region.south - 1e-4) & (fields.lat < region.north + 1e-4)
@@ -83,6 +89,9 @@ def coarsen(
 def coarsening_advice(observed: xr.DataArray, objection: Callable[[np.ndarray], str]) -> str:
     """For stacked fields, the finest grid whose observed values (T, M, N) meet no `objection`."""
     seen = observed.notnull().values
+    if len(places := place_dims(observed)) == 1:
+        step = next(n for n in count(2) if n >= seen.shape[2] or not objection(seen[:, :, ::n]))
+        return f"Fill a part at a time, or fewer years. This works: fields.thin({places[0]}={step})"
     for factor in range(2, max(seen.shape[2:]) + 1):
         rows, columns = (min(factor, size) for size in seen.shape[2:])
         n_lat, n_lon = seen.shape[2] // rows, seen.shape[3] // columns
@@ -117,16 +126,17 @@ def average_onto(
     fields: xr.Dataset, grid: xr.Dataset | xr.DataArray, min_valid: float = 0.5
 ) -> xr.Dataset:
     heights = [np.sin(np.radians(latitude_bounds(data.lat))) for data in (grid, fields)]
-    rows, coarse, fine = _shares(*heights), longitude_bounds(grid.lon), longitude_bounds(fields.lon)
+    rows, coarse, fine = _shares(*heights), edges(grid)[0], edges(fields)[0]
     columns = np.sum([_shares(coarse, fine + turn) for turn in (-720, -360, 0, 360, 720)], axis=0)
 
-    coarse_fields = xr.Dataset(coords={"time": fields.time, "lat": grid.lat, "lon": grid.lon})
+    coarse_fields = xr.Dataset(coords={"time": fields.time, **place_coords(grid)})
     for name, field in fields.items():
-        area = np.stack([rows @ ~np.isnan(month) @ columns.T for month in field.values])
-        total = np.stack([rows @ np.nan_to_num(month) @ columns.T for month in field.values])
+        across = columns.T if "lon" in field.dims else 1  # a zonal mean stays one
+        area = np.stack([np.dot(rows @ ~np.isnan(month), across) for month in field.values])
+        total = np.stack([np.dot(rows @ np.nan_to_num(month), across) for month in field.values])
         has_any = area > 1e-9
         is_kept = has_any & (area >= min_valid - 1e-9)
-        coarse_fields[name] = DIMS, total / np.where(is_kept, area, np.nan), field.attrs
+        coarse_fields[name] = field.dims, total / np.where(is_kept, area, np.nan), field.attrs
         if dropped := int((has_any & ~is_kept).sum()):
             warnings.warn(
                 f"In {name!r}, {dropped} coarse values have under {min_valid:.0%} of their area "

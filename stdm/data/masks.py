@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
-from stdm.data.layout import DIMS, as_dataset, gridded
+from stdm.data.bounds import unrolled
+from stdm.data.layout import as_dataset, gridded, place_coords, place_dims
 from stdm.data.months import in_period, month_numbers, plain_times
 from stdm.data.regions import region_of
 from stdm.data.sites import Sites
@@ -22,14 +23,14 @@ def block_mask(
     lat: tuple[float, float] | None = None,
     time: tuple[Any, Any] | None = None,
 ) -> xr.DataArray:
-    """True (time, lat, lon) for the cells whose centres lie in a box, bounds included.
+    """True for the stations or cell centres in a box, bounds included.
 
     `lon` runs from west to east, so (170, -170) crosses the date line. None takes the whole axis.
     """
     mask = _everywhere(y)
     mask.values &= Sites.of(mask).within(lon, lat).reshape(mask.shape[1:])
     if time is not None:
-        mask.values &= in_period("time", time, month_numbers(mask.time))[:, None, None]
+        mask.values[~in_period("time", time, month_numbers(mask.time))] = False
     return mask
 
 
@@ -43,7 +44,7 @@ def usual_box(y: xr.Dataset) -> tuple[tuple[float, float], tuple[float, float]]:
 
 
 def random_mask(y: xr.Dataset, fraction: float = 0.1, seed: int = 0) -> xr.DataArray:
-    """True (time, lat, lon) in every month for a random `fraction` of the cells."""
+    """True in every month for a random `fraction` of the cells."""
     n_cells = _everywhere(y)[0].size
     count = round(finite_number("fraction", fraction, 0, 1) * n_cells)
     if count == 0:
@@ -64,20 +65,23 @@ def cell_mask(y: xr.Dataset, cells: Sequence[int]) -> xr.DataArray:
 
 
 def gap_mask(y: xr.Dataset | xr.DataArray, kind: str, seed: int = 0) -> xr.DataArray:
-    """True (time, lat, lon) in gaps of a standard kind, placed at random.
+    """True in gaps of a standard kind, placed at random.
 
     long      three blocks of 24 months, each 110 by 55 degrees on the globe
     short     such a block for 1 to 3 months, every 8 months
     months    every 11th month, whole
     patches   40% of every month, in patches that move
 
-    On a region, blocks and patches take the same share of the grid as on the globe.
+    On a region, blocks and patches take the same share of the grid as on the globe. Stations
+    go by their cells in a grid of 24 x 48 laid over them.
     """
     one_of("kind", kind, GAP_KINDS)
     mask, rng = _everywhere(y), np.random.default_rng(whole_number("seed", seed, 0))
-    hidden, n_months = np.zeros(mask.shape, bool), len(mask)
     has_data = as_dataset(y).to_dataarray().notnull().any(["variable", "time"])
-    observed = has_data.transpose("lat", "lon").values
+    rows, columns = _cells(mask)
+    observed, n_months = np.zeros((rows.max() + 1, columns.max() + 1), bool), len(mask)
+    np.logical_or.at(observed, (rows, columns), has_data.transpose(*mask.dims[1:]).values.ravel())
+    hidden = np.zeros((n_months, *observed.shape), bool)
     if kind == "long":
         third, length = n_months // 3, min(24, n_months // 5)
         for first in third * np.arange(3) + rng.integers(third - length + 1, size=3):
@@ -89,9 +93,17 @@ def gap_mask(y: xr.Dataset | xr.DataArray, kind: str, seed: int = 0) -> xr.DataA
         hidden[rng.integers(1, 11) :: 11] = True
     else:
         widths = 0, observed.shape[0] / 16, observed.shape[1] / 24
-        smooth = gaussian_filter(rng.standard_normal(mask.shape), widths, mode="wrap")
+        smooth = gaussian_filter(rng.standard_normal(hidden.shape), widths, mode="wrap")
         hidden = smooth > np.quantile(smooth[:, observed], 0.6, axis=1)[:, None, None]
-    return mask.copy(data=hidden)
+    return mask.copy(data=hidden[:, rows, columns].reshape(mask.shape))
+
+
+def _cells(mask: xr.DataArray) -> tuple[np.ndarray, ...]:
+    """(N,) the row and the column of each site."""
+    if "station" not in mask.dims:
+        return np.divmod(np.arange(mask[0].size), mask.sizes.get("lon", 1))
+    places = (mask.lat.values, 24), (unrolled(mask.lon.values), 48)
+    return tuple((n * (x - x.min()) / (np.ptp(x) + 1e-6)).astype(int) for x, n in places)
 
 
 def _random_block(observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -108,10 +120,11 @@ def _random_block(observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def aligned_mask(mask: xr.DataArray, field: xr.DataArray) -> xr.DataArray:
-    """A user's mask as (time, lat, lon) on the axes of `field`. An axis it lacks is taken whole."""
-    if not isinstance(mask, xr.DataArray) or mask.dtype != bool or set(mask.dims) - set(DIMS):
+    """A user's mask on the axes of `field`. An axis that it lacks is taken whole."""
+    dims = ("time", *place_dims(field))
+    if not isinstance(mask, xr.DataArray) or mask.dtype != bool or set(mask.dims) - set(dims):
         raise InputError(
-            "The mask must be a True/False xarray.DataArray over time, lat and lon. "
+            f"The mask must be a True/False xarray.DataArray over {', '.join(dims)}. "
             "stdm.block_mask and stdm.random_mask make one."
         )
     try:
@@ -122,14 +135,13 @@ def aligned_mask(mask: xr.DataArray, field: xr.DataArray) -> xr.DataArray:
         raise InputError(
             "The mask is not on the months and grid of the data. Build it from the same data."
         ) from error
-    return mask.broadcast_like(plain).transpose(*DIMS).assign_coords(time=field.indexes["time"])
+    return mask.broadcast_like(plain).transpose(*dims).assign_coords(time=field.indexes["time"])
 
 
 def _everywhere(y: xr.Dataset | xr.DataArray) -> xr.DataArray:
     """On y's own axes, so that the mask aligns with it even where months are skipped."""
     y = as_dataset(y)
-    gridded(y)
-    shape = [y.sizes[dim] for dim in DIMS]
-    return xr.DataArray(
-        np.ones(shape, bool), {dim: y.indexes[dim] for dim in DIMS}, DIMS, "held_out"
-    )
+    places = gridded(y)
+    dims = ("time", *place_dims(places))
+    coords = {"time": y.indexes["time"], **place_coords(places)}
+    return xr.DataArray(np.ones([y.sizes[dim] for dim in dims], bool), coords, dims, "held_out")

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from stdm.data.bounds import latitude_bounds, longitude_bounds, unrolled
+from stdm.data.bounds import edges, unrolled
 from stdm.errors import InputError, finite_number
 
 if TYPE_CHECKING:  # the workers load this module, and start sooner without xarray
@@ -23,12 +23,12 @@ class Region(NamedTuple):
     north: float
 
     @classmethod
-    def checked(cls, edges: Any) -> "Region":
-        if not isinstance(edges, tuple | list) or len(edges) != 4:
-            raise InputError(f"A region is (west, east, south, north), not {edges!r}.")
-        west, east, south, north = (finite_number("A region's edge", edge) for edge in edges)
+    def checked(cls, box: Any) -> "Region":
+        if not isinstance(box, tuple | list) or len(box) != 4:
+            raise InputError(f"A region is (west, east, south, north), not {box!r}.")
+        west, east, south, north = (finite_number("A region's edge", edge) for edge in box)
         if not -90 <= south < north <= 90:
-            raise InputError(f"A region runs from south to north within ±90, unlike {edges!r}.")
+            raise InputError(f"A region runs from south to north within ±90, unlike {box!r}.")
         if not west < east <= west + 360:
             east = west + (east - west) % 360
         return cls(west, east, south, north)
@@ -41,8 +41,8 @@ class Region(NamedTuple):
         west, width = (across.min() + 180) % 360 - 180, np.ptp(across)
         if width > 360 - 1e-3:
             west, width = -180, 360
-        edges = west, west + width, along.min(), along.max()
-        return cls(*(round(float(edge), 6) for edge in edges))
+        box = west, west + width, along.min(), along.max()
+        return cls(*(round(float(edge), 6) for edge in box))
 
     @property
     def width(self) -> float:
@@ -77,7 +77,9 @@ def region_of(fields: "xr.Dataset") -> Region | None:
     rows, columns = observed_axes(fields)
     if not rows.any():
         return None
-    across, along = longitude_bounds(fields.lon)[:, columns], latitude_bounds(fields.lat)[:, rows]
+    across, along = edges(fields.isel(station=rows) if "station" in fields.dims else fields)
+    if "station" not in fields.dims:
+        across, along = across[:, columns], along[:, rows]
     region = Region.around(across, along)
     return None if region.is_global else region
 
@@ -85,7 +87,17 @@ def region_of(fields: "xr.Dataset") -> Region | None:
 def observed_axes(fields: "xr.Dataset") -> tuple[np.ndarray, np.ndarray]:
     """Which rows, and which columns, have any data."""
     seen = fields.notnull().any("time").to_dataarray().any("variable")
+    if seen.ndim == 1:  # stations, or zonal means
+        return seen.values, np.array([seen.values.any()])
     return seen.any("lon").values, seen.any("lat").values
+
+
+def rings(lon: np.ndarray, lat: np.ndarray, is_grid: bool) -> np.ndarray:
+    """(N,) a label that sites of about one latitude share: a grid's rows, or else equal bands."""
+    if is_grid and np.ptp(lon) > 0:
+        return lat
+    count = max(1, round(np.sqrt(len(lat)) / 2))
+    return np.searchsorted(np.quantile(lat, np.arange(1, count) / count), lat)
 
 
 def zonal_means(values: np.ndarray, lat: np.ndarray, empty: float = 0.0) -> np.ndarray:

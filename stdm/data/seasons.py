@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.special import chdtri
 
 from stdm.data.grids import interpolate
-from stdm.data.layout import DIMS, gridded, provenance, require_field
+from stdm.data.layout import gridded, place_coords, provenance, require_field
 from stdm.data.months import in_period, month_numbers, span_label
 from stdm.errors import GapWarning, InputError, one_of, true_or_false
 
@@ -29,7 +29,7 @@ def climatology(
     scale: str = "month",
     trend: bool = False,
 ) -> tuple[xr.Dataset, xr.Dataset]:
-    """Mean and sample standard deviation (month, lat, lon), for the `anomalies` of these arguments.
+    """Mean and sample standard deviation by month and site, for the `anomalies` of these arguments.
 
     The standard deviation is NaN where a cell has fewer than two values or hardly varies. With a
     trend, the means are those of the middle year, and each field's change a year is the
@@ -58,10 +58,10 @@ def climatology(
                 # Less the trend, a constant month would seem to vary.
                 highest = _by_month(np.nanmax, values, calendar_month)
                 constant = highest == _by_month(np.nanmin, values, calendar_month)
-                years = (months[base] - middle)[:, None, None] / 12
+                years = _over_time(months[base] - middle, values) / 12
                 slope = _slope(values, years, calendar_month)
                 values -= slope * years
-                trends[f"{name}_trend"] = (("lat", "lon"), slope, {"middle_month": middle})
+                trends[f"{name}_trend"] = (field.dims[1:], slope, {"middle_month": middle})
             mean = _by_month(np.nanmean, values, calendar_month)
             sd = _by_month(partial(np.nanstd, ddof=1), values, calendar_month)
             if scale != "month":
@@ -69,10 +69,15 @@ def climatology(
                 sd = _pooled(sd, counts - 1, axis=0 if scale == "cell" else None)
             reach = _by_month(np.nanmax, np.abs(field.values - mean[months % 12]), months % 12)
             varies = _varies(sd, mean, reach, field, base.sum() // 12) & np.logical_not(constant)
-        means[name] = (("month", "lat", "lon"), mean, field.attrs)
-        sds[name] = (("month", "lat", "lon"), np.where(varies, sd, np.nan), field.attrs)
-    coords = {"month": np.arange(1, 13), "lat": fields.lat, "lon": fields.lon}
+        means[name] = (("month", *field.dims[1:]), mean, field.attrs)
+        sds[name] = (("month", *field.dims[1:]), np.where(varies, sd, np.nan), field.attrs)
+    coords = {"month": np.arange(1, 13), **place_coords(fields)}
     return xr.Dataset(means, coords | trends, fields.attrs), xr.Dataset(sds, coords, fields.attrs)
+
+
+def _over_time(series: np.ndarray, like: Any) -> np.ndarray:
+    """(T,) with an axis of 1 for each of the places' dimensions."""
+    return series.reshape(-1, *[1] * (like.ndim - 1))
 
 
 def _varies(
@@ -98,7 +103,7 @@ def _by_month(statistic: Callable, values: np.ndarray, calendar_month: np.ndarra
 
 
 def _slope(values: np.ndarray, years: np.ndarray, calendar_month: np.ndarray) -> np.ndarray:
-    """(lat, lon) by least squares, beside a mean for each calendar month."""
+    """For each site, by least squares, beside a mean for each calendar month."""
     years = years + 0 * values  # with the same gaps
     years -= _by_month(np.nanmean, years, calendar_month)[calendar_month]
     values = values - _by_month(np.nanmean, values, calendar_month)[calendar_month]
@@ -140,7 +145,7 @@ def anomalies(
     result = xr.Dataset(coords=fields.coords, attrs=fields.attrs)
     for name, field in fields.items():
         slope, middle = _trend(mean, str(name))
-        usual = mean[name].values[month] + np.asarray(slope) * (months - middle)[:, None, None]
+        usual = mean[name].values[month] + np.asarray(slope) * _over_time(months - middle, field)
         values = (field.values - usual) / sd[name].values[month]
         if np.isnan(values).all():
             raise InputError(
@@ -162,7 +167,7 @@ def anomalies(
                 stacklevel=2,
             )
         described = {"long_name": f"{name} standardised anomaly", "units": "1"}
-        result[name] = (DIMS, values, described | provenance(fields))
+        result[name] = (field.dims, values, described | provenance(fields))
     return result
 
 
@@ -170,7 +175,7 @@ def _years_differ(seen: np.ndarray, calendar_month: np.ndarray) -> bool:
     """Whether two adjacent cells both have a calendar month, but not in the same years."""
     has_month = _by_month(np.any, seen, calendar_month)[calendar_month]
     state = np.where(has_month, seen, np.nan)
-    return any((np.abs(np.diff(state, axis=axis)) > 0).any() for axis in (1, 2))
+    return any((np.abs(np.diff(state, axis=axis)) > 0).any() for axis in range(1, seen.ndim))
 
 
 def original_units(
@@ -181,7 +186,10 @@ def original_units(
     A climate model fitted to the fields themselves already predicts in their units.
     `climate` is the matching `climatology`. Off the grid, it is interpolated linearly.
     """
-    if not {"field", *DIMS} <= set(getattr(prediction, "coords", ())) or type(climate) is not tuple:
+    if (
+        not {"field", "time", "lat"} <= set(getattr(prediction, "coords", ()))
+        or type(climate) is not tuple
+    ):
         raise InputError("Give a result of predict or forecast, and that of stdm.climatology.")
     if "units" in prediction.coords and not np.isin(prediction["units"], ["", "1"]).all():
         raise InputError("These values are in their own units already. Use them as they are.")
@@ -193,9 +201,10 @@ def original_units(
             require_field(statistic, name)
         statistic = statistic.reset_coords(drop=True)
         values = statistic.to_dataarray("field").sel(field=parts.field.variable, month=month)
-        if all(np.isin(parts[axis], values[axis]).all() for axis in ("lat", "lon")):
-            values = values.sel(lat=parts.lat.variable, lon=parts.lon.variable)
-        elif "lat" in parts.dims or "lon" in parts.dims:
+        axes = [axis for axis in ("station", "lat", "lon") if axis in values.dims]
+        if all(axis in parts.coords and np.isin(parts[axis], values[axis]).all() for axis in axes):
+            values = values.sel({axis: parts[axis].variable for axis in axes})
+        elif {"lat", "lon"} & set(parts.dims) or axes != ["lat", "lon"]:
             raise InputError("The climatology is on another grid. Take it from the regridded data.")
         else:
             values = interpolate(values, parts.lon.variable, parts.lat.variable)

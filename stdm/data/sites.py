@@ -13,6 +13,8 @@ from stdm.data.layout import gridded, provenance, stack_fields
 from stdm.data.months import month_numbers
 from stdm.errors import InputError, finite_number, pair
 
+APART = 2e-3  # degrees, or about 200 m
+
 
 @dataclass(frozen=True, eq=False)
 class Sites:
@@ -25,8 +27,11 @@ class Sites:
 
     @classmethod
     def of(cls, data: xr.Dataset | xr.DataArray) -> "Sites":
-        """Those of anything with the coordinates lat and lon, along one dimension or two."""
-        lat, lon = xr.broadcast(data["lat"], data["lon"])
+        """Those of anything with the coordinates lat and lon, along one dimension or two.
+
+        Zonal means are put on the meridian 0.
+        """
+        lat, lon = xr.broadcast(data["lat"], data.coords.get("lon", xr.DataArray(0.0)))
         along = {str(n): c for n, c in data.coords.items() if c.dims and set(c.dims) <= {*lat.dims}}
         coords = {name: (labels.dims, labels.values) for name, labels in along.items()}
         sizes = {str(dim): size for dim, size in lat.sizes.items()}
@@ -36,9 +41,18 @@ class Sites:
     def at(cls, lon: np.ndarray, lat: np.ndarray) -> "Sites":
         return cls.of(xr.Dataset(coords={"lon": ("point", lon), "lat": ("point", lat)}))
 
-    @property
+    @cached_property
     def points(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.lon, self.lat
+        """The models know a site by its place, so stations that share one are moved apart."""
+        if "station" not in self.sizes:
+            return self.lon, self.lat
+        places = pd.DataFrame({"lon": self.lon % 360 * (abs(self.lat) < 90), "lat": self.lat})
+        earlier = places.round(3).groupby(["lon", "lat"]).cumcount().to_numpy()
+        return self.lon, self.lat - np.copysign(APART * earlier, self.lat)
+
+    @property
+    def is_grid(self) -> bool:
+        return "lon" in self.sizes
 
     @property
     def area(self) -> np.ndarray:
@@ -53,7 +67,7 @@ class Sites:
     def within(self, lon: Any = None, lat: Any = None) -> np.ndarray:
         """(N,) True in a box, bounds included. `lon` runs from west to east; None is everywhere."""
         inside = np.ones(len(self.lat), bool)
-        if lon is not None:
+        if lon is not None and list(self.sizes) != ["lat"]:
             west, east = (finite_number("lon", bound) for bound in pair("lon", lon))
             width = 360 if east - west >= 360 else (east - west) % 360
             inside &= (self.lon - west) % 360 <= width
@@ -62,7 +76,7 @@ class Sites:
             inside &= (self.lat >= south) & (self.lat <= north)
         if not inside.any():
             raise InputError(
-                f"The box lon={lon}, lat={lat} holds no cell centre. Widen or move it."
+                f"The box lon={lon}, lat={lat} holds no cell centre or station. Widen or move it."
             )
         return inside
 

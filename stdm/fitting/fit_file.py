@@ -16,7 +16,8 @@ from stdm.version import __version__
 
 # Format 2 added the climate model. Format 3 adds its further terms and covariates, and regions. It
 # also leaves out the basis functions' places, which the model gives, and which ArviZ 1 trips over.
-FORMAT_VERSION = 3
+# Format 4 allows stations and zonal means.
+FORMAT_VERSION = 4
 _GROUPS = ("posterior", "sample_stats", "states", "noise")
 
 

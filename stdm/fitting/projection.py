@@ -14,7 +14,7 @@ BATCH_SITES = 64  # projected at once, which bounds the memory
 def projection_weights(model: Model, grid: xr.Dataset | xr.DataArray) -> xr.DataArray:
     """(lat, lon, basis) weights that sum to 1 over each layer's functions, or NaN out of reach."""
     instance("model", model, Model)
-    if not {"lat", "lon"} <= set(getattr(grid, "coords", ())):
+    if "lat" not in getattr(grid, "coords", ()):
         raise InputError("grid must be a Dataset or a DataArray with lat and lon.")
     sites = Sites.of(grid)
     weights = sites.labelled(_weights(model, sites).T, basis=np.arange(model.size))

@@ -9,6 +9,7 @@ from scipy.linalg.blas import dtrsv
 from stdm.core.fast.lapack import invert_factor, square_factor
 
 LARGE = 128
+HIGHEST_MEMORY = 0.95
 Points = tuple[np.ndarray, np.ndarray]  # longitudes and latitudes in degrees
 
 
@@ -90,3 +91,12 @@ def slice_step(log_density: Callable[[float], float], x: float, rng: np.random.G
             return proposal
         low, high = (proposal, high) if proposal < x else (low, proposal)
     return x
+
+
+def memory(u: np.ndarray) -> float:
+    """rho: the correlation of u (T, N) between one month and the next, where both are observed."""
+    products = u[1:] * u[:-1]
+    squares = (u[1:] ** 2 + u[:-1] ** 2) / 2
+    found = np.nansum(products) / max(np.nansum(squares), 1e-300)
+    found += (1 + 3 * found) / len(u)  # removing a climatology lowers it by about this much
+    return float(np.clip(found, 0, HIGHEST_MEMORY))

@@ -1,7 +1,7 @@
 """The questions that a model answers. A new model subclasses `Family`, and joins `FAMILIES`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -57,6 +57,10 @@ class Predictor(ABC):
         """(values, size or S) joint draws. This default is right only for independent errors."""
         mean, sd = self.moments(points, chosen)[:, :, None]
         return mean + sd * rng.standard_normal((len(mean), size or len(self.state_draws)))
+
+    def listen_to(self, outsiders: "Sequence[Predictor]") -> None:
+        """Before any prediction: let fields of other fits, over the same months, help."""
+        raise InputError("This model takes no fields from other sites. Drop model or using.")
 
     @property
     def gain(self) -> float:

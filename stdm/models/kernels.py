@@ -21,7 +21,7 @@ FIRST_WEIGHTS = (1e-3, *np.tile(REACHES, len(STRETCHES)) / 3)  # white noise, th
 DISTURBANCE_WIDTH, DISTURBANCE_MONTHS = 0.25, 1.5
 # Each average is pulled towards 1 as if by this many more cells.
 PRIOR_CELLS = 5.0
-PILOT_STEPS = 12
+PILOT_STEPS, PILOT_CELLS = 12, 600
 
 
 def stretched_distance(here: Points, there: Points, stretch: float) -> np.ndarray:
@@ -77,11 +77,11 @@ def matern_mixture(
     return total
 
 
-def disturbance(squares: np.ndarray, cells: Points, points: Points, zoom: float = 1) -> np.ndarray:
+def disturbance(squares: np.ndarray, cells: Points, points: Points, scale: float = 1) -> np.ndarray:
     """(T, n) the root of the nearby mean of `squares` (T, N), which are about 1 on average."""
     months = np.arange(len(squares))
     in_time = np.exp(-0.5 * np.minimum(abs(months[:, None] - months) / DISTURBANCE_MONTHS, 12) ** 2)
-    in_space = nearness(cells, points, DISTURBANCE_WIDTH / zoom, stretch=3.0)
+    in_space = nearness(cells, points, DISTURBANCE_WIDTH / scale, stretch=3.0)
     total = in_time @ np.nan_to_num(squares) @ in_space
     count = in_time @ ~np.isnan(squares) @ in_space
     return np.sqrt((total + PRIOR_CELLS) / (count + PRIOR_CELLS))
@@ -131,3 +131,36 @@ def _largest_groups(y: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
             groups.append((patterns[group], y[group_of.ravel() == group][:, patterns[group]].T))
             months += sizes[group]
     return groups
+
+
+def zoom(cells: Points) -> float:
+    """How many times shorter than on the globe every width is: 1, unless the region is small."""
+    extent = stretched_distance(cells, (cells[0][:1], cells[1][:1]), 1.0).max()
+    return max(1.0, 1 / extent) if extent > 0 else 1.0
+
+
+def kernel_covariance(
+    weights: np.ndarray, cells: Points, others: Points | None = None, scale: float | None = None
+) -> np.ndarray:
+    """The Matern mixture among `cells`, or without its white noise between them and `others`.
+
+    Distances are multiplied by `scale`, which is the cells' `zoom` unless given.
+    """
+    there, scale = cells if others is None else others, scale or zoom(cells)
+    distances = [scale * stretched_distance(cells, there, s) for s in STRETCHES]
+    even = [np.ones((2, size)) for size in distances[0].shape]
+    matrix = matern_mixture(weights[1:], distances, *even)
+    if others is None:
+        np.fill_diagonal(matrix, weights.sum())
+    return matrix
+
+
+def fit_kernels(y: np.ndarray, cells: Points, free: np.ndarray) -> np.ndarray:
+    """The mixture's weights for y (T, N), ignoring any multiple of the patterns `free` (N, n)."""
+    chosen = pilot_cells(y, PILOT_CELLS)
+    points, even = (cells[0][chosen], cells[1][chosen]), np.ones((2, len(chosen)))
+    distances = [zoom(cells) * stretched_distance(points, points, s) for s in STRETCHES]
+    parts = [np.eye(len(chosen)), *matern_kernels(distances, even, even)]
+    vague = 100 * free[chosen] @ free[chosen].T
+    weights = likeliest_weights(parts, np.array(FIRST_WEIGHTS), y[:, chosen], vague)
+    return weights / weights.sum()

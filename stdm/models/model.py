@@ -163,6 +163,8 @@ class Model:
         if self.region or (region := region_of(fields)) is None:
             return self
         shape = [int(axis.sum()) for axis in observed_axes(fields)]
+        if "station" in fields.dims:  # as a square grid of as many cells
+            shape = [round(shape[0] ** 0.5)] * 2
         layers = [layer.zoomed(region, *shape) for layer in self.layers]
         return replace(self, layers=layers, kept=None)
 

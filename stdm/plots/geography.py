@@ -18,7 +18,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
-from stdm.data.bounds import latitude_bounds, longitude_bounds
+from stdm.data.bounds import edges
 from stdm.data.regions import Region
 from stdm.models.layers import IcosahedralLayer
 from stdm.plots.style import (
@@ -55,8 +55,8 @@ def _zoom(shown: Iterable[xr.DataArray]) -> Region | None:
             across.append(np.tile(data.basis_lon, (2, 1)))
             along.append(np.tile(data.basis_lat, (2, 1)))
         else:
-            across.append(longitude_bounds(data.lon))
-            along.append(latitude_bounds(data.lat))
+            across.append(edges(data)[0])
+            along.append(edges(data)[1])
     region = Region.around(np.hstack(across), np.hstack(along))
     return None if region.is_global or not region.width * region.height else region
 
@@ -107,17 +107,19 @@ def _colours(limit: float, lowest: float | None = None) -> dict[str, Any]:
 def _paint(
     axes: Any, data: xr.DataArray, colours: dict[str, Any], region: Region | None
 ) -> ScalarMappable:
-    """Points for values on the basis grid, and cells for values on a latitude-longitude grid."""
+    """Points for stations and basis functions, cells for a grid, and bands for zonal means."""
     west = -180 if region is None else region.west
-    if "basis" in data.dims:
+    if {"basis", "station"} & set(data.dims):
         size = min(70, 4500 / data.size) * axes.figure.figure.get_size_inches()[0] / WIDTH
-        points = data.basis_lon + 360 * (data.basis_lon < west - 1e-3), data.basis_lat
-        return axes.scatter(*points, size, data, edgecolors="#444", lw=0.3, zorder=3, **colours)
+        x, y = (data.basis_lon, data.basis_lat) if "basis" in data.dims else (data.lon, data.lat)
+        x = x + 360 * (x < west - 1e-3) if "basis" in data.dims else (x - west) % 360 + west
+        outline = {"edgecolors": "#444", "lw": 0.3 if size > 3 else 0, "plotnonfinite": True}
+        return axes.scatter(x, y, max(size, 2), data, zorder=3, **outline, **colours)
     # Each cell gets both its own edges, with nothing between cells, so holes stay holes.
-    values = np.full((2 * data.sizes["lat"] - 1, 2 * data.sizes["lon"] - 1), np.nan)
-    lat, lon = latitude_bounds(data.lat), longitude_bounds(data.lon)
+    (lon, lat), given = edges(data), data.transpose("lat", ...).values.reshape(len(data.lat), -1)
+    values = np.full((2 * lat.shape[1] - 1, 2 * lon.shape[1] - 1), np.nan)
     rows, columns = np.argsort(lat[0]), np.argsort(lon[0])
-    values[::2, ::2] = data.transpose("lat", "lon").values[np.ix_(rows, columns)]
+    values[::2, ::2] = given[np.ix_(rows, columns)]
     for turn in (360, 0, -360, -720):
         x, y = lon.T[columns].ravel() + turn, lat.T[rows].ravel()
         if x.min() < west + 360 and x.max() > west:
@@ -202,11 +204,11 @@ def mesh(layers: Mapping[str, IcosahedralLayer]) -> Figure:
     """Each layer's centres, joined to their neighbours."""
     figure, axes = panels(layers, 3, 2.0, subplot_kw={"projection": _PROJECTION})
     for index, (panel, layer) in enumerate(zip(axes, layers.values(), strict=True)):
-        edges = layer.centres[np.column_stack(layer.sar().nonzero())]
-        at_pole = np.abs(edges[:, :, 1]) > 89.9
-        edges[:, :, 0] = np.where(at_pole, edges[:, ::-1, 0], edges[:, :, 0])
-        edges[:, 1, 0] -= 360 * np.round((edges[:, 1, 0] - edges[:, 0, 0]) / 360)
-        panel.add_collection(LineCollection(list(edges), colors=COLOURS[5], linewidths=0.5))
+        links = layer.centres[np.column_stack(layer.sar().nonzero())]
+        at_pole = np.abs(links[:, :, 1]) > 89.9
+        links[:, :, 0] = np.where(at_pole, links[:, ::-1, 0], links[:, :, 0])
+        links[:, 1, 0] -= 360 * np.round((links[:, 1, 0] - links[:, 0, 0]) / 360)
+        panel.add_collection(LineCollection(list(links), colors=COLOURS[5], linewidths=0.5))
         lon, lat = layer.centres.T
         panel.scatter(lon, lat, s=min(25, 1200 / layer.size), color=COLOURS[1], zorder=3)
         _frame(panel, index % 3 == 0)

@@ -40,7 +40,9 @@ def persistence(summaries: Mapping[str, xr.Dataset], xlabel: str) -> Figure:
 
 def filled_cell(filled: xr.Dataset, truth: xr.DataArray) -> Figure:
     """One field and cell of a result of `stdm.fill`, and the values that were hidden there."""
-    place = f"{degrees(truth.lat.item())} {degrees(truth.lon.item(), 'EW')}"
+    place = degrees(truth.lat.item())
+    place += f" {degrees(truth.lon.item(), 'EW')}" if "lon" in truth.coords else ""
+    place = f"Station {truth.station.item()}, {place}" if "station" in truth.coords else place
     return _beside_the_truth(f"{place}: {with_units(truth)}", filled, truth)
 
 

@@ -21,7 +21,7 @@ from jupyter_client.kernelspec import KernelSpec
 from nbclient.exceptions import DeadKernelError
 from nbformat import NotebookNode
 
-from stdm.errors import InputError, reading
+from stdm.errors import InputError, NeedsGrid, reading
 from stdm.files import write_text
 from stdm.fitting.processes import ONE_THREAD, usable_cores
 from stdm.runner import parameter_files, parameters, report
@@ -31,7 +31,7 @@ from stdm.runner.records import NAME_VARIABLE, Record, discard
 from stdm.runner.sections import PLACES
 
 # Notebook 4 compiles the sampler, which the next three hardly need. Then the longest go first.
-STARTING_ORDER = ("04", "12", "02", "11", "09", "07", "06", "08", "10", "05", "01", "03")
+STARTING_ORDER = ("04", "12", "02", "11", "09", "07", "06", "08", "13", "10", "05", "01", "03")
 SIDE_BY_SIDE = 2
 
 
@@ -121,7 +121,16 @@ class Run:
         taken = {key: value for key, value in supplied.items() if key in self._defaults[name]}
         discard(out, name)
         started = time.perf_counter()
-        executed = execute(self._notebooks[name], taken, out / "notebooks" / f"{name}.ipynb")
+        target = out / "notebooks" / f"{name}.ipynb"
+        try:
+            executed = execute(self._notebooks[name], taken, target)
+        except NeedsGrid as reason:
+            if len(self.paths) == 1:
+                raise
+            target.unlink(missing_ok=True)
+            discard(out, name)
+            print(f"{name}: skipped. {str(reason).partition('. ')[0]}.", flush=True)
+            return
         record = Record.read(out, name)
         record.seconds, record.title = time.perf_counter() - started, _title(executed) or name
         used = self._defaults[name] | taken
@@ -146,8 +155,9 @@ def execute(notebook: NotebookNode, values: dict[str, Any], target: Path) -> Not
                 request_save_on_cell_execute=False,
             )
     except papermill.PapermillExecutionError as error:
-        if error.ename == InputError.__name__:
-            raise InputError(error.evalue) from error
+        for kind in (InputError, NeedsGrid):
+            if error.ename == kind.__name__:
+                raise kind(error.evalue) from error
         first_line = error.source.strip().partition("\n")[0]
         raise NotebookError(
             f"{target.stem} failed in cell [{error.exec_count}] ({first_line}): {error.ename}: "

@@ -1,4 +1,4 @@
-"""`stdm fill`: from files with gaps to one netCDF file without."""
+"""`stdm fill`: from files with gaps to one file without."""
 
 import argparse
 import hashlib
@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 
 from stdm.analysis.filling.fills import MAX_MEMBERS, fill
-from stdm.data.export import by_field, require_distinct, variable_names
+from stdm.data.export import as_table, by_field, require_distinct, variable_names
 from stdm.data.grids import coarsen
 from stdm.data.readers.sources import matching_paths, open_fields
 from stdm.errors import InputError, file_path, whole_number
@@ -27,6 +27,7 @@ FLAGS = {
     r"missing=\[\]": "--missing with no code",
     r"missing=\[(.+?)\]": r"--missing \1",
     r"bounds=\{\} \(or (--no-bounds)\)": r"\1",
+    r"stdm.fill\(fields, using=others\)": "stdm fill FILES --using OTHERS",
     r"n_lat and n_lon": "--grid",
     r"\bmin_valid\b": "--min-valid",
 }
@@ -37,8 +38,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser._negative_number_matcher = re.compile(r"-[\d.]|-inf")  # such as -9e36
     add = parser.add_argument
     add("files", nargs="+", metavar="FILE", help="netCDF or CSV files, folders or globs")
-    add("--out", required=True, metavar="FILE", help="the netCDF file to write")
+    add(
+        "--out", required=True, metavar="FILE", help="the netCDF file to write, or CSV for stations"
+    )
     add("--members", type=int, default=0, metavar="N", help="whole records to draw, for averages")
+    add("--using", nargs="+", default=[], metavar="FILE", help="fields elsewhere that may help")
     add("--variables", nargs="+", metavar="NAME", help="the fields to fill (default: all)")
     add("--pressure", type=float, metavar="HPA", help="the level, for a variable with several")
     add("--input-member", metavar="LABEL", help="the member to read, for an ensemble")
@@ -64,7 +68,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     out, bounds = file_path("--out", arguments.out), _bounds(arguments)
     whole_number("--members", arguments.members, 0, MAX_MEMBERS)
-    _require_free(out, arguments.files)
+    sources, is_table = arguments.files + arguments.using, out.suffix.lower() == ".csv"
+    _require_free(out, sources)
     options = {name: getattr(arguments, name) for name in ("members", "everywhere", "probability")}
     options |= {"seed": arguments.seed, "jobs": arguments.jobs, "progress": not arguments.quiet}
     with warnings.catch_warnings(), replacing(out) as scratch:
@@ -72,19 +77,44 @@ def run(arguments: argparse.Namespace) -> int:
         scratch.touch()  # now, so that a folder that cannot be written costs no work
         try:
             fields = _read(arguments)
-            filled = fill(fields, bounds=bounds, **options)
+            if is_table and ("station" not in fields.dims or arguments.members):
+                raise InputError("CSV is for stations, without members. End --out in .nc instead.")
+            reading = {"progress": not arguments.quiet}
+            using = open_fields(arguments.using, **reading) if arguments.using else None
+            filled = fill(fields, bounds=bounds, using=using, **options)
         except InputError as error:
             raise InputError(_with_flags(error)) from error
-        result = by_field(filled)
-        result.assign_attrs({SEAL: _digest(result, out)}).to_netcdf(scratch, engine="netcdf4")
-        _require_free(out, arguments.files)  # a file may have been put there meanwhile
+        (_write_table if is_table else _write_netcdf)(filled, scratch, out)
+        _require_free(out, sources)  # a file may have been put there meanwhile
     for name in fields:
         one = filled.sel(field=name)
-        count = int(one["mean"].count() - fields[name].count())
+        count = int((one.sd.notnull() & fields[name].isnull()).sum())
         helped = f"; the other fields cut its error by {one.gain.item():.0%}"
-        print(f"{name}: {count:,} values filled{helped * bool(len(fields) > 1 and one.gain >= 0)}")
+        has_help = bool((len(fields) > 1 or using) and one.gain >= 0)
+        print(f"{name}: {count:,} values filled{helped * has_help}")
     print(f"Wrote {out}")
     return 0
+
+
+def _write_netcdf(filled: xr.Dataset, scratch: Path, out: Path) -> None:
+    result = by_field(filled)
+    result.assign_attrs({SEAL: _digest(result, out)}).to_netcdf(scratch, engine="netcdf4")
+
+
+def _write_table(filled: xr.Dataset, scratch: Path, out: Path) -> None:
+    """A CSV file has no attributes, so the seal heads a last, empty column."""
+    text = (
+        as_table(filled)
+        .assign(**{SEAL: ""})
+        .to_csv(index=False, lineterminator="\n", float_format="%.7g")
+    )
+    content = text.encode("utf-8-sig")  # the mark tells a spreadsheet that it is UTF-8
+    scratch.write_bytes(content.replace(SEAL.encode(), _table_seal(content, out), 1))
+
+
+def _table_seal(content: bytes, path: Path) -> bytes:
+    unsealed = re.sub(SEAL.encode() + rb"\w*", b"", content, count=1)
+    return f"{SEAL}_{hashlib.sha256(os.fsencode(path.name) + unsealed).hexdigest()[:12]}".encode()
 
 
 def _show_note(message: object, *_: object, **__: object) -> None:
@@ -133,9 +163,9 @@ def _bounds(arguments: argparse.Namespace) -> dict[str, Any] | None:
 
 def _require_free(out: Path, sources: list[str]) -> None:
     remedy = "Name another file with --out."
-    if out.suffix.lower() not in (".nc", ".nc4"):
+    if out.suffix.lower() not in (".nc", ".nc4", ".csv"):
         raise InputError(
-            f"The result is netCDF, so its name must end in .nc, unlike {out}. {remedy}"
+            f"The result must end in .nc, or .csv for stations, unlike {out}. {remedy}"
         )
     for path in (path for source in sources for path in matching_paths(source)):
         if path.is_dir() and out.resolve().is_relative_to(path.resolve()):
@@ -151,6 +181,8 @@ def _require_free(out: Path, sources: list[str]) -> None:
 def _is_ours(path: Path) -> bool:
     """Other tools copy attributes into the files that they derive, so a mark would not tell."""
     if path.is_file() and not path.is_symlink():
+        if path.suffix.lower() == ".csv":
+            return _table_seal(content := path.read_bytes(), path) in content
         with (
             suppress(Exception),
             xr.open_dataset(

@@ -29,7 +29,7 @@ def overview(records: list[Record]) -> dict[str, Any]:
 
 
 def _question(records: list[Record]) -> str:
-    fields = list(dict.fromkeys(name for record in records for name in record.fields))
+    fields = next((record.fields for record in records if record.fields), [])
     if not fields:
         return "How does one month's map shape the next?"
     if len(fields) == 1:

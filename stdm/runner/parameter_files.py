@@ -83,7 +83,7 @@ class _Dumper(yaml.SafeDumper):
 def write_file(out: Path, values: dict[str, Any]) -> None:
     """With whole paths, and without what only says where to run. A user's own file is spared."""
     kept = {name: value for name, value in values.items() if name not in ("jobs", "scheduler")}
-    for name in {"data", "covariates"} & set(kept):
+    for name in {"data", "stations", "covariates"} & set(kept):
         kept[name] = _whole_paths(kept[name])
     plain = json.loads(json.dumps(kept, default=str))  # with lists for tuples
     path = out / "params.yaml"

@@ -12,13 +12,13 @@ from stdm import plots
 from stdm.analysis.filling import FILL_CHAINS
 from stdm.data.covariates import covering
 from stdm.data.grids import coarsen, regrid
-from stdm.data.layout import provenance, require_consecutive, require_field
+from stdm.data.layout import on_a_grid, provenance, require_consecutive, require_field
 from stdm.data.months import month_label, month_numbers, span_label
 from stdm.data.readers.indices import open_indices
-from stdm.data.readers.sources import open_fields
+from stdm.data.readers.sources import at_stations, open_fields
 from stdm.data.seasons import anomalies
 from stdm.data.synthetic import synthetic_fields
-from stdm.errors import one_of, true_or_false, whole_number
+from stdm.errors import InputError, one_of, true_or_false, whole_number
 from stdm.fitting.api import fit_many
 from stdm.fitting.result import Fit
 from stdm.fitting.store import CHECKPOINT_BASIS  # noqa: F401  (a released name)
@@ -111,6 +111,20 @@ class Study(Recorder):
                 source, variables, pressure, member=member, progress=progress, **reading
             )
         self.describe(data, fields)
+        return on_a_grid(fields, "This lesson draws and compares maps, so it")
+
+    def stations(self, given: Any, data: Any, variables: Any, **reading: Any) -> xr.Dataset | None:
+        """Those `given`, or else the run's `data` if they are stations, or else None."""
+        if given is None and (_is_stand_in(data) or data == "paper" or not at_stations(data)):
+            return None
+        source = data if given is None else given
+        with self.noting_warnings():
+            fields = open_fields(
+                source, variables if given is None else None, progress=False, **reading
+            )
+        if "station" not in fields.dims:
+            raise InputError("The parameter stations must name files of stations. Mend or drop it.")
+        self.describe(source, fields)
         return fields
 
     def describe(self, data: Any, fields: xr.Dataset) -> None:

@@ -16,7 +16,7 @@ from stdm.analysis.events.counterfactual import Counterfactual
 from stdm.analysis.events.placebos import margin, p_value, placebo_sources, require_enough
 from stdm.analysis.filling import FILL_CHAINS
 from stdm.data.covariates import covering
-from stdm.data.layout import gridded, provenance, require_field
+from stdm.data.layout import gridded, on_a_grid, provenance, require_field
 from stdm.data.months import month_label, month_numbers, parse_month, span_label
 from stdm.errors import InputError, instance, listed, pair, true_or_false, whole_number
 from stdm.fitting import diagnostics
@@ -74,7 +74,7 @@ def event_effect(
     true_or_false("trend", trend)
     if whole_number("placebos", placebos, 0):
         require_enough(placebos, probability)
-    fields = gridded(fields)
+    fields = on_a_grid(gridded(fields), "event_effect")
     chosen = [require_field(fields, name) for name in (source, target)]
     both = xr.Dataset({field.name: field for field in chosen})
     if len(both) < 2:

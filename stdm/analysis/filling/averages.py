@@ -6,8 +6,9 @@ import numpy as np
 import xarray as xr
 from scipy.special import stdtrit
 
-from stdm.data.bounds import latitude_bounds, longitude_bounds
+from stdm.data.bounds import edges
 from stdm.data.export import with_members_stacked
+from stdm.data.layout import place_dims
 from stdm.data.months import month_numbers
 from stdm.data.sites import Sites
 from stdm.errors import InputError, instance, listed, one_of
@@ -37,13 +38,18 @@ def area_mean(
             "The errors of neighbouring values go together, so an area mean's interval needs "
             "members. Fill with stdm.fill(fields, members=100)."
         )
-    if not {"mean", "time", "lat", "lon"} <= {*filled.data_vars, *filled.dims}:
+    if "station" in filled.dims:
+        raise InputError(
+            "Stations stand for no area, and a cluster would outweigh a lone one. Map them first, "
+            "with stdm.fill(stations, onto=grid, members=100)."
+        )
+    if not {"mean", "time", "lat"} <= {*filled.data_vars, *filled.dims}:
         raise InputError(
             "area_mean needs the fill's `mean` over time, lat and lon. Pass the whole fill, and "
             "choose the box with lat= and lon=."
         )
-    sites, place = Sites.of(filled), ["lat", "lon"]
-    heights, widths = np.sin(np.radians(latitude_bounds(filled.lat))), longitude_bounds(filled.lon)
+    sites, place, (widths, along) = Sites.of(filled), place_dims(filled), edges(filled)
+    heights = np.sin(np.radians(along))
     areas = np.outer(heights[1] - heights[0], widths[1] - widths[0]).ravel()
     weights = sites.labelled(areas * sites.within(lon, lat))
     total = (weights * filled["mean"].notnull()).sum(place)

@@ -1,18 +1,21 @@
 """Filling the gaps in fields, in their own units."""
 
 import warnings
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
 from stdm.analysis.baselines import monthly_means
+from stdm.analysis.filling.gaps import Gaps
 from stdm.analysis.filling.limits import Limits, limits_of
+from stdm.analysis.filling.maps import LEAST_MEMBERS, empty_map, mapped
+from stdm.analysis.filling.outsiders import outside_fields, outside_predictors
 from stdm.data.export import LABELS, with_axes_described
 from stdm.data.grids import coarsen, interpolate
-from stdm.data.layout import gridded, stack_fields
+from stdm.data.layout import gridded, on_all_sites, provenance, stack_fields
 from stdm.data.months import month_numbers
 from stdm.data.regions import region_of
 from stdm.data.seasons import anomalies, climatology
@@ -30,44 +33,49 @@ FILL_CHAINS: dict[str, Any] = {"warmup": 20, "draws": 50}
 MAX_MEMBERS, MEMBERS_MEMORY_SHARE = 10_000, 0.5
 
 
-class Gaps(NamedTuple):
-    """One field's fill as a normal distribution, at the values that were missing."""
-
-    where: np.ndarray  # (T, N)
-    mean: np.ndarray  # (values,)
-    sd: np.ndarray
-    members: np.ndarray  # (values, members)
-    gain: float
-
-
 def fill(
     fields: xr.Dataset,
     model: Model | None = None,
     *,
     members: int = 0,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    onto: xr.Dataset | xr.DataArray | None = None,
+    using: xr.Dataset | Sequence[xr.Dataset] | None = None,
     everywhere: bool = False,
     probability: float = 0.95,
     **fit_options: Any,
 ) -> xr.Dataset:
-    """mean, sd, lower and upper over (time, field, lat, lon), in the units of `fields`.
+    """mean, sd, lower and upper over time, field and the sites, in the units of `fields`.
 
     NaN marks a gap, and so does a skipped month. Observed values come back unchanged, with sd 0.
     The coordinate `gain` is the share of each field's error that the other fields removed.
 
     model         `Model.climate().for_region(fields)`, unless given. Another
                   one is fitted to `stdm.anomalies`.
-    members       adds `members` (member, time, field, lat, lon): whole records, drawn jointly
+    members       adds `members`, over (member, time, field, ...): whole records, drawn jointly
     bounds        such as {"rain": (0, None)}. None gives a floor of zero to fields that are never
                   negative and come near it, with a note; {} bounds nothing
+    onto          a grid. The result is then a map of anomalies from the record's monthly means,
+                  on its lat and lon, and NaN where no station says anything
+    using         fields on other stations or grids that may help, or a list of such Datasets
     everywhere    also fill the cells that are never observed, such as land in an ocean field
     fit_options   for `stdm.fit`; warmup and draws are 20 and 50 unless given
     """
-    fields, members = gridded(fields), whole_number("members", members, 0, MAX_MEMBERS)
+    fields, members = (
+        on_all_sites(gridded(fields)),
+        whole_number("members", members, 0, MAX_MEMBERS),
+    )
     true_or_false("everywhere", everywhere)
     tail_probabilities(probability)
     data, limits = SiteData(stack_fields(fields)), limits_of(fields, bounds)
-    _require_room(data, members, everywhere)
+    outsiders, options, drawn = outside_fields(using, data), FILL_CHAINS | fit_options, members
+    if any(map(provenance, outsiders)):
+        data.observed.attrs["synthetic"] = 1
+    if onto is not None:
+        grid = empty_map(onto, fields, members, everywhere)
+        grid_data, drawn = SiteData(stack_fields(grid)), max(members, LEAST_MEMBERS)
+        _require_room(grid_data, members, everywhere=True)
+    _require_room(data, drawn, everywhere)
     normal = fields.copy(
         data={
             name: own.to_normal(fields[name].values)
@@ -76,10 +84,15 @@ def fill(
     )
     with within_memory("Ask for fewer members, fields or years."):
         if model is None and not everywhere and _is_a_fine_region(fields):
-            found = _through_a_coarser_grid(normal, members, fit_options)
+            found = _through_a_coarser_grid(normal, drawn, options | {"using": outsiders})
         else:
-            found = _by_a_model(normal, model, members, everywhere, fit_options)
-        return _described(fields, data, found, limits, probability)
+            found = _by_a_model(normal, model, drawn, everywhere, outsiders, options)
+        filled = _described(fields, data, found, limits, probability)
+        if onto is None:
+            return filled
+        rng = np.random.default_rng([2, options.get("seed", 0)])
+        found = [mapped(filled.sel(field=name), grid_data.sites, members, rng) for name in fields]
+        return data.marked(_described(grid, grid_data, found, [Limits()] * len(grid), probability))
 
 
 def _require_room(data: SiteData, members: int, everywhere: bool) -> None:
@@ -102,7 +115,12 @@ def _require_room(data: SiteData, members: int, everywhere: bool) -> None:
 
 
 def _by_a_model(
-    fields: xr.Dataset, model: Model | None, members: int, everywhere: bool, options: dict[str, Any]
+    fields: xr.Dataset,
+    model: Model | None,
+    members: int,
+    everywhere: bool,
+    outsiders: list[xr.Dataset],
+    options: dict[str, Any],
 ) -> list[Gaps]:
     if model is None:
         # Cells that are never observed count towards the region if they are to be filled.
@@ -110,6 +128,8 @@ def _by_a_model(
     standardise = instance("model", model, Model).family.needs_anomalies
     if options.get("keep_states") == 0:
         raise InputError("A fill predicts from the states. Set keep_states above 0.")
+    if outsiders and standardise:
+        raise InputError("Only Model.climate() takes fields from other sites. Drop model or using.")
     if everywhere and standardise:
         raise InputError(
             "A cell that is never observed has no climatology to standardise with. Use "
@@ -117,7 +137,10 @@ def _by_a_model(
         )
     data = SiteData(stack_fields(fields))
     given: Any = anomalies(fields) if standardise else data
-    (fitted,) = fit_many([given], model, **(FILL_CHAINS | options))
+    (fitted,) = fit_many([given], model, **options)
+    if helpers := outside_predictors(outsiders, options):
+        for name in data.fields:
+            fitted.predictor(name).listen_to(helpers)
 
     chosen = np.isnan(data.y) & (everywhere | ~np.isnan(data.y).all(axis=0))
     steps, is_shown = len(data.fields) + bool(members), options.get("progress", True) is True
@@ -144,7 +167,7 @@ def _by_a_model(
 
 def _is_a_fine_region(fields: xr.Dataset) -> bool:
     cells = max(field.notnull().any("time").sum() for field in fields.values())
-    return bool(cells > MAX_CELLS) and region_of(fields) is not None
+    return bool(cells > MAX_CELLS) and "lon" in fields.dims and region_of(fields) is not None
 
 
 def _through_a_coarser_grid(

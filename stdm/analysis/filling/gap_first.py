@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stdm.analysis.baselines import PLAIN_FILLS, plain_fill
+from stdm.analysis.baselines import PLAIN_FILLS, STATION_FILLS, plain_fill
 from stdm.analysis.filling.fills import fill
 from stdm.analysis.scores import INTERVAL, score_normal, withhold
 from stdm.data.layout import aligned, gridded, require_field
@@ -63,13 +63,15 @@ def score_gaps(
     for name, model in named.items():
         with warnings.catch_warnings(action="ignore", category=GapWarning):  # that is the test
             filled = fill(training, model, **fit_options).sel(field=field)
+        if "lon" not in truth.dims and "lon" in filled.dims:  # zonal means beside a grid
+            filled = filled.isel(lon=0, drop=True)
         rows[name] = score_fill(filled["mean"], filled["sd"], truth, fields)
         # Near a bound the interval is not a normal one, so it is scored as given.
         is_held = (filled.lower <= truth) & (truth <= filled.upper)
         rows[name]["coverage"] = is_held.where((truth / _unit(truth, fields)).notnull()).mean()
     wanted = ~np.isnan(by_site(truth))
     can_krige = (wanted | ~np.isnan(by_site(training[field]))).any(axis=0).sum() <= MAX_CELLS
-    for name in PLAIN_FILLS:
+    for name in STATION_FILLS if "station" in truth.dims else PLAIN_FILLS:
         if name not in named and (can_krige or name != "kriging"):
             rows[name] = score_fill(*plain_fill(name, training[field], wanted), truth, fields)
     table = {

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from stdm.data import codes
-from stdm.data.layout import DIMS, on_same_grid, provenance
+from stdm.data.layout import on_same_grid, place_coords, place_dims, provenance
 from stdm.data.months import first_days, month_label
 from stdm.data.readers.inputs import Contents, Input
 from stdm.data.readers.levels import Selection, select
@@ -53,17 +53,24 @@ class Piece:
         attrs = {name: field.attrs[name] for name in ("long_name", "units") if name in field.attrs}
         if step := precision(dataset[selection.variable]):
             attrs["precision"] = step
-        grid = xr.Dataset(coords={axis: dataset[axis].variable for axis in ("lat", "lon")})
+        if place_dims(field) == ("lat",):
+            attrs["cell_methods"] = "longitude: mean"
+        wanted = field.coords if "station" in field.dims else field.dims
+        grid = xr.Dataset(coords={n: c for n, c in place_coords(field).items() if n in wanted})
         steps = time_steps(dataset, item.label)
         dtype = np.result_type(field.dtype, np.float32)
         return cls(item, selection, *steps, grid, attrs | provenance(dataset), dtype)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {dim: self.grid.sizes[dim] for dim in place_dims(self.grid)}
 
     def maps(
         self, wanted: np.ndarray, mask: "Mask | None" = None
     ) -> Iterator[tuple[int, float, np.ndarray]]:
         """Month, day and values of each step in the `wanted` months, a few at a time."""
         steps = np.flatnonzero(np.isin(self.months, wanted))
-        at_once = max(1, _READ_AT_ONCE // (self.grid.lat.size * self.grid.lon.size))
+        at_once = max(1, _READ_AT_ONCE // math.prod(self.sizes.values()))
         if len(steps) == 0:
             return
         with self.item.contents() as contents:
@@ -72,7 +79,7 @@ class Piece:
                 some = steps[start : start + at_once]
                 with reading(f"{self.item.label} is damaged ({{}}). Copy it again."):
                     block = field.isel(time=some).compute()
-                block = block.transpose(..., *DIMS)
+                block = block.transpose(..., "time", *self.sizes)
                 values = block.values.astype(self.dtype)
                 if mask is not None:
                     mask.apply(values, contents.dataset[self.selection.variable])
@@ -96,7 +103,8 @@ class Mask:
         named = self.named or []
         if variable is not None:
             named = named + variable.attrs.get("remarked_codes", [])
-            for code in self._may_be_blended(values, variable, named):
+            suspects = self._may_be_blended(values, variable, named)
+            for code in suspects if "lon" in variable.dims else ():
                 self._remove(values, codes.blended(values, code), _BLENDED.format(code))
         for code in named:
             self._remove(values, codes.is_code(values, code), _NAMED.format(code))
@@ -161,7 +169,7 @@ def assemble(
 ) -> xr.DataArray:
     """The field over `months`. Days are averaged, and a month that no piece has is missing."""
     first = pieces[0]
-    shape = (len(months), first.grid.lat.size, first.grid.lon.size)
+    shape = (len(months), *first.sizes.values())
     _require_alike(name, pieces, shape)
     stamps = np.unique(
         np.concatenate([np.column_stack([p.months, p.days]) for p in pieces]), axis=0
@@ -213,7 +221,11 @@ def assemble(
             expected = np.full(len(months), counts.max())
         else:
             expected = _expected_steps(pieces, stamps, months)
-        needed = min_valid * expected[:, None, None].clip(min=1) if min_valid else 1
+        needed = (
+            min_valid * expected.reshape(-1, *[1] * len(first.sizes)).clip(min=1)
+            if min_valid
+            else 1
+        )
         dropped = int(((counts > 0) & (counts < needed)).sum())
         values /= np.where(counts >= np.maximum(needed, 1), counts, np.nan)
         notes.append("time steps were averaged to months")
@@ -232,9 +244,8 @@ def assemble(
     attrs = dict(first.attrs)
     if steps := [piece.attrs["precision"] for piece in pieces if "precision" in piece.attrs]:
         attrs["precision"] = max(steps) / (np.sqrt(counts.max().clip(min=1)) if sub_monthly else 1)
-    return xr.DataArray(
-        values, {"time": first_days(months), **first.grid.coords}, DIMS, attrs=attrs
-    )
+    coords = {"time": first_days(months), **first.grid.coords}
+    return xr.DataArray(values, coords, ("time", *first.sizes), attrs=attrs)
 
 
 def _some(months: list[int]) -> str:
@@ -264,7 +275,7 @@ def _expected_steps(pieces: list[Piece], stamps: np.ndarray, months: np.ndarray)
     return expected
 
 
-def _require_alike(name: str, pieces: list[Piece], shape: tuple[int, int, int]) -> None:
+def _require_alike(name: str, pieces: list[Piece], shape: tuple[int, ...]) -> None:
     first = pieces[0]
     if np.prod(shape) > MAX_VALUES:
         raise InputError(
@@ -277,6 +288,10 @@ def _require_alike(name: str, pieces: list[Piece], shape: tuple[int, int, int]) 
                 f"{name!r} is on one grid in {first.item.label} and on another in "
                 f"{piece.item.label}. Open them separately, and apply stdm.regrid to each."
             )
+    require_one_unit(name, pieces)
+
+
+def require_one_unit(name: str, pieces: list[Piece]) -> None:
     if len(units := {str(piece.attrs["units"]) for piece in pieces if "units" in piece.attrs}) > 1:
         raise InputError(
             f"{name!r} comes in different units ({listed(sorted(units))}). Convert them."

@@ -20,6 +20,7 @@ _NAMES = {
 }
 _UNITS = {"lat": r"degrees?_?n(orth)?$", "lon": r"degrees?_?e(ast)?$", "time": r"\w+ since "}
 _STANDARD_NAMES = {"lat": "latitude", "lon": "longitude", "time": "time"}
+_COLUMNS = r"n?[xi](c|t|dim)?|.*lon.*|west_east|n?col(umn)?s?"
 _REGRID = (
     "Put it on a latitude-longitude grid first, for example with `cdo remapcon,r96x48` or xESMF."
 )
@@ -30,25 +31,40 @@ class NoAxis(InputError):
 
 
 def on_standard_axes(dataset: xr.Dataset, label: str) -> xr.Dataset:
-    """With dimensions time, lat and lon, the last two ascending, and lon from -180 to 180."""
-    dataset = _with_one_valid_time(_with_spelt_months(dataset), label)
-    if _best_axis(dataset, "time") is None and (date := covered_date(dataset.attrs)):
+    """With dimensions time, lat and lon, the last two ascending, and lon from -180 to 180.
+
+    Zonal means have no lon.
+    """
+    dataset = _with_one_valid_time(with_spelt_months(dataset), label)
+    if best_axis(dataset, "time") is None and (date := covered_date(dataset.attrs)):
         dataset = dataset.squeeze("time") if dataset.sizes.get("time") == 1 else dataset
         dataset = dataset if "time" in dataset.dims else dataset.expand_dims(time=[date])
     _require_no_lead(dataset, label)
+    if _is_zonal(dataset):
+        return _in_order(with_axes(dataset, ("time", "lat"), label), label)
     lat, lon = (dataset[_find_axis(dataset, axis, label)] for axis in ("lat", "lon"))
     if max(lat.ndim, lon.ndim) > 1 or lat.ndim == 1 and lat.dims == lon.dims:
         kind = "a curvilinear" if max(lat.ndim, lon.ndim) > 1 else "an unstructured"
-        raise InputError(f"{label} is on {kind} grid. {_REGRID}")
+        stations = f" If these are stations, rename {lat.dims[0]!r} to 'station'." * (lat.ndim == 1)
+        raise InputError(f"{label} is on {kind} grid. {_REGRID}{stations}")
     return _in_order(with_axes(dataset, DIMS, label), label)
 
 
-def _with_spelt_months(dataset: xr.Dataset) -> xr.Dataset:
+def _is_zonal(dataset: xr.Dataset) -> bool:
+    """It has distinct latitudes, and nothing that could be a longitude."""
+    lat = best_axis(dataset, "lat")
+    if lat is None or best_axis(dataset, "lon") is not None or dataset[lat].ndim != 1:
+        return False
+    has_columns = any(re.fullmatch(_COLUMNS, str(dim).lower()) for dim in dataset.dims)
+    return len(np.unique(dataset[lat])) == dataset[lat].size and not has_columns
+
+
+def with_spelt_months(dataset: xr.Dataset) -> xr.Dataset:
     """year(time) and month(time) stand in for a time axis that holds no dates."""
     year, month = (dataset.variables.get(name) for name in ("year", "month"))
     if year is None or month is None or year.ndim != 1 or year.dims != month.dims:
         return dataset
-    if (name := _best_axis(dataset, "time")) is not None:
+    if (name := best_axis(dataset, "time")) is not None:
         time = dataset.variables[name]
         if time.dtype.kind not in "fiu" or " since " in str(time.attrs.get("units")):
             return dataset
@@ -79,7 +95,7 @@ def _is_start(name: str, variable: xr.Variable) -> bool:
 
 
 def _require_no_lead(dataset: xr.Dataset, label: str) -> None:
-    time = _best_axis(dataset, "time")
+    time = best_axis(dataset, "time")
     if time is None or not _is_start(time, dataset.variables[time]):
         return
     for name, lead in dataset.variables.items():
@@ -113,7 +129,7 @@ def _bounds_name(values: xr.Variable) -> dict[str, str]:
     return {"bounds": values.encoding["bounds"]} if "bounds" in values.encoding else {}
 
 
-def _best_axis(dataset: xr.Dataset, axis: str) -> str | None:
+def best_axis(dataset: xr.Dataset, axis: str) -> str | None:
     """What a variable says of itself counts for more than its name."""
 
     def rank(name: Any) -> tuple[bool, ...]:
@@ -136,15 +152,13 @@ def _best_axis(dataset: xr.Dataset, axis: str) -> str | None:
 
 
 def _find_axis(dataset: xr.Dataset, axis: str, label: str) -> str:
-    best = _best_axis(dataset, axis)
+    best = best_axis(dataset, axis)
     if axis != "time" and (best is None or dataset[best].ndim < 2) and _is_rotated(dataset):
         raise InputError(f"{label} is on a grid with a rotated pole. {_REGRID}")
     if best is not None:
         return best
     remedy = f"Rename the right one to {axis!r} and pass the Dataset."
-    if axis == "lon" and all(variable.squeeze().ndim < 3 for variable in dataset.values()):
-        remedy += " If it is a zonal mean, pass it with .expand_dims(lon=[0.0])."
-    elif axis != "time":
+    if axis != "time":
         remedy += " A projected or unstructured grid must be regridded first."
     raise NoAxis(
         f"{label} has no {axis} coordinate. It holds {listed(dataset.variables)}. {remedy}"
@@ -175,6 +189,8 @@ def _is_rotated(dataset: xr.Dataset) -> bool:
 
 def _in_order(dataset: xr.Dataset, label: str) -> xr.Dataset:
     for axis, limit in (("lat", 90.001), ("lon", 720)):
+        if axis not in dataset.dims:
+            continue
         values, attrs = dataset[axis].values, dataset[axis].attrs
         is_degrees = values.dtype.kind in "fiu" and "radian" not in str(attrs.get("units"))
         if not (is_degrees and (abs(values) <= limit).all()):

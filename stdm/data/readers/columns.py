@@ -40,6 +40,9 @@ _ROLES = {
     "ignored": ("", "...1", "unnamed:_0", "index", "id"),
 }
 _ROLE_OF = {name: role for role, names in _ROLES.items() for name in names}
+NEEDED = (
+    "A CSV file needs the columns lon, lat, either date or year and month, and one for each field."
+)
 _SAYS_MISSING = (
     r"(?<![a-z])miss(ing|[ _]?val)|fill.?val|no.?(data|value|obs)|undef|not avail|unavail|absen"
     r"|fehl|manqu|falt|manca|ontbre"
@@ -89,8 +92,11 @@ def role_of(heading: str) -> str | None:
     """Letter case and units in brackets do not matter."""
     if heading == "X":  # what R calls row names that it has read back
         return "ignored"
-    plain = re.sub(r"(?<=\w)\s*[(\[].*", "", heading.lower()).lstrip("# ")
-    return _ROLE_OF.get(plain.replace(" ", "_"))
+    return _ROLE_OF.get(plain_heading(heading))
+
+
+def plain_heading(heading: str) -> str:
+    return re.sub(r"(?<=\w)\s*[(\[].*", "", heading.lower()).lstrip("# ").replace(" ", "_")
 
 
 def read_columns(path: Path) -> Table:
@@ -208,9 +214,6 @@ def by_role(name: str, table: Table) -> tuple[dict[str, Column], dict[str, Colum
             columns[heading] = column
         elif role not in roles or heading.lower() == "date":
             roles[role] = column
-    if not {"lon", "lat"} <= set(roles):
-        raise InputError(
-            f"{name} has no header row with lon and lat. A CSV file needs the columns lon, lat, "
-            "either date or year and month, and one for each field."
-        )
+    if "lat" not in roles:
+        raise InputError(f"{name} has no header row with lon and lat. {NEEDED}")
     return roles, columns

@@ -1,5 +1,6 @@
 """One file or Dataset, opened lazily, and what it holds."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,11 +12,12 @@ import numpy as np
 import xarray as xr
 from scipy.io import netcdf_file
 
-from stdm.data.layout import DIMS
+from stdm.data.layout import place_dims
 from stdm.data.months import plain_times
 from stdm.data.readers import paper
 from stdm.data.readers.cf import on_standard_axes
 from stdm.data.readers.tables import read_table
+from stdm.data.readers.time_series import by_station, holds_stations
 from stdm.data.readers.variables import LIMITS, companions
 from stdm.errors import InputError, listed, reading
 
@@ -30,7 +32,7 @@ MERRA2_FIELDS = {"AOD": ("TOTEXTTAU", None), "LWR": ("LWTUP", None), "T50": ("T"
 
 @dataclass(frozen=True)
 class Contents:
-    dataset: xr.Dataset  # on axes called time, lat and lon
+    dataset: xr.Dataset  # on axes of one of the layouts
     variables: list[str]
     named: dict[str, tuple[str, float | None]]  # the paper's names for some of them
     defaults: list[str]  # what is read when nothing is asked for
@@ -49,12 +51,16 @@ class Input:
     @contextmanager
     def contents(self) -> Iterator[Contents]:
         with self.opened() as opened:
-            dataset = on_standard_axes(opened, self.label)
-            variables = [str(name) for name, part in dataset.items() if set(DIMS) <= set(part.dims)]
+            standardised = by_station if holds_stations(opened) else on_standard_axes
+            dataset = standardised(opened, self.label)
+            axes = {"time", *place_dims(dataset)}
+            variables = [str(n) for n, part in dataset.items() if axes <= {"lon", *part.dims}]
             named = self._papers_names(dataset, variables)
             defaults = [name for name in named if name in paper.DEFAULT_FIELDS]
-            defaults = defaults or list(named) or variables
-            left_out = [] if named else companions(dataset, variables)
+            # Beside a grid, what has no longitude may be weights or the like, unless it says so.
+            whole = [n for n in variables if axes <= {*dataset[n].dims} or _is_zonal(dataset[n])]
+            defaults = defaults or list(named) or whole or variables
+            left_out = [] if named else companions(dataset, defaults)
             yield Contents(dataset, variables, named, defaults, left_out)
 
     def _papers_names(
@@ -148,6 +154,10 @@ class Input:
                 dataset.close()
                 raise ValueError("it is shorter than its header says")
         return dataset
+
+
+def _is_zonal(variable: xr.DataArray) -> bool:
+    return bool(re.search(r"\blon(gitude)?: *mean", str(variable.attrs.get("cell_methods"))))
 
 
 def _decoded(dataset: xr.Dataset) -> xr.Dataset:

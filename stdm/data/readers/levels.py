@@ -19,6 +19,10 @@ _MEMBER_NAMES = (
 )  # fmt: skip
 
 
+class NoChoice(InputError):
+    """A variable has a further axis, along which no argument can choose."""
+
+
 @dataclass(frozen=True)
 class Selection:
     variable: str
@@ -27,13 +31,13 @@ class Selection:
 
 
 def select(dataset: xr.Dataset, selection: Selection) -> xr.DataArray:
-    """One level and member of a variable, still unread, as (time, lat, lon) and perhaps expver."""
+    """One level and member of a variable, still unread, over time, place and perhaps expver."""
     name, field = selection.variable, dataset[selection.variable]
-    names = [c for c in (*field.dims, *field.coords) if c not in DIMS]
+    names = [c for c in (*field.dims, *field.coords) if c not in (*DIMS, "station")]
     for axis in [field[c] for c in names if field[c].ndim < 2]:
         key = str(axis.name).lower()
         is_gone = axis.name not in (*field.dims, *field.coords)  # with an earlier selection
-        if is_gone or axis.dims == ("time",):
+        if is_gone or axis.dims in (("time",), ("station",)):
             continue
         if _is_vertical(axis):
             if "hyam" in dataset.variables and key == "lev":  # as CESM writes model levels
@@ -46,7 +50,7 @@ def select(dataset: xr.Dataset, selection: Selection) -> xr.DataArray:
         elif key == "expver" or axis.name not in field.dims:
             continue
         else:
-            raise InputError(
+            raise NoChoice(
                 f"{name!r} has {axis.size} values along {axis.name!r}. Select one with xarray's "
                 ".sel and pass the Dataset."
             )
@@ -77,7 +81,7 @@ def _level_index(name: str, axis: xr.DataArray, pressure: float | None) -> int:
     if units not in _HECTOPASCALS:
         is_distance = re.search("depth|height|altitude", described.lower())
         if units or is_distance or axis.name not in axis.coords:
-            raise InputError(
+            raise NoChoice(
                 f"The levels of {name!r} are not in Pa or hPa (their units are {units!r}). Select "
                 "one level with xarray's .isel, pass the Dataset, and leave pressure out."
             )

@@ -3,8 +3,10 @@
 import glob
 import os
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -16,14 +18,15 @@ from tqdm import tqdm
 from stdm.data.codes import named_codes
 from stdm.data.grids import average_onto, common_grid
 from stdm.data.layout import as_dataset, gridded, on_same_grid, provenance
-from stdm.data.months import span_label
+from stdm.data.months import first_days, span_label
 from stdm.data.readers import paper
 from stdm.data.readers.archives import unpacked
-from stdm.data.readers.assembly import Piece, assemble
+from stdm.data.readers.assembly import Piece, assemble, require_one_unit
 from stdm.data.readers.cf import NoAxis
 from stdm.data.readers.inputs import SUFFIXES, Input
-from stdm.data.readers.levels import Selection
-from stdm.data.readers.variables import is_a_coordinate
+from stdm.data.readers.levels import NoChoice, Selection
+from stdm.data.readers.networks import on_one_network
+from stdm.data.readers.variables import is_a_climatology, is_a_coordinate
 from stdm.data.synthetic import synthetic_fields
 from stdm.errors import InputError, finite_number, listed, share, within_memory
 
@@ -40,7 +43,9 @@ def open_fields(
     missing: float | Sequence[float] | None = None,
     min_valid: float = 0.5,
 ) -> xr.Dataset:
-    """Monthly fields on one grid, as a Dataset with a (time, lat, lon) variable for each.
+    """Monthly fields, as a Dataset with a variable for each.
+
+    Grids are over (time, lat, lon), stations over (time, station), zonal means over (time, lat).
 
     source      "synthetic", "paper" (a download), a netCDF or CSV file, a folder, a glob, a
                 Dataset, or a list of these
@@ -52,7 +57,8 @@ def open_fields(
     min_valid   the share of a month's steps, or of a cell's area, that a mean needs; 0 takes any
 
     Months are stamped on their first day, and longitudes run from -180 to 180. Fields on different
-    grids are averaged onto the coarsest, and only the period that they share is kept.
+    grids are averaged onto the coarsest, and only the period that they share is kept. Zonal means
+    take that grid's latitudes.
     """
     wanted, named = wanted_names(variables), named_codes(missing)
     min_valid = share("min_valid", min_valid)
@@ -73,18 +79,33 @@ def open_fields(
             pieces = {name: pieces[name] for name in paper.DEFAULT_FIELDS if name in pieces}
         months = _shared_months(pieces)
         with tqdm(desc="Reading", total=sum(map(len, pieces.values())), **bar_options) as bar:
-            fields = {
-                name: assemble(name, parts, months, bar.update, named, min_valid)
-                for name, parts in pieces.items()
-            }
+            read = partial(assemble, after_piece=bar.update, missing=named, min_valid=min_valid)
+            if is_network := _are_at_stations(pieces):
+                networks = {
+                    name: _networks(name, own, months, read) for name, own in pieces.items()
+                }
+                fields = on_one_network(networks, xr.DataArray(first_days(months), dims="time"))
+            else:
+                fields = {name: read(name, parts, months) for name, parts in pieces.items()}
     if not wanted:
         in_files = [
             name for name, parts in pieces.items() if isinstance(parts[0].item.source, Path)
         ]
         fixed = [name for name in in_files if is_a_coordinate(fields[name].values)]
         fields = _without(fields, fixed, "do not vary in both time and space")
-    result = gridded(xr.Dataset(_on_one_grid(fields, min_valid)))
+        usual = [n for n in in_files if n in fields and is_a_climatology(fields[n].values)]
+        fields = _without(fields, usual, "are the same in every year")
+    result = gridded(xr.Dataset(fields if is_network else _on_one_grid(fields, min_valid)))
     return result.assign_attrs(provenance(result))
+
+
+def at_stations(source: Source | Sequence[Source]) -> bool:
+    """Whether its first file of data holds stations. No values are read from netCDF."""
+    with TemporaryDirectory(prefix="stdm-") as scratch, warnings.catch_warnings(action="ignore"):
+        for item in _expand(source, [], Path(scratch)):
+            with suppress(NoAxis), item.contents() as contents:
+                return "station" in contents.dataset.dims
+    return False
 
 
 def _find_pieces(
@@ -94,6 +115,7 @@ def _find_pieces(
     present: dict[str, None] = {}
     left_out: dict[str, None] = {}
     skipped: dict[str, NoAxis] = {}
+    deeper: dict[str, NoChoice] = {}
     for item in inputs:
         try:
             with item.contents() as contents:
@@ -105,10 +127,22 @@ def _find_pieces(
                     if not wanted and stored_as in contents.companions and has_a_field:
                         pieces.setdefault(name, [])  # it is never read, so its axes do not matter
                     elif stored_as in contents.variables:
-                        piece = Piece.of(item, contents, Selection(stored_as, level, member))
-                        pieces.setdefault(name, []).append(piece)
+                        try:
+                            piece = Piece.of(item, contents, Selection(stored_as, level, member))
+                        except NoChoice as error:
+                            deeper[name] = error
+                        else:
+                            pieces.setdefault(name, []).append(piece)
         except NoAxis as error:
             skipped[item.label] = error
+    if deeper and (wanted or set(deeper) & set(pieces) or not set(pieces) - set(left_out)):
+        raise InputError(str(next(iter(deeper.values()))))
+    if deeper:
+        warnings.warn(
+            f"Left out, because they have a further axis: {listed(deeper)}. To read one, select "
+            "one value of it with xarray, and pass the Dataset.",
+            stacklevel=3,
+        )
     if skipped and not present:
         raise InputError(str(next(iter(skipped.values()))))
     if skipped:
@@ -124,6 +158,33 @@ def _find_pieces(
     if wanted:
         return pieces
     return _without(pieces, list(left_out), "look like counts, errors or flags")
+
+
+def _are_at_stations(pieces: dict[str, list[Piece]]) -> bool:
+    kinds = {"station" in part.sizes for parts in pieces.values() for part in parts}
+    if len(kinds) > 1:
+        raise InputError(
+            "Some of these data are at stations, and some are not. Open them apart. One kind can "
+            "then help to fill the other, with stdm.fill(fields, using=others)."
+        )
+    return kinds.pop()
+
+
+def _networks(
+    name: str, pieces: list[Piece], months: np.ndarray, read: Callable
+) -> list[xr.DataArray]:
+    """The field for each set of stations that its files hold, over the months that those span."""
+    require_one_unit(name, pieces)
+    groups: dict[tuple, list[Piece]] = {}
+    for piece in pieces:
+        key = tuple(piece.grid[axis].values.tobytes() for axis in ("station", "lon", "lat"))
+        groups.setdefault(key, []).append(piece)
+    found = []
+    for group in groups.values():
+        held = np.concatenate([piece.months for piece in group])
+        if len(span := months[(months >= held.min()) & (months <= held.max())]):
+            found.append(read(name, group, span))
+    return found
 
 
 def _single_maps(pieces: dict[str, list[Piece]]) -> list[str]:
@@ -231,6 +292,35 @@ def _shared_months(pieces: dict[str, list[Piece]]) -> np.ndarray:
 
 
 def _on_one_grid(fields: dict[str, xr.DataArray], min_valid: float) -> dict[str, xr.DataArray]:
+    """Zonal means take the latitudes of any grid, or else the fewest among them."""
+    if any(field.sizes.get("lon", 1) > 1 for field in fields.values()):
+        fields = {name: _zonal_if_a_column(name, field) for name, field in fields.items()}
+    zonal = {name: field for name, field in fields.items() if "lon" not in field.dims}
+    result = _averaged({n: field for n, field in fields.items() if n not in zonal}, min_valid)
+    lat = min((field.lat for field in (result or zonal).values()), key=len)
+    for name, field in zonal.items():
+        if not on_same_grid(field, lat):
+            field = average_onto(field.to_dataset(name=name), lat, min_valid)[name]
+            warnings.warn(
+                f"The zonal means {name!r} were averaged by area onto the other fields' "
+                f"{len(lat)} latitudes.",
+                stacklevel=3,
+            )
+        result[name] = field.assign_coords(lat=lat)
+    return {name: result[name] for name in fields}
+
+
+def _zonal_if_a_column(name: str, field: xr.DataArray) -> xr.DataArray:
+    """As `cdo zonmean` writes them."""
+    if field.sizes.get("lon") != 1 or field.sizes["lat"] == 1 or field.lon.item() not in (0, -180):
+        return field
+    warnings.warn(f"{name!r} has one longitude, and is taken for zonal means.", stacklevel=4)
+    return field.isel(lon=0, drop=True).assign_attrs(cell_methods="longitude: mean")
+
+
+def _averaged(fields: dict[str, xr.DataArray], min_valid: float) -> dict[str, xr.DataArray]:
+    if not fields:
+        return {}
     grid: xr.Dataset | xr.DataArray = next(iter(fields.values()))
     if not all(on_same_grid(field, grid) for field in fields.values()):
         grid = common_grid(list(fields.values()))
@@ -245,6 +335,6 @@ def _on_one_grid(fields: dict[str, xr.DataArray], min_valid: float) -> dict[str,
         warnings.warn(
             f"The fields are on different grids, so {listed(moved)} went onto one of "
             f"{grid.sizes['lat']} x {grid.sizes['lon']} cells by area-weighted averaging.",
-            stacklevel=3,
+            stacklevel=4,
         )
     return result

@@ -4,12 +4,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from stdm.data.codes import is_code, is_written_as_code, undeclared_codes
 from stdm.data.readers.cells import DECIMAL_YEAR, Column, Numbers, dates, month_of_year
-from stdm.data.readers.columns import by_role, read_columns
+from stdm.data.readers.columns import NEEDED, Table, by_role, read_columns, role_of
+from stdm.data.readers.networks import monthly_if_single, network
 from stdm.data.readers.series import as_series
+from stdm.data.readers.station_tables import label_column, station_rows
+from stdm.data.readers.times import as_dates
 from stdm.errors import InputError, listed
 
 MAX_VALUES = 100_000_000
@@ -21,6 +25,7 @@ def read_table(path: Path, series: bool = False, refuse_codes: bool = True) -> x
     `series` need no lon and lat. The codes that remarks name are given as `remarked_codes`.
     """
     found = read_columns(path)
+    found, stations = (found, None) if series else _without_stations(found)
     roles, columns = as_series(path, found) if series else by_role(path.name, found)
     if not series:
         columns = {name: column for name, column in columns.items() if column.holds_numbers}
@@ -33,17 +38,30 @@ def read_table(path: Path, series: bool = False, refuse_codes: bool = True) -> x
     axes = {"time": times}
     if "lev" in roles and roles["lev"].holds_numbers:
         axes["lev"] = numbers.complete(roles["lev"])
-    axes |= {role: numbers.complete(roles[role]) for role in ("lat", "lon") if role in roles}
     if "member" in roles:
         axes["member"] = roles["member"].text.to_numpy(str)
+    if stations is None:
+        axes |= {role: numbers.complete(roles[role]) for role in ("lat", "lon") if role in roles}
+    else:
+        axes["station"], described = network(path.name, stations, times)
+        axes["time"] = monthly_if_single(times, axes["station"])
     coords, place = {}, {}  # each axis's distinct values, and each row's place among them
     for axis, along in axes.items():
         coords[axis], place[axis] = np.unique(along, return_inverse=True)
     shape = tuple(map(len, coords.values()))
-    if len(located) == 2:
-        _require_grid(path.name, place["lat"], place["lon"], shape)
+    if np.prod(shape, dtype=float) > MAX_VALUES:
+        raise InputError(
+            f"{path.name} spans more than {MAX_VALUES:,} places and times. Use a coarser grid, or "
+            "monthly means."
+        )
     flat = np.asarray(np.ravel_multi_index(list(place.values()), shape))
-    table = xr.Dataset(coords=coords)
+    is_zonal = not series and stations is None and "lon" not in roles
+    rows_apart = (
+        flat + 1j * pd.factorize(roles["variable"].text)[0] if "variable" in roles else flat
+    )
+    if is_zonal and len(np.unique(rows_apart)) < len(flat) / 1.5:  # so it is no such thing
+        raise InputError(f"{path.name} has no header row with lon and lat. {NEEDED}")
+    table = xr.Dataset(coords=coords | ({} if stations is None else dict(described.coords)))
     table.time.attrs = time_attrs
 
     if "variable" in roles and [name.lower() for name in columns] == ["value"]:
@@ -64,6 +82,23 @@ def read_table(path: Path, series: bool = False, refuse_codes: bool = True) -> x
     if not table:
         raise InputError(f"{path.name} has no column of values beside {listed(roles)}.")
     return table
+
+
+def _without_stations(table: Table) -> tuple[Table, pd.DataFrame | None]:
+    """If the rows are at stations, what describes those is taken out of the table."""
+    places = {role_of(column.heading): column for column in table.columns}
+    if not {"lon", "lat"} <= set(places):
+        return table, None
+    numbers = Numbers.for_file([places["lon"], places["lat"]], table.delimiter)
+    if numbers.decimal is None:
+        numbers = Numbers.for_file([c for c in table.columns if c.holds_numbers], table.delimiter)
+    lon, lat = numbers.complete(places["lon"]), numbers.complete(places["lat"])
+    is_at_stations, label = label_column(table, lon, lat)
+    if not is_at_stations:
+        return table, None
+    rows, used = station_rows(table, label, lon, lat, numbers)
+    rest = [column for column in table.columns if column.place not in {c.place for c in used}]
+    return table._replace(columns=rest), rows
 
 
 def _require_no_code(column: Column, values: np.ndarray, named: list[float]) -> None:
@@ -94,23 +129,7 @@ def _times(name: str, roles: dict[str, Column], numbers: Numbers) -> tuple[np.nd
         year, month, day = dates(column)
     else:
         raise InputError(f"{name} needs a date column, or columns for year and month.")
-    months = (12 * (year - 1970) + month - 1).astype(int).astype("datetime64[M]")
-    # Days are shortened to 21 hours, so that 30 February of a model's calendar stays in February.
-    return months.astype("datetime64[s]") + (day - 1).astype(int) * np.timedelta64(21, "h"), {}
-
-
-def _require_grid(name: str, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, ...]) -> None:
-    n_lat, n_lon = rows.max() + 1, columns.max() + 1
-    n_places = len(np.unique(rows * n_lon + columns))
-    if min(n_lat, n_lon) > 2 and n_places < max(1.5 * max(n_lat, n_lon), 0.02 * n_lat * n_lon):
-        raise InputError(
-            f"The {n_places} locations in {name} are unstructured: they have {n_lat} latitudes and "
-            f"{n_lon} longitudes. Average them onto a grid first."
-        )
-    if np.prod(shape, dtype=float) > MAX_VALUES:
-        raise InputError(
-            f"{name} spans more than {MAX_VALUES:,} cells and times. Use a coarser grid."
-        )
+    return as_dates(12 * year + month - 1, day.astype(int)), {}
 
 
 def _fill(grid: np.ndarray, places: np.ndarray, values: np.ndarray, column: Column) -> None:

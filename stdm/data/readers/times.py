@@ -40,6 +40,12 @@ def time_steps(dataset: xr.Dataset, label: str) -> tuple[np.ndarray, np.ndarray]
     return _spread(months, days.values, label), days.values
 
 
+def as_dates(months: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """Days last 21 hours, so that a model's 30 February stays in February."""
+    starts = (months - 12 * 1970).astype(int).astype("datetime64[M]").astype("datetime64[s]")
+    return starts + np.rint((days - 1) * 21 * 3600).astype("timedelta64[s]")
+
+
 def is_monthly(months: np.ndarray) -> bool:
     """Whether the usual month has one step, though a few may have more."""
     steps = np.unique(months, return_counts=True)[1]

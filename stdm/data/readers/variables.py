@@ -27,6 +27,9 @@ def companions(dataset: xr.Dataset, variables: list[str]) -> list[str]:
         str(variable.attrs.get("ancillary_variables", "")) for variable in dataset.values()
     )
 
+    def interval(name: str) -> set[str]:
+        return {f"{name}_{part}" for part in ("sd", "lower", "upper")}
+
     def is_companion(name: str) -> bool:
         attrs = dataset[name].attrs
         texts = [str(attrs.get(key, "")) for key in ("standard_name", "long_name", "description")]
@@ -35,6 +38,9 @@ def companions(dataset: xr.Dataset, variables: list[str]) -> list[str]:
             or _is_flag(attrs)
             or bool(re.search(_NAMED, name.lower()))
             or any(re.fullmatch(re.escape(other) + _SPREAD, name) for other in variables)
+            or any(
+                name in interval(other) and interval(other) <= {*variables} for other in variables
+            )
             or any(re.search(_DESCRIBED, text.lower().replace("_", " ")) for text in texts)
         )
 
@@ -53,6 +59,11 @@ def is_a_coordinate(values: np.ndarray) -> bool:
     flat = values.reshape(len(values), -1)
     varies = [(np.fmax.reduce(flat, axis) > np.fmin.reduce(flat, axis)).any() for axis in (0, 1)]
     return values.size > 1 and not all(varies)
+
+
+def is_a_climatology(values: np.ndarray) -> bool:
+    """Whether three or more years of values (time, ...) are all the same."""
+    return len(values) >= 36 and np.array_equal(values[12:], values[:-12], equal_nan=True)
 
 
 def precision(field: xr.DataArray) -> float:

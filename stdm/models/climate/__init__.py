@@ -2,7 +2,7 @@
 
 1. Before sampling    background, climatology, weather, evidence
 2. The chains         gibbs, problem, parameters, terms, states, series, updates
-3. Filling a field    reconstruction, gaps, large_gaps, interpolation
+3. Filling a field    reconstruction, gaps, large_gaps
 4. Correcting that    rehearsal, partners, calibration; and members, which are joint draws
 5. Looking ahead      forecast, and hindcast with its filtering
 

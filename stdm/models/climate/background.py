@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stdm.data.regions import zonal_means
+from stdm.data.regions import rings, zonal_means
+from stdm.data.sites import Sites
 from stdm.errors import InputError
 from stdm.models.climate.climatology import Climatology, rough_climatology, shrunk_climatology
 from stdm.models.climate.weather import Weather, first_guess
@@ -23,6 +24,7 @@ class Background(NamedTuple):
     unit: float  # the sd of the field's anomalies
     climatology: Climatology
     weather: Weather
+    rings: np.ndarray  # (N,) a label that cells of about one latitude share
 
     def scaled(self, y: np.ndarray) -> np.ndarray:
         """(T, N) from the field (T, all cells) in its own units."""
@@ -33,31 +35,34 @@ class Background(NamedTuple):
         return self.scaled(y) - X @ self.climatology.coefficients
 
 
-def estimate_background(name: str, y: np.ndarray, sites: Points, model: Model) -> Background:
+def estimate_background(name: str, y: np.ndarray, sites: Sites, model: Model) -> Background:
     """From the field y (T, all cells), with NaN in the gaps."""
     used = ~np.isnan(y).all(axis=0)
-    cells, centre = (sites[0][used], sites[1][used]), float(np.nanmean(y))
-    y, lat = y[:, used] - centre, cells[1]
+    if sites.is_grid and _is_zonal(y, sites.sizes["lon"]):  # its copies are no further evidence
+        used &= sites.lon == sites.lon[0]
+    cells, centre = (sites.points[0][used], sites.points[1][used]), float(np.nanmean(y))
+    y, ring = y[:, used] - centre, rings(*cells, sites.is_grid)
     if not _varies_between_years(y):
         raise InputError(
             f"{name!r} has no anomalies: no cell has values that differ from year to year. Leave "
             "it out, or give more years."
         )
     X = design(np.arange(len(y)), len(y), model.trend)
-    anomalies = y - rough_climatology(y, X, lat)
+    anomalies = y - rough_climatology(y, X, ring)
     unit = float(np.sqrt(np.nanmean(anomalies**2)))
     y, anomalies = y / unit, anomalies / unit
 
-    weather = first_guess(anomalies, cells, model.memory)
-    return Background(used, centre, unit, first_climatology(y, anomalies, X, weather), weather)
+    weather = first_guess(anomalies, cells, ring, model.memory)
+    climatology = first_climatology(y, anomalies, X, weather, ring)
+    return Background(used, centre, unit, climatology, weather, ring)
 
 
 def first_climatology(
-    y: np.ndarray, anomalies: np.ndarray, X: np.ndarray, weather: Weather
+    y: np.ndarray, anomalies: np.ndarray, X: np.ndarray, weather: Weather, ring: np.ndarray
 ) -> Climatology:
     """Of y (T, N), once the zonal mean of its rough `anomalies` is taken out."""
-    lat, typical_scale = weather.cells[1], weather.scale.mean(axis=0)
-    return shrunk_climatology(y - zonal_means(anomalies, lat), X, lat, typical_scale, weather.rho)
+    typical_scale = weather.scale.mean(axis=0)
+    return shrunk_climatology(y - zonal_means(anomalies, ring), X, ring, typical_scale, weather.rho)
 
 
 def visible_basis(model: Model, cells: Points) -> np.ndarray:
@@ -72,3 +77,8 @@ def visible_basis(model: Model, cells: Points) -> np.ndarray:
 def _varies_between_years(y: np.ndarray) -> bool:
     months = (y[month::12] for month in range(12))
     return any((np.fmax.reduce(values) > np.fmin.reduce(values)).any() for values in months)
+
+
+def _is_zonal(y: np.ndarray, n_columns: int) -> bool:
+    rows = np.nan_to_num(y, nan=np.inf).reshape(-1, n_columns)
+    return bool((rows == rows[:, :1]).all())

@@ -16,7 +16,8 @@ from stdm.models.climate.partners import GUESSES, news, standardised
 from stdm.models.climate.reconstruction import Reconstruction, keep_constants
 from stdm.models.kernels import nearest
 
-# Errors within a year are related, so whole years are left out, and counted as evidence.
+# Errors within a year are related, so whole years are left out, and counted as evidence. If the
+# rehearsal has fewer than this, seasons judge the partners.
 LEAST_YEARS = 3
 DOUBT = 1.5  # standard errors by which the partners must have helped
 LEAST_GAIN = 0.04  # a rehearsal is harder than the real gaps, so a smaller gain may be none
@@ -43,7 +44,7 @@ def calibrate(
     if not tried.any():
         return Calibrated(record.mean, record.sd, np.nan, rehearsed)
     # The weights are fitted in sds of the anomalies, as scores are taken.
-    unit, years = standardised(rehearsal)[1][tried], np.nonzero(tried)[0] // 12
+    unit, months = standardised(rehearsal)[1][tried], np.nonzero(tried)[0]
     errors, sd = (record.mean - rehearsal.mean)[tried] / unit, rehearsal.sd[tried] / unit
     told, best = np.zeros((len(errors), 0)), 0
     if len(records) > 1:
@@ -55,9 +56,11 @@ def calibrate(
     weights, factors, left = np.zeros((4, told.shape[1])), np.ones(4), errors.copy()
     for kind in np.unique(tried_kinds):
         own = tried_kinds == kind
-        weights[kind], left[own] = believed(told[own], errors[own], years[own])
+        years = months[own] // 12
+        spells = years if len(np.unique(years)) >= LEAST_YEARS else months[own] // 3
+        weights[kind], left[own] = believed(told[own], errors[own], spells)
         kept = _size((left / sd)[own]) / _size((errors / sd)[own])
-        factors[kind] = kept * interval_factor((left / sd)[own] / kept, years[own])
+        factors[kind] = kept * interval_factor((left / sd)[own] / kept, years)
 
     mean = record.mean
     if weights.any():

@@ -124,7 +124,7 @@ class Climate(Family):
         X = design(np.arange(-1, n_months), n_months, self.model.trend)
         backgrounds, evidence = [], []
         for name, y in zip(data.fields, data.y.swapaxes(0, 1), strict=True):
-            background = estimate_background(name, y, data.sites.points, self.model)
+            background = estimate_background(name, y, data.sites, self.model)
             phi = visible_basis(self.model, background.weather.cells)
             weather = replace(background.weather)  # a copy, so that its matrices are not kept
             evidence.append(gather_evidence(background.anomalies(y, X[1:]), phi, weather))

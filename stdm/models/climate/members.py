@@ -15,9 +15,9 @@ from stdm.data.sites import area
 from stdm.models.climate.calibration import Calibrated
 from stdm.models.climate.partners import standardised
 from stdm.models.climate.reconstruction import Reconstruction
-from stdm.models.climate.weather import SCALE_WIDTH, zoom
+from stdm.models.climate.weather import SCALE_WIDTH
 from stdm.models.gaussian import Points, autoregression
-from stdm.models.kernels import nearness
+from stdm.models.kernels import nearness, zoom
 
 BATCH_VALUES = 3_000_000
 LEAST_DRAWS = 30  # for measuring how the errors of a month go together

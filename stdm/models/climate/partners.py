@@ -20,17 +20,9 @@ from scipy.optimize import nnls
 
 from stdm.models.climate.large_gaps import gap_solver
 from stdm.models.climate.reconstruction import Reconstruction
-from stdm.models.climate.weather import (
-    SCALE_WIDTH,
-    Weather,
-    fit_kernels,
-    memory,
-    pooled_scale,
-    with_patterns,
-    zoom,
-)
-from stdm.models.gaussian import Points
-from stdm.models.kernels import nearest, nearness
+from stdm.models.climate.weather import SCALE_WIDTH, Weather, pooled_scale, with_patterns
+from stdm.models.gaussian import Points, memory
+from stdm.models.kernels import fit_kernels, nearest, nearness, zoom
 
 # Widths in radians, on the globe: of a partner's local shapes, of the area that shares their
 # coefficients, and of the region.

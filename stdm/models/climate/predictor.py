@@ -7,18 +7,20 @@ import numpy as np
 import xarray as xr
 
 from stdm.data.covariates import scaling
+from stdm.data.regions import rings
+from stdm.data.sites import Sites
 from stdm.models import Model
 from stdm.models.climate import members
 from stdm.models.climate.background import Background, visible_basis
 from stdm.models.climate.calibration import Calibrated, calibrate
 from stdm.models.climate.climatology import Climatology
-from stdm.models.climate.interpolation import Interpolation
 from stdm.models.climate.reconstruction import Reconstruction, reconstruct
 from stdm.models.climate.rehearsal import further_gaps, rehearse
 from stdm.models.climate.weather import Weather
 from stdm.models.gaussian import Points
 from stdm.models.harmonics import design
 from stdm.models.interface import Fitted, Predictor, wanted
+from stdm.models.interpolation import Interpolation
 from stdm.models.kernels import nearest
 from stdm.models.summaries import pooled
 
@@ -33,8 +35,9 @@ class ClimatePredictor(Predictor):
         states = fit.states.isel(field=field)
         self.model, self.fit, self.cells = model, fit, fit.data.sites.points
         self.others = [name for index, name in enumerate(fit.data.fields) if index != field]
+        self.outsiders: list[ClimatePredictor] = []
         self.y = fit.data.y[:, field]  # (T, all cells)
-        self.background = _stored_background(fit.noise.isel(field=field), self.cells)
+        self.background = _stored_background(fit.noise.isel(field=field), fit.data.sites)
         self.state_mean = states.alpha_mean.values  # (T, K), over all draws
         self.state_draws = pooled(states.alpha)
         self.beta_mean = states.beta_mean.values  # (P, K)
@@ -111,8 +114,17 @@ class ClimatePredictor(Predictor):
     def filled(self) -> Calibrated:
         """The field filled with the others' help, with intervals that the rehearsal bore out."""
         has_gaps = np.isnan(self.background.scaled(self.y)).any()
-        fields = [self, *(self.fit.predictor(name) for name in self.others if has_gaps)]
+        partners = [*map(self.fit.predictor, self.others), *self.outsiders] if has_gaps else []
+        fields = [self, *partners]
         return calibrate([field.record for field in fields], [field.rehearsal for field in fields])
+
+    def listen_to(self, outsiders: Sequence[Predictor]) -> None:
+        self.outsiders = [field for field in outsiders if isinstance(field, ClimatePredictor)]
+
+    @property
+    def is_zonal(self) -> bool:
+        """Its cells lie on one meridian, and stand for every other."""
+        return "lat" in self.fit.data.sites.sizes and not np.ptp(self.background.weather.cells[0])
 
     @property
     def gain(self) -> float:
@@ -147,13 +159,18 @@ class ClimatePredictor(Predictor):
             self.model.learned_share,
         )
 
+    def _placed(self, points: Points) -> Points:
+        meridian = np.full(len(points[0]), self.background.weather.cells[0][0])
+        return (meridian, points[1]) if self.is_zonal else points
+
     def _cells_at(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
         """Which points lie apart from all observed cells, and each point's nearest cell."""
-        distance, cell = nearest(points, self.background.weather.cells)
+        distance, cell = nearest(self._placed(points), self.background.weather.cells)
         return distance > 1e-6, cell
 
     def _interpolation(self, mean: np.ndarray, points: Points, apart: np.ndarray) -> Interpolation:
-        elsewhere = points[0][apart], points[1][apart]
+        """Such a place has no climatology, so the whole field is kriged, not its anomalies."""
+        elsewhere = self._placed((points[0][apart], points[1][apart]))
         return Interpolation(mean, self.background.weather.cells, elsewhere)
 
     def _at(self, mean: np.ndarray, sd: np.ndarray, points: Points) -> np.ndarray:
@@ -177,9 +194,11 @@ def joint_draws(
         field.standard_errors(sites, where, size, rng) if where.any() else np.empty((0, size))
         for field, where in asked
     ]
-    if (chosen.sum(axis=1) > 1).any():
+    # Mixing would make a zonal mean on a grid differ from one longitude to the next.
+    mixed = chosen & [[not (field.is_zonal and fit.data.sites.is_grid)] for field in predictors]
+    if (mixed.sum(axis=1) > 1).any():
         used = [field.background.used for field in predictors]
-        members.couple(errors, chosen, [field.record for field in predictors], used, sites)
+        members.couple(errors, mixed, [field.record for field in predictors], used, sites)
     for drawn, (field, where) in zip(errors, asked, strict=True):
         if where.any():
             mean, sd = field.moments(sites, where)[:, :, None]
@@ -211,20 +230,21 @@ def backgrounds_as_dataset(backgrounds: Sequence[Background]) -> xr.Dataset:
                 "weights": ("kernel", weather.kernel_weights),
             }
         )
-        for used, centre, unit, climatology, weather in backgrounds
+        for used, centre, unit, climatology, weather, _ in backgrounds
     ]
     return xr.concat(fields, "field")
 
 
-def _stored_background(noise: xr.Dataset, sites: Points) -> Background:
+def _stored_background(noise: xr.Dataset, sites: Sites) -> Background:
     """From one field's part of that."""
     stored = {name: part.values for name, part in noise.items()}
     used = ~np.isnan(stored["scale"][0])
-    cells = sites[0][used], sites[1][used]
+    cells = sites.points[0][used], sites.points[1][used]
     return Background(
         used,
         float(stored["centre"]),
         float(stored["unit"]),
         Climatology(stored["climatology"][:, used], stored["climatology_prior"]),
         Weather(cells, stored["scale"][:, used], float(stored["rho"]), stored["weights"]),
+        rings(*cells, sites.is_grid),
     )

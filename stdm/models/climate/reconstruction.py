@@ -75,11 +75,11 @@ def reconstruct(
     weather = _learn_weather(background.weather, (y - layer - usual)[record], learned_share)
     solver, scales = gap_solver(seen, weather.precision, weather.rho), weather.scales(len(X))
 
-    lat, typical_scale = weather.cells[1], weather.scale.mean(axis=0)
+    ring, typical_scale = background.rings, weather.scale.mean(axis=0)
     for _ in range(CLIMATOLOGY_ROUNDS):
         known = np.nan_to_num((y - layer - usual) / scales)
         complete = (usual + scales * (known - solver.errors(known[:, None])[:, 0]))[record]
-        refitted = shrunk_climatology(complete, X[record], lat, typical_scale, weather.rho)
+        refitted = shrunk_climatology(complete, X[record], ring, typical_scale, weather.rho)
         usual = X @ refitted.coefficients
     u = solver.complete(((y - layer - usual) / scales)[:, None])[:, 0]
     mean = keep_constants(usual + layer + scales * u, y, weather.scale)

@@ -74,8 +74,8 @@ def rehearse(
     Only the first guess of the weather is kept: a few numbers, and a smooth scale.
     """
     X, weather = design(np.arange(-1, len(y)), len(y), model.trend), replace(background.weather)
-    anomalies = y - rough_climatology(y, X[1:], weather.cells[1])
-    climatology = first_climatology(y, anomalies, X[1:], weather)
+    anomalies = y - rough_climatology(y, X[1:], background.rings)
+    climatology = first_climatology(y, anomalies, X[1:], weather, background.rings)
     phi = visible_basis(model, weather.cells)
     evidence = gather_evidence(y - X[1:] @ climatology.coefficients, phi, weather)
     sampler = ClimateSampler(build_zonal_problem([evidence], X, covariates, model, priors))

@@ -13,7 +13,8 @@ from scipy.linalg.blas import dtrmm
 
 from stdm.data.regions import zonal_means
 from stdm.models import kernels
-from stdm.models.gaussian import Points, autoregression, inverse
+from stdm.models.gaussian import Points, autoregression, inverse, memory
+from stdm.models.kernels import fit_kernels, kernel_covariance, zoom
 
 # Widths in radians, on the globe: over which s is pooled, and over which R's learned part fades.
 SCALE_WIDTH, TAPER_WIDTH = 0.12, 0.45
@@ -25,7 +26,7 @@ SCALE_MONTHS = 0.8
 LEAST_SCALE = 0.02
 SPENT_MONTHS = 6  # about what a shrunk climatology costs in degrees of freedom
 KERNEL_MONTHS = 15  # a short record learns less of R: with this many months, half its share
-NUGGET, HIGHEST_MEMORY, PILOT_CELLS = 1e-3, 0.95, 600
+NUGGET = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,41 +74,6 @@ class Weather:
         return self.scales(n_months) * autoregression(self.shocks((n_months,), rng), self.rho)
 
 
-def zoom(cells: Points) -> float:
-    """How many times shorter than on the globe every width is: 1, unless the region is small."""
-    extent = kernels.stretched_distance(cells, (cells[0][:1], cells[1][:1]), 1.0).max()
-    return max(1.0, 1 / extent) if extent > 0 else 1.0
-
-
-def kernel_covariance(
-    weights: np.ndarray, cells: Points, others: Points | None = None, scale: float | None = None
-) -> np.ndarray:
-    """The Matern mixture among `cells`, or without its white noise between them and `others`.
-
-    Distances are multiplied by `scale`, which is the cells' `zoom` unless given.
-    """
-    there, scale = cells if others is None else others, scale or zoom(cells)
-    distances = [scale * kernels.stretched_distance(cells, there, s) for s in kernels.STRETCHES]
-    even = [np.ones((2, size)) for size in distances[0].shape]
-    matrix = kernels.matern_mixture(weights[1:], distances, *even)
-    if others is None:
-        np.fill_diagonal(matrix, weights.sum())
-    return matrix
-
-
-def fit_kernels(y: np.ndarray, cells: Points, free: np.ndarray) -> np.ndarray:
-    """The mixture's weights for y (T, N), ignoring any multiple of the patterns `free` (N, n)."""
-    chosen = kernels.pilot_cells(y, PILOT_CELLS)
-    points, even = (cells[0][chosen], cells[1][chosen]), np.ones((2, len(chosen)))
-    distances = [
-        zoom(cells) * kernels.stretched_distance(points, points, s) for s in kernels.STRETCHES
-    ]
-    parts = [np.eye(len(chosen)), *kernels.matern_kernels(distances, even, even)]
-    vague = 100 * free[chosen] @ free[chosen].T
-    weights = kernels.likeliest_weights(parts, np.array(kernels.FIRST_WEIGHTS), y[:, chosen], vague)
-    return weights / weights.sum()
-
-
 def pooled_scale(squares: np.ndarray, cells: Points, width: float) -> np.ndarray:
     """(12, N) the root of the mean of `squares` (T, N) over nearby cells and calendar months."""
     apart = (np.arange(12)[:, None] - np.arange(len(squares)) + 6) % 12 - 6
@@ -125,25 +91,17 @@ def local_variance(u: np.ndarray, weather: Weather) -> np.ndarray:
     return kernels.disturbance(squares, weather.cells, weather.cells, zoom(weather.cells)) ** 2
 
 
-def memory(u: np.ndarray) -> float:
-    """rho: the correlation of u (T, N) between one month and the next, where both are observed."""
-    products = u[1:] * u[:-1]
-    squares = (u[1:] ** 2 + u[:-1] ** 2) / 2
-    found = np.nansum(products) / max(np.nansum(squares), 1e-300)
-    found += (1 + 3 * found) / len(u)  # removing a climatology lowers it by about this much
-    return float(np.clip(found, 0, HIGHEST_MEMORY))
-
-
-def first_guess(anomalies: np.ndarray, cells: Points, has_memory: bool) -> Weather:
+def first_guess(
+    anomalies: np.ndarray, cells: Points, ring: np.ndarray, has_memory: bool
+) -> Weather:
     """From the departures from the zonal mean, which no zonal signal can disturb."""
-    lat = cells[1]
-    eddies = anomalies - zonal_means(anomalies, lat)
-    rows, season = np.equal.outer(lat, np.unique(lat)), np.arange(len(eddies)) % 12
+    eddies = anomalies - zonal_means(anomalies, ring)
+    rows, season = np.equal.outer(ring, np.unique(ring)), np.arange(len(eddies)) % 12
 
     def scale_given(weights: np.ndarray) -> np.ndarray:
         """The weather has a zonal mean too, most of all near a pole. The kernels say how much."""
-        with_row = zonal_means(kernel_covariance(weights, cells), lat).diagonal()
-        eddy_share = 1 - 2 * with_row + zonal_means(with_row[None], lat)[0]
+        with_row = zonal_means(kernel_covariance(weights, cells), ring).diagonal()
+        eddy_share = 1 - 2 * with_row + zonal_means(with_row[None], ring)[0]
         return pooled_scale(eddies**2 / np.maximum(eddy_share, 0.02), cells, FIRST_SCALE_WIDTH)
 
     weights = np.array(kernels.FIRST_WEIGHTS) / sum(kernels.FIRST_WEIGHTS)

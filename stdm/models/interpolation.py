@@ -1,26 +1,26 @@
-"""From a filled field's cells to places that were never observed, by ordinary kriging.
-
-Such a place has no climatology of its own, so the whole field is kriged, not its anomalies.
-"""
+"""From a filled field's sites to places that were never observed, by ordinary kriging."""
 
 import numpy as np
 from scipy import linalg
 from threadpoolctl import threadpool_limits
 
-from stdm.models.climate.weather import fit_kernels, kernel_covariance, zoom
 from stdm.models.gaussian import Points, autoregression, inverse
-from stdm.models.kernels import nearness
+from stdm.models.kernels import fit_kernels, kernel_covariance, nearest, nearness, zoom
 
 ERROR_WIDTH = 0.25  # radians, over which the errors of kriging each cell from the rest are pooled
 VAGUE = 100.0  # the variance of a map's overall level, relative to the kernels'
+LEAST_SHARE, MOST_LEFT = 0.1, 0.75
 
 
 class Interpolation:
-    """From the means (months, N) on `cells`, to `points`."""
+    """From the means (months, N) on `cells`, to `points`. Those `seen` were not filled."""
 
     @threadpool_limits.wrap(1, "blas")
-    def __init__(self, mean: np.ndarray, cells: Points, points: Points) -> None:
+    def __init__(
+        self, mean: np.ndarray, cells: Points, points: Points, seen: np.ndarray | None = None
+    ) -> None:
         self.cells, self.points = cells, points
+        self.seen = np.ones(mean.shape, bool) if seen is None else seen
         self.level = mean.mean(axis=1, keepdims=True)
         self.maps = mean - self.level
         self.kernel_weights = fit_kernels(self.maps, cells, free=np.ones((len(cells[0]), 1)))
@@ -33,17 +33,37 @@ class Interpolation:
         self.left_out = linalg.cho_solve(factor, self.maps.T).T
         self.left_out /= np.sqrt(inverse(covariance).diagonal())
 
+    def is_informed(self) -> np.ndarray:
+        """(n,) True where the cells explain some of what varies, and err less than no map would."""
+        white, total = self.kernel_weights[0], self.kernel_weights.sum()
+        explained = (total - self._unexplained()) / (total - white)
+        usual = ((self.level + self.maps) ** 2).mean(axis=0)[nearest(self.points, self.cells)[1]]
+        return (explained > LEAST_SHARE) & (self.variances().mean(axis=0) < MOST_LEFT * usual)
+
+    def keep(self, chosen: np.ndarray) -> None:
+        self.points = self.points[0][chosen], self.points[1][chosen]
+        self.weights, self.between = self.weights[:, chosen], self.between[:, chosen]
+
+    def means(self) -> np.ndarray:
+        return self.level + self.maps @ self.weights
+
+    def variances(self) -> np.ndarray:
+        """(months, n). The kernels give their shape, and leaving out each cell their size."""
+        near = nearness(self.cells, self.points, ERROR_WIDTH / zoom(self.cells)) + 1e-6
+        size, counted = np.empty((len(self.maps), near.shape[1])), self.seen + 1e-9
+        for month in (slice(first, None, 12) for first in range(12)):
+            size[month] = (counted * self.left_out**2)[month].sum(axis=0) @ near
+            size[month] /= counted[month].sum(axis=0) @ near
+        return size * self._unexplained()
+
     def moments(self, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Means and sds (months, n), given the sds (months, N) on the cells."""
-        explained = (self.weights * self.between).sum(axis=0)
-        unexplained = (self.kernel_weights.sum() + VAGUE - explained).clip(min=0)
-        # The kernels give the variance's shape. Its size comes from leaving out one cell at a time.
-        near = nearness(self.cells, self.points, ERROR_WIDTH / zoom(self.cells)) + 1e-6
-        size = np.empty((len(self.maps), len(unexplained)))
-        for month in range(12):
-            size[month::12] = (self.left_out[month::12] ** 2).mean(axis=0) @ near / near.sum(axis=0)
         inherited = sd @ np.abs(self.weights) / np.abs(self.weights).sum(axis=0)
-        return self.level + self.maps @ self.weights, np.sqrt(size * unexplained + inherited**2)
+        return self.means(), np.sqrt(self.variances() + inherited**2)
+
+    def _unexplained(self) -> np.ndarray:
+        explained = (self.weights * self.between).sum(axis=0)
+        return (self.kernel_weights.sum() + VAGUE - explained).clip(min=0)
 
     def standard_errors(self, rho: float, size: int, rng: np.random.Generator) -> np.ndarray:
         """(months, n, size). Most of such an error lasts, as a mountain does."""
