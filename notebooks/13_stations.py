@@ -84,9 +84,10 @@ if invented:
     lon = xr.Variable("station", np.append(rng.uniform(5, 20, 60), rng.uniform(5, 125, 30)))
     lat = xr.Variable("station", np.append(rng.uniform(55, 65, 60), rng.uniform(20, 65, 30)))
     readings = air.interp(lon=lon, lat=lat).assign_coords(station=np.arange(90).astype(str))
-    readings += rng.normal(0, 0.3, readings.shape) - rng.exponential(4, 90)  # noise, and height
+    chill = rng.exponential(4, 90)  # the high stations are cold, and open late
+    readings += rng.normal(0, 0.3, readings.shape) - chill
     months = np.arange(len(air))[:, None]
-    is_open = (months >= rng.integers(-100, 60, 90)) & (months < rng.integers(100, 250, 90))
+    is_open = (months >= np.minimum(12 * chill - 30, 70)) & (months < rng.integers(100, 250, 90))
     network = readings.where(is_open).to_dataset(name="Temperature")
 name = study.field(network, station_field, "", otherwise=0)
 network = network[[name]].dropna("station", how="all")

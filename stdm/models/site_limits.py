@@ -25,7 +25,7 @@ def require_few_sites(data: SiteData, memory_to_fill: float = np.inf) -> None:
             # The gap solves of a fill and its rehearsal, which are leaner when large; then the
             # weather's matrices and working maps, some of them for every field.
             squares, n_fields = (gaps**2).sum(), len(data.fields)
-            needed = max(9 * squares, min(36 * squares, 2e9))
+            needed = max(5 * squares, min(36 * squares, 2e9))
             needed += 8 * n_cells * ((6 + 4 * n_fields) * n_cells + 40 * n_fields * len(field))
             if needed > GAP_MEMORY_SHARE * memory_to_fill:
                 return (

@@ -53,17 +53,20 @@ def filled_mean(means: xr.Dataset, truth: xr.DataArray | None = None) -> Figure:
             "Choose one field of the area means, as in stdm.area_mean(filled).sel(field='T50')."
         )
     name, units = (means.coords.get(label, np.array("")).item() for label in ("field", "units"))
+    if str(means.coords.get("description", np.array("")).item()).endswith(" anomaly"):
+        name = f"Anomaly in {name}"
     title = with_units(xr.DataArray(name=name or "Area mean", attrs={"units": units}))
     return _beside_the_truth(title, means, truth)
 
 
 def _beside_the_truth(key: str, filled: xr.Dataset, truth: xr.DataArray | None) -> Figure:
-    name = "Observed or filled"
+    name, is_yearly = "Observed or filled", not (month_numbers(filled.time) % 12).any()
     curves = filled["mean"].to_series().to_frame(name)
     if truth is not None:
         curves["Hidden truth"] = truth.to_series()
     lower, upper = (filled[bound].to_series().to_frame(name) for bound in ("lower", "upper"))
-    figure = lines({key: curves}, "Month", bands={key: (lower, upper)}, dotted=["Hidden truth"])
+    xlabel = "Year" if is_yearly else "Month"
+    figure = lines({key: curves}, xlabel, bands={key: (lower, upper)}, dotted=["Hidden truth"])
     return marked_if_synthetic(figure, [filled])
 
 

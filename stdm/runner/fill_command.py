@@ -79,8 +79,7 @@ def run(arguments: argparse.Namespace) -> int:
             fields = _read(arguments)
             if is_table and ("station" not in fields.dims or arguments.members):
                 raise InputError("CSV is for stations, without members. End --out in .nc instead.")
-            reading = {"progress": not arguments.quiet}
-            using = open_fields(arguments.using, **reading) if arguments.using else None
+            using = open_fields(arguments.using, progress=False) if arguments.using else None
             filled = fill(fields, bounds=bounds, using=using, **options)
         except InputError as error:
             raise InputError(_with_flags(error)) from error

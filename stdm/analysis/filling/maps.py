@@ -85,7 +85,7 @@ def mapped(filled: xr.Dataset, onto: Sites, members: int, rng: np.random.Generat
 def _hold_a_station(cells: Sites, stations: Points) -> np.ndarray:
     """(n,) however little it says of the cell's centre."""
     steps = [np.diff(np.unique(axis)) for axis in cells.points]
-    reach = np.radians(np.hypot(*(np.median(step) if len(step) else 0 for step in steps))) / 2
+    reach = np.radians(np.linalg.norm([np.median(step) for step in steps if len(step)])) / 2
     distance, cell = nearest(stations, cells.points)
     return np.isin(np.arange(len(cells.lat)), cell[distance <= reach])
 

@@ -72,7 +72,7 @@ def _with_attribute(dataset: xr.Dataset, key: str) -> str | None:
 
 
 def _time_variable(dataset: xr.Dataset, source: str) -> str:
-    flat = {name: ("step", [], part.attrs) for name, part in dataset.variables.items()}
+    flat: dict = {name: ("step", [], part.attrs) for name, part in dataset.variables.items()}
     if time := best_axis(dataset, "time") or best_axis(xr.Dataset(flat), "time"):
         return time
     raise InputError(f"{source} has stations, but no time. Rename the right variable to 'time'.")

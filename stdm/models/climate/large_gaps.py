@@ -1,14 +1,14 @@
 """The gap solve by conjugate gradients, for gaps that are too large to eliminate.
 
 Each step kriges every month's gap alone, from what the months around it now leave unexplained.
-That needs a tenth of the arithmetic of `gaps.py` to set up, and a quarter of the memory. The means
+That needs a tenth of the arithmetic of `gaps.py` to set up, and an eighth of the memory. The means
 are the same. So are the variances of a gap that stays put. Those of a moving gap are a little low,
 the more so the longer the memory, and the rehearsal makes up for that.
 """
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg.blas import strmm
+from scipy.linalg import lapack
 
 from stdm.models.climate.gaps import GapSolver
 
@@ -32,24 +32,22 @@ class LargeGapSolver(GapSolver):
         return super().errors(weather.astype(np.float32))
 
     def _factorise(self) -> None:
-        """W for each month, where W'W is the covariance that kriging leaves in its gap."""
+        """The factor of each month's gap, packed so that its empty triangle takes no memory."""
         by_gap = {hidden.tobytes(): hidden for hidden in self.hidden if len(hidden)}
-        roots = {key: self._root(hidden) for key, hidden in by_gap.items()}
-        self._roots = [roots.get(hidden.tobytes()) for hidden in self.hidden]
+        factors = {key: self._factor(hidden) for key, hidden in by_gap.items()}
+        self._factors = [factors.get(hidden.tobytes()) for hidden in self.hidden]
 
-    def _root(self, hidden: np.ndarray) -> np.ndarray:
+    def _factor(self, hidden: np.ndarray) -> np.ndarray:
         block = self.precision[hidden].take(hidden, axis=1)
         factor = linalg.cholesky(block.T, lower=True, overwrite_a=True, check_finite=False)
-        return linalg.lapack.strtri(factor.astype(np.float32), lower=True, overwrite_c=True)[0]
+        return lapack.strttf(factor.astype(np.float32), uplo="L")[0]
 
     def _each_alone(self, residual: np.ndarray) -> np.ndarray:
         result = np.zeros_like(residual)
-        for n, (hidden, root) in enumerate(zip(self.hidden, self._roots, strict=True)):
-            if root is not None:
-                half = strmm(
-                    1 / self._diagonal[n], root, residual[n].take(hidden, axis=1).T, lower=True
-                )
-                result[n][:, hidden] = strmm(1, root, half, lower=True, trans_a=True).T
+        for n, (hidden, factor) in enumerate(zip(self.hidden, self._factors, strict=True)):
+            if factor is not None:
+                pulled = residual[n].take(hidden, axis=1).T / self._diagonal[n]
+                result[n][:, hidden] = lapack.spftrs(len(hidden), factor, pulled, uplo="L")[0].T
         return result
 
     def _solve(self, known: np.ndarray) -> None:
@@ -83,8 +81,10 @@ class LargeGapSolver(GapSolver):
     def _moments(self) -> np.ndarray:
         """Each cell as a series of its own, whose errors alone have the variances of kriging."""
         alone = np.zeros(self.seen[self.months].shape)
-        for n, (hidden, root) in enumerate(zip(self.hidden, self._roots, strict=True)):
-            if root is not None:
+        for n, (hidden, factor) in enumerate(zip(self.hidden, self._factors, strict=True)):
+            if factor is not None:
+                square = lapack.stfttr(len(hidden), factor, uplo="L")[0]
+                root = lapack.strtri(square, lower=True, overwrite_c=True)[0]
                 alone[n, hidden] = np.einsum("ij,ij->j", root, root)
         # Two months' errors correlate as if the smaller were a part of the larger.
         overlap = np.minimum(alone[1:], alone[:-1]) / np.maximum(alone[1:], alone[:-1]).clip(1e-30)
