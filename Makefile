@@ -14,13 +14,14 @@ SOURCES = $(if $(shell test -e "$(DATA)" && echo one),"$(DATA)",$(DATA))
 report: .venv/installed
 	$(BIN)/stdm run --data $(SOURCES) --profile $(PROFILE) $(if $(OUT),--out "$(OUT)") $(ARGS)
 
-# Remake the committed course. SAMPLE holds the MERRA-2 file and the indices: see docs/contributing.md.
+# Remake the committed course. SAMPLE holds the real data: see docs/contributing.md.
 course: .venv/installed
 	@test -d "$(SAMPLE)" || { echo "Name the folder of data: make course SAMPLE=..."; exit 2; }
 	$(BIN)/stdm run --profile paper --out reports/merra2-paper \
 	  --data "$(SAMPLE)/merra2_aod_t50_1986_1995.nc" \
 	  --covariates "$(SAMPLE)/indices/nino.csv" "$(SAMPLE)/indices/qbo_winds.nc" \
-	  -p covariate_names "{'ENSO': 'Nino34anom', 'QBO': 'u'}" -p covariate_pressure 30,50
+	  -p covariate_names "{'ENSO': 'Nino34anom', 'QBO': 'u'}" -p covariate_pressure 30,50 \
+	  -p stations "$(SAMPLE)/stations/colorado_1968_1997.csv"
 	rm -rf reports/merra2-course
 	cp -R reports/merra2-paper/summary reports/merra2-course
 
@@ -66,7 +67,7 @@ references: .venv/installed-test
 benchmarks: .venv/installed-test
 	$(BIN)/python benchmarks/run.py $(PARTS)
 
-# benchmark-gaps, -together, -events and -forecasts. Each script names the files in FOLDER.
+# benchmark-gaps, -together, -stations, -events and -forecasts. Each script names the files in FOLDER.
 benchmark-%: .venv/installed-test
 	$(BIN)/pip install --quiet --editable ".[benchmarks]"
 	$(BIN)/python benchmarks/$*.py "$(FOLDER)" $(PARTS)

@@ -20,7 +20,8 @@
 # - **Time.** 25 minutes to read; about 30 seconds to run.
 #
 # `stdm.open_fields` takes netCDF or CSV files, folders, globs, Datasets, or a list of any of them.
-# The same goes for `stdm run --data`. Three arguments settle what a file leaves open:
+# The same goes for `stdm run --data`. They may hold grids, zonal means, or stations, which
+# notebook 13 is about. Three arguments settle what a file leaves open:
 #
 # | Argument | When you need it | Example |
 # |---|---|---|

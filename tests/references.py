@@ -31,6 +31,7 @@ OWN_SETTINGS = {
     "09": _SMALLER,
     "11": _SMALLER | {"placebos": 39},
     "12": _SMALLER | {"leads": [1, 6]},
+    "13": _SMALLER | {"map_cells": 100},
 }
 
 

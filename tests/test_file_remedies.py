@@ -51,16 +51,6 @@ def test_other_grids_read_once_regridded(fields):
     xr.testing.assert_equal(stdm.open_fields(cells.unstack("cell")), fields)
 
 
-def test_stations_read_once_averaged_onto_a_grid(tmp_path):
-    stations = xr.Dataset({name: ("row", np.arange(8.0)) for name in ("lon", "lat", "v")})
-    table, path = stations.to_dataframe().assign(date="1990-01"), tmp_path / "data.csv"
-    table.to_csv(path, index=False)
-    with refused("Average them onto a grid"):
-        stdm.open_fields(path)
-    table.groupby([table.lon // 4, table.lat // 4, "date"]).v.mean().to_csv(path)
-    assert stdm.open_fields(path).v[0].values.diagonal().tolist() == [1.5, 5.5]
-
-
 def test_data_past_a_limit_read_once_made_smaller(fields, tmp_path, monkeypatch):
     table, coarse = tmp_path / "data.csv", stdm.regrid(fields, 3, 6)
     fields.to_dataframe().to_csv(table)

@@ -62,7 +62,7 @@ REMEDIES = {
     "standardise with stdm.anomalies": lambda c, ok: fit(
         stdm.anomalies(1e9 * c.f) if ok else 1e9 * c.f, PAPER
     ),
-    "no cell centre. Widen": lambda c, ok: stdm.block_mask(c.f, lat=(0, 30 if ok else 1)),
+    "or station. Widen": lambda c, ok: stdm.block_mask(c.f, lat=(0, 30 if ok else 1)),
     "is no cell. Raise it": lambda c, ok: stdm.random_mask(c.f, 0.1 if ok else 0.001),
     "Build it from the same data": lambda c, ok: stdm.withhold(
         c.early, "T50", stdm.random_mask(c.early if ok else c.f)

@@ -26,6 +26,7 @@ FAMILIES = {
     "weather": "stdm.models.climate.family:Climate",
 }
 TRANSITIONS = ("full", "diagonal", "lower", "identity")
+STATION_SHARE = 0.55  # each station's own noise puts more chance into a record's patterns
 # Settings that only noise="weather" has.
 WEATHER_SETTINGS = ("trend", "memory", "learned_share", "transport", "lags")
 MAX_TRANSPORT, MAX_LAGS = 4, 6
@@ -153,13 +154,19 @@ class Model:
         return cls(transition=transition, **(preset | options))
 
     def for_region(self, fields: Any) -> "Model":
-        """With its functions gathered on the region that `fields` cover, if they cover one."""
+        """With its functions gathered on the region that `fields` cover, if they cover one.
+
+        For stations, the default `learned_share` is lowered too.
+        """
         from stdm.data.layout import gridded  # here, so that workers need not load xarray
 
         return self.zoomed(gridded(fields))
 
     def zoomed(self, fields: "xr.Dataset") -> "Model":
         """`for_region`, for fields that have been checked."""
+        has_default_share = self.is_climate and self.learned_share == Model.learned_share
+        if has_default_share and "station" in fields.dims:
+            return replace(self, learned_share=STATION_SHARE).zoomed(fields)
         if self.region or (region := region_of(fields)) is None:
             return self
         shape = [int(axis.sum()) for axis in observed_axes(fields)]

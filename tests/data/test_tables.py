@@ -111,7 +111,6 @@ def test_numbers_as_people_write_them(tmp_path, cells, expected):
         ("lon,lat,date,x\n0,,1990-01,1", "lat"),
         ("lon,lat,year,month,x\n0,0,1990,13,1", "'13' is not a month"),
         ("lon,lat,date,lev,x\n0,0,1990-01,50,1\n0,0,1990-01,70,2", "levels at 50, 70"),
-        ("lon,lat,date,x\n" + "".join(f"{n},{n},1990-01,1\n" for n in range(9)), "unstructured"),
         ("lon,lat,date,x\n0,0,1990-01,1\n#REF!,0,1990-02,1", "line 3, column 'lon'"),
         ("lon;lat;date;x\n7.5;7.5;1990-01;1,234", "'1,234' is ambiguous"),
         ("lon,lat,x\n0,0,1", "needs a date column"),

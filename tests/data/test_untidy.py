@@ -467,9 +467,7 @@ SHORT = {"chains": 1, "warmup": 0, "draws": 3, "progress": False}
 
 
 @pytest.mark.parametrize("model", [stdm.Model.paper(1), stdm.Model.layered(), stdm.Model.climate()])
-def test_a_zonal_mean_can_be_fitted_as_advised(clean, model):
-    with pytest.raises(InputError, match=r"zonal mean.*expand_dims\(lon=\[0.0\]\)"):
-        stdm.open_fields(clean.mean("lon"))
+def test_a_zonal_mean_can_be_fitted_as_one_meridian(clean, model):
     fields = stdm.open_fields(clean.mean("lon").expand_dims(lon=[0.0]))
     fit = stdm.fit(stdm.anomalies(stdm.coarsen(fields)), model, **SHORT)
     assert fit.forecast(1)["mean"].notnull().all()

@@ -158,7 +158,7 @@ def test_a_saved_fit_comes_back_whole_and_opens_in_arviz(request, tmp_path, whic
     assert np.array_equal(arviz.from_netcdf(path).posterior["A"], fit.posterior.A)
 
 
-@pytest.mark.parametrize("folder", ["format-1", "format-2", "format-3"])
+@pytest.mark.parametrize("folder", ["format-1", "format-2", "format-3", "format-4"])
 def test_released_formats_still_open(folder):
     """Files written by the release that brought in each format. They must never be regenerated."""
     stored = Path(__file__).parent / folder

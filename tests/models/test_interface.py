@@ -56,7 +56,11 @@ def test_it_resumes_runs_in_workers_and_is_saved(y, tiny, tmp_path):
 @pytest.mark.parametrize(
     "model", [Model.paper(1), Model.layered(bands=3), Model.climate(bands=3)], ids=FAMILIES
 )
-def test_a_list_of_the_same_sites_gives_the_grids_results_under_other_labels(y, model, tmp_path):
+def test_a_list_of_the_same_sites_gives_the_grids_results_under_other_labels(
+    y, model, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(Sites, "is_grid", True)  # so that both pool their sites by the same rows
+
     def as_list(gridded):
         flat = gridded.stack(station=["lat", "lon"]).reset_index("station")
         return flat.assign_coords(station=[f"{number:03}" for number in range(72)])

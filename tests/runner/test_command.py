@@ -2,12 +2,14 @@ import csv
 import re
 from fnmatch import fnmatchcase
 
+import numpy as np
 import pytest
 import xarray as xr
 
 import stdm
 from stdm import InputError, version
 from stdm.runner import Study, Timeline, cli, parameters
+from stdm.runner.course import find_notebooks
 from stdm.runner.records import Record
 from stdm.runner.reported_fits import fit_name
 
@@ -198,7 +200,7 @@ def test_the_timeline_gives_the_papers_windows_and_cuts_them_to_the_data(fields)
 
 def test_copying_the_notebooks_never_overwrites_edits(tmp_path, capsys):
     assert cli.main(["notebooks", str(tmp_path)]) == cli.main(["notebooks", str(tmp_path)]) == 0
-    assert len(list(tmp_path.glob("*.py"))) == 12
+    assert len(list(tmp_path.glob("*.py"))) == len(find_notebooks([]))
     (tmp_path / "06_application.py").write_text("mine")
     assert cli.main(["notebooks", str(tmp_path)]) == 2
     assert (
@@ -235,3 +237,25 @@ def test_missing_and_min_valid_reach_a_run_and_its_covariates(tmp_path, capsys):
     assert cli.main([*call, "-p", "min_valid", "0.2", "-p", "draws", "8"]) == 0
     notes = Record.read(tmp_path, "12_transport_and_forecasts").notes
     assert any("values of 200, a code that was named" in note for note in notes)
+
+
+@pytest.mark.full
+@pytest.mark.parametrize("layout", ["stations", "zonal means"])
+def test_a_run_does_the_lessons_that_apply_and_says_why_not_the_others(layout, tmp_path, capsys):
+    air = stdm.synthetic_fields(0, 12, 24)[["T50"]]
+    if layout == "stations":
+        lon, lat = np.random.default_rng(0).uniform([0, 20], [80, 60], (30, 2)).T
+        given = air.interp(lon=xr.Variable("station", lon), lat=xr.Variable("station", lat))
+    else:
+        given = air.mean("lon")
+    given.to_dataframe().to_csv(tmp_path / "data.csv")
+    out = tmp_path / "out"
+    call = ["run", "06", "10", "13", "--data", str(tmp_path / "data.csv"), "--out", str(out)]
+    assert cli.main([*call, *SMALL, "--jobs", "1"]) == 0
+    said = capsys.readouterr()
+    (line,) = [line for line in (said.out + said.err).splitlines() if "grid" in line]
+    assert "06_application" in line and layout in line
+    assert not (out / "notebooks/06_application.html").exists()
+    assert Record.read(out, "10_your_own_data").findings
+    findings = " ".join(Record.read(out, "13_stations").findings)
+    assert ("synthetic" in findings) == (layout != "stations")

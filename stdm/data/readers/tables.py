@@ -86,9 +86,10 @@ def read_table(path: Path, series: bool = False, refuse_codes: bool = True) -> x
 
 def _without_stations(table: Table) -> tuple[Table, pd.DataFrame | None]:
     """If the rows are at stations, what describes those is taken out of the table."""
-    places = {role_of(column.heading): column for column in table.columns}
-    if not {"lon", "lat"} <= set(places):
+    roles = [role_of(column.heading) for column in table.columns]
+    if roles.count("lon") != 1 or roles.count("lat") != 1:
         return table, None
+    places = dict(zip(roles, table.columns, strict=True))
     numbers = Numbers.for_file([places["lon"], places["lat"]], table.delimiter)
     if numbers.decimal is None:
         numbers = Numbers.for_file([c for c in table.columns if c.holds_numbers], table.delimiter)
