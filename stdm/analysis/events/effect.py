@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from stdm.analysis.events.bands import zonal_series
 from stdm.analysis.events.counterfactual import Counterfactual
+from stdm.analysis.events.dates import History
 from stdm.analysis.events.placebos import margin, p_value, placebo_sources, require_enough
 from stdm.analysis.filling import FILL_CHAINS
 from stdm.data.covariates import covering
@@ -122,7 +123,10 @@ def event_effect(
     checks = diagnostics.mixing(pd.Index(["effect"]), by_chain)
     result = result.assign(r_hat=checks.r_hat.item(), ess=checks.ess_bulk.item())
 
-    result = _judged(result, len(record), period.stop - onset)
+    rises = History(series[source].values @ np.cos(np.radians(series.lat.values))).rises
+    dates = [month_label(record[rise.onset]) for rise in rises]
+    is_event = any(rise.follows(onset) for rise in rises)
+    result = _judged(result, len(record), period.stop - onset, None if is_event else dates)
     controls = ["the seasons", *map(str, indices)]
     if trend:
         controls.append("a trend")
@@ -180,7 +184,7 @@ def _over_time(observed: xr.DataArray, effect: np.ndarray, half_width: np.ndarra
     )
 
 
-def _judged(result: xr.Dataset, n_months: int, span: int) -> xr.Dataset:
+def _judged(result: xr.Dataset, n_months: int, span: int, rises: list[str] | None) -> xr.Dataset:
     """In a short record, every placebo overlaps the event, and they all say much the same."""
     needed = max(JUDGED_MONTHS, JUDGED_SPANS * span)
     note = (
@@ -190,11 +194,13 @@ def _judged(result: xr.Dataset, n_months: int, span: int) -> xr.Dataset:
     result["too_short"] = n_months < needed
     if not result.placebo.size:
         note = "No placebo was run, so the interval is unbounded. Do not claim an effect from this."
-    elif n_months < needed:
+    elif n_months < needed or rises is not None:
         note = (
             f"The record is too short to judge: placebos need {needed} months, and it has "
             f"{n_months}. So the interval is unbounded. Give a longer record, or an earlier period."
         )
+        if n_months >= needed:
+            note = f"This date is no event. The source rises in: {listed(rises or ['no month'])}."
         warnings.warn(note, stacklevel=3)
         unjudged = {"lower": -np.inf, "upper": np.inf, "p_value": np.nan}
         for name, value in (unjudged | {"band_lower": -np.inf, "band_upper": np.inf}).items():
