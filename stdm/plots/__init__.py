@@ -13,6 +13,7 @@ from stdm.plots.geography import latitude_time, maps, mesh, transition
 from stdm.plots.results import (
     counterfactual,
     effect_over_time,
+    eruptions,
     filled_cell,
     filled_mean,
     persistence,
@@ -26,6 +27,7 @@ __all__ = [
     "counterfactual",
     "degrees",
     "effect_over_time",
+    "eruptions",
     "filled_cell",
     "filled_mean",
     "intervals",

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from stdm.data.sites import by_site
+from stdm.errors import InputError
 from stdm.fitting.result import Fit
 from stdm.plots.style import (
     COLOURS,
@@ -93,6 +94,8 @@ def with_intervals(
 
 def placebos(shown: Mapping[str, xr.Dataset]) -> Figure:
     """For each result of `stdm.event_effect`, its placebos' estimates beside the real one."""
+    if any("event" in effect.dims for effect in shown.values()):
+        raise InputError("Choose one event for each panel, as in effect.sel(event='1991-06').")
     figure, axes = panels(shown, 3, 2.6, sharex=True, sharey=True)
     reach = max(max(abs(effect.placebo).max(), abs(effect["mean"])) for effect in shown.values())
     bins = np.linspace(-1.05, 1.05, 31) * float(reach)

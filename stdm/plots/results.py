@@ -13,6 +13,8 @@ from stdm.plots.charts import lines, with_intervals
 from stdm.plots.geography import transition
 from stdm.plots.style import degrees, mark_synthetic, marked_if_synthetic, with_units
 
+COMPOSITE_BEFORE, LINED_UP = 36, slice(-24, 60)  # months
+
 
 def transition_means(summaries: Mapping[str, xr.Dataset]) -> Figure:
     """The mean of each result of `transition_map` or `transition_points`, under its title."""
@@ -72,10 +74,8 @@ def _beside_the_truth(key: str, filled: xr.Dataset, truth: xr.DataArray | None) 
 
 def counterfactual(effect: xr.Dataset, true_effect: xr.DataArray | None = None) -> Figure:
     """A result of `stdm.event_effect`: the band's mean as observed, and without the event."""
-    is_earlier = month_numbers(effect.time) < parse_month("event", effect.event)
-    earlier = effect.band_observed.isel(time=is_earlier)
-    usual = earlier.groupby("time.month").mean().sel(month=effect.time.dt.month)
-    observed = (effect.band_observed - usual).to_series()
+    is_earlier = _months_since(effect) < 0
+    observed = effect.band_departure.to_series()
     since = observed.where(~is_earlier)
 
     name = f"Had {effect.source} stayed at its earlier level"
@@ -85,7 +85,7 @@ def counterfactual(effect: xr.Dataset, true_effect: xr.DataArray | None = None) 
     lower = (since - effect.band_upper.values).to_frame(name)
     upper = (since - effect.band_lower.values).to_frame(name)
     label = with_units(effect["mean"].rename("Anomaly"))
-    key = f"{effect.target}, less the seasonal cycle of the earlier years: {label}"
+    key = f"{effect.target}, less the seasonal cycle of earlier, quiet years: {label}"
     figure = lines({key: curves}, "Month", bands={key: (lower, upper)}, reference=0)
     return marked_if_synthetic(figure, [effect])
 
@@ -93,7 +93,7 @@ def counterfactual(effect: xr.Dataset, true_effect: xr.DataArray | None = None) 
 def effect_over_time(effects: Mapping[str, xr.Dataset]) -> Figure:
     """The mean effect over the band, with a line for each result of `stdm.event_effect`."""
     first = next(iter(effects.values()))
-    is_since = month_numbers(first.time) >= parse_month("event", first.event)
+    is_since = _months_since(first) >= 0
     curves = pd.DataFrame(
         {name: effect.band_effect.to_series() for name, effect in effects.items()}
     )
@@ -102,6 +102,52 @@ def effect_over_time(effects: Mapping[str, xr.Dataset]) -> Figure:
     )
     figure = lines({key: curves[is_since]}, "Month", reference=0)
     return marked_if_synthetic(figure, effects.values())
+
+
+def eruptions(effect: xr.Dataset, true_effect: xr.DataArray | None = None) -> Figure:
+    """The events of a result of `stdm.event_effect` lined up, beside the plain composite.
+
+    That is the target less its three years before each event, with no controls, and their mean.
+    """
+    events = [effect]
+    if "event" in effect.dims:
+        events = [effect.sel(event=date) for date in effect.event.values]
+    parts: dict[str, dict] = {name: {} for name in ("effect", "lower", "upper", "plain", "truth")}
+    for one in events:
+        date, since = str(np.array(one.event)), _months_since(one)
+        observed = pd.Series(one.band_observed.values, since)
+        earlier = observed.loc[-COMPOSITE_BEFORE:-1]
+        usual = earlier.groupby(earlier.index % 12).mean()
+        parts["plain"][date] = observed - usual[since % 12].values
+        for name in ("effect", "lower", "upper"):
+            parts[name][date] = pd.Series(one[f"band_{name}"].values, since)
+        if true_effect is not None:
+            parts["truth"][date] = pd.Series(true_effect.values, since)
+    shown = {name: pd.DataFrame(part).sort_index().loc[LINED_UP] for name, part in parts.items()}
+
+    label, tables = with_units(effect["mean"].rename(effect.target)), {}
+    for date in shown["effect"]:
+        key = f"The event of {date}: {label}"
+        tables[key] = shown["effect"][[date]].set_axis(["Estimated effect"], axis=1)
+        tables[key]["Observed"] = shown["plain"][date]
+        if true_effect is not None:
+            tables[key]["Truth"] = shown["truth"][date]
+    bands: dict = {
+        key: tuple(shown[end][date].to_frame("Estimated effect") for end in ("lower", "upper"))
+        for key, date in zip(tables, shown["effect"], strict=True)
+    }
+    tables[f"Plain composite: {label}"] = shown["plain"].mean(axis=1).to_frame("Observed")
+    figure = lines(tables, "Months since the event", min(len(tables), 4), bands, 0, ["Observed"])
+    limits = np.array([panel.get_ylim() for panel in figure.axes])
+    for panel in figure.axes:
+        panel.set_ylim(limits.min(), limits.max())
+    return marked_if_synthetic(figure, [effect])
+
+
+def _months_since(effect: xr.Dataset) -> np.ndarray:
+    if "event" in effect.dims:
+        raise InputError("Choose one event, as in effect.sel(event='1991-06'), or use eruptions.")
+    return month_numbers(effect.time) - parse_month("event", np.array(effect.event))
 
 
 def skill(scores: pd.DataFrame) -> Figure:

@@ -9,63 +9,119 @@ import xarray as xr
 
 from stdm.analysis.filling import fill
 from stdm.data.codes import note_codes
+from stdm.data.layout import as_dataset, gridded, require_field
+from stdm.data.months import month_numbers, span_label
 from stdm.data.sites import Sites, by_site
-from stdm.errors import InputError, finite_number, pair
+from stdm.errors import InputError, NeedsGrid, finite_number, pair
 
 MAX_BANDS = 30
 # Past this share of gaps in the band, the answer would mostly be about the fill.
 MOST_MISSING = 0.5
 
 
+def source_and_target(fields: Any, source: Any, target: str, lat: Any) -> list[xr.DataArray]:
+    """Each over (time, lat) and perhaps lon, in the months that they share."""
+    fields = as_dataset(fields)
+    if not isinstance(source, xr.DataArray):
+        if source == target:
+            raise InputError(f"The source and the target are both {source!r}. Name two fields.")
+        source = require_field(fields, source)
+    both = [source.rename(source.name or "source"), require_field(fields, target)]
+    both = [_by_month(field, sum(_edges(lat)) / 2) for field in both]
+    months = [month_numbers(field.time) for field in both]
+    if not len(shared := np.intersect1d(months[0], months[1])):
+        raise InputError(
+            f"The source covers {span_label(months[0])}, and the target {span_label(months[1])}. "
+            "Give records of the same years."
+        )
+    return [
+        _with_data(field[np.isin(own, shared)]) for field, own in zip(both, months, strict=True)
+    ]
+
+
+def _by_month(field: xr.DataArray, middle: float) -> xr.DataArray:
+    """A single series is put in the `middle` of the band."""
+    if "station" in field.dims:
+        raise NeedsGrid(
+            f"event_effect needs a grid or zonal means, and {field.name!r} is at stations. Map "
+            "them first: stdm.by_field(stdm.fill(stations, onto=grid))."
+        )
+    if field.dims == ("time",):
+        field = field.reset_coords(drop=True).expand_dims(lat=[middle], axis=1)
+    return gridded(field)[field.name]
+
+
+def _with_data(field: xr.DataArray) -> xr.DataArray:
+    """From south to north, the rows that have any."""
+    field = field.dropna("lat", how="all").sortby("lat")
+    if not field.size:
+        raise InputError(f"{field.name!r} has no observed value. Choose another field.")
+    note_codes(str(field.name), field.values)
+    return field
+
+
 def zonal_series(
-    fields: xr.Dataset,
-    target: str,
+    source: xr.DataArray,
+    target: xr.DataArray,
     lat: Any,
-    onset: int,
-    period: slice,
+    spans: dict[str, list[slice]],
     fill_options: dict[str, Any],
 ) -> xr.Dataset:
-    """Over (time, lat), with the coordinate `band_weight`, which is zero outside the band `lat`."""
-    fields = _shared_rows(fields)
-    for name, field in fields.items():
-        note_codes(str(name), field.values)
-    inside = _in_band(lat, fields.lat)
-    spans = {"before the event": slice(onset), "in the period": period}
-    studied = {when: inside & fields.time.isin(fields.time[span]) for when, span in spans.items()}
-    filled = {name: _completed(field, studied, fill_options) for name, field in fields.items()}
-    return _zonal_bands(xr.Dataset(filled), target, inside)
+    """`source` and `target` over (time, lat), and the source's `broad` mean over all that it has.
 
-
-def _in_band(lat: Any, rows: xr.DataArray) -> xr.DataArray:
-    """Which `rows` have their centres in the band `lat`."""
-    south, north = sorted(finite_number("lat", edge, -90.001, 90.001) for edge in pair("lat", lat))
-    inside = (rows >= south) & (rows <= north)
+    The coordinate `band_weight` is zero outside the band `lat`. Where the source has no latitude of
+    its own, its broad mean stands in. The `spans` must not be mostly gaps.
+    """
+    inside = _in_band(lat, target.lat)
     if not inside.any():
         raise InputError(
-            f"lat ({south:g} to {north:g}) holds no row where both fields have data. Those run "
-            f"from {rows.min().item():g} to {rows.max().item():g}. Widen or move it."
+            f"lat={lat} holds no row where the target has data. Those run from "
+            f"{target.lat[0].item():g} to {target.lat[-1].item():g}. Widen or move it."
         )
-    return inside
+    source, target = (_completed(field, lat, spans, fill_options) for field in (source, target))
+    (x, source_area), (y, area) = _rows(source), _rows(target)
+    broad = np.average(x, axis=1, weights=source_area)
+    local = np.array([np.interp(target.lat, source.lat, month) for month in x])
+    is_beyond = abs(target.lat.values - np.clip(target.lat.values, *source.lat.values[[0, -1]])) > 1
+    local[:, is_beyond] = broad[:, None]
+
+    members = _bands(inside) * area
+    means, weight = members / members.sum(axis=1, keepdims=True), members @ inside
+    return xr.Dataset(
+        {
+            "source": (("time", "lat"), local @ means.T),
+            "broad": ("time", broad),
+            "target": (("time", "lat"), y @ means.T, target.attrs),
+        },
+        coords={
+            "time": target.time.values,
+            "lat": (means @ target.lat.values).round(6),
+            "band_weight": ("lat", weight / weight.sum()),
+        },
+    )
 
 
-def _shared_rows(fields: xr.Dataset) -> xr.Dataset:
-    """From south to north, the rows in which every field has data."""
-    used = fields.notnull().any(["time", "lon"]).to_dataarray().all("variable")
-    if not used.any():
-        raise InputError("The source and the target have no latitude in common. Choose others.")
-    return fields.isel(lat=used.values).sortby("lat")
+def _edges(lat: Any) -> list[float]:
+    return sorted(finite_number("lat", edge, -90.001, 90.001) for edge in pair("lat", lat))
+
+
+def _in_band(lat: Any, rows: xr.DataArray) -> np.ndarray:
+    south, north = _edges(lat)
+    return (rows.values >= south) & (rows.values <= north)
 
 
 def _completed(
-    field: xr.DataArray, studied: dict[str, xr.DataArray], options: dict[str, Any]
+    field: xr.DataArray, lat: Any, spans: dict[str, list[slice]], options: dict[str, Any]
 ) -> xr.DataArray:
     """With its gaps filled from itself alone, so that no fill can link it to the other field."""
-    gaps = field.isnull() & field.notnull().any("time")
+    used = field.notnull().any("time").values
+    gaps = field.isnull().values & used
     if not gaps.any():
         return field
-    used, shares = field.notnull().any("time"), []
-    for when, chosen in studied.items():
-        share = ((gaps & chosen).sum() / (used & chosen).sum()).item()
+    inside, shares = _in_band(lat, field.lat), []
+    inside |= not inside.any()
+    for when, periods in spans.items():
+        share = max(gaps[months][:, inside][:, used[inside]].mean() for months in periods)
         shares.append(f"{share:.0%} of the band {when}")
         if share > MOST_MISSING:
             raise InputError(
@@ -77,30 +133,23 @@ def _completed(
         "knows nothing of the event, so large gaps distort its effect.",
         stacklevel=2,
     )
-    return field.copy(data=fill(field.to_dataset(), **options)["mean"].values[:, 0])
+    return field.copy(data=fill(field.to_dataset(), bounds={}, **options)["mean"].values[:, 0])
 
 
-def _zonal_bands(fields: xr.Dataset, target: str, inside: xr.DataArray) -> xr.Dataset:
-    """Zonal means, with each band's `weight` in the target's area mean over the rows `inside`.
+def _rows(field: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+    """Its zonal means (T, rows), and the area that each stands for."""
+    sites, values = Sites.of(field), by_site(field)
+    members = sites.rows[1] * ~np.isnan(values).all(axis=0) * sites.area
+    area = members.sum(axis=1)
+    means = np.nan_to_num(values) @ members.T / area
+    if np.ptp(means[12:] - means[:-12]) <= 1e-12 * np.abs(means).max():
+        raise InputError(f"The zonal means of {field.name!r} never vary. Choose another field.")
+    return means, area
 
-    The rows of a fine grid are merged, but never across an edge of that area.
-    """
-    sites, has_data = Sites.of(fields), ~np.isnan(by_site(fields[target])).all(axis=0)
-    area = sites.rows[1] @ (has_data * sites.area)
-    size = math.ceil(len(area) / MAX_BANDS)
-    part = np.cumsum(np.diff(inside.values, prepend=False))  # south of it, in it, north of it
-    starts = (np.arange(len(area)) - np.searchsorted(part, part)) % size == 0
-    members = np.equal.outer(np.arange(starts.sum()), np.cumsum(starts) - 1) * area
-    means = members / members.sum(axis=1, keepdims=True)
-    weight = members @ inside.values
-    return xr.Dataset(
-        {
-            name: (("time", "lat"), field.astype(float).mean("lon").values @ means.T, field.attrs)
-            for name, field in fields.items()
-        },
-        coords={
-            "time": fields.time.values,
-            "lat": (means @ fields.lat.values).round(6),
-            "band_weight": ("lat", weight / weight.sum()),
-        },
-    )
+
+def _bands(inside: np.ndarray) -> np.ndarray:
+    """(bands, rows) a fine grid's rows are merged, but never across an edge of those `inside`."""
+    size = math.ceil(len(inside) / MAX_BANDS)
+    part = np.cumsum(np.diff(inside, prepend=False))  # south of it, in it, north of it
+    starts = (np.arange(len(inside)) - np.searchsorted(part, part)) % size == 0
+    return np.equal.outer(np.arange(starts.sum()), np.cumsum(starts) - 1)

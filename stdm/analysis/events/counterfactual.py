@@ -1,9 +1,10 @@
-"""The target's zonal means, had the source stayed at its level of before the event."""
+"""The target's zonal means, had the source stayed at its quiet level after each event."""
 
 import numpy as np
 import xarray as xr
 from scipy.special import stdtrit
 
+from stdm.analysis.events.dates import LONGEST_VEIL, Event, baseline
 from stdm.analysis.events.regression import SOURCE_LAGS, ZonalRegression, response
 from stdm.data.covariates import scaling
 from stdm.errors import InputError
@@ -12,76 +13,94 @@ from stdm.models.harmonics import design
 from stdm.models.summaries import tail_probabilities
 
 LEAST_FREE_MONTHS = 12
-BATCH_DRAWS = 100
+BATCH = 100
 
 
 class Counterfactual:
-    """x and y (T, K) are the source and the target, from their earlier level and with sd 1."""
+    """x (T, 2, K) and y (T, K) are the source and the target, from a quiet level and with sd 1.
+
+    One response is fitted to the whole record. Each of the E events feeds its excess through it.
+    """
 
     def __init__(
         self,
         series: xr.Dataset,
-        source: str,
-        target: str,
-        onset: int,
+        events: list[Event],
+        is_veiled: np.ndarray,
         indices: xr.Dataset,
         trend: bool,
         priors: Priors,
     ) -> None:
-        self.onset, self.weight = onset, series.band_weight.values
-        self.x, _ = _from_earlier_level(series[source], onset)
-        self.y, self.unit = _from_earlier_level(series[target], onset)
-        n_months = len(self.y)
+        self.events, self.weight, self.priors = events, series.band_weight.values, priors
+        source = np.stack([part.values for part in xr.broadcast(series.source, series.broad)], 1)
+        target, onsets = series.target.values, np.array([event.onset for event in events])
+        self.baselines = np.array([baseline(target, onset, is_veiled) for onset in onsets])
+        anomalies = target - self.baselines[onsets.argmin()]
+        self.unit = anomalies.std()
+        self.y = anomalies / self.unit
+        self.departures = (target - self.baselines) @ self.weight  # (E, T)
+
+        n_months, months = len(target), np.arange(len(target))
+        excesses = np.array([source - baseline(source, onset, is_veiled) for onset in onsets])
+        excesses /= excesses[onsets.argmin()].std()
+        self.x = excesses[onsets.argmin()]
+        # What follows a later event is that one's.
+        ends = [onsets[onsets > onset].min(initial=n_months) for onset in onsets]
+        is_its_own = (months >= onsets[:, None]) & (months < np.array(ends)[:, None])
+        self.excesses = excesses * is_its_own[:, :, None, None]
+        self.spans = is_its_own & (months < onsets[:, None] + LONGEST_VEIL)
+
         covariates = scaling(indices).applied(indices, n_months)
-        self.controls = np.hstack([design(np.arange(n_months), n_months, trend), covariates])
+        self.controls = np.hstack([design(months, n_months, trend), covariates])
         # With last month's too, an index can act more quickly than the target's noise fades.
-        with_lag = np.hstack([self.controls, np.roll(covariates, 1, axis=0)])
-        if n_months - SOURCE_LAGS - with_lag.shape[1] < LEAST_FREE_MONTHS:
+        self._with_lag = np.hstack([self.controls, np.roll(covariates, 1, axis=0)])
+        if n_months - SOURCE_LAGS - self._with_lag.shape[1] < LEAST_FREE_MONTHS:
             raise InputError(f"{n_months} months are too few for so many covariates. Drop some.")
-        self.regression = ZonalRegression(self.y, with_lag, priors)
 
-    def refit(
-        self, x: np.ndarray, warmup: int, draws: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Fit with x as the source, and feed the real source's excess through the result.
+    def regression(self, y: np.ndarray, left_out: np.ndarray | None = None) -> ZonalRegression:
+        """For any target y. A month is `left_out` by giving it a control of its own."""
+        own = np.equal.outer(np.arange(len(y)), [] if left_out is None else left_out.nonzero()[0])
+        return ZonalRegression(y, np.hstack([self._with_lag, own]), self.priors)
 
-        Gives the mean effect (T, K), and each draw's over the band (draws, T).
-        """
-        coefficients = self.regression.draws(x, warmup, draws, rng)
-        mean, over_band = np.zeros(self.y.shape), np.zeros((draws, len(self.y)))
-        for first in range(0, draws, BATCH_DRAWS):
-            batch = slice(first, first + BATCH_DRAWS)
-            effects = self.unit * response(coefficients[batch], self.x[self.onset :])
-            mean[self.onset :] += effects.sum(axis=1) / draws
-            over_band[batch, self.onset :] = (effects @ self.weight).T
-        return mean, over_band
+    def effects(self, fit: np.ndarray) -> np.ndarray:
+        """(E, T, K) for one fit's coefficients."""
+        return self.unit * np.array([response(fit[None], own)[:, 0] for own in self.excesses])
 
-    def plain_estimates(self, period: slice, probability: float) -> dict[str, float]:
+    def over_band(self, fits: np.ndarray, event: int, stop: int | None = None) -> np.ndarray:
+        """(n, months) one event's effect for each fit, from its onset."""
+        excess = self.excesses[event, self.events[event].onset : stop]
+        batches = np.split(fits, range(BATCH, len(fits), BATCH))
+        return self.unit * np.hstack([response(own, excess) @ self.weight for own in batches]).T
+
+    def estimates(self, fits: np.ndarray) -> np.ndarray:
+        """(n, E) over the band and the period."""
+        return np.column_stack(
+            [
+                self.over_band(fits, number, period.stop)[:, period.start - onset :].mean(axis=1)
+                for number, (onset, period) in enumerate(self.events)
+            ]
+        )
+
+    def plain_estimates(self, probability: float) -> dict[str, np.ndarray]:
         """From the band's means alone: least squares with the same controls, and after less before.
 
         The interval is the textbook's, which takes the months as independent.
         """
-        x, y = self.x @ self.weight, self.unit * self.y @ self.weight
+        x, y = self.x[:, 0] @ self.weight, self.unit * self.y @ self.weight
         X = np.column_stack([x, self.controls])
         weights = np.linalg.pinv(X)
         spare = len(y) - np.linalg.matrix_rank(X)
         variance = ((y - X @ weights @ y) ** 2).sum() / spare
-        estimate = x[period].mean() * weights[0] @ y
-        sd = abs(x[period].mean()) * np.sqrt(variance * weights[0] @ weights[0])
-        lower, upper = estimate + sd * stdtrit(spare, tail_probabilities(probability))
+        excess = self._in_periods(self.excesses[:, :, 0] @ self.weight)
+        estimate = excess * (weights[0] @ y)
+        sd = abs(excess) * np.sqrt(variance * weights[0] @ weights[0])
+        lower, upper = estimate + np.outer(stdtrit(spare, tail_probabilities(probability)), sd)
         return {
             "regression": estimate,
             "regression_lower": lower,
             "regression_upper": upper,
-            "difference": y[period].mean(),
+            "difference": self._in_periods(self.departures),
         }
 
-
-def _from_earlier_level(series: xr.DataArray, onset: int) -> tuple[np.ndarray, float]:
-    """Less each calendar month's mean before the `onset`, and over their sd, which is given too."""
-    values = series.values
-    usual = np.array([values[month:onset:12].mean(axis=0) for month in range(12)])
-    anomalies = values - usual[np.arange(len(values)) % 12]
-    if anomalies.std() <= 1e-12 * np.abs(values).max():
-        raise InputError(f"The zonal means of {series.name!r} never vary. Choose another field.")
-    return anomalies / anomalies.std(), anomalies.std()
+    def _in_periods(self, series: np.ndarray) -> np.ndarray:
+        return np.array([own[e.period].mean() for own, e in zip(series, self.events, strict=True)])

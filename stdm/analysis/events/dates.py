@@ -1,16 +1,58 @@
 """When a source rises, and which months are quiet. A date is an event only if it rises then."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from stdm.data.months import parse_month, span_label
+from stdm.errors import InputError, pair, whole_number
+
+LEAST_BEFORE, LEAST_MONTHS, MAX_EVENTS = 12, 36, 20
 WINDOW = 6  # months on each side of a date, whose means are compared
 CLEARLY = 5  # times the ordinary swing between two such means
 LEEWAY = 2  # months by which a date may miss the start of its rise
 AFTERMATH, LONGEST_VEIL = 30, 60  # months
 ONSET_SHARE, FADED_SHARE = 0.1, 0.05  # of a rise: where its veil begins, and where it ends
 BASELINE_YEARS = 10
+
+
+class Event(NamedTuple):
+    """Places in the record."""
+
+    onset: int
+    period: slice  # to average over
+
+
+def events_in(record: np.ndarray, dates: list[Any], months: Any) -> list[Event]:
+    first, last = pair("months", months)
+    first = whole_number("The first of months", first, 0)
+    last = whole_number("The last of months", last, first)
+    onsets = [_onset(record, date) for date in dates]
+    if not 0 < len(set(onsets)) == len(onsets) <= MAX_EVENTS:
+        raise InputError(f"event must be from 1 to {MAX_EVENTS} different months. Mend the list.")
+    if max(onsets) + last >= len(record):
+        raise InputError(
+            f"The record is too short: it ends {len(record) - 1 - max(onsets)} months after the "
+            f"event, and months runs to {last}. Lower it, or give a longer record."
+        )
+    return [Event(onset, slice(onset + first, onset + last + 1)) for onset in onsets]
+
+
+def _onset(record: np.ndarray, date: Any) -> int:
+    onset = int(parse_month("event", date) - record[0])
+    if onset != parse_month("event", date, bare_year_means=12) - record[0]:
+        raise InputError(f"event needs its month too, as in '1991-06', not {date!r}.")
+    if not 0 <= onset < len(record):
+        raise InputError(f"The event, {date}, is outside the record, {span_label(record)}. Set it.")
+    if onset < LEAST_BEFORE or len(record) < LEAST_MONTHS:
+        raise InputError(
+            f"The record, {span_label(record)}, is too short for an event in {date}. It needs "
+            f"{LEAST_MONTHS} months, {LEAST_BEFORE} of them before the event. "
+            "Give a longer record, or another event."
+        )
+    return onset
 
 
 class Rise(NamedTuple):
@@ -66,6 +108,14 @@ class History:
 
         foot = max(ONSET_SHARE * excess[top], 2 * self._clear(first) / CLEARLY)
         return Rise(passes(foot), passes(excess[top] / 2))
+
+
+def rises_and_veils(series: xr.Dataset) -> tuple[list[Rise], np.ndarray]:
+    """Those of the source's broad mean, and any that only the band has."""
+    broad = History(series.broad.values)
+    in_band, is_veiled = History(series.source.values @ series.band_weight.values), broad.veils()
+    further = [rise for rise in in_band.rises if not is_veiled[rise.halfway :][:WINDOW].any()]
+    return sorted(broad.rises + further), is_veiled | in_band.veils()
 
 
 def _quiet_seasons(series: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """What an event did to one field through another, with an interval that answers to placebos."""
 
 import inspect
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -11,32 +10,32 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from stdm.analysis.events.bands import zonal_series
+from stdm.analysis.events.bands import source_and_target, zonal_series
 from stdm.analysis.events.counterfactual import Counterfactual
-from stdm.analysis.events.dates import History
-from stdm.analysis.events.placebos import margin, p_value, placebo_sources, require_enough
+from stdm.analysis.events.dates import events_in, rises_and_veils
+from stdm.analysis.events.placebos import KINDS, require_enough
+from stdm.analysis.events.trials import Trials
+from stdm.analysis.events.verdicts import judged
 from stdm.analysis.filling import FILL_CHAINS
 from stdm.data.covariates import covering
-from stdm.data.layout import gridded, on_a_grid, provenance, require_field
-from stdm.data.months import month_label, month_numbers, parse_month, span_label
-from stdm.errors import InputError, instance, listed, pair, true_or_false, whole_number
+from stdm.data.layout import provenance
+from stdm.data.months import month_label, month_numbers, span_label
+from stdm.errors import InputError, instance, listed, true_or_false, whole_number
 from stdm.fitting import diagnostics
 from stdm.fitting.api import fit
 from stdm.fitting.job import Settings
 from stdm.models import Model, Priors
 from stdm.models.summaries import tail_probabilities
 
-LEAST_BEFORE, LEAST_MONTHS = 12, 36
-# To be judged, a record needs this many months, and this many times those up to the period's end.
-JUDGED_MONTHS, JUDGED_SPANS = 72, 4
-# The draws are nearly independent, and of a placebo's only the mean is wanted.
+# The draws are nearly independent.
 CHAINS: dict[str, Any] = {"chains": 2, "warmup": 20, "draws": 500, "seed": 0}
-PLACEBO_WARMUP, PLACEBO_DRAWS, MAX_DRAWS = 5, 25, 50_000
+MAX_DRAWS = 50_000
+UNITLESS = {"p_value", "r_hat", "ess", "agrees", "is_event"}
 
 
 def event_effect(
     fields: xr.Dataset,
-    source: str = "AOD",
+    source: str | xr.DataArray = "AOD",
     target: str = "T50",
     event: Any = "1991-06",
     lat: tuple[float, float] = (-30, 30),
@@ -48,91 +47,79 @@ def event_effect(
     probability: float = 0.95,
     **fit_options: Any,
 ) -> xr.Dataset:
-    """The target, less what it would have been had the source stayed at its earlier level.
+    """The target, less what it would have been had the source stayed at its quiet level.
 
-    This is association under the stated controls, from one event. Fix `lat` and `months` before
-    looking: the placebos cannot allow for a choice among several.
+    This is association under the stated controls. Fix `lat` and `months` before looking: the
+    placebos cannot allow for a choice among several.
 
-    fields       in their own units. Gaps are filled first, by `stdm.fill`
+    fields       in their own units: grids, zonal means or series. Gaps are filled by `stdm.fill`
+    source       a field's name, or a DataArray on latitudes of its own
+    event        a month in which the source rises; or a list of them, for results over `event`
     months       the first and last to average over, with the event's month as 0
     covariates   the controls, besides the seasons; `trend` adds a straight line
     placebos     0 skips them, for a quick look: the bounds are then infinite
     fit_options  `stdm.fit`'s. The priors, chains, warmup, draws and seed apply to the regression,
                  and the rest only to a fill
 
-    Gives, in the target's units:
+    Gives, in the target's units, and with a `note` that says it in words:
 
     mean, lower, upper                 over the band and period. The bounds answer to the placebos,
-                                       and are infinite if the record is `too_short` to judge
+                                       and are infinite if `too_short`, or unless `is_event`
+    detectable                         the smallest effect that would be found four times in five
     posterior_lower, posterior_upper   the posterior's own interval, which is often too narrow
     p_value, placebo                   the test, and each placebo's estimate
-    r_hat, ess                         whether the chains have mixed, for the mean
+    r_hat, ess                         whether the posterior's chains have mixed
     regression, difference             two plain estimates; the first has a textbook interval
     effect, observed, counterfactual   zonal means over (time, lat)
     band_effect, band_lower, ...       the same for the band over time, with pointwise bounds
+    left_out, alone, agrees            for each of several events: its effect as the others predict
+                                       it and as it shows itself, and if they are within `tolerance`
     """
     settings, priors = _chain_settings(fit_options)
     true_or_false("trend", trend)
     if whole_number("placebos", placebos, 0):
         require_enough(placebos, probability)
-    fields = on_a_grid(gridded(fields), "event_effect")
-    chosen = [require_field(fields, name) for name in (source, target)]
-    both = xr.Dataset({field.name: field for field in chosen})
-    if len(both) < 2:
-        raise InputError(f"The source and the target are both {source!r}. Name two fields.")
-    record = month_numbers(fields.time)
-    onset, period = _timing(record, event, months)
+    cause, outcome = source_and_target(fields, source, target, lat)
+    record, is_list = month_numbers(outcome.time), np.ndim(event) > 0
+    events = events_in(record, list(np.ravel(event)) if is_list else [event], months)
     indices = covering(covariates, record)
-    lengths = {name: min(getattr(settings, name), most) for name, most in FILL_CHAINS.items()}
-    if fit_options.get("most_draws") is not None:  # then the fill's chains are meant to pass
-        lengths = {}
-    # Neither the regression nor a fill has a first state, so m0 and C0 play no part.
-    for_fills = fit_options | lengths | {"priors": replace(priors, m0=Priors.m0, C0=Priors.C0)}
-    series = zonal_series(both, target, lat, onset, period, for_fills)
+    spans = {
+        "before the event": [slice(own.onset) for own in events],
+        "in the period": [own.period for own in events],
+    }
+    series = zonal_series(cause, outcome, lat, spans, _for_fills(fit_options, settings, priors))
+    rises, is_veiled = rises_and_veils(series)
 
-    rng = np.random.default_rng(settings.seed)
-    with threadpool_limits(1, "blas"):
-        world = Counterfactual(series, source, target, onset, indices, trend, priors)
-        chains = [
-            world.refit(world.x, settings.warmup, settings.draws, rng)
-            for _ in range(settings.chains)
-        ]
-        fakes = list(placebo_sources(world.x, placebos, rng))
-        by_month = np.zeros((placebos, len(record)))  # each placebo's effect over the band
-        bar = tqdm(fakes, unit="placebo", disable=fit_options.get("progress", True) is not True)
-        for number, (_, fake) in enumerate(bar):
-            _, over_band = world.refit(fake, PLACEBO_WARMUP, PLACEBO_DRAWS, rng)
-            by_month[number] = over_band.mean(axis=0)
-    effects, band_draws = zip(*chains, strict=True)
-    kinds = [kind for kind, _ in fakes]
+    is_compared = len(events) > 1 and placebos > 0
+    total = placebos * (2 + 2 * len(events) * is_compared)
+    is_silent = fit_options.get("progress", True) is not True
+    with threadpool_limits(1, "blas"), tqdm(total=total, unit="placebo", disable=is_silent) as bar:
+        world = Counterfactual(series, events, is_veiled, indices, trend, priors)
+        trials = Trials(world, placebos, probability, settings.seed, bar)
+        found = trials.tests() | (trials.agreement() if is_compared else {})
+        found |= _posterior(world, settings, probability) | world.plain_estimates(probability)
+        result = _over_time(series.target, trials)
+    found["is_event"] = np.array([any(r.follows(own.onset) for r in rises) for own in events])
+    result = result.assign({name: ("event", values) for name, values in found.items()})
+    result["placebo"] = ("event", "trial"), trials.found[1:].T
+    result = result.assign_coords(
+        event=[month_label(record[own.onset]) for own in events],
+        period=("event", [span_label(record[own.period]) for own in events]),
+        kind=("trial", np.resize(KINDS, placebos)),
+    )
 
-    result = _over_time(series[target], np.mean(effects, axis=0), margin(by_month, probability))
-    draws = np.concatenate(band_draws)[:, period].mean(axis=1)
-    estimates = by_month[:, period].mean(axis=1)
-    mean, half_width = draws.mean(), margin(estimates, probability)
-    result = result.assign(mean=mean, lower=mean - half_width, upper=mean + half_width)
-    bounds = np.quantile(draws, tail_probabilities(probability))
-    result = result.assign(posterior_lower=bounds[0], posterior_upper=bounds[1])
-    result["placebo"] = xr.DataArray(estimates, {"kind": ("trial", kinds)}, "trial")
-    result = result.assign(world.plain_estimates(period, probability))
-    marks = provenance(fields) | provenance(indices)
-    for part in result.values():
-        part.attrs = {"units": str(fields[target].attrs.get("units", ""))} | marks
-    result["p_value"] = p_value(mean, estimates)
-    by_chain = draws.reshape(1, settings.chains, settings.draws)
-    checks = diagnostics.mixing(pd.Index(["effect"]), by_chain)
-    result = result.assign(r_hat=checks.r_hat.item(), ess=checks.ess_bulk.item())
-
-    rises = History(series[source].values @ np.cos(np.radians(series.lat.values))).rises
+    marks = provenance(fields) | provenance(cause) | provenance(indices)
+    for name in set(result) - UNITLESS:
+        result[name].attrs = {"units": str(outcome.attrs.get("units", ""))} | marks
+    controls = ", ".join(["the seasons", *map(str, indices), *["a trend"] * trend])
+    result.attrs = {"source": cause.name, "target": target, "controls": controls} | marks
     dates = [month_label(record[rise.onset]) for rise in rises]
-    is_event = any(rise.follows(onset) for rise in rises)
-    result = _judged(result, len(record), period.stop - onset, None if is_event else dates)
-    controls = ["the seasons", *map(str, indices)]
-    if trend:
-        controls.append("a trend")
-    result.attrs |= {"source": source, "target": target, "event": month_label(record[onset])}
-    result.attrs |= {"period": span_label(record[period]), "controls": ", ".join(controls)}
-    return result.assign_attrs(marks)
+    with xr.set_options(keep_attrs=True):
+        result = judged(result, events[0].period.stop - events[0].onset, dates)
+    if is_list:
+        return result
+    labels = {name: result[name].item() for name in ("event", "period")}
+    return result.isel(event=0, drop=True).assign_attrs(labels)
 
 
 def _chain_settings(options: dict[str, Any]) -> tuple[Settings, Priors]:
@@ -148,61 +135,36 @@ def _chain_settings(options: dict[str, Any]) -> tuple[Settings, Priors]:
     return settings, instance("priors", Priors() if priors is None else priors, Priors)
 
 
-def _timing(record: np.ndarray, event: Any, months: Any) -> tuple[int, slice]:
-    """The places in the record of the event, and of the period to average over."""
-    onset = int(parse_month("event", event) - record[0])
-    if onset != parse_month("event", event, bare_year_means=12) - record[0]:
-        raise InputError(f"event needs its month too, as in '1991-06', not {event!r}.")
-    if not 0 <= onset < len(record):
-        raise InputError(
-            f"The event, {event}, is outside the record, {span_label(record)}. Set it."
-        )
-    if onset < LEAST_BEFORE or len(record) < LEAST_MONTHS:
-        raise InputError(
-            f"The record, {span_label(record)}, is too short for an event in {event}. It needs "
-            f"{LEAST_MONTHS} months, {LEAST_BEFORE} of them before the event. "
-            "Give a longer record, or another event."
-        )
-    first, last = pair("months", months)
-    first = whole_number("The first of months", first, 0)
-    last = whole_number("The last of months", last, first)
-    if onset + last >= len(record):
-        raise InputError(
-            f"The record is too short: it ends {len(record) - 1 - onset} months after the event, "
-            f"and months runs to {last}. Lower it, or give a longer record."
-        )
-    return onset, slice(onset + first, onset + last + 1)
+def _for_fills(options: dict[str, Any], settings: Settings, priors: Priors) -> dict[str, Any]:
+    lengths = {name: min(getattr(settings, name), most) for name, most in FILL_CHAINS.items()}
+    if options.get("most_draws") is not None:  # then the fill's chains are meant to pass
+        lengths = {}
+    # Neither the regression nor a fill has a first state, so m0 and C0 play no part.
+    return options | lengths | {"priors": replace(priors, m0=Priors.m0, C0=Priors.C0)}
 
 
-def _over_time(observed: xr.DataArray, effect: np.ndarray, half_width: np.ndarray) -> xr.Dataset:
-    result = xr.Dataset({"observed": observed, "effect": observed.copy(data=effect)})
-    result["counterfactual"] = observed - effect
+def _posterior(world: Counterfactual, settings: Settings, probability: float) -> dict[str, Any]:
+    regression, rng = world.regression(world.y), np.random.default_rng(settings.seed)
+    chains = [
+        world.estimates(regression.draws(world.x, settings.warmup, settings.draws, rng))
+        for _ in range(settings.chains)
+    ]
+    lower, upper = np.quantile(chains, tail_probabilities(probability), axis=(0, 1))
+    checks = diagnostics.mixing(pd.RangeIndex(len(lower)), np.transpose(chains, (2, 0, 1)))
+    mixing = {"r_hat": checks.r_hat.values, "ess": checks.ess_bulk.values}
+    return {"posterior_lower": lower, "posterior_upper": upper} | mixing
+
+
+def _over_time(observed: xr.DataArray, trials: Trials) -> xr.Dataset:
+    world, along = trials.world, ("event", "time")
+    effect = (*along, "lat"), world.effects(trials.fits[0])
+    result = xr.Dataset({"observed": observed, "effect": effect})
+    result["counterfactual"] = (observed - result.effect).transpose(*along, "lat")
     for name in list(result):
         result[f"band_{name}"] = result[name] @ observed.band_weight
+    half_width = trials.monthly_margins()
     return result.assign(
-        band_lower=result.band_effect - half_width, band_upper=result.band_effect + half_width
+        band_lower=result.band_effect - half_width,
+        band_upper=result.band_effect + half_width,
+        band_departure=(along, world.departures),
     )
-
-
-def _judged(result: xr.Dataset, n_months: int, span: int, rises: list[str] | None) -> xr.Dataset:
-    """In a short record, every placebo overlaps the event, and they all say much the same."""
-    needed = max(JUDGED_MONTHS, JUDGED_SPANS * span)
-    note = (
-        f"The interval answers to {result.placebo.size} placebos. This is association under the "
-        "stated controls, from one event."
-    )
-    result["too_short"] = n_months < needed
-    if not result.placebo.size:
-        note = "No placebo was run, so the interval is unbounded. Do not claim an effect from this."
-    elif n_months < needed or rises is not None:
-        note = (
-            f"The record is too short to judge: placebos need {needed} months, and it has "
-            f"{n_months}. So the interval is unbounded. Give a longer record, or an earlier period."
-        )
-        if n_months >= needed:
-            note = f"This date is no event. The source rises in: {listed(rises or ['no month'])}."
-        warnings.warn(note, stacklevel=3)
-        unjudged = {"lower": -np.inf, "upper": np.inf, "p_value": np.nan}
-        for name, value in (unjudged | {"band_lower": -np.inf, "band_upper": np.inf}).items():
-            result[name] = xr.full_like(result[name], value)
-    return result.assign_attrs(note=note)

@@ -9,12 +9,13 @@ from stdm.errors import finite_number, whole_number
 KINDS = ("shifted", "reversed", "scrambled")
 LEAST_SHIFT = 12  # months; a source moved by less still tells of the real one
 MAX_PLACEBOS = 2000
+POWER = 0.8
 
 
 def placebo_sources(
     x: np.ndarray, count: int, rng: np.random.Generator
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """Each kind in turn, from the source x (T, K). All keep its spectrum, and its bands in step.
+    """Each kind in turn, from the source x (T, ...). All keep its spectrum, and its bands in step.
 
     shifted     moved in time, with the end wrapped round to the start
     reversed    run backwards, and then moved
@@ -30,7 +31,7 @@ def placebo_sources(
             yield kind, np.roll(x[::-1], round(progress * n_months), axis=0)
         else:
             noise = np.fft.rfft(rng.standard_normal(n_months))  # its phases suit a real series
-            yield kind, np.fft.irfft(spectrum * (noise / abs(noise))[:, None], n_months, axis=0)
+            yield kind, np.fft.irfft((spectrum.T * noise / abs(noise)).T, n_months, axis=0)
 
 
 def p_value(estimate: float, placebos: np.ndarray) -> float:
@@ -53,3 +54,21 @@ def require_enough(count: int, probability: float) -> None:
     """With fewer, the p-value could never fall to 1 - probability."""
     tail = 1 - finite_number("probability", probability, 0, 0.9991)
     whole_number("placebos", count, max(int(np.ceil(1 / tail - 1e-9)) - 1, 1), MAX_PLACEBOS)
+
+
+def detectable(found: np.ndarray, by_planting: np.ndarray, probability: float) -> float:
+    """The smallest effect that would be found four times in five.
+
+    `found` holds the real source's estimate, and then each placebo's. `by_planting` holds how much
+    each moves for a unit of effect that is planted in the target: a placebo takes up a part of it.
+    """
+    gain, taken_up = by_planting[0], by_planting[1:]
+    chance = found[1:] - taken_up * found[0] / gain  # the placebos, had there been no effect
+    for size in margin(chance, probability) * np.geomspace(0.1, 30, 600):
+        is_found = [
+            abs(effect * gain + chance) > margin(chance + effect * taken_up, probability)
+            for effect in (size, -size)
+        ]
+        if np.mean(is_found) >= POWER:
+            return size
+    return np.inf
