@@ -21,7 +21,9 @@ course: .venv/installed
 	  --data "$(SAMPLE)/merra2_aod_t50_1986_1995.nc" \
 	  --covariates "$(SAMPLE)/indices/nino.csv" "$(SAMPLE)/indices/qbo_winds.nc" \
 	  -p covariate_names "{'ENSO': 'Nino34anom', 'QBO': 'u'}" -p covariate_pressure 30,50 \
-	  -p stations "$(SAMPLE)/stations/colorado_1968_1997.csv"
+	  -p stations "$(SAMPLE)/stations/colorado_1968_1997.csv" \
+	  -p long_data "$(SAMPLE)/zonal/tau_map_2012-12.nc,$(SAMPLE)/ersst_24x48_1960_2016.nc" \
+	  -p second_aerosol "$(SAMPLE)/zonal/GloSSAC-V1-aod.nc"
 	rm -rf reports/merra2-course
 	cp -R reports/merra2-paper/summary reports/merra2-course
 

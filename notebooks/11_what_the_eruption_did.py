@@ -227,6 +227,8 @@ else:
 # $$
 #
 # That is the equation with the excess, less the equation without it, and $d$ is 0 before the event.
+# The package adds the same three terms for the source's global mean, in case the cause lies at
+# another latitude.
 #
 # The estimate is the mean of $d$ over the band and the period. Then the model is refitted with
 # placebos in place of $x$: shifted, run backwards, or split into sine waves that are each shifted
@@ -291,15 +293,15 @@ if effects:
     print(f"The estimate's R-hat is {effect.r_hat:.2f}, and its ESS {effect.ess:.0f}.")
 
 # %% [markdown]
-# In separate tests on 217 pairs with no link, these three intervals excluded zero 3%, 29% and 59%
-# of the time. A 95% interval should do so at most 5% of the time, so only the first is honest.
+# With no link, a 95% interval should exclude zero at most 5% of the time. In separate tests the
+# first kept to that, and the other two did so several times as often. Only the first is honest.
 #
 # It is wide. A placebo causes nothing, but by chance it overlaps the real source, and so picks up
 # part of a real effect: the half-width is seldom under half the estimate.
 #
-# The placebos test the *link*, which is learned from the whole record. They do not test the date.
-# Name a date with no eruption, and whatever small excess follows it gets a small effect, with the
-# same small p-value.
+# The placebos test the *link*, which is learned from the whole record. The date is checked apart:
+# unless the source clearly rises then, there is a warning and no claim. Notebook 14 has more on
+# that, and on what a record is too short to show.
 #
 # ## The world without the eruption
 #

@@ -32,6 +32,7 @@ OWN_SETTINGS = {
     "11": _SMALLER | {"placebos": 39},
     "12": _SMALLER | {"leads": [1, 6]},
     "13": _SMALLER | {"map_cells": 100},
+    "14": {"placebos": 39},
 }
 
 

@@ -137,17 +137,22 @@ REMEDIES = {
     "needs its month too": lambda c, ok: effect(c.f, event="1991-06" if ok else "1991"),
     "or another event": lambda c, ok: effect(c.f, event="1991-06" if ok else "1984-03"),
     "Lower it": lambda c, ok: effect(c.f, months=(3, 14 if ok else 99)),
-    "no row where both.*Widen": lambda c, ok: effect(c.f, lat=(0, 30 if ok else 1)),
+    "no row where the target.*Widen": lambda c, ok: effect(c.f, lat=(0, 30 if ok else 1)),
     "Drop model": lambda c, ok: effect(c.f, model=None if ok else PAPER),
     "Drop that": lambda c, ok: effect(c.f, **({} if ok else {"checkpoint": "file"})),
     "outside the record.*Set it": lambda c, ok: effect(c.f, event="1991-06" if ok else "2001-06"),
     "never vary. Choose another": lambda c, ok: effect(
         c.f.assign(x=0 * c.f.AOD), "AOD" if ok else "x"
     ),
-    "no latitude in common. Choose others": lambda c, ok: effect(
-        c.f.assign(x=c.f.AOD.where(c.f.lat > 50), T50=c.f.T50.where(c.f.lat < 50)),
-        "AOD" if ok else "x",
+    "no observed value. Choose another": lambda c, ok: effect(
+        c.f.assign(x=c.f.AOD * np.nan), "AOD" if ok else "x"
     ),
+    "records of the same years": lambda c, ok: effect(
+        c.f.isel(time=slice(None if ok else 60)), c.f.AOD[60:]
+    ),
+    "different months. Mend the list": lambda c, ok: effect(c.f, event=["1991-06"] * (2 - ok))[
+        ["mean"]
+    ],
     "Cut empty years off": lambda c, ok: effect(
         c.f.where(c.f.time.dt.year > 1988).isel(time=slice(60 if ok else 0, None))
     ),

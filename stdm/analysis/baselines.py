@@ -17,8 +17,11 @@ from stdm.models.site_limits import MAX_CELLS
 
 BASELINES = ("zero", "latitude mean", "kriging", "AR(1)")
 PLAIN_FILLS = ("climatology", "AR(1)", "latitude mean", "kriging")
-# Stations share no latitudes, so a neighbours' regression takes that method's place.
-STATION_FILLS = ("climatology", "AR(1)", "neighbours", "kriging")
+FILLS_BY_LAYOUT: dict[tuple[str, ...], tuple[str, ...]] = {
+    ("lat", "lon"): PLAIN_FILLS,
+    ("station",): ("climatology", "AR(1)", "neighbours", "kriging"),
+    ("lat",): ("climatology", "AR(1)", "kriging"),
+}
 NEIGHBOURS, NEIGHBOURHOOD, SHARED_MONTHS = 5, 100, 36
 LATITUDE_ROUNDS, LARGEST_SDS = 10, 6
 KRIGING_STRETCH, KRIGING_NUGGET = 3.0, 1e-4

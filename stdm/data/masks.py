@@ -122,6 +122,8 @@ def _random_block(observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 def aligned_mask(mask: xr.DataArray, field: xr.DataArray) -> xr.DataArray:
     """A user's mask on the axes of `field`. An axis that it lacks is taken whole."""
     dims = ("time", *place_dims(field))
+    if dims == ("time", "lat") and "lon" in getattr(mask, "dims", ()) and mask.dtype == bool:
+        mask = mask.any("lon")  # for a zonal field beside a grid
     if not isinstance(mask, xr.DataArray) or mask.dtype != bool or set(mask.dims) - set(dims):
         raise InputError(
             f"The mask must be a True/False xarray.DataArray over {', '.join(dims)}. "

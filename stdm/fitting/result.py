@@ -260,7 +260,9 @@ class Fit:
             raise InputError("Give both lon and lat, with one of each for every location.")
         if len(unit_vectors(lon, lat)) > MAX_POINTS:
             raise InputError(f"At most {MAX_POINTS:,} locations at once. Ask in several batches.")
-        return Sites.at(np.ravel(lon).astype(float), np.ravel(lat).astype(float))
+        sites = Sites.at(np.ravel(lon).astype(float), np.ravel(lat).astype(float))
+        is_zonal = list(self.data.sites.sizes) == ["lat"]  # and so the same at every longitude
+        return dataclasses.replace(sites, lon=0 * sites.lon) if is_zonal else sites
 
     def _prediction(self, parts: np.ndarray, sites: Sites, **leading: Any) -> xr.Dataset:
         parts[..., ~self.model.covers(*sites.points)] = np.nan

@@ -9,6 +9,7 @@ from stdm.models.kernels import fit_kernels, kernel_covariance, nearest, nearnes
 
 ERROR_WIDTH = 0.25  # radians, over which the errors of kriging each cell from the rest are pooled
 VAGUE = 100.0  # the variance of a map's overall level, relative to the kernels'
+FAR = 1e-6  # the weight of any cell in that pool
 LEAST_SHARE, MOST_LEFT = 0.1, 0.75
 
 
@@ -38,7 +39,12 @@ class Interpolation:
         white, total = self.kernel_weights[0], self.kernel_weights.sum()
         explained = (total - self._unexplained()) / (total - white)
         usual = ((self.level + self.maps) ** 2).mean(axis=0)[nearest(self.points, self.cells)[1]]
-        return (explained > LEAST_SHARE) & (self.variances().mean(axis=0) < MOST_LEFT * usual)
+        errs_less = self.variances().mean(axis=0) < MOST_LEFT * usual
+        # Beyond the pooling, nothing says how large the errors are.
+        return (explained > LEAST_SHARE) & errs_less & (self._near().max(axis=0) > 100 * FAR)
+
+    def _near(self) -> np.ndarray:
+        return nearness(self.cells, self.points, ERROR_WIDTH / zoom(self.cells)) + FAR
 
     def keep(self, chosen: np.ndarray) -> None:
         self.points = self.points[0][chosen], self.points[1][chosen]
@@ -49,7 +55,7 @@ class Interpolation:
 
     def variances(self) -> np.ndarray:
         """(months, n). The kernels give their shape, and leaving out each cell their size."""
-        near = nearness(self.cells, self.points, ERROR_WIDTH / zoom(self.cells)) + 1e-6
+        near = self._near()
         size, counted = np.empty((len(self.maps), near.shape[1])), self.seen + 1e-9
         for month in (slice(first, None, 12) for first in range(12)):
             size[month] = (counted * self.left_out**2)[month].sum(axis=0) @ near

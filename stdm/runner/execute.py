@@ -31,7 +31,7 @@ from stdm.runner.records import NAME_VARIABLE, Record, discard
 from stdm.runner.sections import PLACES
 
 # Notebook 4 compiles the sampler, which the next three hardly need. Then the longest go first.
-STARTING_ORDER = ("04", "12", "02", "11", "09", "07", "06", "08", "13", "10", "05", "01", "03")
+STARTING_ORDER = [f"{number:02}" for number in (4, 12, 2, 11, 9, 7, 6, 8, 14, 13, 10, 5, 1, 3)]
 SIDE_BY_SIDE = 2
 
 

@@ -17,6 +17,7 @@ from stdm.errors import InputError, reading
 from stdm.files import write_text
 from stdm.runner.out_folder import is_own, require_own
 from stdm.runner.parameters import NAMES, parse_value
+from stdm.runner.sections import SOURCES
 from stdm.version import __version__
 
 MAX_BYTES = 1_000_000
@@ -83,7 +84,7 @@ class _Dumper(yaml.SafeDumper):
 def write_file(out: Path, values: dict[str, Any]) -> None:
     """With whole paths, and without what only says where to run. A user's own file is spared."""
     kept = {name: value for name, value in values.items() if name not in ("jobs", "scheduler")}
-    for name in {"data", "stations", "covariates"} & set(kept):
+    for name in set(SOURCES) & set(kept):
         kept[name] = _whole_paths(kept[name])
     plain = json.loads(json.dumps(kept, default=str))  # with lists for tuples
     path = out / "params.yaml"

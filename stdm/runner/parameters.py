@@ -21,7 +21,10 @@ from stdm.models import Model, Priors
 # Parameters that the command line sets with a flag of their own.
 FLAGS = ("data", "profile", "out", "jobs", "scheduler")
 # Parameters that hold names, which stay text even where they look like numbers.
-NAMES = ("variables", "source", "target", "block_fields", "random_field", "covariate_names")
+NAMES = (
+    "variables", "source", "target", "block_fields", "random_field", "covariate_names",
+    "station_field", "long_source", "long_target",
+)  # fmt: skip
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
 
 

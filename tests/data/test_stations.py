@@ -202,3 +202,18 @@ def test_beside_a_grid_zonal_means_stay_zonal_and_take_its_latitudes(fields, as_
     xr.testing.assert_allclose(both.zonal, expected)
     xr.testing.assert_allclose(stdm.open_fields(both), both)
     assert stdm.anomalies(stdm.coarsen(both, 3, 6)).zonal.dims == ("time", "lat")
+
+
+@pytest.mark.parametrize("end", [slice(20), slice(-20, None)])
+def test_words_in_mostly_blank_columns_do_not_make_a_row_a_title_or_footer(rows, tmp_path, end):
+    marked = rows.assign(status="", source="")
+    marked.iloc[end, -2:] = "provisional", "by hand"
+    marked.to_csv(tmp_path / "a.csv", index=False)
+    rows.to_csv(tmp_path / "b.csv", index=False)
+    xr.testing.assert_equal(*(stdm.open_fields(tmp_path / name) for name in ("a.csv", "b.csv")))
+
+
+def test_stations_whose_longitude_is_misnamed_are_not_taken_for_zonal_means(rows, tmp_path):
+    rows.drop_duplicates("lat").rename(columns={"lon": "lon_dd"}).to_csv(tmp_path / "a.csv")
+    with pytest.raises(InputError, match="needs the columns lon, lat"):
+        stdm.open_fields(tmp_path / "a.csv")

@@ -44,11 +44,11 @@ def judged(result: xr.Dataset, span: int, rises: list[str]) -> xr.Dataset:
 def _no_event(result: xr.Dataset, rises: list[str]) -> str:
     remedy = f"It does rise in {listed(rises)}, so set event to one of those."
     if not rises:
-        remedy = "It does so nowhere in this record. If the event lowers it, change its sign."
+        remedy = "It does so nowhere in this record."
     return (
         f"{listed(result.event.values[~result.is_event])} is no event: {result.source!r} does not "
         f"then rise by clearly more than it ordinarily swings. So no effect is claimed, and the "
-        f"interval is unbounded. {remedy}"
+        f"interval is unbounded. {remedy} If the event lowers it, change its sign."
     )
 
 

@@ -33,15 +33,15 @@ def area_mean(
     upper_tail = tail_probabilities(probability)[1]
     one_of("by", by, ("month", "year"))
     filled = with_members_stacked(instance("filled", filled, xr.Dataset))
-    if "members" not in filled or "member" not in filled.dims:
-        raise InputError(
-            "The errors of neighbouring values go together, so an area mean's interval needs "
-            "members. Fill with stdm.fill(fields, members=100)."
-        )
     if "station" in filled.dims:
         raise InputError(
             "Stations stand for no area, and a cluster would outweigh a lone one. Map them first, "
             "with stdm.fill(stations, onto=grid, members=100)."
+        )
+    if "members" not in filled or "member" not in filled.dims:
+        raise InputError(
+            "The errors of neighbouring values go together, so an area mean's interval needs "
+            "members. Fill with stdm.fill(fields, members=100)."
         )
     if not {"mean", "time", "lat"} <= {*filled.data_vars, *filled.dims}:
         raise InputError(

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stdm.analysis.baselines import PLAIN_FILLS, STATION_FILLS, plain_fill
+from stdm.analysis.baselines import FILLS_BY_LAYOUT, plain_fill
 from stdm.analysis.filling.fills import fill
 from stdm.analysis.scores import INTERVAL, score_normal, withhold
-from stdm.data.layout import aligned, gridded, require_field
+from stdm.data.layout import aligned, gridded, place_dims, require_field
 from stdm.data.months import month_numbers
 from stdm.data.seasons import climatology
 from stdm.data.sites import by_site
@@ -71,7 +71,7 @@ def score_gaps(
         rows[name]["coverage"] = is_held.where((truth / _unit(truth, fields)).notnull()).mean()
     wanted = ~np.isnan(by_site(truth))
     can_krige = (wanted | ~np.isnan(by_site(training[field]))).any(axis=0).sum() <= MAX_CELLS
-    for name in STATION_FILLS if "station" in truth.dims else PLAIN_FILLS:
+    for name in FILLS_BY_LAYOUT[place_dims(truth)]:
         if name not in named and (can_krige or name != "kriging"):
             rows[name] = score_fill(*plain_fill(name, training[field], wanted), truth, fields)
     table = {

@@ -47,7 +47,7 @@ class Piece:
     def of(cls, item: Input, contents: Contents, selection: Selection) -> "Piece":
         dataset, field = contents.dataset, select(contents.dataset, selection)
         if problem := field.attrs.get("unreadable"):
-            raise InputError(problem)
+            raise InputError(f"{problem} Or choose other columns with variables.")
         if field.dtype.kind not in "fiu":
             raise InputError(f"{selection.variable!r} in {item.label} does not hold numbers.")
         attrs = {name: field.attrs[name] for name in ("long_name", "units") if name in field.attrs}

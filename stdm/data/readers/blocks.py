@@ -123,7 +123,9 @@ class _Shape(NamedTuple):
         """Whether a line at the top or the foot is a row."""
         numeric = [cells[place] for place in self.numeric if place < len(cells)]
         filled, words = [cell for cell in cells if cell], sum(map(_is_word, numeric))
-        if words > 1 or not any(re.match(r"\W*\d", cell) or is_value(cell) for cell in numeric):
+        # A row may have words in columns that are mostly blank, such as a status and a source.
+        is_prose = words > 1 and (len(cells) != self.width or sum(map(is_value, numeric)) < 4)
+        if is_prose or not any(re.match(r"\W*\d", cell) or is_value(cell) for cell in numeric):
             return False
         # NOAA puts the first and the last year above a table of months, and a code below it.
         is_span = len(filled) == 2 and all(map(_is_time, filled)) and filled[0] <= filled[1]

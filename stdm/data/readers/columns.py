@@ -36,7 +36,7 @@ _ROLES = {
     "day": ("day",),
     "lev": ("lev", "level", "plev", "pressure_level"),
     "member": ("member", "member_id", "realization", "ensemble"),
-    "variable": ("variable", "field", "name"),
+    "variable": ("variable", "field", "name", "element"),
     "ignored": ("", "...1", "unnamed:_0", "index", "id"),
 }
 _ROLE_OF = {name: role for role, names in _ROLES.items() for name in names}

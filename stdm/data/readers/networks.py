@@ -80,6 +80,14 @@ def on_one_network(
     tables = [pd.DataFrame({n: c.values for n, c in place_coords(p).items()}) for p in every]
     ends = np.concatenate([np.full(len(p.station), month_numbers(p.time)[-1]) for p in every])
     stations = network("the files", pd.concat(tables, ignore_index=True), ends)[1]
+    alike = pd.DataFrame({axis: stations[axis].values for axis in ("station", "lon", "lat")})
+    is_twin = alike.assign(station=alike.station.str.lstrip("0")).duplicated(keep=False)
+    if is_twin.any():
+        warnings.warn(
+            f"The stations {listed(alike.station[is_twin][:6])} share places, and their labels "
+            "differ only in leading zeros. They are kept apart: to join them, write them alike.",
+            stacklevel=2,
+        )
 
     fields = {}
     for name, own in parts.items():

@@ -10,11 +10,12 @@ from stdm.data.readers.columns import Table, plain_heading
 from stdm.data.readers.networks import place_labels
 
 _SITE = r"(station|stn|sta|site|gauge)"
-# From the surest. On a grid, the last two kinds may be names of rows or of variables.
+# From the surest. On a grid, the last three kinds may be names of rows or of variables.
 _LABELS = (
-    rf"{_SITE}[_.-]?(id|code|no|nr|num|number|identifier)|stations_id|wmo([_.-]?id)?",
+    rf"{_SITE}[_.-]?(id|code|no|nr|num|number|identifier)|stations_id",
     r"station|stn|site|gauge",
     r"id|code|location([_.-]?id)?",
+    r"wmo|usaf|(?!member)\w+[_.-]id",
     rf"({_SITE}[_.-]?)?name",
 )
 _HEIGHT = rf"({_SITE}[_.-]?)?(elev(ation)?|alt(itude)?|height|hgt)(_m)?"
@@ -74,7 +75,7 @@ def as_text(column: Column) -> pd.Series:
 
 def _describes(column: Column, name: str, station: pd.Series) -> bool:
     """A name or a further label; or other words that each station keeps, such as its country."""
-    if name in ("variable", "field", "date", "time", "month", "member"):
+    if name in ("variable", "field", "element", "date", "time", "month", "member"):
         return False
     is_kept = column.text.groupby(station).nunique().le(1)
     if any(re.fullmatch(pattern, name) for pattern in _LABELS):

@@ -1,5 +1,6 @@
 """A text table as a Dataset: its block of numbers, then its time, then its fields or series."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import xarray as xr
 
 from stdm.data.codes import is_code, is_written_as_code, undeclared_codes
 from stdm.data.readers.cells import DECIMAL_YEAR, Column, Numbers, dates, month_of_year
-from stdm.data.readers.columns import NEEDED, Table, by_role, read_columns, role_of
+from stdm.data.readers.columns import NEEDED, Table, by_role, plain_heading, read_columns, role_of
 from stdm.data.readers.networks import monthly_if_single, network
 from stdm.data.readers.series import as_series
 from stdm.data.readers.station_tables import label_column, station_rows
@@ -59,14 +60,19 @@ def read_table(path: Path, series: bool = False, refuse_codes: bool = True) -> x
     rows_apart = (
         flat + 1j * pd.factorize(roles["variable"].text)[0] if "variable" in roles else flat
     )
-    if is_zonal and len(np.unique(rows_apart)) < len(flat) / 1.5:  # so it is no such thing
+    has_more_places = len(np.unique(rows_apart)) < len(flat) / 1.5 or any(
+        re.match("lon(?!gw)|station|site", plain_heading(column.heading))
+        for column in found.columns
+    )
+    if is_zonal and has_more_places:  # so it is no such thing
         raise InputError(f"{path.name} has no header row with lon and lat. {NEEDED}")
     table = xr.Dataset(coords=coords | ({} if stations is None else dict(described.coords)))
     table.time.attrs = time_attrs
 
-    if "variable" in roles and [name.lower() for name in columns] == ["value"]:
-        names, (of_all,) = roles["variable"].text, columns.values()
-        columns = {name: of_all.where(names == name) for name in names.unique()}
+    of_all = [column for name, column in columns.items() if name.lower() in ("value", "data_value")]
+    if "variable" in roles and of_all:
+        names = roles["variable"].text
+        columns = {name: of_all[0].where(names == name) for name in names.unique()}
     for name, column in columns.items():
         grid = np.full(np.prod(shape), np.nan)
         attrs: dict[str, Any] = {"remarked_codes": found.codes} if found.codes else {}

@@ -7,9 +7,9 @@ import xarray as xr
 from netCDF4 import default_fillvals
 
 _NAMED = (
-    r"(^|_)(err|stderr|unc|count|cnt|stn|flags?|qc|mask)(_|$)"
+    r"(^|_)(err|stderr|unc|count|cnt|stn|flags?|qc|mask|attributes)(_|$)"
     r"|(^|_)n(um)?_?(obs|gauge|station|sample|pixel)"
-    r"|(errors?|uncertainty|stde?v?)$"
+    r"|(errors?|uncertainty|stde?v?|std_?dev)$"
 )
 # After another variable's name. Alone, `sd` is snow depth.
 _SPREAD = r"_(sd|se|var|variance|sigma|spread|rmse?)"

@@ -22,6 +22,7 @@ WEATHER_ROUNDS, CLIMATOLOGY_ROUNDS = 2, 3
 # under this share of the weather's pooled sd, over this many years, stays within that span.
 CONSTANT_SHARE, CONSTANT_YEARS = 0.2, 5
 FILLED_POWER = 0.75  # as rehearsals with ever more hidden have it
+SHORT_MONTHS, SHORT_SHARE = 30, 0.5  # of the weather's variance, for a record of no length
 LAYER_BATCH, LAYER_NOISE = 8, 0.05  # draws at a time, and the noise that they may leave in an sd
 
 
@@ -30,7 +31,7 @@ class Errors(NamedTuple):
 
     kriging: np.ndarray  # (months, N) the variance that the gap solve leaves of u
     weather: np.ndarray  # the same, widened for the climatology's error and for disturbed months
-    unseen: np.ndarray  # the variance of a calendar month that the cell never observed
+    unseen: np.ndarray  # the variance of what the cell's record cannot say of its climatology
     climatology: np.ndarray  # (T, P) how its error runs over time
     layer: np.ndarray  # (S, months, K) draws of the error in the layer's weights
     phi: np.ndarray
@@ -96,10 +97,12 @@ def reconstruct(
     from_weather *= local_variance(np.where(np.isnan(y), np.nan, u), weather)
     # Neighbours' climatologies err together, as their weather does, so kriging makes up for as much
     # of it. Past a share of 1 the cell has never seen that calendar month, and nothing does.
+    # Nor does anything for a short record, whose seasonal cycle is mostly its latitude's.
+    shortness = (1 - seen.sum(axis=0) / min(SHORT_MONTHS, len(seen) / 5)).clip(min=0)
     errors = Errors(
         kriging=kriging,
         weather=from_weather * (1 + share.clip(max=1)),
-        unseen=weather.variance * (share - 1).clip(min=0),
+        unseen=weather.variance * ((share - 1).clip(min=0) + SHORT_SHARE * shortness),
         climatology=typical_error(X[record], seen, prior, weather.rho),
         layer=layer_draws - layer_mean,
         phi=phi,

@@ -176,16 +176,18 @@ def test_the_regressions_draws_against_importance_sampling():
     """With Q and the controls integrated out, the posterior is a matrix t times the prior."""
     rng, priors = np.random.default_rng(0), Priors(lam=0.02, own_mean=0.4, cross_mean=0.1)
     x, y = rng.standard_normal((2, 16, 2)) + rng.standard_normal((2, 16, 1))
+    x = np.stack([x, rng.normal(0, 0.5, (16, 1)).repeat(2, axis=1)], axis=1)
     controls = np.column_stack([np.ones(16), np.arange(16)])
     fitted = regression.ZonalRegression(y, controls, priors)
-    drawn = fitted.draws(x, 20, 6000, rng).reshape(-1, 8)
+    drawn = fitted.draws(x, 20, 6000, rng).reshape(-1, 14)
 
     steps = np.array([[1, -1], [-1, 1]])
-    blocks = [np.eye(2) / 0.04 + steps / size**2 for size in (0.03, 0.1, 0.1, 0.1)]
+    blocks = [np.eye(2) / 0.04 + steps / size**2 for size in (0.03, *[0.1] * 3, *[0.3] * 3)]
     covariance = linalg.inv(linalg.block_diag(*blocks))
-    tried = stats.multivariate_normal.rvs(np.repeat([0.4, 0, 0.1, 0], 2), covariance, 200_000, rng)
-    terms = np.array([y[1:-1], x[2:], x[1:-1], x[:-2]])
-    left = y[2:] - np.einsum("djk,jtk->dtk", tried.reshape(-1, 4, 2), terms)
+    means = np.repeat([0.4, 0, 0.1, 0, 0, 0, 0], 2)
+    tried = stats.multivariate_normal.rvs(means, covariance, 400_000, rng)
+    terms = [y[1:-1], *(x[2 - lag : 16 - lag, part] for part in (0, 1) for lag in (0, 1, 2))]
+    left = y[2:] - np.einsum("djk,jtk->dtk", tried.reshape(-1, 7, 2), terms)
     left -= controls[2:] @ np.linalg.pinv(controls[2:]) @ left
     log_weights = -(2 * 12 + 3) / 2 * np.linalg.slogdet(fitted._prior_scatter + left.mT @ left)[1]
     weights = np.exp(log_weights - log_weights.max())
@@ -193,6 +195,7 @@ def test_the_regressions_draws_against_importance_sampling():
     sd = np.average((tried - mean) ** 2, 0, weights) ** 0.5
     assert np.allclose(drawn.mean(axis=0), mean, atol=0.08 * sd.min())
     assert np.allclose(drawn.std(axis=0), sd, rtol=0.05)
+    assert np.allclose(fitted.best(x).ravel(), mean, atol=0.2 * sd.min())
 
 
 def test_without_placebos_the_estimate_stands_and_nothing_is_claimed():

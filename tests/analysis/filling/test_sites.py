@@ -231,3 +231,17 @@ def test_the_command_fills_stations_to_a_table_or_to_netcdf(
     assert main(["fill", "in.csv", "--out", "new.csv", "--members", "2"]) == 2
     (tmp_path / "out.csv").write_bytes((tmp_path / "out.csv").read_bytes() + b"my note\n")
     assert main(["fill", "in.csv", "--out", "out.csv"]) == 2
+
+
+def test_the_papers_model_of_zonal_means_is_the_same_at_every_longitude(zonal):
+    fit = stdm.fit(stdm.anomalies(zonal), Model.paper(1), **QUICK)
+    found = fit.predict(lon=[0, 90, -120], lat=[5] * 3)
+    assert np.ptp(found["mean"].values, axis=-1).max() < 1e-12 and list(found.lon) == [0, 90, -120]
+
+
+def test_a_zonal_field_beside_a_grid_is_scored_with_the_grids_mask(air):
+    coarse = stdm.regrid(air.to_dataset(), 8, 6)
+    both = coarse.assign(ring=coarse.T50.mean("lon"))
+    mask = stdm.block_mask(both, lon=(0, 100), lat=(0, 40), time=("1990", "1990"))
+    scores = stdm.score_gaps(both, "ring", mask, SMALL, **QUICK)
+    assert "latitude mean" not in scores.index and scores.rmspe.idxmin() != "climatology"
