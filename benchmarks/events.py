@@ -4,7 +4,7 @@
                                             [paper_model]
 
 The folder holds merra2_aod_t50_1986_1995.nc, ersst_24x48_1960_2016.nc, indices/ and zonal/. Exits
-with 1 if a target is missed. It takes about a quarter of an hour.
+with 1 if a target is missed. It takes about ten minutes.
 """
 
 import sys
@@ -134,13 +134,14 @@ def surface(folder: Path) -> Iterator[Row]:
         options, started = SURFACE | {"covariates": controls}, time.perf_counter()
         found = stdm.event_effect(sea.to_dataset(), source, "sst", dates, **options, progress=False)
         seconds, shown = time.perf_counter() - started, ["mean", "lower", "upper", "p_value"]
-        print(found.source, found.controls, found[[*shown, "detectable", "agrees"]].to_dataframe())
+        table = found[[*shown, "detectable", "agrees"]].to_dataframe().round(3)
+        print(found.source, found.controls, table.to_string(), sep="\n")
     yield "Eruptions that are taken for events", int(found.is_event.sum()), "", 3, None
     yield "Three eruptions on 53 years", seconds, "s", None, 60
 
 
 def false_dates(folder: Path) -> Iterator[Row]:
-    """Every month over three from a large eruption. A date cannot be clear unless it is an event."""
+    """Every month over three from a large eruption. Only an event can be called clear."""
     tau, sea, _ = long_data(folder)
     records = {
         "MERRA-2": (real_data(folder)[0], {}),

@@ -98,17 +98,19 @@ def invented_world() -> tuple[xr.Dataset, xr.DataArray]:
     return world.transpose("time", "lat", "lon"), cooling
 
 
-if long_data is None:
+invented = long_data is None
+if invented:
+    print("Data: a synthetic aerosol and sea. These are not observations.")
     fields, true_cooling = invented_world()
 else:
     fields, true_cooling = stdm.open_fields(long_data, progress=False), None
-study.describe(long_data or "synthetic", fields)
+    study.describe(long_data, fields)
 source = study.field(fields, long_source, "", otherwise=0)
 target = study.field(fields, long_target, "", otherwise=-1)
 units = fields[target].attrs.get("units") or "own units"
 question = {"lat": surface_lat, "months": surface_months, "trend": True, "target": target}
 question |= {"placebos": placebos, "seed": seed, "jobs": 1, "progress": False}
-invented = "synthetic " * study.record.synthetic
+kind = "synthetic " * (invented or study.record.synthetic)
 
 # %% [markdown]
 # ## The records
@@ -136,6 +138,7 @@ study.figure(
     plots.lines({key: one.to_series().to_frame("Record") for key, one in shown.items()}, "Year"),
     "records",
     "The eruptions stand out in the aerosol. In the temperature, the trend and El Niño hide them.",
+    simulated=invented,
 )
 
 # %% [markdown]
@@ -151,7 +154,7 @@ decade = fields.isel(time=(fields.time.dt.year >= year - 5) & (fields.time.dt.ye
 short = stdm.event_effect(decade, source, event=eruptions[-1], covariates=enso, **question)
 print(short.note)
 study.finding(
-    f"From one {invented}decade, the effect of the {eruptions[-1]} eruption on {target} "
+    f"From one {kind}decade, the effect of the {eruptions[-1]} eruption on {target} "
     f"({units}) is {with_interval(short, sign=True)}. That record could be relied on to find "
     f"only {short.detectable:.2f}."
 )
@@ -172,6 +175,7 @@ study.figure(
     "stretches",
     f"What the trend and ENSO leave, in means of {length} months. Their sd is "
     f"{stretches.std():.2f}, and a decade holds only {120 // length} of them.",
+    simulated=invented,
 )
 
 # %% [markdown]
@@ -187,8 +191,8 @@ study.figure(
 #   swings. Otherwise there is a warning, and no claim.
 # - **Each baseline is quiet.** An eruption's excess is measured from earlier months that no veil
 #   covers.
-# - **The cause may be far away.** Winds and currents spread a cooling. So beside the source $x_t$ at
-#   its own latitude, notebook 11's equation has the same terms for its global mean $\bar x_t$:
+# - **The cause may be far away.** Winds and currents spread a cooling. So beside the source $x_t$
+#   at its own latitude, notebook 11's equation has the same terms for its global mean $\bar x_t$:
 #
 # $$
 # y_t = a \, y_{t-1} + \sum_{l=0}^{2} \left( b_l x_{t-l} + c_l \bar x_{t-l} \right)
@@ -203,6 +207,7 @@ study.figure(
     "Each eruption's estimated effect, with its 95% band. The points are the plain method: the "
     "band's mean less that of the three years before, with no controls.",
     key=True,
+    simulated=invented,
 )
 
 # %% [markdown]
@@ -223,6 +228,7 @@ if len(eruptions) > 1 and placebos:
         "left_out",
         f"Each eruption's effect ({units}). Chance allows the two to differ by the tolerance.",
         digits=2,
+        simulated=invented,
     )
 
 # %% [markdown]
@@ -259,11 +265,12 @@ study.table(
     "effects",
     f"The effect on {target} ({units}), with 95% intervals that answer to placebos.",
     key=True,
+    simulated=invented,
 )
 
 last, without = (results[name].isel(event=-1) for name in ("ENSO and a trend", "A trend alone"))
 study.finding(
-    f"From the whole {invented}record, it is {with_interval(last, sign=True)}, and "
+    f"From the whole {kind}record, it is {with_interval(last, sign=True)}, and "
     f"{last.detectable:.2f} could be found. Without the control for ENSO it is "
     f"{with_interval(without, sign=True)}. {effect.note}"
 )

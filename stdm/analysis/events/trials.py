@@ -4,10 +4,10 @@ import numpy as np
 from tqdm import tqdm
 
 from stdm.analysis.events.counterfactual import Counterfactual
-from stdm.analysis.events.placebos import detectable, margin, p_value, placebo_sources
+from stdm.analysis.events.placebos import allowance, detectable, margin, p_value, placebo_sources
 from stdm.analysis.events.regression import response
 
-PLANTED_MEMORY = 0.5
+PLANTED_MEMORY, PLANTED_MARGINS = 0.5, 2
 
 
 class Trials:
@@ -63,7 +63,7 @@ class Trials:
         }
 
     def _detectable(self, half_width: np.ndarray) -> np.ndarray:
-        """Plant an effect about as large as the margin, and try the same placebos again.
+        """Plant an effect of about that size, and try the same placebos again.
 
         It follows the source's broad mean by a month or two, and opposes what was found.
         """
@@ -71,7 +71,7 @@ class Trials:
         planted[:, 0], planted[:, -2] = PLANTED_MEMORY, 1
         sizes = world.estimates(planted)[0]
         largest = abs(sizes).argmax()
-        scale = -np.copysign(half_width[largest], self.found[0, largest]) / sizes[largest]
+        scale = -np.copysign(PLANTED_MARGINS * half_width, self.found[0])[largest] / sizes[largest]
         y = world.y + scale * response(planted, world.x)[:, 0]
         by_planting = (world.estimates(self._refits(y, world.x)) - self.found) / (scale * sizes)
         pairs = zip(self.found.T, by_planting.T, strict=True)
@@ -82,6 +82,6 @@ class Trials:
         regression = self.world.regression(y)
         fits = [regression.best(x)]
         for _, fake in placebo_sources(x, self.count, np.random.default_rng([self._seed, 1])):
-            fits.append(regression.best(fake))
+            fits.append(regression.best(fake / allowance(len(x))))
             self._bar.update()
         return np.array(fits)
