@@ -22,6 +22,7 @@ course: .venv/installed
 	  --covariates "$(SAMPLE)/indices/nino.csv" "$(SAMPLE)/indices/qbo_winds.nc" \
 	  -p covariate_names "{'ENSO': 'Nino34anom', 'QBO': 'u'}" -p covariate_pressure 30,50 \
 	  -p stations "$(SAMPLE)/stations/colorado_1968_1997.csv" \
+	  -p sea "$(SAMPLE)/ersst_24x48_1960_2016.nc" \
 	  -p long_data "$(SAMPLE)/zonal/tau_map_2012-12.nc,$(SAMPLE)/ersst_24x48_1960_2016.nc" \
 	  -p second_aerosol "$(SAMPLE)/zonal/GloSSAC-V1-aod.nc"
 	rm -rf reports/merra2-course

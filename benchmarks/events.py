@@ -169,7 +169,7 @@ def no_link(folder: Path) -> Iterator[Row]:
     aod, t50, controls = merra2.AOD, merra2.T50, {"covariates": indices, "trend": True}
     line = xr.DataArray(np.linspace(-4, 4, len(aod)), {"time": aod.time})
     tau = long_data(folder)[0].sel(time=slice("1960", "2009"))
-    memories = {seed: (0.6, 0.95, 1.0)[seed % 3] for seed in range(1000, 1036)}
+    memories = {seed: (0.6, 0.95, 1.0)[seed % 3] for seed in range(1000, 1120)}
     ten = {
         "AOD on another decade's sea": [(paired(aod, own), {}) for own in decades],
         "The same, with controls": [(paired(aod, own), controls) for own in decades[::2]],
@@ -181,7 +181,9 @@ def no_link(folder: Path) -> Iterator[Row]:
     }
     fifty = {
         "Earlier aerosol on the sea": long_pairs(folder),
-        "Simulated": [(paired(tau, persistent(tau, memories[n], n)), SURFACE) for n in SEEDS],
+        "Simulated": [
+            (paired(tau, persistent(tau, memories[n], n)), SURFACE) for n in range(1000, 1045)
+        ],
     }
     for label, pairs in (("Ten years", ten), ("Fifty years", fifty)):
         groups = {name: [(*pair, 0.0) for pair in own] for name, own in pairs.items()}

@@ -14,10 +14,10 @@
 # %% [markdown]
 # # 12. Transport and forecasts
 #
-# - **Aim.** Let a veil spread between latitudes, follow a pulse, and score forecasts from many
-#   starting months.
+# - **Aim.** Let things move: a veil between latitudes, and an El Niño along the equator. Score the
+#   forecasts from many starting months.
 # - **Prerequisites.** Notebooks 9 and 11.
-# - **Time.** 25 minutes to read; about a minute to run with the `quick` profile.
+# - **Time.** 40 minutes to read; about a minute to run with the `quick` profile.
 #
 # So far, $A$ has linked fields only at the same place, so nothing could move. With **transport**,
 # band $k$ of a field hands a share $s_k$ to its neighbour in the south each month, and $n_k$ to the
@@ -58,6 +58,10 @@ trend = False  # whether the climatology has a straight line, which forecasts co
 leads = (1, 2, 3, 6, 9, 12)  # how many months ahead to forecast
 train_until = None  # the last month to fit, such as "1999-12"; None keeps a quarter for the test
 
+# El Niño
+sea = None  # a file of gridded sea temperature, from 20 years before `sea_start`; None invents one
+sea_start = "1997-04"  # the month to forecast from; the fit ends with the year before
+
 # The model
 bands = None  # the number of basis functions of latitude; None takes the profile's
 
@@ -90,6 +94,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.signal import lfilter
 
 import stdm
 from stdm import plots
@@ -116,6 +121,26 @@ priors = stdm.Priors(
     cross_mean=cross_mean,
 )  # fmt: skip
 timeline = Timeline.of(fields, event)
+
+
+def invented_sea() -> xr.DataArray:
+    """Warmth gathers in the west, moves to the east, and is followed by cold."""
+    rng, time = np.random.default_rng(seed), xr.date_range("1975-01", "2004-12", freq="MS")
+    lat, lon = np.arange(-20, 21, 8), np.arange(-175, -84, 10)
+    shocks = rng.standard_normal(len(time)) + 1j * rng.standard_normal(len(time))
+    shocks[266:268] += 4  # a push in the west, in the spring of 1997
+    swing = lfilter([0.3], [1, -0.95 * np.exp(2j * np.pi / 40)], shocks)[:, None, None]
+    west, east = (np.exp(-((lat[:, None] / 10) ** 2) - ((lon - x) / 25) ** 2) for x in (-175, -120))
+    noise = lfilter([0.2], [1, -0.5], rng.standard_normal((len(time), len(lat), len(lon))), axis=0)
+    values = 300 + 0.5 * swing.real * west + 1.2 * swing.imag * east + noise
+    coords = {"time": time, "lat": lat, "lon": lon}
+    return xr.DataArray(values, coords, name="sst", attrs={"units": "K", "synthetic": 1})
+
+
+invented = sea is None
+sst = invented_sea() if invented else next(iter(stdm.open_fields(sea, progress=False).values()))
+tropical_pacific = stdm.block_mask(sst, lon=(125, -75), lat=(-30, 30)).any("time")
+sst = stdm.coarsen(sst.where(tropical_pacific, drop=True).to_dataset())[sst.name]
 
 # %% [markdown]
 # ## Three models
@@ -233,8 +258,9 @@ study.figure(
 # month, and has seen nothing later. Nor are the covariates' later values used: they are forecast
 # too.
 #
-# The rival to beat is *damped persistence*, which shrinks each cell's last anomaly by its own
-# month-to-month correlation $r$. For $h$ months ahead, that is $\hat y_{t+h} = r^h y_t$.
+# The first rival to beat is *damped persistence*, which shrinks each cell's last anomaly by its own
+# month-to-month correlation $r$. For $h$ months ahead, that is $\hat y_{t+h} = r^h y_t$. We
+# meet the second, the linear inverse model, in the next section.
 
 # %%
 held_back = n_months - training.sizes["time"]
@@ -248,7 +274,7 @@ if usable:
     hindcasts = stdm.hindcast(joint, fields, usable, covariates=indices)
     table = stdm.score_hindcasts(hindcasts, fields)
     scores["The joint model"] = table.xs("model", level="predictor")
-    for rival in ("damped persistence", "climatology"):
+    for rival in ("damped persistence", "linear inverse model", "climatology"):
         scores[rival.capitalize()] = table.xs(rival, level="predictor")
     skill = pd.concat(scores, names=["Predictor"])
 
@@ -288,6 +314,122 @@ if usable:
 # A more lifelike model need not forecast better. On MERRA-2, with each year hidden in turn,
 # transport did little for the error of zonal-mean AOD, so `Model.climate()` leaves it out.
 #
+# ## Fading in place
+#
+# The layer knows only latitudes. All that varies from east to west is weather, and so far weather
+# has only faded: $u_{t+h} = \rho^h u_t$. That can never foresee an El Niño, which *grows*.
+#
+# The set-up has opened `sst`, the temperature of the tropical Pacific. With no file of your own it
+# is synthetic. We learn from the years before `sea_start`, and follow the Niño 3.4 index: the mean
+# anomaly in a box on the equator.
+
+# %%
+is_known = sst.time.dt.year < int(sea_start[:4])
+normal = sst[is_known].groupby("time.month").mean()
+anomaly = (sst.groupby("time.month") - normal).drop_vars("month")
+box = stdm.block_mask(sst, lon=(-170, -120), lat=(-5, 5)).any("time")
+
+
+def nino(maps: xr.DataArray) -> xr.DataArray:
+    return maps.where(box).mean(["lat", "lon"])
+
+
+cells = anomaly.stack(cell=["lat", "lon"]).dropna("cell", how="all").fillna(0)  # (time, cell)
+past, now = cells[is_known].values, cells.sel(time=sea_start).values[0]
+rho = (past[1:] * past[:-1]).sum() / (past**2).sum()
+fading = np.array([rho**h * now for h in range(13)])
+print(f"An anomaly keeps {rho:.0%} of itself from one month to the next.")
+
+# %% [markdown]
+# ## Patterns, by hand
+#
+# Most of what a sea does is a few large patterns. The singular value decomposition finds them: the
+# rows of $E$ are the *empirical orthogonal functions*, and $z_t = u_t E'$ says how much of each is
+# present. Regress each month's amplitudes on those of the month before,
+#
+# $$
+# z_{t+1} = z_t G + \text{noise}, \qquad \hat z_{t+h} = z_t G^h .
+# $$
+#
+# That is a **linear inverse model**, and $G$ is its *propagator*. Off its diagonal, one pattern
+# feeds another. So an anomaly can move, and even grow for a while, though all die away in the end.
+
+# %%
+E = np.linalg.svd(past, full_matrices=False)[2][:10]  # (pattern, cell)
+z = past @ E.T
+G = np.linalg.lstsq(z[:-1], z[1:])[0]
+carried = np.array([now @ E.T @ np.linalg.matrix_power(G, h) @ E for h in range(13)])
+carried += fading - fading @ E.T @ E  # what the patterns leave still fades
+print(f"Ten patterns hold {z.var(axis=0).sum() / past.var(axis=0).sum():.0%} of the variance.")
+
+# %% [markdown]
+# ## Patterns, in the package
+#
+# A hundred coefficients are many for a few decades, and a field with no such dynamics would only
+# learn noise. So the climate model shrinks $G$ towards plain fading. It leaves out stretches of the
+# training years to choose the shrinkage and the number of patterns, and to see how far each
+# pattern's forecast can be trusted. There is nothing to switch on.
+#
+# `fit.patterns` maps them, and finds the anomaly that grows most.
+
+# %%
+model = stdm.Model.climate(bands=5).for_region(sst)
+sea_fit = stdm.fit(sst[is_known], model, **sampling)
+patterns = sea_fit.patterns(months=6).isel(field=0)
+shown = {
+    "The first pattern": patterns.shapes.sel(pattern=1),
+    "The anomaly that grows most": patterns.start,
+    "Six months later": patterns.end,
+}
+study.figure(
+    plots.maps(shown, plots.with_units(sst)),
+    "patterns",
+    f"Of {patterns.pattern.size} patterns, the first; and the mix of them that grows most in six "
+    f"months, by a factor of {patterns.growth:.1f}.",
+    simulated=invented,
+)
+
+# %%
+year_ahead = sst.time.sel(time=slice(sea_start, None))[:13]
+steps = xr.DataArray(np.arange(1, len(year_ahead)), {"time": year_ahead[1:]})
+ahead = stdm.hindcast(sea_fit, sst.sel(time=slice(year_ahead[-1])), steps.values, start=sea_start)
+path = ahead["mean"].isel(field=0).sel(time=steps.time, lead=steps)
+
+by_hand = {"Fading in place": fading, "Ten patterns, by hand": carried}
+curves = {"Observed": nino(anomaly.sel(time=year_ahead))}
+for name, values in by_hand.items():
+    curves[name] = nino(cells.sel(time=year_ahead).copy(data=values[: len(year_ahead)]).unstack())
+curves["The climate model"] = nino(path.groupby("time.month") - normal)
+table = pd.DataFrame({name: curve.to_series() for name, curve in curves.items()})
+study.figure(
+    plots.lines({f"Niño 3.4: {plots.with_units(sst)}": table}, "Month", reference=0),
+    "el_nino",
+    f"Forecasts of the anomaly from {sea_start}, by models that saw nothing later.",
+    key=True,
+    simulated=invented,
+)
+
+# %% [markdown]
+# A forecast is the mean of all that might follow, so it falls short of an extreme event: much of a
+# great El Niño is driven by winds that have not yet blown. And one forecast proves nothing. Here
+# are all the later months.
+
+# %%
+hindcasts = stdm.hindcast(sea_fit, sst, leads=(1, 3, 6))
+sea_scores = stdm.score_hindcasts(hindcasts, sst).loc[sst.name]
+study.table(
+    sea_scores.rmspe.unstack("lead").add_suffix(" ahead").rename_axis("Predictor"),
+    "sea_skill",
+    "RMSPE in the tropical Pacific in standard deviations, by the months ahead.",
+    simulated=invented,
+)
+foreseen = nino(hindcasts["mean"].sel(lead=6).groupby("time.month") - normal)
+study.finding(
+    f"Six months ahead, the forecasts of the {'synthetic ' * invented}Niño 3.4 index correlate "
+    f"{xr.corr(foreseen, nino(anomaly)).item():.2f} with what happened."
+)
+
+# %% [markdown]
 # ## Exercises
 #
 # **1.** Forecast the year after the training period, with and without the covariates' true future
@@ -333,4 +475,5 @@ for field in fields:
 #
 # - Transport lets a tropical pulse reach the poles. Without it, that is put down to chance.
 # - A pulse response is predictive association, not proof of cause.
+# - Weather that fades in place cannot grow. A few patterns that feed each other can.
 # - Judge forecasts from many starting months, against plain rivals, on years that were held back.

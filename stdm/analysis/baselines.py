@@ -23,7 +23,7 @@ FILLS_BY_LAYOUT: dict[tuple[str, ...], tuple[str, ...]] = {
     ("lat",): ("climatology", "AR(1)", "kriging"),
 }
 NEIGHBOURS, NEIGHBOURHOOD, SHARED_MONTHS = 5, 100, 36
-LATITUDE_ROUNDS, LARGEST_SDS = 10, 6
+LATITUDE_ROUNDS, LARGEST_SDS, INVERSE_PATTERNS = 10, 6, 10
 KRIGING_STRETCH, KRIGING_NUGGET = 3.0, 1e-4
 KRIGING_RANGES = (0.1, 0.2, 0.4, 0.8, 1.6)  # radians
 
@@ -88,21 +88,34 @@ def plain_fill(name: str, values: xr.DataArray, wanted: np.ndarray | None = None
 def plain_forecasts(values: xr.DataArray, n_training: int, lead: int) -> dict[str, Moments]:
     """The mean and sd of each month, from `lead` months before. They learn from the first months.
 
-    climatology          the mean of that cell and calendar month
-    damped persistence   adds its last standardised anomaly, times its autocorrelation to the `lead`
+    climatology            the mean of that cell and calendar month
+    damped persistence     adds its last standardised anomaly, times its autocorrelation to the lead
+    linear inverse model   the same, but ten leading patterns move by least squares on last month's
     """
     y, sites, season = by_site(values), Sites.of(values), np.arange(len(values)) % 12
     usual = monthly_means(y[:n_training], sites)[season]
     unit = np.sqrt(monthly_means((y - usual)[:n_training] ** 2, sites))[season]
     # Clipped, because a cell that hardly varied, such as sea ice, can later be far out.
     anomalies = ((y - usual) / np.where(unit > 0, unit, np.nan)).clip(-LARGEST_SDS, LARGEST_SDS)
-    known = anomalies[:n_training]
-    rho = _mean(known[1:] * known[:-1], 0) / np.maximum(_mean(known**2, 0), 1e-300)
-    damped = usual.copy()
-    damped[lead:] += np.nan_to_num(unit[lead:] * rho.clip(0, 1) ** lead * anomalies[:-lead])
+    known = np.nan_to_num(anomalies)
+    shapes = np.linalg.svd(known[:n_training], full_matrices=False)[2][:INVERSE_PATTERNS]
+    z = known @ shapes.T
+    G = np.linalg.lstsq(z[: n_training - 1], z[1:n_training], rcond=1e-6)[0]
+    moved = z @ np.linalg.matrix_power(G, lead) @ shapes
+
+    def damped(series: np.ndarray) -> np.ndarray:
+        past = series[:n_training]
+        rho = _mean(past[1:] * past[:-1], 0) / np.maximum(_mean(past**2, 0), 1e-300)
+        return np.nan_to_num(rho.clip(0, 1) ** lead * series)
 
     forecasts = {}
-    for name, mean in {"damped persistence": damped, "climatology": usual}.items():
+    for name, ahead in {
+        "damped persistence": damped(anomalies),
+        "linear inverse model": moved + damped(anomalies - z @ shapes),
+        "climatology": 0 * known,
+    }.items():
+        mean = usual.copy()
+        mean[lead:] += np.nan_to_num(unit[lead:] * ahead[:-lead])
         sd = np.sqrt(monthly_means((y - mean)[:n_training] ** 2, sites))[season]
         forecasts[name] = _like(values, mean, sd)
     return forecasts

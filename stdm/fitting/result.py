@@ -215,6 +215,17 @@ class Fit:
             result.attrs["assumed"] = assumption(self.covariates)
         return result
 
+    def patterns(self, months: int = 6) -> xr.Dataset:
+        """The weather's patterns that forecasts carry forward, in the fields' units.
+
+        shapes       over (pattern, field, lat, lon), at one sd. Their signs mean nothing
+        start, end   the anomaly that grows most in `months`, at one sd, and what it becomes
+        growth       by what factor; under 1, everything fades
+        trust        from 0 to 1, how far forecasts follow what is foreseen for each pattern
+        """
+        months = whole_number("months", months, 1, MAX_MONTHS_AHEAD)
+        return self.data.marked(self.model.family.patterns(self, months))
+
     def predictive_draws(self, field: str, where: xr.DataArray, seed: int = 0) -> np.ndarray:
         """(values, kept draws) new observations of `field` where the mask is True.
 

@@ -178,6 +178,9 @@ class Family(ABC):
         """(4, months, M, points) mean, sd, lower and upper, for the months after the data."""
         raise InputError("This model does not forecast. Fit stdm.Model.climate().")
 
+    def patterns(self, fit: Fitted, months: int) -> xr.Dataset:
+        raise InputError("This model learns no patterns. Fit stdm.Model.climate().")
+
     def hindcaster(self, fit: Fitted) -> Callable[..., np.ndarray]:
         """A function that takes the arguments of `climate.hindcast.hindcast_moments`, bar `fit`."""
         raise InputError("Hindcasts need a fit of stdm.Model.climate(). Fit the earlier years.")

@@ -72,11 +72,11 @@ def detectable(found: np.ndarray, by_planting: np.ndarray, probability: float) -
     """
     gain, taken_up = by_planting[0], by_planting[1:]
     chance = found[1:] - taken_up * found[0] / gain  # the placebos, had there been no effect
-    for size in margin(chance, probability) * np.geomspace(0.1, 30, 600):
-        is_found = [
-            abs(effect * gain + chance) > margin(chance + effect * taken_up, probability)
-            for effect in (size, -size)
-        ]
-        if np.mean(is_found) >= POWER:
-            return size
-    return np.inf
+    # Placebos take up what is apparent, whether it is an effect or chance. So there is one estimate
+    # that just passes them, and an effect is found unless chance pulls it below that.
+    sizes = margin(chance, probability) * np.geomspace(0.3, 30, 600)
+    either_way = [chance[:, None] + np.outer(taken_up, own) for own in (sizes, -sizes)]
+    passes = sizes * gain > np.mean([margin(own, probability) for own in either_way], axis=0)
+    if not passes.any():
+        return np.inf
+    return sizes[passes.argmax()] + np.quantile(abs(chance), 2 * POWER - 1) / gain

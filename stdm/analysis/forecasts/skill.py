@@ -74,8 +74,8 @@ def hindcast(
 def score_hindcasts(hindcasts: xr.Dataset, fields: xr.Dataset) -> pd.DataFrame:
     """rmspe, crps and coverage for each field, lead and predictor. `fields` is the whole record.
 
-    The rivals, climatology and damped persistence, learn from the months that the fit had. Errors
-    are in the whole record's standard deviations, as in `score_gaps`.
+    The rivals learn from the months that the fit had: climatology, damped persistence and a linear
+    inverse model. Errors are in the whole record's standard deviations, as in `score_gaps`.
     """
     if "fitted" not in getattr(hindcasts, "attrs", {}):
         raise InputError("Give the Dataset that stdm.hindcast returned, and then the fields.")

@@ -18,7 +18,7 @@ from stdm.models import site_limits
 from stdm.models.climate import problem, terms
 from stdm.models.climate.background import estimate_background, visible_basis
 from stdm.models.climate.evidence import gather_evidence
-from stdm.models.climate.forecast import climate_forecast
+from stdm.models.climate.forecast import climate_forecast, pattern_maps
 from stdm.models.climate.gibbs import ClimateSampler
 from stdm.models.climate.hindcast import hindcast_moments
 from stdm.models.climate.predictor import ClimatePredictor, backgrounds_as_dataset, joint_draws
@@ -176,6 +176,9 @@ class Climate(Family):
     def forecast(self, fit: Fitted, ahead: Horizon, rng: np.random.Generator) -> np.ndarray:
         mean, sd = climate_forecast(self.model, fit, ahead, rng)
         return describe_normal(mean, sd, ahead.probability)
+
+    def patterns(self, fit: Fitted, months: int) -> xr.Dataset:
+        return pattern_maps(fit, months)
 
     def hindcaster(self, fit: Fitted) -> Callable[..., np.ndarray]:
         return partial(hindcast_moments, fit)

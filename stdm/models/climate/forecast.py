@@ -1,6 +1,7 @@
-"""Forecasts: each kept draw of the layer is run forward, and the future is then one more gap."""
+"""Forecasts: each kept draw of the layer is run forward, and so are the weather's patterns."""
 
 import numpy as np
+import xarray as xr
 
 from stdm.models.climate.predictor import SPREAD_DRAWS, ClimatePredictor
 from stdm.models.evolution import Transition
@@ -40,3 +41,38 @@ def climate_forecast(
         for field, predictor in enumerate(predictors)
     ]
     return np.stack(moments, axis=2)
+
+
+def pattern_maps(fit: Fitted, months: int) -> xr.Dataset:
+    """As `Fit.patterns` describes."""
+    predictors: list[ClimatePredictor] = [fit.predictor(name) for name in fit.data.fields]
+    patterns, names = predictors[0].patterns, fit.data.fields
+    propagator = patterns.propagator
+
+    def in_own_units(z: np.ndarray) -> list[np.ndarray]:
+        pairs = zip(predictors, propagator.maps(z), strict=True)
+        return [predictor.in_own_units(u) for predictor, u in pairs]
+
+    ahead = np.linalg.matrix_power(propagator.G, months)
+    starts, factors, _ = np.linalg.svd(ahead)
+    start = starts[:, 0] * np.linalg.norm(starts[:, 0] * propagator.sd)
+    end = np.concatenate(propagator.maps(start @ ahead))
+    start *= np.sign(end[abs(end).argmax()])  # either sign grows alike
+    first, last = np.stack(in_own_units(np.array([start, start @ ahead])), axis=1)
+
+    counts, sites = [len(own) for own in propagator.shapes], fit.data.sites
+    shapes = np.full((max(counts), len(names), len(sites.lat)), np.nan)
+    trust = np.full(shapes.shape[:2], np.nan)
+    for field, maps in enumerate(in_own_units(np.diag(propagator.sd))):
+        own = sum(counts[:field]) + np.arange(counts[field])
+        shapes[: len(own), field], trust[: len(own), field] = maps[own], patterns.trust[own]
+    return xr.Dataset(
+        {
+            "shapes": sites.labelled(shapes, pattern=1 + np.arange(len(shapes)), field=names),
+            "trust": (("pattern", "field"), trust),
+            "start": sites.labelled(first, field=names),
+            "end": sites.labelled(last, field=names),
+            "growth": factors[0],
+        },
+        attrs={"months": months, "shrinkage": patterns.shrinkage},
+    )

@@ -1,7 +1,8 @@
 """Forecasts from many starting months, with the parameters of one fit of the climate model.
 
-The layer is filtered up to each start and run forward. What it leaves of that month is weather,
-which fades by rho a month. Nothing here reads a month after the start.
+The climatology is brought up to each start, and so is the layer, which is then run forward. What
+they leave of that month is weather: its patterns move on, and the rest fades by rho a month.
+Nothing here reads a month after the start.
 """
 
 from collections.abc import Sequence
@@ -16,7 +17,6 @@ from stdm.models.climate.gaps import krige
 from stdm.models.climate.predictor import ClimatePredictor
 from stdm.models.climate.problem import misfit
 from stdm.models.climate.reconstruction import keep_constants
-from stdm.models.climate.weather import Weather
 from stdm.models.evolution import Transition
 from stdm.models.interface import Fitted
 from stdm.models.outlook import Outlook
@@ -24,6 +24,7 @@ from stdm.models.summaries import pooled_parameters
 
 # The filter is run for at most this many draws of the parameters.
 DRAWS = 20
+ORDINARY_SDS = 2.5
 
 
 def hindcast_moments(
@@ -34,14 +35,53 @@ def hindcast_moments(
     y (months, M, all cells) and the covariates' anomalies (months, C) start when the fit does.
     """
     predictors = [fit.predictor(name) for name in fit.data.fields]
-    mean, covariance = _layer_moments(fit, predictors, y, covariates, first, leads)
-    result = np.full((2, len(leads), len(y) - first, *y.shape[1:]), np.nan)
+    y, drifts = y.copy(), []
     for field, predictor in enumerate(predictors):
-        layer = mean[:, :, field], covariance[:, :, field]
-        moments = predictor.background.unit * _field_moments(predictor, y[:, field], *layer, leads)
-        moments[0] += predictor.background.centre
-        result[:, :, :, field, predictor.background.used] = moments
+        drifts.append(_drift(predictor, y[:, field], [0, *leads]))
+        y[:, field, predictor.background.used] -= predictor.background.unit * drifts[-1][0]
+    mean, covariance = _layer_moments(fit, predictors, y, covariates, first, leads)
+    weathers = [
+        _weather_at_starts(predictor, y[:, field], mean[0, :, field])
+        for field, predictor in enumerate(predictors)
+    ]
+    result = np.full((2, len(leads), len(y) - first, *y.shape[1:]), np.nan)
+    for place, lead in enumerate(leads):
+        news = predictors[0].patterns.news([u for u, _ in weathers], lead)
+        for field, predictor in enumerate(predictors):
+            layer = mean[place, :, field], covariance[place, :, field]
+            drift = drifts[field][1 + place, first:]
+            moments = _field_moments(
+                predictor, lead, first, *layer, *weathers[field], news[field], drift
+            )
+            moments *= predictor.background.unit
+            moments[0] += predictor.background.centre
+            result[:, place, :, field][..., predictor.background.used] = moments
     return result
+
+
+def _usual(predictor: ClimatePredictor, n_months: int) -> np.ndarray:
+    """(months, N) the fit's climatology, run on."""
+    X = predictor.design(n_months)
+    return X @ np.linalg.lstsq(X[: len(predictor.y)], predictor.record.usual)[0]
+
+
+def _drift(predictor: ClimatePredictor, y: np.ndarray, leads: Sequence[int]) -> np.ndarray:
+    """(leads, months, N) what the months since the fit, up to each one, add to its climatology.
+
+    A trend that is run on for years errs by more than the weather can carry.
+    """
+    n_fitted, X = len(predictor.y), predictor.design(len(y) + max(leads))
+    usual = _usual(predictor, len(y)) + X[: len(y)] @ predictor.beta_mean @ predictor.phi.T
+    left = np.nan_to_num(predictor.background.scaled(y) - usual)
+    sizes = (left**2).mean(axis=1)
+    # An eruption is no change of climate.
+    left[sizes > ORDINARY_SDS**2 * sizes[:n_fitted].mean()] = 0
+    drift, moments = np.zeros((len(leads), *left.shape)), np.zeros((X.shape[1], left.shape[1]))
+    for month in range(n_fitted, len(y)):
+        moments += np.outer(X[month], left[month])
+        so_far = X[: month + 1]
+        drift[:, month] = X[month + np.array(leads)] @ np.linalg.solve(so_far.T @ so_far, moments)
+    return drift
 
 
 def _evidence(predictor: ClimatePredictor, y: np.ndarray) -> Evidence:
@@ -105,48 +145,49 @@ def _layer_moments(
     return mean, covariance / len(chosen)
 
 
-def _field_moments(
-    predictor: ClimatePredictor,
-    y: np.ndarray,
-    layer_mean: np.ndarray,
-    layer_covariance: np.ndarray,
-    leads: Sequence[int],
-) -> np.ndarray:
-    """(2, leads, starts, N) in the background's units."""
-    y, weather, phi = predictor.background.scaled(y), predictor.record.weather, predictor.phi
-    n_months, n_basis = len(y) + max(leads), phi.shape[1]
-    starts = np.arange(len(y) - layer_mean.shape[1], len(y))
-    X, scales = predictor.design(n_months), weather.scales(n_months)
-    usual = X @ np.linalg.lstsq(X[: len(predictor.y)], predictor.record.usual)[0]
-    training = predictor.background.scaled(predictor.y)
-    share = leverage(X, ~np.isnan(training), predictor.background.climatology.prior, weather.rho)
-
-    left = y[starts] - usual[starts] - layer_mean[0, :, :n_basis] @ phi.T
-    u = _weather_so_far(left / scales[starts], weather)
-    moments = np.empty((2, len(leads), *u.shape))
-    for place, lead in enumerate(leads):
-        later, kept = starts + lead, weather.rho**lead
-        mean = np.zeros(usual.shape)
-        mean[later] = usual[later] + layer_mean[place, :, n_basis:] @ phi.T
-        mean[later] += kept * scales[later] * u
-        moments[0, place] = keep_constants(mean, training, weather.scale)[later]
-
-        # In a gap, the weather at the start counts as unknown.
-        unknown = 1 - kept**2 * ~np.isnan(left)
-        variance = scales[later] ** 2 * weather.variance * unknown * (1 + share[later])
-        # An error in the layer at the start is also one in the weather, of the opposite sign.
-        carried = np.where(np.isnan(left), 0, kept * scales[later] / scales[starts])
-        for index, covariance in enumerate(layer_covariance[place]):
-            on_layer = np.hstack([-carried[index, :, None] * phi, phi])
-            variance[index] += (on_layer @ covariance * on_layer).sum(axis=1)
-        moments[1, place] = np.sqrt(variance)
-    return moments
-
-
-def _weather_so_far(u: np.ndarray, weather: Weather) -> np.ndarray:
-    """u (months, N), with each gap filled from its own month and the one before."""
-    filled = [np.zeros(u.shape[1])]
-    for values in u:
+def _weather_at_starts(
+    predictor: ClimatePredictor, y: np.ndarray, layer_mean: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """u (starts, N), each gap filled from its own month and the one before; and what was seen."""
+    weather, phi, starts = predictor.record.weather, predictor.phi, slice(-len(layer_mean), None)
+    left = (predictor.background.scaled(y) - _usual(predictor, len(y)))[starts]
+    left -= layer_mean[:, : phi.shape[1]] @ phi.T
+    filled = [np.zeros(len(phi))]
+    for values in left / weather.scales(len(y))[starts]:
         expected = weather.rho * filled[-1]
         filled.append(expected + krige(values - expected, weather.precision))
-    return np.array(filled[1:])
+    return np.array(filled[1:]), ~np.isnan(left)
+
+
+def _field_moments(
+    predictor: ClimatePredictor,
+    lead: int,
+    first: int,
+    layer_mean: np.ndarray,
+    layer_covariance: np.ndarray,
+    u: np.ndarray,
+    seen: np.ndarray,
+    news: np.ndarray,
+    drift: np.ndarray,
+) -> np.ndarray:
+    """(2, starts, N) in the background's units."""
+    weather, phi, starts = predictor.record.weather, predictor.phi, first + np.arange(len(u))
+    later, kept, n_months = starts + lead, weather.rho**lead, starts[-1] + lead + 1
+    scales, training = weather.scales(n_months), predictor.background.scaled(predictor.y)
+    mean = _usual(predictor, n_months)
+    mean[later] += drift + layer_mean[:, phi.shape[1] :] @ phi.T + scales[later] * (kept * u + news)
+    mean = keep_constants(mean, training, weather.scale)[later]
+
+    # The climatology errs as it would this far beyond the fit, since it has been kept up since.
+    prior, X = predictor.background.climatology.prior, predictor.design(n_months)
+    share = leverage(X, ~np.isnan(training), prior, weather.rho)
+    share = share[np.minimum(later, len(training) - 1 + lead)]
+    # In a gap, the weather at the start counts as unknown.
+    unknown = (1 - kept**2 * seen) * predictor.patterns.variance_factor(predictor.field, lead)
+    variance = scales[later] ** 2 * weather.variance * unknown * (1 + share)
+    # An error in the layer at the start is also one in the weather, of the opposite sign.
+    carried = seen * kept * scales[later] / scales[starts]
+    for index, covariance in enumerate(layer_covariance):
+        on_layer = np.hstack([-carried[index, :, None] * phi, phi])
+        variance[index] += (on_layer @ covariance * on_layer).sum(axis=1)
+    return np.array([mean, np.sqrt(variance)])

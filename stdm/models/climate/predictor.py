@@ -14,7 +14,8 @@ from stdm.models.climate import members
 from stdm.models.climate.background import Background, visible_basis
 from stdm.models.climate.calibration import Calibrated, calibrate
 from stdm.models.climate.climatology import Climatology
-from stdm.models.climate.reconstruction import Reconstruction, reconstruct
+from stdm.models.climate.patterns import Patterns
+from stdm.models.climate.reconstruction import Reconstruction, keep_constants, reconstruct
 from stdm.models.climate.rehearsal import further_gaps, rehearse
 from stdm.models.climate.weather import Weather
 from stdm.models.gaussian import Points
@@ -33,7 +34,7 @@ class ClimatePredictor(Predictor):
 
     def __init__(self, model: Model, fit: Fitted, field: int) -> None:
         states = fit.states.isel(field=field)
-        self.model, self.fit, self.cells = model, fit, fit.data.sites.points
+        self.model, self.fit, self.field, self.cells = model, fit, field, fit.data.sites.points
         self.others = [name for index, name in enumerate(fit.data.fields) if index != field]
         self.outsiders: list[ClimatePredictor] = []
         self.y = fit.data.y[:, field]  # (T, all cells)
@@ -76,7 +77,32 @@ class ClimatePredictor(Predictor):
         states = np.concatenate([self.state_mean, mean])
         draws = np.concatenate([self.state_draws[self.spread_draws], paths], axis=1)
         found = self._reconstruct(states, draws, self.beta_draws[self.spread_draws])
-        return self._at(found.mean, found.sd, points)[:, len(self.y) :]
+        scales, weather = found.weather.scales(len(states)), found.weather
+        latest = [record.u[-1:] for record in self.records]
+        for lead, month in enumerate(range(len(self.y), len(states)), start=1):
+            found.mean[month] += scales[month] * self.patterns.news(latest, lead)[self.field][0]
+            fading = scales[month] ** 2 * weather.variance * (1 - weather.rho ** (2 * lead))
+            removed = fading * (1 - self.patterns.variance_factor(self.field, lead))
+            found.sd[month] = np.sqrt(np.maximum(found.sd[month] ** 2 - removed, fading - removed))
+        mean = keep_constants(found.mean, self.background.scaled(self.y), weather.scale)
+        return self._at(mean, found.sd, points)[:, len(self.y) :]
+
+    @property
+    def records(self) -> list[Reconstruction]:
+        return [self.fit.predictor(name).record for name in self.fit.data.fields]
+
+    @cached_property
+    def patterns(self) -> Patterns:
+        """All the fields share the first one's."""
+        if self.field:
+            return self.fit.predictor(self.fit.data.fields[0]).patterns
+        return Patterns(self.records, self.model.memory)
+
+    def in_own_units(self, u: np.ndarray) -> np.ndarray:
+        """(n, all cells) from maps (n, N) of the weather, at its mean scale."""
+        typical = self.background.unit * self.record.weather.scale.mean(axis=0)
+        apart, cell = self._cells_at(self.cells)
+        return np.where(apart, np.nan, (typical * u)[:, cell])
 
     def residuals(self) -> np.ndarray:
         """(T, all cells) the weather, in its own standard deviations."""
