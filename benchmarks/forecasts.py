@@ -26,6 +26,7 @@ LEADS, MODES = (1, 3, 6), 10
 SEAS = {
     "Globe": ((-180, 180), (-90, 90)),
     "Tropical Pacific": ((125, -75), (-30, 30)),
+    "Equatorial Pacific": ((160, -80), (-15, 15)),
     "North Pacific": ((130, -110), (20, 60)),
     "Atlantic": ((-80, 0), (-30, 55)),
     "Indian Ocean": ((40, 120), (-40, 25)),
@@ -98,7 +99,7 @@ def sea(folder: Path) -> Iterator[Row]:
         )
         yield "    coverage, lowest", 100 * table.coverage.min(), "%", 91, None
         yield "    highest", 100 * table.coverage.max(), "%", None, 98
-        if name in ("Globe", "Tropical Pacific"):
+        if name in list(SEAS)[:3]:
             usual = fields.sst[:n_training].groupby("time.month").mean()
             nino = {
                 key: box(own.groupby("time.month") - usual, (-170, -120), (-5, 5)).mean(

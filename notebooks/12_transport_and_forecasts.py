@@ -128,7 +128,7 @@ def invented_sea() -> xr.DataArray:
     rng, time = np.random.default_rng(seed), xr.date_range("1975-01", "2004-12", freq="MS")
     lat, lon = np.arange(-20, 21, 8), np.arange(-175, -84, 10)
     shocks = rng.standard_normal(len(time)) + 1j * rng.standard_normal(len(time))
-    shocks[266:268] += 4  # a push in the west, in the spring of 1997
+    shocks[266:268] += 7  # a push in the west, in the spring of 1997
     swing = lfilter([0.3], [1, -0.95 * np.exp(2j * np.pi / 40)], shocks)[:, None, None]
     west, east = (np.exp(-((lat[:, None] / 10) ** 2) - ((lon - x) / 25) ** 2) for x in (-175, -120))
     noise = lfilter([0.2], [1, -0.5], rng.standard_normal((len(time), len(lat), len(lon))), axis=0)
@@ -139,6 +139,7 @@ def invented_sea() -> xr.DataArray:
 
 invented = sea is None
 sst = invented_sea() if invented else next(iter(stdm.open_fields(sea, progress=False).values()))
+print("Sea: synthetic." if invented else f"Sea: {sst.attrs.get('long_name', sst.name)}.")
 tropical_pacific = stdm.block_mask(sst, lon=(125, -75), lat=(-30, 30)).any("time")
 sst = stdm.coarsen(sst.where(tropical_pacific, drop=True).to_dataset())[sst.name]
 

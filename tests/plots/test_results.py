@@ -127,7 +127,12 @@ def scores(fields):
 )
 def test_skill_has_a_line_for_each_predictor(scores, arranged):
     figure = plots.skill(arranged(scores))
-    assert sorted(legend(figure)) == ["climatology", "damped persistence", "model"]
+    assert sorted(legend(figure)) == [
+        "climatology",
+        "damped persistence",
+        "linear inverse model",
+        "model",
+    ]
     colours = [line.get_color() for line in figure.legends[0].get_lines()]
     predictor_of = dict(zip(colours, legend(figure), strict=True))
     assert len(figure.axes) == 4

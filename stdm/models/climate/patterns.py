@@ -17,12 +17,14 @@ from threadpoolctl import threadpool_limits
 
 from stdm.models.climate.reconstruction import Reconstruction
 from stdm.models.evolution import growth
+from stdm.models.harmonics import CYCLES
 from stdm.models.outlook import HIGHEST_GROWTH
 
 COUNTS = (3, 6, 10, 15, 20)  # for each field
 SHRINKAGES = (15, 60, 240)  # in months of data
 ACROSS_FIELDS = 4  # times as much
 FOLDS, JUDGED_LEADS, LONGEST_TRIED = 5, (1, 3, 6), 24
+PRIOR_MONTHS = 24  # that the variance of fading in place is worth
 DOUBT = 0.5  # standard errors
 MOST_SDS = 4  # G says nothing of an anomaly far beyond any that it saw, such as an eruption
 
@@ -81,7 +83,8 @@ class Patterns:
     def __init__(self, records: Sequence[Reconstruction], has_memory: bool) -> None:
         self._u, self._seen = [own.u for own in records], [own.seen for own in records]
         self._rho = [own.weather.rho for own in records]
-        usable = np.any([seen.any(axis=1) for seen in self._seen], axis=0)
+        self._variances = [own.weather.variance for own in records]
+        usable = np.asarray(np.hstack(self._seen).any(axis=1))
         self._fold = np.cumsum(usable) * FOLDS // (usable.sum() + 1)
         stretches = [usable & (self._fold != fold) for fold in range(FOLDS)] + [usable]
         shapes = zip(*(leading_shapes(u, stretches) for u in self._u), strict=True)
@@ -106,13 +109,15 @@ class Patterns:
 
     def variance_factor(self, field: int, lead: int) -> np.ndarray:
         """(N,) on the variance of fading in place."""
-        with_news, without = np.ones((2, self._u[field].shape[1]))
+        fading = self._variances[field] * (1 - self._rho[field] ** (2 * lead))
+        n_months = len(self._fold)  # of which the climatology has spent some
+        found, promised = PRIOR_MONTHS * np.array([fading, fading])
         for fold, propagator in enumerate(self._without_folds if lead <= LONGEST_TRIED else []):
             _, news, errors, seen = self._tried(propagator, fold, lead)
             left = errors[field] - seen[field] * propagator.maps(self.trust * news)[field]
-            with_news += (left**2).sum(axis=0)
-            without += (errors[field] ** 2).sum(axis=0)
-        return with_news / without
+            found += (left**2).sum(axis=0) * n_months / (n_months - len(CYCLES))
+            promised += fading * seen[field].sum(axis=0)
+        return found / promised
 
     def _tried(self, propagator: Propagator, fold: int, lead: int) -> tuple:
         """In one fold: the starts and their news; and each field's errors of fading, where seen."""

@@ -83,7 +83,7 @@ class ClimatePredictor(Predictor):
             found.mean[month] += scales[month] * self.patterns.news(latest, lead)[self.field][0]
             fading = scales[month] ** 2 * weather.variance * (1 - weather.rho ** (2 * lead))
             removed = fading * (1 - self.patterns.variance_factor(self.field, lead))
-            found.sd[month] = np.sqrt(np.maximum(found.sd[month] ** 2 - removed, fading - removed))
+            found.sd[month] = np.sqrt(np.maximum(found.sd[month] ** 2, fading) - removed)
         mean = keep_constants(found.mean, self.background.scaled(self.y), weather.scale)
         return self._at(mean, found.sd, points)[:, len(self.y) :]
 
