@@ -151,10 +151,11 @@ def false_dates(folder: Path) -> Iterator[Row]:
         months = fields.indexes["time"].to_period("M")[12 : -30 if options else -15]
         near = [pd.Period(date) + shift for date in ERUPTIONS for shift in range(-3, 4)]
         dates, taken = months.difference(near).astype(str), []
-        for some in np.array_split(dates, len(dates) // 15):
+        stride = 39 if options else 16  # so that no period holds another date
+        for some in (dates[first::stride] for first in range(stride)):
             found = stdm.event_effect(fields, event=list(some), placebos=0, **options, **QUICK)
             taken += list(found.event.values[found.is_event])
-        print(name, *taken)
+        print(name, *sorted(taken))
         yield (
             f"{name}: events among {len(dates)} dates",
             100 * len(taken) / len(dates),

@@ -164,6 +164,12 @@ def block_masks(y: Any, blocks: dict[str, Any]) -> dict[str, Any]:
     return masks
 
 
+def interpolate(mean: Any, sd: Any, cells: Any, points: Any) -> Any:
+    from stdm.models.interpolation import Interpolation
+
+    return Interpolation(mean, cells, points).moments(sd)
+
+
 def is_year_table(text: str) -> bool:
     """Whether `text` has a row for each year, with twelve values or more."""
     from stdm.data.readers.blocks import find_block
@@ -190,6 +196,7 @@ _KEPT: dict[str, dict[str, Any]] = {
     "model.dynamics": _NOISES,
     "model.icosahedron": _SPACING,
     "posterior.dynamics": {"spectral_radius": spectral_radius},
+    "posterior.interpolation": {"interpolate": interpolate},
     "sampler.problem": {"Parameters": Parameters},
     "sampler.steps": {"draw_states": draw_states, "draw_transition": draw_transition},
 }

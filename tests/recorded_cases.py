@@ -1,6 +1,6 @@
 """Seeded results of every model and option, through the public interface alone.
 
-`recorded/results.npz` holds a sample of them as release 0.4.0 gave them. After a deliberate change
+`recorded/results.npz` holds a sample of them. After a deliberate change
 to a result, record those cases again:  python tests/recorded_cases.py CASE ...
 """
 
@@ -149,6 +149,7 @@ CASES = {
         f"{name}-{engine}": partial(on_anomalies, model, engine, *rest)
         for name, (model, *rest) in ON_ANOMALIES.items()
         for engine in ("ffbs", "cg")
+        if (name, engine) != ("pruned", "cg")  # whose draws differ from one processor to another
     },
     **{f"climate-{name}": partial(climate, **options) for name, options in CLIMATE.items()},
     "simulate-paper": partial(simulated, Model.paper(2)),
@@ -188,7 +189,8 @@ def assert_as_recorded(case):
     share = 2e-3 if case.endswith("-cg") or case == "resumed-1" else 1e-5
     for name, values in expected.items():
         assert np.array_equal(found[name][SAMPLE:-1], values[SAMPLE:-1]), name
-        np.testing.assert_allclose(found[name], values, 0, share * values[-1], err_msg=name)
+        tolerance = max(share * values[-1], 1e-14)  # some are nothing but rounding
+        np.testing.assert_allclose(found[name], values, 0, tolerance, err_msg=name)
 
 
 if __name__ == "__main__":

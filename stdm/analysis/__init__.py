@@ -1,1 +1,1 @@
-"""Studies built on fits: holdouts, baselines, comparisons in time, and checks."""
+"""Questions put to fits: filling, events, forecasts, and the paper's studies."""

@@ -14,6 +14,7 @@ from stdm.fitting.result import Fit
 from stdm.models import Model
 from stdm.models.summaries import normal_interval
 
+SCORES = ["rmspe", "crps", "coverage"]
 INTERVAL = 0.95
 CALIBRATION_LEVELS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 

@@ -18,6 +18,7 @@ AXES = {
     "lon": {"standard_name": "longitude", "units": "degrees_east"},
     "member": {"standard_name": "realization", "long_name": "Member", "units": "1"},
 }
+_NUMBERS = {"gain": "gain_from_other_fields", "floor": "fill_floor", "ceiling": "fill_ceiling"}
 
 
 def by_field(result: xr.Dataset) -> xr.Dataset:
@@ -46,8 +47,9 @@ def by_field(result: xr.Dataset) -> xr.Dataset:
             variables[name] = one[part].variable.copy(deep=False)
             variables[name].attrs |= attrs if name == main else _companion(attrs, one[part])
         variables[main].attrs["ancillary_variables"] = " ".join(ancillary)
-        if "gain" in one.coords and np.isfinite(one.gain):
-            variables[main].attrs["gain_from_other_fields"] = one.gain.item()
+        for label, key in _NUMBERS.items():
+            if label in one.coords and np.isfinite(one[label]):
+                variables[main].attrs[key] = one[label].item()
     coords = {
         name: c.variable for name, c in result.coords.items() if c.dims not in ((), ("field",))
     }
@@ -90,8 +92,14 @@ def with_members_stacked(split: xr.Dataset) -> xr.Dataset:
         part: xr.concat(each, "field", combine_attrs="drop_conflicts").transpose("time", ...)
         for part, each in parts.items()
     }
-    units = [split[name].attrs.get("units", "") for name in names]
-    return xr.Dataset(stacked, {"field": names, "units": ("field", units)}, split.attrs)
+    coords = {
+        label: (
+            "field",
+            [split[name].attrs.get(_NUMBERS.get(label, label), usual) for name in names],
+        )
+        for label, usual in {"units": "", "floor": -np.inf, "ceiling": np.inf}.items()
+    }
+    return xr.Dataset(stacked, {"field": names, **coords}, split.attrs)
 
 
 def variable_names(field: str, parts: list[str]) -> list[str]:

@@ -177,7 +177,7 @@ def require_field(fields: xr.Dataset, name: str) -> xr.DataArray:
 
 
 def stack_fields(fields: xr.Dataset) -> xr.DataArray:
-    """One array (time, field, lat, lon), from fields in that order."""
+    """One array over time, field and the sites, from fields in that order."""
     stacked = on_all_sites(fields).to_dataarray("field").transpose("time", "field", ...)
     stacked = stacked.astype(float, order="C")
     stacked.attrs = provenance(fields)

@@ -14,6 +14,11 @@ from stdm.models.evolution import growth
 HIGHEST_GROWTH, FAR_SDS = 0.995, 6
 
 
+def stabilised(matrix: np.ndarray) -> np.ndarray:
+    """Scaled down, if its powers would not die away."""
+    return matrix * (HIGHEST_GROWTH / max(float(growth(matrix[None])), HIGHEST_GROWTH))
+
+
 class Outlook(NamedTuple):
     """c_t = carried c_{t-1} + N(0, covariance), for the anomalies of all the indices together."""
 
@@ -25,8 +30,7 @@ class Outlook(NamedTuple):
         if not indices:
             return cls(np.zeros((0, 0)), np.zeros((0, 0)))
         c = scaling(indices).anomalies(indices)
-        carried = np.linalg.lstsq(c[:-1], c[1:])[0].T
-        carried *= HIGHEST_GROWTH / max(float(growth(carried[None])), HIGHEST_GROWTH)
+        carried = stabilised(np.linalg.lstsq(c[:-1], c[1:])[0].T)
         errors = c[1:] - c[:-1] @ carried.T
         # The floor is for an index, such as a sine, that its own past gives exactly.
         return cls(carried, errors.T @ errors / len(errors) + 1e-8 * np.diag(c.var(axis=0)))

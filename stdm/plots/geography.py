@@ -55,8 +55,9 @@ def _zoom(shown: Iterable[xr.DataArray]) -> Region | None:
             across.append(np.tile(data.basis_lon, (2, 1)))
             along.append(np.tile(data.basis_lat, (2, 1)))
         else:
-            across.append(edges(data)[0])
-            along.append(edges(data)[1])
+            lon, lat = edges(data)
+            across.append(lon)
+            along.append(lat)
     region = Region.around(np.hstack(across), np.hstack(along))
     return None if region.is_global or not region.width * region.height else region
 

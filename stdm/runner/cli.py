@@ -84,7 +84,7 @@ def parser() -> argparse.ArgumentParser:
         metavar=("NAME", "VALUE"),
         help="run once for each value of a parameter, and compare: --sweep kappa 0.5 1 2",
     )
-    fill = commands.add_parser("fill", help="fill the gaps in files, and write netCDF")
+    fill = commands.add_parser("fill", help="fill the gaps in files, and write netCDF or CSV")
     fill_command.add_arguments(fill)
     copy = commands.add_parser("notebooks", help="copy the notebooks, as .py and .ipynb")
     copy.set_defaults(command=_copy)

@@ -95,6 +95,7 @@ class Run:
         order = {number: place for place, number in enumerate(STARTING_ORDER)}
         names = sorted(self._notebooks, key=lambda name: order.get(name[:2], len(order)))
         stopped = threading.Event()
+        self._skipped: list[str] = []
 
         def unless_stopped(name: str) -> None:
             if stopped.is_set():  # starting a notebook would discard its earlier chapter
@@ -125,7 +126,8 @@ class Run:
         try:
             executed = execute(self._notebooks[name], taken, target)
         except NeedsGrid as reason:
-            if len(self.paths) == 1:
+            self._skipped.append(name)
+            if len(self._skipped) == len(self.paths):
                 raise
             target.unlink(missing_ok=True)
             discard(out, name)

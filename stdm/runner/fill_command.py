@@ -17,7 +17,7 @@ from stdm.analysis.filling.fills import MAX_MEMBERS, fill
 from stdm.data.export import as_table, by_field, require_distinct, variable_names
 from stdm.data.grids import coarsen
 from stdm.data.readers.sources import matching_paths, open_fields
-from stdm.errors import InputError, file_path, whole_number
+from stdm.errors import InputError, WorkerError, file_path, whole_number
 from stdm.files import replacing
 
 SEAL = "stdm_fill_digest"
@@ -79,10 +79,15 @@ def run(arguments: argparse.Namespace) -> int:
             fields = _read(arguments)
             if is_table and ("station" not in fields.dims or arguments.members):
                 raise InputError("CSV is for stations, without members. End --out in .nc instead.")
-            using = open_fields(arguments.using, progress=False) if arguments.using else None
+            reading = {"missing": arguments.missing, "min_valid": arguments.min_valid}
+            using = (
+                open_fields(arguments.using, progress=False, **reading) if arguments.using else None
+            )
             filled = fill(fields, bounds=bounds, using=using, **options)
         except InputError as error:
             raise InputError(_with_flags(error)) from error
+        except WorkerError as error:  # which `replacing` would take for a fault of the disk
+            raise MemoryError(str(error).rstrip(".")) from error
         (_write_table if is_table else _write_netcdf)(filled, scratch, out)
         _require_free(out, sources)  # a file may have been put there meanwhile
     for name in fields:

@@ -46,13 +46,13 @@ def finished_records(out: Path) -> list[Record]:
 
 def discard(out: Path, notebook: str) -> None:
     """Remove a notebook's earlier page, figures and tables, so that none outlives its run."""
-    require_own(notebook_files(out, notebook)[:2])
+    require_own(own := notebook_files(out, notebook)[:2])
     record = Record.read(out, notebook)
     for item in record.figures + record.tables:
         (out / item["file"]).unlink(missing_ok=True)
-    (out / "notebooks" / f"{notebook}.html").unlink(missing_ok=True)
-    _path(out, notebook).unlink(missing_ok=True)
+    for path in reversed(own):
+        path.unlink(missing_ok=True)
 
 
 def _path(out: Path, notebook: str) -> Path:
-    return out / "records" / f"{notebook}.json"
+    return notebook_files(out, notebook)[0]

@@ -11,8 +11,8 @@ from nbformat.v4 import new_code_cell
 
 WIDGET = "application/vnd.jupyter.widget-view+json"
 WIDGET_NOTE = "Controls appear here when the notebook is run in JupyterLab."
-# Parameters that say where a run took place, and which a shared page should not give away.
 SOURCES = ("data", "stations", "covariates", "sea", "long_data", "second_aerosol")
+# Parameters that say where a run took place, and which a shared page should not give away.
 PLACES = (*SOURCES, "out", "progress", "scheduler", "jobs")
 _TITLES = {"parameters": "Parameters", "injected-parameters": "Parameters", "setup": "Set-up"}
 

@@ -115,7 +115,8 @@ class Study(Recorder):
 
     def stations(self, given: Any, data: Any, variables: Any, **reading: Any) -> xr.Dataset | None:
         """Those `given`, or else the run's `data` if they are stations, or else None."""
-        if given is None and (_is_stand_in(data) or data == "paper" or not at_stations(data)):
+        is_named = isinstance(data, str) and data in ("synthetic", "paper")
+        if given is None and (is_named or not at_stations(data)):
             return None
         source = data if given is None else given
         with self.noting_warnings():

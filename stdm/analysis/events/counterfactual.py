@@ -26,6 +26,7 @@ class Counterfactual:
         self,
         series: xr.Dataset,
         events: list[Event],
+        real_onsets: list[int],
         is_veiled: np.ndarray,
         indices: xr.Dataset,
         trend: bool,
@@ -35,17 +36,18 @@ class Counterfactual:
         source = np.stack([part.values for part in xr.broadcast(series.source, series.broad)], 1)
         target, onsets = series.target.values, np.array([event.onset for event in events])
         self.baselines = np.array([baseline(target, onset, is_veiled) for onset in onsets])
-        anomalies = target - self.baselines[onsets.argmin()]
+        earliest = onsets.argmin()
+        anomalies = target - self.baselines[earliest]
         self.unit = anomalies.std()
         self.y = anomalies / self.unit
         self.departures = (target - self.baselines) @ self.weight  # (E, T)
 
         n_months, months = len(target), np.arange(len(target))
         excesses = np.array([source - baseline(source, onset, is_veiled) for onset in onsets])
-        excesses /= excesses[onsets.argmin()].std()
-        self.x = excesses[onsets.argmin()]
+        excesses /= excesses[earliest].std()
+        self.x = excesses[earliest]
         # What follows a later event is that one's.
-        ends = [onsets[onsets > onset].min(initial=n_months) for onset in onsets]
+        ends = [min((n for n in real_onsets if n > onset), default=n_months) for onset in onsets]
         is_its_own = (months >= onsets[:, None]) & (months < np.array(ends)[:, None])
         self.excesses = excesses * is_its_own[:, :, None, None]
         self.spans = is_its_own & (months < onsets[:, None] + LONGEST_VEIL)

@@ -1,5 +1,6 @@
 """When a source rises, and which months are quiet. A date is an event only if it rises then."""
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +39,20 @@ def events_in(record: np.ndarray, dates: list[Any], months: Any) -> list[Event]:
             f"event, and months runs to {last}. Lower it, or give a longer record."
         )
     return [Event(onset, slice(onset + first, onset + last + 1)) for onset in onsets]
+
+
+def real_onsets(events: list[Event], rises: list["Rise"]) -> list[int]:
+    """Of those events that a rise follows. None may lie in another's period."""
+    real = sorted(
+        (e for e in events if any(r.follows(e.onset) for r in rises)), key=lambda e: e.onset
+    )
+    for earlier, later in pairwise(real):
+        if later.onset < earlier.period.stop:
+            raise InputError(
+                f"Two events are {later.onset - earlier.onset} months apart, so the earlier one's "
+                "period holds the later. End months sooner, or name the earlier alone for both."
+            )
+    return [event.onset for event in real]
 
 
 def _onset(record: np.ndarray, date: Any) -> int:

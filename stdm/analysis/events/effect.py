@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from stdm.analysis.events.bands import source_and_target, zonal_series
 from stdm.analysis.events.counterfactual import Counterfactual
-from stdm.analysis.events.dates import events_in, rises_and_veils
+from stdm.analysis.events.dates import events_in, real_onsets, rises_and_veils
 from stdm.analysis.events.placebos import KINDS, require_enough
 from stdm.analysis.events.trials import Trials
 from stdm.analysis.events.verdicts import judged
@@ -77,6 +77,7 @@ def event_effect(
     """
     settings, priors = _chain_settings(fit_options)
     true_or_false("trend", trend)
+    tail_probabilities(probability)
     if whole_number("placebos", placebos, 0):
         require_enough(placebos, probability)
     cause, outcome = source_and_target(fields, source, target, lat)
@@ -89,17 +90,18 @@ def event_effect(
     }
     series = zonal_series(cause, outcome, lat, spans, _for_fills(fit_options, settings, priors))
     rises, is_veiled = rises_and_veils(series)
+    real = real_onsets(events, rises)
 
     is_compared = len(events) > 1 and placebos > 0
     total = placebos * (2 + 2 * len(events) * is_compared)
     is_silent = fit_options.get("progress", True) is not True
     with threadpool_limits(1, "blas"), tqdm(total=total, unit="placebo", disable=is_silent) as bar:
-        world = Counterfactual(series, events, is_veiled, indices, trend, priors)
+        world = Counterfactual(series, events, real, is_veiled, indices, trend, priors)
         trials = Trials(world, placebos, probability, settings.seed, bar)
         found = trials.tests() | (trials.agreement() if is_compared else {})
         found |= _posterior(world, settings, probability) | world.plain_estimates(probability)
         result = _over_time(series.target, trials)
-    found["is_event"] = np.array([any(r.follows(own.onset) for r in rises) for own in events])
+    found["is_event"] = np.array([own.onset in real for own in events])
     result = result.assign({name: ("event", values) for name, values in found.items()})
     result["placebo"] = ("event", "trial"), trials.found[1:].T
     result = result.assign_coords(

@@ -68,7 +68,8 @@ class Trials:
         It follows the source's broad mean by a month or two, and opposes what was found.
         """
         world, planted = self.world, np.zeros_like(self.fits[:1])
-        planted[:, 0], planted[:, -2] = PLANTED_MEMORY, 1
+        lag = min(1, world.events[0].period.stop - world.events[0].onset - 1)
+        planted[:, 0], planted[:, lag - 3] = PLANTED_MEMORY, 1
         sizes = world.estimates(planted)[0]
         largest = abs(sizes).argmax()
         scale = -np.copysign(PLANTED_MARGINS * half_width, self.found[0])[largest] / sizes[largest]

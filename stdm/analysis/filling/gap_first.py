@@ -14,7 +14,7 @@ import xarray as xr
 
 from stdm.analysis.baselines import FILLS_BY_LAYOUT, plain_fill
 from stdm.analysis.filling.fills import fill
-from stdm.analysis.scores import INTERVAL, score_normal, withhold
+from stdm.analysis.scores import INTERVAL, SCORES, score_normal, withhold
 from stdm.data.layout import aligned, gridded, place_dims, require_field
 from stdm.data.months import month_numbers
 from stdm.data.seasons import climatology
@@ -31,7 +31,7 @@ def score_gaps(
     models: Model | Mapping[str, Model] | None = None,
     **fit_options: Any,
 ) -> pd.DataFrame:
-    """Hide `field` where `mask` is True, fill it, and score the fills and four plain methods.
+    """Hide `field` where `mask` is True, fill it, and score the fills and the plain methods.
 
     `fields` are in their own units. `models` is a model or a dict of named ones, by default
     `Model.climate()`. Gives rmspe, crps and coverage (of 95% intervals), a row for each predictor.
@@ -75,8 +75,7 @@ def score_gaps(
         if name not in named and (can_krige or name != "kriging"):
             rows[name] = score_fill(*plain_fill(name, training[field], wanted), truth, fields)
     table = {
-        name: {score: scores[score].item() for score in ("rmspe", "crps", "coverage")}
-        for name, scores in rows.items()
+        name: {score: scores[score].item() for score in SCORES} for name, scores in rows.items()
     }
     return pd.DataFrame(table).T.rename_axis("predictor")
 

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from stdm.analysis.baselines import plain_forecasts
 from stdm.analysis.filling.gap_first import score_fill
+from stdm.analysis.scores import SCORES
 from stdm.data.layout import aligned, gridded, on_same_grid, provenance, require_field, stack_fields
 from stdm.data.months import first_days, month_label, month_numbers, parse_month, span_label
 from stdm.data.sites import SiteData
@@ -19,7 +20,6 @@ from stdm.models.outlook import assumption, known_anomalies
 from stdm.models.summaries import normal_interval, tail_probabilities
 
 MAX_LEAD, MAX_VALUES = 60, 30_000_000
-SCORES = ["rmspe", "crps", "coverage"]
 
 
 def hindcast(

@@ -76,6 +76,8 @@ def on_one_network(
     parts: Mapping[str, list[xr.DataArray]], months: xr.DataArray
 ) -> dict[str, xr.DataArray]:
     """Each field from its `parts`, over all the `months`, and all the stations that any has."""
+    for name in (name for name, own in parts.items() if not own):
+        raise InputError(f"{name!r} has no month that the other fields have. Open it apart.")
     every = [part for own in parts.values() for part in own]
     tables = [pd.DataFrame({n: c.values for n, c in place_coords(p).items()}) for p in every]
     ends = np.concatenate([np.full(len(p.station), month_numbers(p.time)[-1]) for p in every])

@@ -56,16 +56,8 @@ def read_table(path: Path, series: bool = False, refuse_codes: bool = True) -> x
             "monthly means."
         )
     flat = np.asarray(np.ravel_multi_index(list(place.values()), shape))
-    is_zonal = not series and stations is None and "lon" not in roles
-    rows_apart = (
-        flat + 1j * pd.factorize(roles["variable"].text)[0] if "variable" in roles else flat
-    )
-    has_more_places = len(np.unique(rows_apart)) < len(flat) / 1.5 or any(
-        re.match("lon(?!gw)|station|site", plain_heading(column.heading))
-        for column in found.columns
-    )
-    if is_zonal and has_more_places:  # so it is no such thing
-        raise InputError(f"{path.name} has no header row with lon and lat. {NEEDED}")
+    if not series and stations is None and "lon" not in roles:
+        _require_zonal(path.name, found, roles, flat)
     table = xr.Dataset(coords=coords | ({} if stations is None else dict(described.coords)))
     table.time.attrs = time_attrs
 
@@ -88,6 +80,15 @@ def read_table(path: Path, series: bool = False, refuse_codes: bool = True) -> x
     if not table:
         raise InputError(f"{path.name} has no column of values beside {listed(roles)}.")
     return table
+
+
+def _require_zonal(name: str, table: Table, roles: dict[str, Column], places: np.ndarray) -> None:
+    """A table without lon may hold zonal means, or have it under a name that we do not know."""
+    rows = places + 1j * pd.factorize(roles["variable"].text)[0] if "variable" in roles else places
+    headings = [plain_heading(column.heading) for column in table.columns]
+    has_a_hint = any(re.match("lon(?!gw)|station|site", heading) for heading in headings)
+    if has_a_hint or len(np.unique(rows)) < len(rows) / 1.5:
+        raise InputError(f"{name} has no header row with lon and lat. {NEEDED}")
 
 
 def _without_stations(table: Table) -> tuple[Table, pd.DataFrame | None]:

@@ -25,6 +25,7 @@ from stdm.models.summaries import pooled_parameters
 # The filter is run for at most this many draws of the parameters.
 DRAWS = 20
 ORDINARY_SDS = 2.5
+RUN_UP = 6  # earlier months, which fill a gap at the first start
 
 
 def hindcast_moments(
@@ -35,7 +36,8 @@ def hindcast_moments(
     y (months, M, all cells) and the covariates' anomalies (months, C) start when the fit does.
     """
     predictors = [fit.predictor(name) for name in fit.data.fields]
-    y, drifts = y.copy(), []
+    y, drifts, run_up = y.copy(), [], min(first, RUN_UP)
+    first -= run_up
     for field, predictor in enumerate(predictors):
         drifts.append(_drift(predictor, y[:, field], [0, *leads]))
         y[:, field, predictor.background.used] -= predictor.background.unit * drifts[-1][0]
@@ -56,7 +58,7 @@ def hindcast_moments(
             moments *= predictor.background.unit
             moments[0] += predictor.background.centre
             result[:, place, :, field][..., predictor.background.used] = moments
-    return result
+    return result[:, :, run_up:]
 
 
 def _usual(predictor: ClimatePredictor, n_months: int) -> np.ndarray:
@@ -181,7 +183,8 @@ def _field_moments(
     # The climatology errs as it would this far beyond the fit, since it has been kept up since.
     prior, X = predictor.background.climatology.prior, predictor.design(n_months)
     share = leverage(X, ~np.isnan(training), prior, weather.rho)
-    share = share[np.minimum(later, len(training) - 1 + lead)]
+    edge = len(training) - 1 + lead
+    share = share[np.minimum(later, edge - (edge - later) % 12)]
     # In a gap, the weather at the start counts as unknown.
     unknown = (1 - kept**2 * seen) * predictor.patterns.variance_factor(predictor.field, lead)
     variance = scales[later] ** 2 * weather.variance * unknown * (1 + share)

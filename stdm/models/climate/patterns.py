@@ -1,7 +1,7 @@
 """The weather's leading patterns, carried forward by a propagator: z_t = z_{t-1} G + noise.
 
 z holds the amplitudes of every field's patterns, so one can grow into another. G is a regression,
-shrunk towards each pattern fading alone. What the patterns leave fades in place by rho, as before.
+shrunk towards each pattern fading alone. What the patterns leave fades in place by rho.
 
 The number of patterns, the shrinkage, and how far each pattern's forecast is trusted are all judged
 on stretches of the record that were left out. So is the variance, which thus holds G's own error.
@@ -16,9 +16,8 @@ from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 from stdm.models.climate.reconstruction import Reconstruction
-from stdm.models.evolution import growth
 from stdm.models.harmonics import CYCLES
-from stdm.models.outlook import HIGHEST_GROWTH
+from stdm.models.outlook import stabilised
 
 COUNTS = (3, 6, 10, 15, 20)  # for each field
 SHRINKAGES = (15, 60, 240)  # in months of data
@@ -26,7 +25,7 @@ ACROSS_FIELDS = 4  # times as much
 FOLDS, JUDGED_LEADS, LONGEST_TRIED = 5, (1, 3, 6), 24
 PRIOR_MONTHS = 24  # that the variance of fading in place is worth
 DOUBT = 0.5  # standard errors
-MOST_SDS = 4  # G says nothing of an anomaly far beyond any that it saw, such as an eruption
+MOST_SDS = 3  # G says nothing of a month far beyond any that it saw, such as an eruption
 
 
 class Propagator(NamedTuple):
@@ -40,7 +39,8 @@ class Propagator(NamedTuple):
 
     def news(self, u: Sequence[np.ndarray], rho: Sequence[float], lead: int) -> np.ndarray:
         """In amplitudes, what it adds to fading in place, from each field's weather (months, N)."""
-        z = amplitudes(u, self.shapes).clip(-MOST_SDS * self.sd, MOST_SDS * self.sd)
+        z = amplitudes(u, self.shapes)
+        z *= ((z / self.sd) ** 2).mean(axis=1, keepdims=True) < MOST_SDS**2
         faded = np.repeat(rho, [len(own) for own in self.shapes]) ** lead * z
         return z @ np.linalg.matrix_power(self.G, lead) - faded
 
@@ -50,21 +50,29 @@ def amplitudes(u: Sequence[np.ndarray], shapes: list[np.ndarray]) -> np.ndarray:
 
 
 def leading_shapes(u: np.ndarray, stretches: list[np.ndarray]) -> list[np.ndarray]:
-    """(k, N) the empirical orthogonal functions of u (T, N) in each of several sets of months."""
-    found = [linalg.svd(u[months], full_matrices=False)[1:] for months in stretches]
+    """(k, N) the empirical orthogonal functions of u (T, N) in each of several sets of months.
+
+    The last set has them all, and stands in for any that has too few.
+    """
+    enough = [own if 2 * own.sum() > stretches[-1].sum() else stretches[-1] for own in stretches]
+    found = [linalg.svd(u[months], full_matrices=False)[1:] for months in enough]
     count = min(max(COUNTS), *((sizes > 1e-6 * sizes[0]).sum() for sizes, _ in found))
     return [shapes[:count].copy() for _, shapes in found]
 
 
 def learn(
-    u: Sequence[np.ndarray], shapes: list[np.ndarray], usable: np.ndarray, shrinkage: float
+    u: Sequence[np.ndarray],
+    has_data: Sequence[np.ndarray],
+    shapes: list[np.ndarray],
+    usable: np.ndarray,
+    shrinkage: float,
 ) -> Propagator:
     """From the pairs of `usable` months (T,) that follow each other."""
-    z = amplitudes(u, shapes)
-    is_pair = usable[:-1] & usable[1:]
+    z, is_pair = amplitudes(u, shapes), usable[:-1] & usable[1:]
     before, after = z[:-1][is_pair], z[1:][is_pair]
-    variance = (z[usable] ** 2).mean(axis=0)
-    alone = np.diag((before * after).sum(axis=0) / (usable.sum() * variance))
+    fields = zip(u, has_data, shapes, strict=True)
+    variance = np.concatenate([((own[seen] @ E.T) ** 2).mean(axis=0) for own, seen, E in fields])
+    alone = np.diag((before * after).sum(axis=0) / ((z[usable] ** 2).sum(axis=0) + variance))
     field_of = np.repeat(np.arange(len(shapes)), [len(own) for own in shapes])
 
     G = np.empty(alone.shape)
@@ -72,8 +80,7 @@ def learn(
         prior = np.diag(shrinkage * variance * np.where(own, 1, ACROSS_FIELDS))
         moments = before.T @ after + prior @ alone
         G[:, own] = np.linalg.solve(before.T @ before + prior, moments[:, own])
-    G *= HIGHEST_GROWTH / max(float(growth(G[None])), HIGHEST_GROWTH)
-    return Propagator(shapes, np.sqrt(variance), G)
+    return Propagator(shapes, np.sqrt(variance), stabilised(G))
 
 
 class Patterns:
@@ -84,17 +91,20 @@ class Patterns:
         self._u, self._seen = [own.u for own in records], [own.seen for own in records]
         self._rho = [own.weather.rho for own in records]
         self._variances = [own.weather.variance for own in records]
-        usable = np.asarray(np.hstack(self._seen).any(axis=1))
+        has_data = [np.asarray(seen.any(axis=1)) for seen in self._seen]
+        usable = np.logical_or.reduce(has_data)
         self._fold = np.cumsum(usable) * FOLDS // (usable.sum() + 1)
         stretches = [usable & (self._fold != fold) for fold in range(FOLDS)] + [usable]
-        shapes = zip(*(leading_shapes(u, stretches) for u in self._u), strict=True)
-        lessons = list(zip(shapes, stretches, strict=True))
+        shapes = [
+            leading_shapes(u, [months & own for months in stretches])
+            for u, own in zip(self._u, has_data, strict=True)
+        ]
 
         def propagators(count: int, shrinkage: float) -> list[Propagator]:
             """One without each fold, and then one from the whole record."""
             return [
-                learn(self._u, [own[:count] for own in found], months, shrinkage)
-                for found, months in lessons
+                learn(self._u, has_data, [own[n][:count] for own in shapes], months, shrinkage)
+                for n, months in enumerate(stretches)
             ]
 
         choices = list(product(COUNTS, SHRINKAGES))
@@ -109,10 +119,11 @@ class Patterns:
 
     def variance_factor(self, field: int, lead: int) -> np.ndarray:
         """(N,) on the variance of fading in place."""
+        lead = min(lead, LONGEST_TRIED)
         fading = self._variances[field] * (1 - self._rho[field] ** (2 * lead))
         n_months = len(self._fold)  # of which the climatology has spent some
         found, promised = PRIOR_MONTHS * np.array([fading, fading])
-        for fold, propagator in enumerate(self._without_folds if lead <= LONGEST_TRIED else []):
+        for fold, propagator in enumerate(self._without_folds):
             _, news, errors, seen = self._tried(propagator, fold, lead)
             left = errors[field] - seen[field] * propagator.maps(self.trust * news)[field]
             found += (left**2).sum(axis=0) * n_months / (n_months - len(CYCLES))
@@ -122,7 +133,7 @@ class Patterns:
     def _tried(self, propagator: Propagator, fold: int, lead: int) -> tuple:
         """In one fold: the starts and their news; and each field's errors of fading, where seen."""
         starts = np.flatnonzero((self._fold[:-lead] == fold) & (self._fold[lead:] == fold))
-        seen = [own[starts + lead] & own[starts].any(axis=1)[:, None] for own in self._seen]
+        seen = [own[starts + lead] & own[starts].any(axis=1, keepdims=True) for own in self._seen]
         errors = [
             (u[starts + lead] - rho**lead * u[starts]) * where
             for u, rho, where in zip(self._u, self._rho, seen, strict=True)

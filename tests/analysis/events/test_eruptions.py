@@ -124,3 +124,15 @@ def test_an_effect_of_the_detectable_size_is_found_about_four_times_in_five():
         gain = size / world((1, 1, 1))[1][2]
         count += stdm.event_effect(world((gain,) * 3, seed)[0], **question).lower > 0
     assert 39 <= count <= 56
+
+
+def test_only_a_real_event_ends_an_earlier_ones_excess(cooled):
+    fields, _, found = cooled
+    quick = QUICK | {"placebos": 0}
+    beside = stdm.event_effect(fields, event=[DATES[2], "1984-03"], **quick)
+    assert beside["mean"][0] == pytest.approx(found["mean"][2].item(), rel=0.01)
+    with pytest.raises(InputError, match="1 months apart.*name the earlier alone"):
+        stdm.event_effect(fields, event=[DATES[2], "1983-07"], **quick)
+    assert np.isfinite(
+        stdm.event_effect(fields, event=DATES[2], **QUICK | {"months": (0, 0)}).detectable
+    )

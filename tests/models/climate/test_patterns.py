@@ -103,7 +103,7 @@ def test_without_shrinkage_the_propagator_is_statsmodels_var(sea):
     u, every = sea.sst.values.reshape(480, -1), np.ones(480, bool)
     shapes = patterns.leading_shapes(u, [every])[0][:4]
     expected = VAR(u @ shapes.T).fit(1, trend="n").coefs[0].T
-    assert np.allclose(patterns.learn([u], [shapes], every, 1e-9).G, expected)
+    assert np.allclose(patterns.learn([u], [every], [shapes], every, 1e-9).G, expected)
 
 
 @given(st.integers(0, 99), st.integers(20, 60), st.sampled_from(patterns.SHRINKAGES))
@@ -111,7 +111,9 @@ def test_a_propagator_never_explodes(seed, n_months, shrinkage):
     rng, every = np.random.default_rng(seed), np.ones(n_months, bool)
     u = [rng.normal(size=(n_months, 6)).cumsum(axis=0).cumsum(axis=0) for _ in range(2)]
     shapes = [patterns.leading_shapes(own, [every])[0] for own in u]
-    assert abs(np.linalg.eigvals(patterns.learn(u, shapes, every, shrinkage).G)).max() < 1
+    assert (
+        abs(np.linalg.eigvals(patterns.learn(u, [every] * 2, shapes, every, shrinkage).G)).max() < 1
+    )
 
 
 def test_the_inverse_model_among_the_rivals_beats_persistence_where_things_move(sea):
@@ -120,3 +122,9 @@ def test_the_inverse_model_among_the_rivals_beats_persistence_where_things_move(
         for name, (mean, _) in plain_forecasts(sea.sst, 360, 6).items()
     }
     assert errors["linear inverse model"] < 0.9 * errors["damped persistence"]
+
+
+def test_a_field_with_a_short_record_keeps_its_patterns_beside_a_long_one(sea):
+    both = sea.assign(late=field(noise(6)).where(sea.time.dt.year > 1986)).sel(time=TRAINING)
+    shapes = stdm.fit(both, Model.climate(bands=3).for_region(both), **QUICK).patterns().shapes
+    assert shapes.sel(field="late").notnull().all() and shapes.pattern.size >= 3
