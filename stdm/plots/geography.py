@@ -112,7 +112,7 @@ def _paint(
     west = -180 if region is None else region.west
     if {"basis", "station"} & set(data.dims):
         size = min(70, 4500 / data.size) * axes.figure.figure.get_size_inches()[0] / WIDTH
-        size /= axes.get_gridspec().ncols if "station" in data.dims else 1
+        size /= axes.get_gridspec().ncols ** 0.3 if "station" in data.dims else 1
         x, y = (data.basis_lon, data.basis_lat) if "basis" in data.dims else (data.lon, data.lat)
         x = x + 360 * (x < west - 1e-3) if "basis" in data.dims else (x - west) % 360 + west
         outline = {"edgecolors": "#444", "lw": 0.3 if size > 3 else 0, "plotnonfinite": True}

@@ -57,6 +57,7 @@ class Run:
     ) -> None:
         self.paths, self.settings, self.given = paths, settings, given
         self._notebooks = {path.stem: read_notebook(path) for path in paths}
+        self._skipped: set[str] = set()
         self._defaults = {
             name: parameters.declared(notebook) for name, notebook in self._notebooks.items()
         }
@@ -95,7 +96,6 @@ class Run:
         order = {number: place for place, number in enumerate(STARTING_ORDER)}
         names = sorted(self._notebooks, key=lambda name: order.get(name[:2], len(order)))
         stopped = threading.Event()
-        self._skipped: list[str] = []
 
         def unless_stopped(name: str) -> None:
             if stopped.is_set():  # starting a notebook would discard its earlier chapter
@@ -126,8 +126,8 @@ class Run:
         try:
             executed = execute(self._notebooks[name], taken, target)
         except NeedsGrid as reason:
-            self._skipped.append(name)
-            if len(self._skipped) == len(self.paths):
+            self._skipped.add(name)
+            if len(self._skipped) == len(self._notebooks):
                 raise
             target.unlink(missing_ok=True)
             discard(out, name)

@@ -59,7 +59,8 @@ def test_it_resumes_runs_in_workers_and_is_saved(y, tiny, tmp_path):
 def test_a_list_of_the_same_sites_gives_the_grids_results_under_other_labels(
     y, model, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(Sites, "is_grid", True)  # so that both pool their sites by the same rows
+    for module in ("background", "predictor"):  # so that both pool their sites by the same rows
+        monkeypatch.setattr(f"stdm.models.climate.{module}.rings", lambda lon, lat, _: lat)
 
     def as_list(gridded):
         flat = gridded.stack(station=["lat", "lon"]).reset_index("station")

@@ -138,7 +138,7 @@ def test_skill_has_a_line_for_each_predictor(scores, arranged):
     assert len(figure.axes) == 4
     for panel in figure.axes:
         score = "rmspe" if "RMSPE" in panel.get_ylabel() else "coverage"
-        assert len(panel.lines) == 3
+        assert len(panel.lines) == 4
         for line in panel.lines:
             rows = [(panel.get_title(), lead, predictor_of[line.get_color()]) for lead in (1, 2, 4)]
             assert list(line.get_xdata()) == [1, 2, 4]
