@@ -42,7 +42,7 @@ def test_a_read_only_install_does_the_main_job(tmp_path, version, source, notebo
     options = {"cwd": work, "env": {"PATH": os.defpath, "HOME": str(tmp_path / "home")}}
     run(environment / "bin/stdm", "run", *notebooks, *SMALL, **options)
     assert len(list(work.glob("reports/synthetic-smoke/notebooks/*.html"))) == (
-        len(notebooks) or 12
+        len(notebooks or list(ROOT.glob("notebooks/[0-9]*.py")))
     )
 
     run(environment / "bin/stdm", "notebooks", "my copies", **options)
