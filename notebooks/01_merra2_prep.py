@@ -29,13 +29,17 @@
 # | LWR | Longwave radiation leaving the top of the atmosphere | W/m² |
 # | T50 | Air temperature at 50 hPa, about 20 km up | K |
 #
+# Theirs is *the paper* from here on: "A Multivariate Space-Time Dynamic Model for Characterizing
+# the Atmospheric Impacts Following the Mt. Pinatubo Eruption". It has all three for 1984-1995.
+#
 # Their question, and ours: *does this month's value of one field help to predict next month's value
 # of another, and where?* These notebooks build the model that answers it, one piece at a time.
 #
 # Every notebook starts with a cell of parameters, which you can edit or override with
-# `stdm run -p NAME VALUE`. The default data are a synthetic stand-in. A set-up cell then makes
-# `study`, which keeps figures and tables for the report and plays no part in the analysis. It also
-# imports `stdm`, its `plots`, and `Timeline`, which counts months from an event.
+# `stdm run -p NAME VALUE`. The default data are a synthetic stand-in, and the line that starts with
+# *Data* says what a run used. A set-up cell then makes `study`, which keeps figures and tables for
+# the report and plays no part in the analysis. It also imports `stdm`, its `plots`, and `Timeline`,
+# which counts months from an event.
 
 # %% tags=["parameters"]
 # The data
@@ -90,7 +94,8 @@ study.describe(data, fields)
 # Then choose a model, and fit it. The model regresses each field on last month's values of all the
 # fields at the same place. Its slopes are called $A$, and they may differ from place to place.
 #
-# `level` sets how fine those maps are (notebook 2).
+# `level` sets how fine those maps are (notebook 2). This tour takes 2, for speed. The paper takes
+# 3, which shows more detail.
 #
 # `stdm.fit(y, model)` is enough. Here and in later notebooks, `sampling` is a dictionary with this
 # run's other options, such as the seed and the number of draws. `keep_states=0` saves memory when

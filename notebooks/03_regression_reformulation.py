@@ -189,7 +189,8 @@ recovered = pd.DataFrame(
 study.figure(
     plots.intervals({"All elements of A": recovered}, "True value", "Mean and 95% interval"),
     "recovery",
-    "The conditional distribution of A against the values that generated the states.",
+    "The conditional distribution of A against the values that generated the states. "
+    "Intervals with the same true value overlap. On the line, the estimate equals the truth.",
     simulated=True,
 )
 
@@ -250,7 +251,8 @@ print("The fast form gives the same precision and information as the stacked reg
 # by place and then by source leaves $P_i$ with a narrow band, which is much quicker to factorise.
 #
 # The paper's method is in the small package `stdm.core`, and every fit runs it. Here is its code
-# for this distribution. Find $P_i$ and $h_i$ in it. Its states have time as their last axis.
+# for this distribution. It uses the paper's names: `C_A^-1` is our $P_i$, and `C_A^-1 m_A` our
+# $h_i$. Its states have time as their last axis.
 
 # %%
 show_source(updates.TransitionRegression)

@@ -295,7 +295,9 @@ def state_conditional(A: np.ndarray, tau2: float, sigma2: np.ndarray) -> tuple[n
 
 # %% [markdown]
 # The small package `stdm.core` has both methods, as the engines `"ffbs"` and `"cg"`. It never
-# builds $P$. Its FFBS works a month at a time, with a block $L_t$ where we had a number $L_{tt}$:
+# builds $P$. Its FFBS works a month at a time, with a block $L_t$ where we had a number $L_{tt}$.
+# In this code, `G` stands for $Q^{-1}A$ and not for our $G$, `S_t` is $L_t L_t'$, and `g` is
+# $L^{-1}h$.
 
 # %%
 show_source(ffbs.filter_forward, ffbs.sample_backward)

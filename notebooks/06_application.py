@@ -113,7 +113,7 @@ priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cros
 #
 # Then, at each basis function, regress this month's $M$ weights on last month's. This treats noisy
 # estimates as if they were the true states, which biases persistence towards zero, and it gives no
-# honest intervals. But the full model should not be wildly different.
+# honest intervals. So expect a like pattern from the full model, but larger own terms.
 
 # %%
 K, M, T = model.size, len(y), y.sizes["time"]
@@ -256,13 +256,18 @@ for field in y:
 table = pd.DataFrame(rows, columns=["Field", "Period", "τ²", "σ², median month"])
 study.table(table.set_index("Field"), "variances", "Innovation and noise variances.", key=True)
 
+# %% [markdown]
+# $\tau^2$ can exceed 1, though the anomalies have variance 1. Detail near the limit of the basis
+# takes large weights that nearly cancel, and $\tau^2$ is estimated from the weights.
+
 # %%
 field = "AOD" if "AOD" in y else list(y)[0]
 own = {period: summary.sel(target=field, source=field) for period, summary in averages.items()}
 study.answer(
     "How long does an anomaly last?",
-    f"Before {timeline.name}, about {own['Before']['mean']:.0%} of an anomaly in {field} was left "
-    f"a month later. Afterwards it was about {own['After']['mean']:.0%}.",
+    f"In the paper's model, about {own['Before']['mean']:.0%} of an anomaly in {field} was left a "
+    f"month later before {timeline.name}, and about {own['After']['mean']:.0%} afterwards. That is "
+    "one rate for patterns of all sizes: a planet-wide one can last much longer.",
     figure="means_as_maps",
 )
 study.finding(
@@ -273,17 +278,17 @@ study.finding(
 # %% [markdown]
 # **Do not read an effect off the cross terms.** Their intervals treat places as more independent
 # than they are. A *placebo* shows this: move AOD by years, so that it can have caused nothing, and
-# fit again. In separate tests on MERRA-2, the interval for T50 ← AOD still excluded zero for 2 or 3
-# placebos of 8, depending on the shifts. AOD's persistence passed its own check there: it rose by
-# 0.23 at the eruption, and moved by at most 0.08 at five dates in the quiet years.
+# fit again. In separate tests on MERRA-2, the interval for T50 ← AOD still excluded zero for 2
+# placebos of 8. AOD's persistence passed its own check there, with shorter windows of two years: it
+# rose by 0.23 at the eruption, and moved by at most 0.08 at five dates in the quiet years.
 #
 # A third thing that moves two fields with a delay between them, such as El Niño, would also show up
 # as a cross term. Notebook 11 controls for that, and gives an interval that answers to placebos.
 #
 # ## Exercises
 #
-# **1.** In MERRA-2, the paper finds persistence strongest near the equator; other data need not
-# agree. Compare the own terms within 30° of the equator with those beyond 55°.
+# **1.** In MERRA-2, the paper finds persistence strongest near the equator. That need not hold for
+# every field or period. Compare the own terms within 30° of the equator with those beyond 55°.
 #
 # **2.** With 41 months, the prior matters. Refit the earlier period with the own terms' prior mean
 # at 0 instead of 1. How far does persistence move?

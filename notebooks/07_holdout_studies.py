@@ -29,7 +29,7 @@
 # | Univariate | Only the field being predicted | Own terms |
 # | Random walk | Only the field being predicted | $A = I$, not estimated |
 #
-# We add two baselines that any model should beat: *zero*, which is the climatology, and the
+# We add two plain baselines, to see what a model adds: *zero*, which is the climatology, and the
 # *latitude mean* of the cells still observed in the same row and month.
 #
 # To save time, the `quick` profile hides the block in one field only, and uses a coarser basis than
@@ -268,7 +268,9 @@ study.table(
 )
 
 # %% [markdown]
-# The question was whether the other fields help, so compare the first two rows of a block.
+# The question was whether the other fields help, so compare the first two rows of a block. Then
+# compare them with the baselines. Where the latitude mean wins, much of the anomaly is shared right
+# round a latitude. Notebook 9 builds on that.
 
 # %%
 studied = focus if focus in block_fields else block_fields[0]
@@ -278,8 +280,8 @@ if len(y) > 1:
     study.answer(
         "Do the other fields help to predict one?",
         f"With a block of {studied} hidden, seeing the other fields made the errors "
-        f"{abs(gain):.1%} {'smaller' if gain > 0 else 'larger'}. Of the five predictors tried, "
-        f"the best was “{rmspe.idxmin().lower()}”.",
+        f"{abs(gain):.1%} {'smaller' if gain > 0 else 'larger'}. Of three models and two plain "
+        f"baselines, the best was “{rmspe.idxmin().lower()}”.",
         figure=f"{studied} block by month",
     )
 
@@ -350,7 +352,8 @@ for holdout, scores in results.items():
     study.figure(
         plots.lines(monthly, "Month"),
         f"{holdout} by month",
-        f"Scores by month on the {holdout} holdout; lower is better (as in the paper's {place}).",
+        f"Scores by month on the {holdout} holdout; lower is better (as in the paper's {place}). "
+        "Models that score alike share a line.",
         key=holdout == f"{focus} block",
     )
 

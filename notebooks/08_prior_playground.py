@@ -179,7 +179,9 @@ else:
 # ## A sensitivity sweep
 #
 # The same experiment, done systematically: change one setting at a time, and refit the months
-# before the event. `stdm run 06 --sweep lam 0.01 0.25 4` does this with whole reports.
+# before the event. `stdm run 06 --sweep lam 0.01 0.25 4` does this with whole reports. These fits
+# take the playground's coarse basis in every profile, so their numbers can differ from notebook
+# 6's.
 
 # %%
 earlier = timeline.select(y, periods["Before"])
@@ -199,7 +201,8 @@ study.figure(
     plots.prior_and_posterior(fits["Our priors"]),
     "prior_and_posterior",
     "Prior and posterior, pooled over fields and places. The posterior's width therefore includes "
-    "real differences between them.",
+    "real differences between them, and can have a peak for each field. The last panel is one "
+    "chain's trace.",
 )
 
 # %% [markdown]

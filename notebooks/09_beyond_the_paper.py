@@ -496,7 +496,8 @@ for name, filled in variants.items():
 study.table(
     pd.DataFrame(rows).T.rename_axis("Left out"),
     "parts",
-    f"RMSPE for {source} with one part left out. A part earns its place where RMSPE rises.",
+    f"RMSPE for {source} with one part left out. A part earns its place where RMSPE rises, "
+    "which need not be for every field or kind of gap.",
     key=True,
 )
 
@@ -580,6 +581,7 @@ area = np.cos(np.radians(fields.lat))
 true_means = fields[source].where(is_counted).weighted(area).mean(["lat", "lon"])
 seasons = true_means - anomaly_of(true_means)
 shown = means.assign({part: means[part] - seasons for part in ("mean", "lower", "upper")})
+shown = shown.assign_coords(description=f"{source} anomaly")
 in_gap = means.sd > 0
 study.figure(
     plots.filled_mean(shown, (true_means - seasons).where(in_gap)),

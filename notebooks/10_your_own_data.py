@@ -148,7 +148,7 @@ patchy = original.drop_isel(time=[10, 11]).copy(deep=True)
 patchy["T50"][:, -1] = 271.35  # the northernmost row never changes
 with warnings.catch_warnings(record=True) as notes:
     warnings.simplefilter("always", UserWarning)
-    mended = stdm.anomalies(stdm.open_fields(patchy))
+    mended = stdm.anomalies(stdm.open_fields(patchy, missing=[]))  # no value is a code
 print(f"{patchy.sizes['time']} months in, {mended.sizes['time']} out.")
 print(*(note.message for note in notes), sep="\n")
 
@@ -171,14 +171,15 @@ shown = {
 study.figure(
     plots.maps(shown, "Persistence", limit=1),
     "regional",
-    "Persistence in a fit to the tropical Pacific. Centres outside it stay near their prior.",
+    "Persistence in a fit to the tropical Pacific. The data say little of the centres outside "
+    "it, so read only those inside.",
     simulated=True,
 )
 
 # %% [markdown]
 # ## When it refuses
 #
-# Where reading would take a guess, `stdm` stops with an `InputError` that says what to do.
+# Where a file is broken or ambiguous, `stdm` stops with an `InputError` that says what to do.
 
 # %%
 (folder / "login.nc4").write_text("<!DOCTYPE html><title>Please log in</title>")
@@ -294,7 +295,7 @@ scratch.cleanup()
 # %% [markdown]
 # ## What you learned
 #
-# - `open_fields` reads the usual conventions without a conversion script, and refuses what it would
-#   have to guess.
+# - `open_fields` reads the usual conventions without a conversion script. It notes what it guesses,
+#   and refuses what it cannot settle.
 # - Missing months, cells and regions stay missing, and the model copes with all three.
 # - An ensemble shows how much of an estimated $A$ is just the weather of one run.

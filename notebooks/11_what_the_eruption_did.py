@@ -176,8 +176,9 @@ study.figure(
 # Chance is one trap. A third thing that moves the target at the same time is another. El Niño
 # (ENSO) is a warming of the tropical Pacific every few years. The quasi-biennial oscillation (QBO)
 # reverses the winds above the equator about every 14 months. Both move the tropical stratosphere,
-# and each is tracked by an *index*, one number a month. The climate model takes such indices $c_t$
-# as **covariates**, with an effect $G$ that varies by latitude:
+# and each is tracked by an *index*, one number a month. (The QBO's is the wind at a level: QBO30 is
+# that at 30 hPa.) The climate model takes such indices $c_t$ as **covariates**, with an effect $G$
+# that varies by latitude:
 #
 # $$
 # \alpha_t = A \alpha_{t-1} + G c_t + \eta_t .
@@ -354,7 +355,8 @@ if effects:
         plots.latitude_time({f"Effect of {source}": since}, f"{target} ({units})"),
         "effect_by_latitude",
         "The estimated effect by month and latitude. Only its mean over the band has been tested, "
-        "so do not quote its peak. Near the poles, the weather is far larger than any effect.",
+        "so do not quote its peak. Near the poles the weather is so large that even a dark "
+        "patch may be chance.",
     )
 
 # %% [markdown]
@@ -363,7 +365,9 @@ if effects:
 # The paper asks a second question: did the *dynamics* change? A few years are too few to estimate a
 # climatology well, so we standardise once, on the whole record, and fit `stdm.Model.layered()` to
 # each period. We subtract each period's own mean, or one that stays below normal would look
-# persistent. This model's cross terms fail placebos, as the paper's do, so we omit them.
+# persistent. This model's cross terms fail placebos, as the paper's do, so we omit them. Its
+# persistence is that of the zonal layer alone. Notebook 6's includes regional patterns, so the
+# numbers differ.
 
 # %%
 standardised = stdm.anomalies(fields, base_period)
@@ -379,7 +383,8 @@ for name, fit in zip(windows, fits, strict=True):
 study.figure(
     plots.persistence(by_latitude, "Latitude (°N)"),
     "before_and_after",
-    f"Month-to-month persistence before and after {timeline.name}, with the posterior's 95% bands.",
+    f"Month-to-month persistence of the zonal layer before and after {timeline.name}, with the "
+    "posterior's 95% bands.",
 )
 
 # %% [markdown]

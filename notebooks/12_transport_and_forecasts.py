@@ -139,7 +139,9 @@ def invented_sea() -> xr.DataArray:
 
 invented = sea is None
 sst = invented_sea() if invented else next(iter(stdm.open_fields(sea, progress=False).values()))
-print("Sea: synthetic." if invented else f"Sea: {sst.attrs.get('long_name', sst.name)}.")
+print(
+    "Sea: synthetic." if invented else f"Sea: {sst.attrs.get('long_name', sst.name)}, from a file."
+)
 tropical_pacific = stdm.block_mask(sst, lon=(125, -75), lat=(-30, 30)).any("time")
 sst = stdm.coarsen(sst.where(tropical_pacific, drop=True).to_dataset())[sst.name]
 
@@ -255,13 +257,14 @@ study.figure(
 # ## Skill by lead
 #
 # A single forecast can be lucky. A **hindcast** makes a forecast from every month that was held
-# back, without refitting. Kalman's filter from notebook 4 brings the layer up to each starting
-# month, and has seen nothing later. Nor are the covariates' later values used: they are forecast
-# too.
+# back, without refitting the dynamics. Kalman's filter from notebook 4 brings the layer up to each
+# starting month, and has seen nothing later. Nor are the covariates' later values used: they are
+# forecast too. The model's climatology is kept up to date in the same way, and the rivals' is not.
+# Where the climate drifts, that accounts for much of any lead.
 #
 # The first rival to beat is *damped persistence*, which shrinks each cell's last anomaly by its own
 # month-to-month correlation $r$. For $h$ months ahead, that is $\hat y_{t+h} = r^h y_t$. We
-# meet the second, the linear inverse model, in the next section.
+# meet the second, the linear inverse model, under *Patterns, by hand*.
 
 # %%
 held_back = n_months - training.sizes["time"]
@@ -386,7 +389,8 @@ study.figure(
     plots.maps(shown, plots.with_units(sst)),
     "patterns",
     f"Of {patterns.pattern.size} patterns, the first; and the mix of them that grows most in six "
-    f"months, by a factor of {patterns.growth:.1f}.",
+    f"months, by a factor of {patterns.growth:.1f}. A pattern's sign means nothing, and grey "
+    "cells have no data.",
     simulated=invented,
 )
 
@@ -427,7 +431,8 @@ study.table(
 foreseen = nino(hindcasts["mean"].sel(lead=6).groupby("time.month") - normal)
 study.finding(
     f"Six months ahead, the forecasts of the {'synthetic ' * invented}Niño 3.4 index correlate "
-    f"{xr.corr(foreseen, nino(anomaly)).item():.2f} with what happened."
+    f"{xr.corr(foreseen, nino(anomaly)).item():.2f} with what happened, from "
+    f"{hindcasts.time.dt.year.min().item()} to {hindcasts.time.dt.year.max().item()}."
 )
 
 # %% [markdown]

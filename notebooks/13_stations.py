@@ -27,9 +27,9 @@
 # stdm.area_mean(maps, by="year")
 # ```
 #
-# The model is notebook 9's, unchanged. Its basis and its covariances are functions of place, so it
-# never needed a grid. With no stations of your own, we invent some in a synthetic atmosphere, whose
-# true mean is known.
+# The model is notebook 9's, with less trust in the learned covariance. Its basis and its
+# covariances are functions of place, so it never needed a grid. With no stations of your own, we
+# invent some in a synthetic atmosphere, whose true mean is known.
 
 # %% tags=["parameters"]
 # The data
@@ -143,7 +143,7 @@ label = f"Anomaly in {plots.with_units(observed)}"
 study.figure(
     plots.lines({label: simple}, "Year", reference=0),
     "simple_means",
-    "Two simple means over the stations. They part where the mix of stations changes.",
+    "Two simple means over the stations. The gap between them shifts with the mix of stations.",
     simulated=invented,
 )
 
@@ -223,7 +223,7 @@ shown = {
 study.figure(
     plots.maps(shown, label),
     "warmest_month",
-    f"{str(warmest.values)[:7]}, the month with the highest anomaly.",
+    f"{str(warmest.values)[:7]}, the month with the highest anomaly. Grey means no data.",
     simulated=invented,
 )
 

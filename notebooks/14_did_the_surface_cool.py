@@ -115,7 +115,8 @@ kind = "synthetic " * (invented or study.record.synthetic)
 # %% [markdown]
 # ## The records
 #
-# The set-up has opened `fields`. `source` names the aerosol, which may be a zonal mean, and
+# The set-up has opened `fields`. `source` names the aerosol's optical depth, which may be a zonal
+# mean (and is often called `tau`, no relation to the model's $\tau^2$).
 # `target` the temperature. `question` holds the band, the period and the trend. As an index of ENSO
 # we take the usual one, Niño 3.4: the target's own anomaly in a box of the equatorial Pacific.
 
@@ -155,8 +156,8 @@ short = stdm.event_effect(decade, source, event=eruptions[-1], covariates=enso, 
 print(short.note)
 study.finding(
     f"From one {kind}decade, the effect of the {eruptions[-1]} eruption on {target} "
-    f"({units}) is {with_interval(short, sign=True)}. That record could be relied on to find "
-    f"only {short.detectable:.2f}."
+    f"({units}) is {with_interval(short, sign=True)}. That record would reliably show an "
+    f"effect only from {short.detectable:.2f} up."
 )
 
 # %% [markdown]
@@ -179,13 +180,14 @@ study.figure(
 )
 
 # %% [markdown]
-# Each eruption is one such stretch, among others that are nearly as deep. A decade has too few of
-# them to say what is unusual, and there every placebo overlaps the real eruption. A long record
-# helps twice: it has more quiet years to measure chance by, and more eruptions.
+# Each eruption's period is one such stretch, and stretches without an eruption can be as deep. A
+# decade has too few of them to say what is unusual, and there every placebo overlaps the real
+# eruption. A long record helps twice: it has more quiet years to measure chance by, and more
+# eruptions.
 #
 # ## Three eruptions
 #
-# Three things are new.
+# Three details of notebook 11's method matter more on a long record.
 #
 # - **A date must be an event.** The source has to rise then by clearly more than it ordinarily
 #   swings. Otherwise there is a warning, and no claim.
@@ -270,8 +272,8 @@ study.table(
 
 last, without = (results[name].isel(event=-1) for name in ("ENSO and a trend", "A trend alone"))
 study.finding(
-    f"From the whole {kind}record, it is {with_interval(last, sign=True)}, and "
-    f"{last.detectable:.2f} could be found. Without the control for ENSO it is "
+    f"From the whole {kind}record, it is {with_interval(last, sign=True)}, and an effect of "
+    f"{last.detectable:.2f} would reliably show. Without the control for ENSO it is "
     f"{with_interval(without, sign=True)}. {effect.note}"
 )
 

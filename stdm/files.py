@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import socket
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -22,8 +23,7 @@ _HOST = re.sub(r"\W", "_", socket.gethostname())[:40]
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a scratch path beside `path`, which takes its place once the block succeeds."""
     scratch = path.with_name(f".{path.name}.{_HOST}.{os.getpid()}.part")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+    with _writing(path):
         _remove_abandoned(path)
         try:
             if path.exists():  # a private file must be private while it is written, too
@@ -36,6 +36,19 @@ def replacing(path: Path) -> Iterator[Path]:
             scratch.replace(path)
         finally:
             scratch.unlink(missing_ok=True)
+
+
+def require_writable(path: Path) -> None:
+    """Before long work, so that a folder that cannot be written costs none."""
+    with _writing(path):
+        tempfile.TemporaryFile(dir=path.parent).close()
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield
     except (OSError, RuntimeError) as error:  # netCDF reports a full disk as a RuntimeError
         raise InputError(
             f"{path} could not be written ({getattr(error, 'strerror', None) or error}). Any "

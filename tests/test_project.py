@@ -159,7 +159,7 @@ def test_the_files_that_the_docs_name_exist():
 def test_the_committed_course_is_whole_small_and_mixed():
     course = ROOT / "reports/merra2-course"
     assert sum(path.stat().st_size for path in course.rglob("*")) < 12e6
-    assert "Every fit passes" in (course / "README.md").read_text()
+    assert "Every fit listed below passes" in (course / "README.md").read_text()
     for name in ["README", *(path.stem for path in find_notebooks([]))]:
         for link in re.findall(r"\]\((\w[^)#]*\.\w+)", (course / f"{name}.md").read_text()):
             assert (course / link.replace("\\", "")).exists(), link

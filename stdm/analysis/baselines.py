@@ -67,10 +67,12 @@ def plain_fill(name: str, values: xr.DataArray, wanted: np.ndarray | None = None
     y, sites = by_site(values), Sites.of(values)
     usual = mean = monthly_means(y, sites)
     wanted = np.isnan(y) & ~np.isnan(y).all(axis=0) if wanted is None else wanted
-    if one_of("The baseline", name, (*PLAIN_FILLS, "neighbours")) in ("AR(1)", "neighbours"):
-        anomaly, sd = (
-            _autoregression(y - usual) if name == "AR(1)" else _neighbours(y - usual, sites, wanted)
-        )
+    one_of("The baseline", name, (*PLAIN_FILLS, "neighbours"))
+    if name == "AR(1)":
+        anomaly, sd = _autoregression(y - usual)
+        return _like(values, usual + anomaly, sd)
+    if name == "neighbours":
+        anomaly, sd = _neighbours(y - usual, sites, wanted)
         return _like(values, usual + anomaly, sd)
     if name == "kriging":
         unit = np.sqrt(_mean((y - usual) ** 2, axis=0))
@@ -160,9 +162,8 @@ def _neighbours(y: np.ndarray, sites: Sites, wanted: np.ndarray) -> np.ndarray:
         near = np.setdiff1d(distance.argsort()[:NEIGHBOURHOOD], site)  # far off, chance would win
         own, theirs, both = known[:, site], known[:, near], seen[:, [site]] & seen[:, near]
         correlation = own @ theirs / np.sqrt((own**2 @ both) * (seen[:, site] @ theirs**2) + 1e-300)
-        ranked = near[np.argsort(-correlation)][
-            both.sum(axis=0)[np.argsort(-correlation)] >= SHARED_MONTHS
-        ]
+        order = np.argsort(-correlation)
+        ranked = near[order][both.sum(axis=0)[order] >= SHARED_MONTHS]
         for month in np.flatnonzero(wanted[:, site]):
             chosen = ranked[seen[month, ranked]][:NEIGHBOURS]
             enough = np.logical_and.accumulate(seen[:, [site, *chosen]], axis=1)

@@ -203,7 +203,6 @@ class Fit:
         """
         months = whole_number("months", months, 1, MAX_MONTHS_AHEAD)
         rng, sites = np.random.default_rng(whole_number("seed", seed, 0)), self._sites(lon, lat)
-        self._require_states()
         if covariates is not None:
             require_covariates(self.covariates)
         future = first_days(self.data.months[-1] + 1 + np.arange(months))
@@ -241,24 +240,18 @@ class Fit:
 
     def predictor(self, field: str) -> Any:
         """One field's predictive distribution on arrays, as its model's kind of `Predictor`."""
-        index = self._index(field)
-        self._require_states()
-        if index not in self._predictors:
-            self._predictors[index] = self.model.family.predictor(self, index)
-        return self._predictors[index]
+        return self.predictors[self._index(field)]
+
+    @cached_property
+    def predictors(self) -> list[Any]:
+        """Every field's. They are made once, because each remembers its costly matrices."""
+        if "alpha" not in self.states:
+            raise InputError("This fit kept no states. To predict, fit with keep_states above 0.")
+        return [self.model.family.predictor(self, index) for index in range(len(self.fields))]
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one netCDF-4 file, which `stdm.load` and ArviZ both open."""
         fit_file.write(path, vars(self))
-
-    @cached_property
-    def _predictors(self) -> dict[int, Any]:
-        """Each is made once, because it remembers its costly matrices."""
-        return {}
-
-    def _require_states(self) -> None:
-        if "alpha" not in self.states:
-            raise InputError("This fit kept no states. To predict, fit with keep_states above 0.")
 
     def _index(self, name: str) -> int:
         require_field(self.observed.to_dataset("field"), name)

@@ -110,10 +110,8 @@ class Innovations:
         """(M, K)."""
         eta = loaded(self._model, self._parameters, self._sd * rng.standard_normal(self._sd.shape))
         for layer, (values, vectors, root) in enumerate(self._spectra):  # multiply by B^-1
-            inside, diagonal = (
-                self._model.layer_of == layer,
-                self._diagonals[..., layer, None, None],
-            )
+            inside = self._model.layer_of == layer
+            diagonal = self._diagonals[..., layer, None, None]
             modes = (eta[..., inside] * root) @ vectors / (diagonal - values)
             eta[..., inside] = modes @ vectors.T / root
         return eta

@@ -1,7 +1,7 @@
 """The questions that a model answers. A new model subclasses `Family`, and joins `FAMILIES`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -58,10 +58,6 @@ class Predictor(ABC):
         mean, sd = self.moments(points, chosen)[:, :, None]
         return mean + sd * rng.standard_normal((len(mean), size or len(self.state_draws)))
 
-    def listen_to(self, outsiders: "Sequence[Predictor]") -> None:
-        """Before any prediction: let fields of other fits, over the same months, help."""
-        raise InputError("This model takes no fields from other sites. Drop model or using.")
-
     @property
     def gain(self) -> float:
         """The share of the error in gaps that the other fields removed, if that was measured."""
@@ -95,7 +91,8 @@ class Fitted(Protocol):
     def states(self) -> xr.Dataset: ...
     @property
     def noise(self) -> xr.Dataset: ...
-    def predictor(self, field: str) -> Any: ...
+    @property
+    def predictors(self) -> list[Any]: ...
 
 
 class Family(ABC):
@@ -104,6 +101,7 @@ class Family(ABC):
     settings_type: ClassVar[type[Model]] = Model  # a subclass, if it has settings of its own
     needs_anomalies: ClassVar[bool] = True  # or else it takes fields in their own units
     takes_covariates: ClassVar[bool] = False
+    takes_outsiders: ClassVar[bool] = False  # then its predictors can `listen_to` other fits'
     takes_weather_settings: ClassVar[bool] = False
 
     def __init__(self, model: Model) -> None:
@@ -167,11 +165,10 @@ class Family(ABC):
 
         By default, the fields are tied by taking the same draws of the states.
         """
+        sites = fit.data.sites.points
         return [
-            fit.predictor(name).draws(fit.data.sites.points, where, rng, size)
-            if where.any()
-            else np.empty((0, size))
-            for name, where in zip(fit.data.fields, chosen.swapaxes(0, 1), strict=True)
+            field.draws(sites, where, rng, size) if where.any() else np.empty((0, size))
+            for field, where in zip(fit.predictors, chosen.swapaxes(0, 1), strict=True)
         ]
 
     def forecast(self, fit: Fitted, ahead: Horizon, rng: np.random.Generator) -> np.ndarray:

@@ -12,6 +12,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from scipy import stats
 
+from stdm.data.months import month_numbers, parse_month
 from stdm.data.sites import by_site
 from stdm.errors import InputError
 from stdm.fitting.result import Fit
@@ -94,8 +95,8 @@ def with_intervals(
 
 def placebos(shown: Mapping[str, xr.Dataset]) -> Figure:
     """For each result of `stdm.event_effect`, its placebos' estimates beside the real one."""
-    if any("event" in effect.dims for effect in shown.values()):
-        raise InputError("Choose one event for each panel, as in effect.sel(event='1991-06').")
+    for effect in shown.values():
+        _require_one_event(effect)
     figure, axes = panels(shown, 3, 2.6, sharex=True, sharey=True)
     reach = max(max(abs(effect.placebo).max(), abs(effect["mean"])) for effect in shown.values())
     bins = np.linspace(-1.05, 1.05, 31) * float(reach)
@@ -106,6 +107,16 @@ def placebos(shown: Mapping[str, xr.Dataset]) -> Figure:
     axes[0].set_ylabel("Placebos")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return marked_if_synthetic(figure, shown.values())
+
+
+def _require_one_event(effect: xr.Dataset) -> None:
+    if "event" in effect.dims:
+        raise InputError("Choose one event, as in effect.sel(event='1991-06'), or use eruptions.")
+
+
+def months_since(effect: xr.Dataset) -> np.ndarray:
+    _require_one_event(effect)
+    return month_numbers(effect.time) - parse_month("event", np.array(effect.event))
 
 
 def traces(fit: Fit) -> Figure:
@@ -119,8 +130,8 @@ def traces(fit: Fit) -> Figure:
         label = "σ², middle month" if "time" in sigma2.dims else "σ²"
         chosen = {
             "τ²": draws.tau2.sel(field=field).isel(layer=0),
-            label: sigma2.isel(time=seen[len(seen) // 2], missing_dims="ignore"),
-            f"A, own term at {latitude}": draws.A.sel(target=field, source=field, basis=middle),
+            label: sigma2.isel(time=seen[(len(seen) - 1) // 2], missing_dims="ignore"),
+            f"A, one own term at {latitude}": draws.A.sel(target=field, source=field, basis=middle),
         }
         for name, values in chosen.items():
             shown[f"{field}: {name}"] = pd.DataFrame(values.values.T).add_prefix("Chain ")
@@ -173,10 +184,8 @@ def _prior_distributions(fit: Fit) -> dict[str, Any]:
 def _as_sampled(fit: Fit) -> dict[str, np.ndarray]:
     """Draws of the same, in the units of the priors."""
     unit = fit.units[:, None]
-    A, tau2 = (
-        fit.posterior.A.values / (unit / unit.T)[:, :, None],
-        fit.posterior.tau2.values / unit**2,
-    )
+    A = fit.posterior.A.values / (unit / unit.T)[:, :, None]
+    tau2 = fit.posterior.tau2.values / unit**2
     is_own = np.eye(len(fit.fields), dtype=bool)
     return {
         "Own terms of A": A[:, :, is_own],
@@ -195,13 +204,8 @@ def matrices(shown: Mapping[str, Any], columns: int = 3) -> Figure:
         image = panel.imshow(np.ma.masked_equal(matrix, 0), DIVERGING, norm=norm, aspect="auto")
         panel.set(xlabel="Column", ylabel="Row")
         panel.spines[:].set_visible(True)
-        figure.colorbar(
-            image,
-            ax=panel,
-            label="Value",
-            ticks=limit * np.array([-1, -0.1, 0, 0.1, 1]),
-            format="%.2g",
-        )
+        ticks = limit * np.array([-1, -0.1, 0, 0.1, 1])
+        figure.colorbar(image, ax=panel, label="Value (log scale)", ticks=ticks, format="%.2g")
     return figure
 
 

@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from stdm.data.months import month_numbers, parse_month
+from stdm.data.months import month_numbers
 from stdm.errors import InputError
-from stdm.plots.charts import lines, with_intervals
+from stdm.plots.charts import lines, months_since, with_intervals
 from stdm.plots.geography import transition
 from stdm.plots.style import degrees, mark_synthetic, marked_if_synthetic, with_units
 
@@ -74,8 +74,10 @@ def _beside_the_truth(key: str, filled: xr.Dataset, truth: xr.DataArray | None) 
 
 def counterfactual(effect: xr.Dataset, true_effect: xr.DataArray | None = None) -> Figure:
     """A result of `stdm.event_effect`: the band's mean as observed, and without the event."""
-    is_earlier = _months_since(effect) < 0
-    observed = effect.band_departure.to_series()
+    is_earlier = months_since(effect) < 0
+    # A result that was saved by version 0.5 or before has no departures of its own.
+    departure = effect.get("band_departure", _less_earlier_years(effect, effect.time.size))
+    observed = departure.to_series()
     since = observed.where(~is_earlier)
 
     name = f"Had {effect.source} stayed at its earlier level"
@@ -93,13 +95,10 @@ def counterfactual(effect: xr.Dataset, true_effect: xr.DataArray | None = None) 
 def effect_over_time(effects: Mapping[str, xr.Dataset]) -> Figure:
     """The mean effect over the band, with a line for each result of `stdm.event_effect`."""
     first = next(iter(effects.values()))
-    is_since = _months_since(first) >= 0
-    curves = pd.DataFrame(
-        {name: effect.band_effect.to_series() for name, effect in effects.items()}
-    )
-    key = (
-        f"Effect of {first.source} on {first.target}: {with_units(first['mean'].rename('Effect'))}"
-    )
+    is_since = months_since(first) >= 0
+    curves = pd.DataFrame({name: own.band_effect.to_series() for name, own in effects.items()})
+    label = with_units(first["mean"].rename("Effect"))
+    key = f"Effect of {first.source} on {first.target}: {label}"
     figure = lines({key: curves[is_since]}, "Month", reference=0)
     return marked_if_synthetic(figure, effects.values())
 
@@ -112,31 +111,16 @@ def eruptions(effect: xr.Dataset, true_effect: xr.DataArray | None = None) -> Fi
     events = [effect]
     if "event" in effect.dims:
         events = [effect.sel(event=date) for date in effect.event.values]
-    parts: dict[str, dict] = {name: {} for name in ("effect", "lower", "upper", "plain", "truth")}
+    label, name = with_units(effect["mean"].rename(effect.target)), "Estimated effect"
+    tables, bands = {}, {}
     for one in events:
-        date, since = str(np.array(one.event)), _months_since(one)
-        observed = pd.Series(one.band_observed.values, since)
-        earlier = observed.loc[-COMPOSITE_BEFORE:-1]
-        usual = earlier.groupby(earlier.index % 12).mean()
-        parts["plain"][date] = observed - usual[since % 12].values
-        for name in ("effect", "lower", "upper"):
-            parts[name][date] = pd.Series(one[f"band_{name}"].values, since)
-        if true_effect is not None:
-            parts["truth"][date] = pd.Series(true_effect.values, since)
-    shown = {name: pd.DataFrame(part).sort_index().loc[LINED_UP] for name, part in parts.items()}
-
-    label, tables = with_units(effect["mean"].rename(effect.target)), {}
-    for date in shown["effect"]:
-        key = f"The event of {date}: {label}"
-        tables[key] = shown["effect"][[date]].set_axis(["Estimated effect"], axis=1)
-        tables[key]["Observed"] = shown["plain"][date]
-        if true_effect is not None:
-            tables[key]["Truth"] = shown["truth"][date]
-    bands: dict = {
-        key: tuple(shown[end][date].to_frame("Estimated effect") for end in ("lower", "upper"))
-        for key, date in zip(tables, shown["effect"], strict=True)
-    }
-    tables[f"Plain composite: {label}"] = shown["plain"].mean(axis=1).to_frame("Observed")
+        columns = {name: one.band_effect, "Observed": _less_earlier_years(one, COMPOSITE_BEFORE)}
+        columns |= {} if true_effect is None else {"Truth": true_effect}
+        key = f"The event of {np.array(one.event)}: {label}"
+        tables[key] = _lined_up(one, columns)
+        bands[key] = _lined_up(one, {name: one.band_lower}), _lined_up(one, {name: one.band_upper})
+    plain = pd.concat([table["Observed"] for table in tables.values()], axis=1).sort_index()
+    tables[f"Plain composite: {label}"] = plain.mean(axis=1).to_frame("Observed")
     figure = lines(tables, "Months since the event", min(len(tables), 4), bands, 0, ["Observed"])
     limits = np.array([panel.get_ylim() for panel in figure.axes])
     for panel in figure.axes:
@@ -144,10 +128,16 @@ def eruptions(effect: xr.Dataset, true_effect: xr.DataArray | None = None) -> Fi
     return marked_if_synthetic(figure, [effect])
 
 
-def _months_since(effect: xr.Dataset) -> np.ndarray:
-    if "event" in effect.dims:
-        raise InputError("Choose one event, as in effect.sel(event='1991-06'), or use eruptions.")
-    return month_numbers(effect.time) - parse_month("event", np.array(effect.event))
+def _lined_up(effect: xr.Dataset, columns: Mapping[str, xr.DataArray]) -> pd.DataFrame:
+    values = {name: series.values for name, series in columns.items()}
+    return pd.DataFrame(values, months_since(effect)).loc[LINED_UP]
+
+
+def _less_earlier_years(effect: xr.Dataset, months: int) -> xr.DataArray:
+    """The band's mean, less its seasonal cycle in so many `months` before the event."""
+    since = months_since(effect)
+    earlier = pd.Series(effect.band_observed.values, since).loc[-months:-1]
+    return effect.band_observed - earlier.groupby(earlier.index % 12).mean()[since % 12].values
 
 
 def skill(scores: pd.DataFrame) -> Figure:

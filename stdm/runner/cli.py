@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from stdm.errors import InputError, one_of, reading, whole_number
+from stdm.errors import InputError, WorkerError, one_of, reading, whole_number
 from stdm.runner import fill_command
 from stdm.runner.course import copy_notebooks, find_notebooks, open_lab
 from stdm.runner.execute import NotebookError, Run, read_notebook
@@ -181,7 +181,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
     try:
         return arguments.command(arguments)
-    except (InputError, NotebookError) as error:
+    except (InputError, NotebookError, WorkerError) as error:
         print(error, file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except (OSError, MemoryError) as error:  # such as a full disk
@@ -189,5 +189,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"Stopped by the system: {cause}. Mend that, and run it again.", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("Stopped. Run the same command to carry on.", file=sys.stderr)
+        advice = " Run the same command to carry on." if arguments.command is _run else ""
+        print(f"Stopped.{advice}", file=sys.stderr)
         return 130

@@ -17,8 +17,8 @@ from stdm.analysis.filling.fills import MAX_MEMBERS, fill
 from stdm.data.export import as_table, by_field, require_distinct, variable_names
 from stdm.data.grids import coarsen
 from stdm.data.readers.sources import matching_paths, open_fields
-from stdm.errors import InputError, WorkerError, file_path, whole_number
-from stdm.files import replacing
+from stdm.errors import InputError, file_path, whole_number
+from stdm.files import replacing, require_writable
 
 SEAL = "stdm_fill_digest"
 # Remedies are worded for Python, and these are the same in flags.
@@ -70,11 +70,11 @@ def run(arguments: argparse.Namespace) -> int:
     whole_number("--members", arguments.members, 0, MAX_MEMBERS)
     sources, is_table = arguments.files + arguments.using, out.suffix.lower() == ".csv"
     _require_free(out, sources)
+    require_writable(out)
     options = {name: getattr(arguments, name) for name in ("members", "everywhere", "probability")}
     options |= {"seed": arguments.seed, "jobs": arguments.jobs, "progress": not arguments.quiet}
-    with warnings.catch_warnings(), replacing(out) as scratch:
+    with warnings.catch_warnings():
         warnings.showwarning = _show_note
-        scratch.touch()  # now, so that a folder that cannot be written costs no work
         try:
             fields = _read(arguments)
             if is_table and ("station" not in fields.dims or arguments.members):
@@ -86,8 +86,7 @@ def run(arguments: argparse.Namespace) -> int:
             filled = fill(fields, bounds=bounds, using=using, **options)
         except InputError as error:
             raise InputError(_with_flags(error)) from error
-        except WorkerError as error:  # which `replacing` would take for a fault of the disk
-            raise MemoryError(str(error).rstrip(".")) from error
+    with replacing(out) as scratch:
         (_write_table if is_table else _write_netcdf)(filled, scratch, out)
         _require_free(out, sources)  # a file may have been put there meanwhile
     for name in fields:
@@ -107,11 +106,8 @@ def _write_netcdf(filled: xr.Dataset, scratch: Path, out: Path) -> None:
 
 def _write_table(filled: xr.Dataset, scratch: Path, out: Path) -> None:
     """A CSV file has no attributes, so the seal heads a last, empty column."""
-    text = (
-        as_table(filled)
-        .assign(**{SEAL: ""})
-        .to_csv(index=False, lineterminator="\n", float_format="%.7g")
-    )
+    table = as_table(filled).assign(**{SEAL: ""})
+    text = table.to_csv(index=False, lineterminator="\n", float_format="%.7g")
     content = text.encode("utf-8-sig")  # the mark tells a spreadsheet that it is UTF-8
     scratch.write_bytes(content.replace(SEAL.encode(), _table_seal(content, out), 1))
 
@@ -187,12 +183,8 @@ def _is_ours(path: Path) -> bool:
     if path.is_file() and not path.is_symlink():
         if path.suffix.lower() == ".csv":
             return _table_seal(content := path.read_bytes(), path) in content
-        with (
-            suppress(Exception),
-            xr.open_dataset(
-                path.resolve(), engine="netcdf4", decode_times=False, cache=False
-            ) as found,
-        ):
+        raw: dict[str, Any] = {"engine": "netcdf4", "decode_times": False, "cache": False}
+        with suppress(Exception), xr.open_dataset(path.resolve(), **raw) as found:
             return found.attrs[SEAL] == _digest(found, path)
     return False
 

@@ -10,6 +10,14 @@ from stdm.runner.records import Record
 from stdm.version import __version__
 
 MOST_ANSWERS = 5
+TERMS = {
+    "AOD": "AOD is aerosol optical depth.",
+    "LWR": "LWR is outgoing longwave radiation.",
+    "T50": "T50 is the air temperature at 50 hPa, about 20 km up.",
+    "paper": "The paper is Garrett, Shand and Huerta's study of the 1991 Pinatubo eruption.",
+    "climate model": "The climate model is stdm's statistical extension of the paper's model.",
+    "placebo": "A placebo is a copy of the cause with the wrong timing.",
+}
 
 
 def overview(records: list[Record]) -> dict[str, Any]:
@@ -17,11 +25,12 @@ def overview(records: list[Record]) -> dict[str, Any]:
     return {
         "records": records,
         "question": _question(records),
+        "terms": _terms(records),
         "answers": _answers(records),
         "synthetic": any(record.synthetic for record in records),
-        "data": _distinct(records, "data") or "Simulated in the notebooks",
+        "data": _data(records),
         "profile": _distinct(records, "profile"),
-        "notes": list(dict.fromkeys(note for record in records for note in record.notes)),
+        "notes": _notes(records),
         "fits": len(fits),
         "poorly_mixed": sum(bool(fit["poorly_mixed"]) for fit in fits),
         "details": [_run_table(records), _timing_table(records), _fit_table(records)],
@@ -35,6 +44,12 @@ def _question(records: list[Record]) -> str:
     if len(fields) == 1:
         return f"How does {fields[0]} carry over from month to month?"
     return f"How do {', '.join(fields[:-1])} and {fields[-1]} drive each other?"
+
+
+def _terms(records: list[Record]) -> str:
+    """What a newcomer needs in order to read this page."""
+    said = str([(record.fields, record.answers, record.findings) for record in records])
+    return " ".join(meaning for term, meaning in TERMS.items() if term in said)
 
 
 def _answers(records: list[Record]) -> list[dict[str, Any]]:
@@ -52,6 +67,19 @@ def _answers(records: list[Record]) -> list[dict[str, Any]]:
     return answers[:MOST_ANSWERS]
 
 
+def _notes(records: list[Record]) -> list[str]:
+    """Each once, with the notebooks that gave it."""
+    givers: dict[str, list[str]] = {}
+    for record in records:
+        for note in record.notes:
+            givers.setdefault(note, []).append(record.notebook.split("_")[0])
+    return [f"{note} (From {', '.join(names)}.)" for note, names in givers.items()]
+
+
+def _data(records: list[Record]) -> str:
+    return _distinct(records, "data") or "Simulated in the notebooks"
+
+
 def _distinct(records: list[Record], attribute: str) -> str:
     return "; ".join(dict.fromkeys(filter(None, (getattr(r, attribute) for r in records))))
 
@@ -65,7 +93,7 @@ def _run_table(records: list[Record]) -> dict[str, Any]:
     profiles = dict.fromkeys(record.profile for record in records if record.profile)
     libraries = [f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "xarray")]
     rows = [
-        ["Data", _distinct(records, "data") or "Simulated in the notebooks"],
+        ["Data", _data(records)],
         ["Profile", "; ".join(f"{name}: {PROFILES[name].purpose}" for name in profiles)],
         ["Seed", " or ".join(chosen.pop("seed", ["–"]))],
         [

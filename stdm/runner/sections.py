@@ -51,7 +51,7 @@ def _titled_cells(notebook: NotebookNode) -> Iterator[tuple[str, NotebookNode]]:
 def _without_places(source: str) -> str:
     lines = [ast.unparse(line) for line in ast.parse(source).body]
     kept = [line for line in lines if line.partition(" = ")[0] not in PLACES]
-    return "\n".join(["# Set for this run", *kept])
+    return "\n".join(["# Set for this run, apart from its files and folders", *kept])
 
 
 def anchor(title: str, taken: Collection[str] = ()) -> str:

@@ -217,3 +217,8 @@ def test_stations_whose_longitude_is_misnamed_are_not_taken_for_zonal_means(rows
     rows.drop_duplicates("lat").rename(columns={"lon": "lon_dd"}).to_csv(tmp_path / "a.csv")
     with pytest.raises(InputError, match="needs the columns lon, lat"):
         stdm.open_fields(tmp_path / "a.csv")
+
+
+def test_labels_that_differ_in_leading_zeros_at_one_place_get_a_note(rows, tmp_path):
+    with pytest.warns(UserWarning, match="'007', '7' share places"):
+        assert list(stdm.open_fields(saved(rows, tmp_path)).station) == LABELS

@@ -157,3 +157,26 @@ def test_traces_of_a_pruned_fit_follow_a_function_that_it_has():
     panel, middle = plots.traces(fit).axes[2], fit.posterior.A[0, :, 0, 0, fit.model.size // 2]
     assert fit.model.size < 81 and np.array_equal(heights(panel)[0], middle)
     assert f"{middle.basis_lat.item():.0f}°N" in panel.get_ylabel()
+
+
+def test_a_result_saved_without_departures_draws_as_it_did(effect):
+    new, old = (
+        plots.counterfactual(own).axes[0] for own in (effect, effect.drop_vars("band_departure"))
+    )
+    assert np.allclose(heights(old)[:2], heights(new)[:2], equal_nan=True)
+
+
+def test_an_event_is_lined_up_at_its_date_beside_the_three_years_before(effect):
+    onset, values = 89, effect.band_observed.values
+    usual = values[onset - 36 : onset].reshape(3, 12).mean(axis=0)
+    own, composite = plots.eruptions(effect, 2 * effect.band_effect).axes
+    months = own.lines[0].get_xdata()
+    assert (months[0], months[-1]) == (-24, 54)
+    estimate, observed, truth, _ = heights(own)
+    assert np.allclose([estimate, truth / 2], effect.band_effect[onset + months])
+    assert np.allclose(
+        [observed, heights(composite)[0]], values[onset + months] - usual[months % 12]
+    )
+    assert np.allclose(
+        band(own), [effect.band_lower[onset - 24 :], effect.band_upper[onset - 24 :]]
+    )

@@ -8,6 +8,7 @@ import nbformat
 import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_output
 
+from stdm.runner.overview import overview
 from stdm.runner.records import Record
 from stdm.runner.report import write_report
 
@@ -108,3 +109,12 @@ def test_a_fields_name_reads_the_same_in_the_markdown(tmp_path, name):
     finish(tmp_path, "01", [], fields=[name], findings=[f"{name} rose."])
     shown = mistune.html((tmp_path / "summary/README.md").read_text())
     assert f"How does {name} carry" in shown and f"<p>{name} rose.</p>" in shown
+
+
+def test_the_opening_page_explains_its_own_terms_and_says_where_each_note_arose():
+    first = Record("01_a", seconds=1, fields=["AOD"], notes=["Same.", "Own."])
+    second = Record("02_b", seconds=1, notes=["Same."], findings=["It answers to 9 placebos."])
+    found = overview([first, second])
+    assert found["notes"] == ["Same. (From 01, 02.)", "Own. (From 01.)"]
+    assert "AOD is" in found["terms"] and "A placebo is" in found["terms"]
+    assert "T50" not in found["terms"] and "paper" not in found["terms"]

@@ -259,3 +259,11 @@ def test_a_run_does_the_lessons_that_apply_and_says_why_not_the_others(layout, t
     assert Record.read(out, "10_your_own_data").findings
     findings = " ".join(Record.read(out, "13_stations").findings)
     assert ("synthetic" in findings) == (layout != "stations")
+
+
+@pytest.mark.full
+def test_a_run_whose_every_lesson_needs_a_grid_is_refused(fields, tmp_path, capsys):
+    fields.mean("lon").to_netcdf(tmp_path / "zonal.nc")
+    call = ["run", "06", "--data", str(tmp_path / "zonal.nc"), "--out", str(tmp_path / "out")]
+    assert cli.main([*call, *SMALL]) == 2
+    assert "needs a grid, and these data are zonal means" in capsys.readouterr().err

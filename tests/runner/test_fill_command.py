@@ -157,3 +157,28 @@ def test_past_the_limit_on_cells_the_flag_that_is_named_works(run, monkeypatch):
     code, said = run("in.nc --out new.nc")
     assert code == 2 and said.endswith("add --grid 3 6\n")
     assert run("in.nc --out new.nc --grid 3 6")[0] == 0
+
+
+def test_a_dead_worker_is_named_and_no_file_is_left(run, tmp_path, monkeypatch):
+    def die(*_, **__):
+        raise stdm.WorkerError("A worker process died.")
+
+    monkeypatch.setattr(fill_command, "fill", die)
+    assert run("in.nc --out new.nc") == (1, "A worker process died.\n")
+    assert [path.name for path in tmp_path.iterdir()] == ["in.nc"]
+
+
+def test_the_codes_that_are_named_hold_for_the_helping_files_too(run, gappy, filled, monkeypatch):
+    gappy.T50.fillna(215).to_netcdf("help.nc")  # a code that nothing would give away
+    given = {}
+    monkeypatch.setattr(fill_command, "fill", lambda _, **options: given.update(options) or filled)
+    assert run("in.nc --using help.nc --missing 215 --out new.nc")[0] == 0
+    assert np.array_equal(given["using"].T50.isnull(), gappy.T50.isnull())
+
+
+def test_a_saved_fill_keeps_its_bounds_for_area_means(filled):
+    floor = stdm.area_mean(filled)["mean"].sel(field="AOD").min().item()
+    spread = filled.members + 10 * (filled.members - filled["mean"])
+    bounded = filled.assign(members=spread).assign_coords(floor=("field", [floor, -np.inf]))
+    assert stdm.area_mean(bounded.drop_vars("floor")).lower.sel(field="AOD").min() < floor
+    assert stdm.area_mean(stdm.by_field(bounded)).lower.sel(field="AOD").min() == floor

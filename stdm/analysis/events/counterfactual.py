@@ -35,12 +35,12 @@ class Counterfactual:
         self.events, self.weight, self.priors = events, series.band_weight.values, priors
         source = np.stack([part.values for part in xr.broadcast(series.source, series.broad)], 1)
         target, onsets = series.target.values, np.array([event.onset for event in events])
-        self.baselines = np.array([baseline(target, onset, is_veiled) for onset in onsets])
+        baselines = np.array([baseline(target, onset, is_veiled) for onset in onsets])
         earliest = onsets.argmin()
-        anomalies = target - self.baselines[earliest]
+        anomalies = target - baselines[earliest]
         self.unit = anomalies.std()
         self.y = anomalies / self.unit
-        self.departures = (target - self.baselines) @ self.weight  # (E, T)
+        self.departures = (target - baselines) @ self.weight  # (E, T)
 
         n_months, months = len(target), np.arange(len(target))
         excesses = np.array([source - baseline(source, onset, is_veiled) for onset in onsets])

@@ -67,17 +67,12 @@ def area_mean(
     mean, sd = means["mean"], (means.errors**2).mean("member", skipna=False) ** 0.5
     reach = stdtrit(len(errors), upper_tail) * sd  # Student's t allows for few members
     ends = filled.coords.get("floor", -np.inf), filled.coords.get("ceiling", np.inf)
+    interval = f"the {100 * probability:g}% interval"
     parts = {
         "mean": (mean, "Area mean"),
         "sd": (sd, "Standard deviation due to the gaps"),
-        "lower": (
-            (mean - reach).clip(*ends),
-            f"Lower bound of the {100 * probability:g}% interval",
-        ),
-        "upper": (
-            (mean + reach).clip(*ends),
-            f"Upper bound of the {100 * probability:g}% interval",
-        ),
+        "lower": ((mean - reach).clip(*ends), f"Lower bound of {interval}"),
+        "upper": ((mean + reach).clip(*ends), f"Upper bound of {interval}"),
         "members": (means.errors + mean, "Each member's area mean"),
     }
     attrs = {key: value for key, value in filled["mean"].attrs.items() if "ancillary" not in key}

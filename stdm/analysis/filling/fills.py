@@ -61,10 +61,8 @@ def fill(
     everywhere    also fill the cells that are never observed, such as land in an ocean field
     fit_options   for `stdm.fit`; warmup and draws are 20 and 50 unless given
     """
-    fields, members = (
-        on_all_sites(gridded(fields)),
-        whole_number("members", members, 0, MAX_MEMBERS),
-    )
+    fields = on_all_sites(gridded(fields))
+    members = whole_number("members", members, 0, MAX_MEMBERS)
     true_or_false("everywhere", everywhere)
     tail_probabilities(probability)
     data, limits = SiteData(stack_fields(fields)), limits_of(fields, bounds)
@@ -76,12 +74,8 @@ def fill(
         grid_data, drawn = SiteData(stack_fields(grid)), max(members, LEAST_MEMBERS)
         _require_room(grid_data, members, everywhere=True)
     _require_room(data, drawn, everywhere)
-    normal = fields.copy(
-        data={
-            name: own.to_normal(fields[name].values)
-            for name, own in zip(fields, limits, strict=True)
-        }
-    )
+    pairs = zip(fields.items(), limits, strict=True)
+    normal = fields.copy(data={name: own.to_normal(field.values) for (name, field), own in pairs})
     with within_memory("Ask for fewer members, fields or years."):
         if model is None and not everywhere and _is_a_fine_region(fields):
             found = _through_a_coarser_grid(normal, drawn, options | {"using": outsiders})
@@ -128,7 +122,7 @@ def _by_a_model(
     standardise = instance("model", model, Model).family.needs_anomalies
     if options.get("keep_states") == 0:
         raise InputError("A fill predicts from the states. Set keep_states above 0.")
-    if outsiders and standardise:
+    if outsiders and not model.family.takes_outsiders:
         raise InputError("Only Model.climate() takes fields from other sites. Drop model or using.")
     if everywhere and standardise:
         raise InputError(
@@ -139,19 +133,18 @@ def _by_a_model(
     given: Any = anomalies(fields) if standardise else data
     (fitted,) = fit_many([given], model, **options)
     if helpers := outside_predictors(outsiders, options):
-        for name in data.fields:
-            fitted.predictor(name).listen_to(helpers)
+        for predictor in fitted.predictors:
+            predictor.listen_to(helpers)
 
     chosen = np.isnan(data.y) & (everywhere | ~np.isnan(data.y).all(axis=0))
     steps, is_shown = len(data.fields) + bool(members), options.get("progress", True) is True
     with tqdm(desc="Filling", total=steps, unit="step", disable=not is_shown) as bar:
         found = []
-        for name, gaps in zip(data.fields, chosen.swapaxes(0, 1), strict=True):
-            found.append(Gaps(gaps, *np.empty((2, 0)), np.empty((0, 0)), np.nan))  # type: ignore
+        for predictor, gaps in zip(fitted.predictors, chosen.swapaxes(0, 1), strict=True):
+            mean, sd, gain = np.empty(0), np.empty(0), np.nan
             if gaps.any():
-                predictor = fitted.predictor(name)
-                mean, sd = predictor.moments(data.sites.points, gaps)
-                found[-1] = Gaps(gaps, mean, sd, np.empty((len(mean), 0)), predictor.gain)
+                (mean, sd), gain = predictor.moments(data.sites.points, gaps), predictor.gain
+            found.append(Gaps(gaps, mean, sd, np.empty((len(mean), 0)), gain))
             bar.update()
         if members:
             rng = np.random.default_rng(fitted.settings["seed"])
@@ -175,13 +168,9 @@ def _through_a_coarser_grid(
 ) -> list[Gaps]:
     """The broad anomalies come from a coarse fill. The finer detail only widens the intervals."""
     data = SiteData(stack_fields(fields))
-    usual = fields.map(
-        lambda field: field.copy(
-            data=monthly_means(by_site(field), data.sites).reshape(field.shape)
-        )
-    )
+    means = {n: monthly_means(by_site(f), data.sites).reshape(f.shape) for n, f in fields.items()}
     # Averaged apart, so that a gap on high ground does not pass for a warm month.
-    usual = usual.where(fields.notnull().any("time"))
+    usual = fields.copy(data=means).where(fields.notnull().any("time"))
     with warnings.catch_warnings():  # what is dropped on the way is filled, and no value is lost
         warnings.filterwarnings("ignore", ".*coarse values have under")
         broad_fields = coarsen(fields - usual) + coarsen(usual)
@@ -245,17 +234,11 @@ def _described(
         "lower": f"Lower bound of the {100 * probability:g}% interval",
         "upper": f"Upper bound of the {100 * probability:g}% interval",
     }
-    result = xr.Dataset(
-        {
-            name: data.sites.labelled(part, **axes)
-            for name, part in zip(titles, values, strict=False)
-        },
-        attrs={"title": "Gap-filled fields", "source": f"stdm {__version__}"},
-    )
-    if len(values) > 4:
-        result["members"] = data.sites.labelled(
-            values[4:], member=np.arange(len(values) - 4), **axes
-        )
+    result = xr.Dataset(attrs={"title": "Gap-filled fields", "source": f"stdm {__version__}"})
+    for name, part in zip(titles, values, strict=False):
+        result[name] = data.sites.labelled(part, **axes)
+    if count := len(values) - 4:
+        result["members"] = data.sites.labelled(values[4:], member=np.arange(count), **axes)
     titles["members"] = "Whole records, drawn jointly"
     labels: dict[str, list] = {
         label: [str(field.attrs.get(attribute, "")) for field in fields.values()]
@@ -264,8 +247,8 @@ def _described(
     labels["floor"], labels["ceiling"], _ = map(list, zip(*limits, strict=True))
     labels["gain"] = [gaps.gain for gaps in found]
     units = set(labels["units"])
-    for name, part in result.items():
-        part.attrs = {"long_name": titles[str(name)]}
-        part.attrs |= {"units": units.copy().pop()} if len(units) == 1 and "" not in units else {}
+    shared = {"units": min(units)} if len(units) == 1 and "" not in units else {}
+    for name in map(str, result):
+        result[name].attrs = {"long_name": titles[name]} | shared
     result = result.assign_coords({name: ("field", along) for name, along in labels.items()})
     return data.marked(with_axes_described(result))

@@ -50,9 +50,8 @@ class Limits(NamedTuple):
             change = self.from_normal(mean + score * sd) - centre
             first += weight / np.sqrt(2 * np.pi) * change
             second += weight / np.sqrt(2 * np.pi) * change**2
-        return (centre + first).clip(self.floor, self.ceiling), np.sqrt(
-            (second - first**2).clip(min=0)
-        )
+        variance = (second - first**2).clip(min=0)
+        return (centre + first).clip(self.floor, self.ceiling), np.sqrt(variance)
 
 
 def limits_of(fields: xr.Dataset, bounds: Any) -> list[Limits]:

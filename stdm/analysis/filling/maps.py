@@ -73,13 +73,8 @@ def mapped(filled: xr.Dataset, onto: Sites, members: int, rng: np.random.Generat
         )
     drawn += kriging.means()[:, :, None]
     where = np.broadcast_to(kept, (len(mean), len(kept)))
-    return Gaps(
-        where,
-        kriging.means().ravel(),
-        sd.ravel(),
-        drawn.reshape(sd.size, members),
-        filled.gain.item(),
-    )
+    means, drawn = kriging.means().ravel(), drawn.reshape(sd.size, members)
+    return Gaps(where, means, sd.ravel(), drawn, filled.gain.item())
 
 
 def _hold_a_station(cells: Sites, stations: Points) -> np.ndarray:

@@ -23,8 +23,10 @@ SHARED_OPTIONS = ("chains", "warmup", "draws", "seed", "jobs", "progress", "clie
 
 def outside_fields(using: Any, data: SiteData) -> list[xr.Dataset]:
     """From `fill`'s argument, over the months of `data`."""
+    if using is None:
+        return []
     found = []
-    for given in [] if using is None else using if isinstance(using, list | tuple) else [using]:
+    for given in using if isinstance(using, list | tuple) else [using]:
         others = on_all_sites(gridded(given))
         months = month_numbers(others.time)
         if np.isin(months, data.months).sum() < 12 * MIN_YEARS:
@@ -51,4 +53,4 @@ def outside_predictors(outsiders: list[xr.Dataset], options: dict[str, Any]) -> 
     shared = {name: options[name] for name in SHARED_OPTIONS if name in options}
     calls = [{"y": others, "model": Model.climate().zoomed(others)} for others in outsiders]
     fits = fit_many(calls, **shared) if calls else []
-    return [fit.predictor(name) for fit in fits for name in fit.fields]
+    return [predictor for fit in fits for predictor in fit.predictors]

@@ -15,7 +15,7 @@ def residuals(fit: Fit) -> xr.DataArray:
     Under white noise they should look independent. Under correlated noise they are smooth.
     """
     instance("fit", fit, Fit)
-    result = [fit.predictor(name).residuals() for name in fit.fields]
+    result = [predictor.residuals() for predictor in fit.predictors]
     return fit.observed.copy(data=np.stack(result, axis=1).reshape(fit.observed.shape))
 
 
@@ -24,7 +24,6 @@ def replicates(fit: Fit, count: int = 20, seed: int = 0) -> Iterator[xr.DataArra
     instance("fit", fit, Fit)
     count = whole_number("count", count, 1)
     rng = np.random.default_rng(whole_number("seed", seed, 0))
-    predictors = [fit.predictor(name) for name in fit.fields]
-    for draw in rng.integers(len(predictors[0].state_draws), size=count):
-        fields = [predictor.replicate(draw, rng) for predictor in predictors]
+    for draw in rng.integers(len(fit.predictors[0].state_draws), size=count):
+        fields = [predictor.replicate(draw, rng) for predictor in fit.predictors]
         yield fit.observed.copy(data=np.stack(fields, axis=1).reshape(fit.observed.shape))

@@ -221,11 +221,8 @@ def assemble(
             expected = np.full(len(months), counts.max())
         else:
             expected = _expected_steps(pieces, stamps, months)
-        needed = (
-            min_valid * expected.reshape(-1, *[1] * len(first.sizes)).clip(min=1)
-            if min_valid
-            else 1
-        )
+        expected = expected.reshape(-1, *[1] * len(first.sizes)).clip(min=1)
+        needed = min_valid * expected if min_valid else 1
         dropped = int(((counts > 0) & (counts < needed)).sum())
         values /= np.where(counts >= np.maximum(needed, 1), counts, np.nan)
         notes.append("time steps were averaged to months")

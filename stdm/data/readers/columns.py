@@ -41,7 +41,8 @@ _ROLES = {
 }
 _ROLE_OF = {name: role for role, names in _ROLES.items() for name in names}
 NEEDED = (
-    "A CSV file needs the columns lon, lat, either date or year and month, and one for each field."
+    "A CSV file needs the columns lat, lon (unless it holds zonal means), either date or year and "
+    "month, and one for each field."
 )
 _SAYS_MISSING = (
     r"(?<![a-z])miss(ing|[ _]?val)|fill.?val|no.?(data|value|obs)|undef|not avail|unavail|absen"
@@ -133,9 +134,8 @@ def read_columns(path: Path) -> Table:
 
 def _has_new_year(block: Block) -> bool:
     firsts = [row[0].strip() for row in block.rows]
-    return bool(re.match(r"\d{4}", firsts[-1])) and len({first[:4] for first in firsts}) == len(
-        firsts
-    )
+    years = {first[:4] for first in firsts}
+    return bool(re.match(r"\d{4}", firsts[-1])) and len(years) == len(firsts)
 
 
 def _clues(headings: list[str]) -> int:
@@ -155,10 +155,8 @@ def _header(block: Block, width: int) -> list[str]:
         for way, cells in enumerate([*ways, re.split(r"\s{2,}", bare.strip())]):
             while cells and not cells[-1]:
                 cells.pop()
-            clues, is_delimited = (
-                _clues(cells),
-                way == 0 and block.delimiter != " " and bare == line,
-            )
+            clues = _clues(cells)
+            is_delimited = way == 0 and block.delimiter != " " and bare == line
             is_aligned = (
                 role_of("".join(cells[:1])) == "year" and len(block.rows[0][0].strip()) == 4
             )

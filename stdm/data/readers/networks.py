@@ -63,13 +63,13 @@ def network(source: str, rows: pd.DataFrame, when: np.ndarray) -> tuple[np.ndarr
     return index, xr.Dataset(coords={"station": labels.to_numpy(str), **coords})
 
 
-def monthly_if_single(times: np.ndarray, *keys: np.ndarray) -> np.ndarray:
+def monthly_if_single(times: np.ndarray, station: np.ndarray) -> np.ndarray:
     """Stations may stamp a month on different days. That does not make their data daily."""
     if times.dtype.kind != "M":
         return times
     months = times.astype("datetime64[M]")
-    steps = pd.DataFrame(dict(enumerate([times, months, *keys]))).drop_duplicates()
-    return times if steps.drop(columns=0).duplicated().any() else months.astype(times.dtype)
+    steps = pd.DataFrame({"time": times, "month": months, "station": station}).drop_duplicates()
+    return times if steps.duplicated(["month", "station"]).any() else months.astype(times.dtype)
 
 
 def on_one_network(
@@ -97,9 +97,8 @@ def on_one_network(
         for part in own:
             rows = month_numbers(part.time) - month_numbers(months)[0]
             block = np.ix_(rows, stations.indexes["station"].get_indexer(part.station.values))
-            differs = ~np.isclose(values[block], part, 1e-6, 0) & ~np.isnan(
-                values[block] + part.values
-            )
+            in_both = ~np.isnan(values[block] + part.values)
+            differs = in_both & ~np.isclose(values[block], part, 1e-6, 0)
             for month, station in np.argwhere(differs)[:1]:
                 raise InputError(
                     f"{name!r} has conflicting values at {part.station.values[station]} in "

@@ -154,7 +154,9 @@ def _find_pieces(
             f"There is no variable {listed(missing)}. The data have {listed(present)}."
         )
     if not pieces:
-        raise InputError("The data have no variable over time, latitude and longitude.")
+        raise InputError(
+            "No variable runs over both time and place. For a series, use open_indices."
+        )
     if wanted:
         return pieces
     return _without(pieces, list(left_out), "look like counts, errors or flags")

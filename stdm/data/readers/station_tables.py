@@ -31,10 +31,8 @@ def label_column(table: Table, lon: np.ndarray, lat: np.ndarray) -> tuple[bool, 
         for column in table.columns:
             if re.fullmatch(pattern, plain_heading(column.heading)) and column.is_filled:
                 # Row numbers are all different, and a variable's name is found at every place.
-                count, pairs = (
-                    column.text.nunique(),
-                    pd.unique(column.text + place_labels(lon, lat)),
-                )
+                count = column.text.nunique()
+                pairs = pd.unique(column.text + place_labels(lon, lat))
                 follows_places = count < len(lon) and len(pairs) < 1.5 * max(count, n_places)
                 if rank < 2 or follows_places and (is_scattered or count > n_places):
                     return True, column

@@ -55,11 +55,8 @@ def is_monthly(months: np.ndarray) -> bool:
 def _spread(months: np.ndarray, days: np.ndarray, label: str) -> np.ndarray:
     """Gravity records stamp some months twice. A stamp near a month that has none goes there."""
     months, moved = months.copy(), []
-    for step in (
-        np.flatnonzero((days < 1 + _NEAR_DAYS) | (days > 31 - _NEAR_DAYS))
-        if is_monthly(months)
-        else ()
-    ):
+    is_near_an_edge = (days < 1 + _NEAR_DAYS) | (days > 31 - _NEAR_DAYS)
+    for step in np.flatnonzero(is_near_an_edge & is_monthly(months)):
         beside = months[step] + (1 if days[step] > 15 else -1)
         is_doubled = len(set(np.floor(days[months == months[step]]))) > 1
         if is_doubled and months.min() < beside < months.max() and beside not in months:

@@ -43,6 +43,7 @@ TREND_CORRELATION = 0.98
 class Climate(Family):
     needs_anomalies = False
     takes_covariates = True
+    takes_outsiders = True
     takes_weather_settings = True
 
     def check_settings(self) -> None:

@@ -60,10 +60,8 @@ def filtered(
     for month, known in enumerate(covariates):
         for field, (_, now, before) in enumerate(evidence):
             block = slice(field * n_basis, (field + 1) * n_basis)
-            H[block, block], H[block, size + block.start : size + block.stop] = (
-                now[month],
-                before[month],
-            )
+            H[block, block] = now[month]
+            H[block, size + block.start : size + block.stop] = before[month]
         values = np.concatenate([*(part.values[month] for part in evidence), known])
 
         mean, covariance = F @ mean, F @ covariance @ F.T + W

@@ -16,7 +16,7 @@ def climate_forecast(
 ) -> np.ndarray:
     """(2, months, M, points) mean and sd."""
     months, points, _, covariates = ahead
-    predictors: list[ClimatePredictor] = [fit.predictor(name) for name in fit.data.fields]
+    predictors: list[ClimatePredictor] = fit.predictors
     draws = pooled_parameters(fit.posterior.sel(draw=fit.states.draw))
     chosen, lags = predictors[0].spread_draws, model.lags
     transition, roots = Transition.of(model, draws), np.linalg.cholesky(draws["Q"])[chosen]
@@ -45,7 +45,7 @@ def climate_forecast(
 
 def pattern_maps(fit: Fitted, months: int) -> xr.Dataset:
     """As `Fit.patterns` describes."""
-    predictors: list[ClimatePredictor] = [fit.predictor(name) for name in fit.data.fields]
+    predictors: list[ClimatePredictor] = fit.predictors
     patterns, names = predictors[0].patterns, fit.data.fields
     propagator = patterns.propagator
 

@@ -35,55 +35,96 @@ def hindcast_moments(
 
     y (months, M, all cells) and the covariates' anomalies (months, C) start when the fit does.
     """
-    predictors = [fit.predictor(name) for name in fit.data.fields]
-    y, drifts, run_up = y.copy(), [], min(first, RUN_UP)
+    y, run_up = y.copy(), min(first, RUN_UP)
     first -= run_up
-    for field, predictor in enumerate(predictors):
-        drifts.append(_drift(predictor, y[:, field], [0, *leads]))
-        y[:, field, predictor.background.used] -= predictor.background.unit * drifts[-1][0]
-    mean, covariance = _layer_moments(fit, predictors, y, covariates, first, leads)
-    weathers = [
-        _weather_at_starts(predictor, y[:, field], mean[0, :, field])
-        for field, predictor in enumerate(predictors)
-    ]
+    fields = [_Field(own, y[:, own.field], first, leads) for own in fit.predictors]
+    mean, covariance = _layer_moments(fit, y, covariates, first, leads)
+    u = [field.weather_at_starts(mean[0, :, index]) for index, field in enumerate(fields)]
     result = np.full((2, len(leads), len(y) - first, *y.shape[1:]), np.nan)
     for place, lead in enumerate(leads):
-        news = predictors[0].patterns.news([u for u, _ in weathers], lead)
-        for field, predictor in enumerate(predictors):
-            layer = mean[place, :, field], covariance[place, :, field]
-            drift = drifts[field][1 + place, first:]
-            moments = _field_moments(
-                predictor, lead, first, *layer, *weathers[field], news[field], drift
-            )
-            moments *= predictor.background.unit
-            moments[0] += predictor.background.centre
-            result[:, place, :, field][..., predictor.background.used] = moments
+        news = fit.predictors[0].patterns.news(u, lead)
+        for index, field in enumerate(fields):
+            layer = mean[place, :, index], covariance[place, :, index]
+            moments = field.moments(lead, *layer, u[index], news[index])
+            result[:, place, :, index][..., field.predictor.background.used] = moments
     return result[:, :, run_up:]
 
 
-def _usual(predictor: ClimatePredictor, n_months: int) -> np.ndarray:
-    """(months, N) the fit's climatology, run on."""
-    X = predictor.design(n_months)
-    return X @ np.linalg.lstsq(X[: len(predictor.y)], predictor.record.usual)[0]
+class _Field:
+    """One field's part. Making it takes the drift of its climatology out of y (months, cells)."""
+
+    def __init__(
+        self, predictor: ClimatePredictor, y: np.ndarray, first: int, leads: Sequence[int]
+    ) -> None:
+        background, self.weather = predictor.background, predictor.record.weather
+        self.predictor, self.starts = predictor, np.arange(first, len(y))
+        self.training, X = background.scaled(predictor.y), predictor.design(len(y) + max(leads))
+        self.usual = X @ np.linalg.lstsq(X[: len(self.training)], predictor.record.usual)[0]
+        self.scales = self.weather.scales(len(X))
+        prior = background.climatology.prior
+        self.leverage = leverage(X, ~np.isnan(self.training), prior, self.weather.rho)
+
+        whole = self.usual + X @ predictor.beta_mean @ predictor.phi.T
+        self.drift = _drift(background.scaled(y) - whole[: len(y)], X, len(self.training), leads)
+        y[:, background.used] -= background.unit * self.drift[0]
+        self.anomalies = background.scaled(y)[self.starts] - self.usual[self.starts]
+
+    def weather_at_starts(self, layer_mean: np.ndarray) -> np.ndarray:
+        """u (starts, N), with each gap filled from its own month and the one before."""
+        weather, phi = self.weather, self.predictor.phi
+        left = self.anomalies - layer_mean[:, : phi.shape[1]] @ phi.T
+        filled = [np.zeros(len(phi))]
+        for values in left / self.scales[self.starts]:
+            expected = weather.rho * filled[-1]
+            filled.append(expected + krige(values - expected, weather.precision))
+        return np.array(filled[1:])
+
+    def moments(
+        self, lead: int, layer: np.ndarray, covariance: np.ndarray, u: np.ndarray, news: np.ndarray
+    ) -> np.ndarray:
+        """(2, starts, N) in the field's own units, given the layer's mean and covariance."""
+        predictor, phi, later = self.predictor, self.predictor.phi, self.starts + lead
+        mean = self.usual.copy()
+        mean[later] += self.drift[lead][self.starts] + layer[:, phi.shape[1] :] @ phi.T
+        mean[later] += self.scales[later] * (self.weather.rho**lead * u + news)
+        mean = keep_constants(mean, self.training, self.weather.scale)[later]
+        sd = np.sqrt(self._variance(lead, covariance))
+        _, centre, unit, *_ = predictor.background
+        return np.array([centre + unit * mean, unit * sd])
+
+    def _variance(self, lead: int, layer_covariance: np.ndarray) -> np.ndarray:
+        predictor, phi, later = self.predictor, self.predictor.phi, self.starts + lead
+        # The climatology errs as it would this far beyond the fit, since it has been kept up since.
+        edge = len(self.training) - 1 + lead
+        share = self.leverage[np.minimum(later, edge - (edge - later) % 12)]
+        kept = self.weather.rho**lead * ~np.isnan(self.anomalies)  # in a gap, nothing is known
+        unknown = (1 - kept**2) * predictor.patterns.variance_factor(predictor.field, lead)
+        variance = self.scales[later] ** 2 * self.weather.variance * unknown * (1 + share)
+        # An error in the layer at the start is also one in the weather, of the opposite sign.
+        carried = kept * self.scales[later] / self.scales[self.starts]
+        for index, covariance in enumerate(layer_covariance):
+            on_layer = np.hstack([-carried[index, :, None] * phi, phi])
+            variance[index] += (on_layer @ covariance * on_layer).sum(axis=1)
+        return variance
 
 
-def _drift(predictor: ClimatePredictor, y: np.ndarray, leads: Sequence[int]) -> np.ndarray:
-    """(leads, months, N) what the months since the fit, up to each one, add to its climatology.
+def _drift(
+    anomalies: np.ndarray, X: np.ndarray, n_fitted: int, leads: Sequence[int]
+) -> dict[int, np.ndarray]:
+    """For lead 0 and the others, (months, N) what the months since the fit add to its climatology.
 
     A trend that is run on for years errs by more than the weather can carry.
     """
-    n_fitted, X = len(predictor.y), predictor.design(len(y) + max(leads))
-    usual = _usual(predictor, len(y)) + X[: len(y)] @ predictor.beta_mean @ predictor.phi.T
-    left = np.nan_to_num(predictor.background.scaled(y) - usual)
+    left, steps = np.nan_to_num(anomalies), np.array([0, *leads])
     sizes = (left**2).mean(axis=1)
     # An eruption is no change of climate.
     left[sizes > ORDINARY_SDS**2 * sizes[:n_fitted].mean()] = 0
-    drift, moments = np.zeros((len(leads), *left.shape)), np.zeros((X.shape[1], left.shape[1]))
-    for month in range(n_fitted, len(y)):
+    drift, moments = np.zeros((len(steps), *left.shape)), np.zeros((X.shape[1], left.shape[1]))
+    for month in range(n_fitted, len(left)):
         moments += np.outer(X[month], left[month])
         so_far = X[: month + 1]
-        drift[:, month] = X[month + np.array(leads)] @ np.linalg.solve(so_far.T @ so_far, moments)
-    return drift
+        drift[:, month] = X[month + steps] @ np.linalg.solve(so_far.T @ so_far, moments)
+    return dict(zip(steps.tolist(), drift, strict=True))
 
 
 def _evidence(predictor: ClimatePredictor, y: np.ndarray) -> Evidence:
@@ -93,17 +134,13 @@ def _evidence(predictor: ClimatePredictor, y: np.ndarray) -> Evidence:
 
 
 def _layer_moments(
-    fit: Fitted,
-    predictors: list[ClimatePredictor],
-    y: np.ndarray,
-    covariates: np.ndarray,
-    first: int,
-    leads: Sequence[int],
+    fit: Fitted, y: np.ndarray, covariates: np.ndarray, first: int, leads: Sequence[int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of the layer's weights at the start and then at the month predicted, over the draws.
 
     Gives the mean (leads, starts, M, 2 K) and the covariance (leads, starts, M, 2 K, 2 K).
     """
+    predictors: list[ClimatePredictor] = fit.predictors
     kept, model = pooled_parameters(fit.posterior.sel(draw=fit.states.draw)), predictors[0].model
     transition, outlook = Transition.of(model, kept), Outlook.of(fit.data.covariates)
     evidence = [_evidence(predictor, y[:, field]) for field, predictor in enumerate(predictors)]
@@ -145,52 +182,3 @@ def _layer_moments(
     mean = means.mean(axis=0)
     covariance += np.einsum("d...i,d...j->...ij", means - mean, means - mean)
     return mean, covariance / len(chosen)
-
-
-def _weather_at_starts(
-    predictor: ClimatePredictor, y: np.ndarray, layer_mean: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """u (starts, N), each gap filled from its own month and the one before; and what was seen."""
-    weather, phi, starts = predictor.record.weather, predictor.phi, slice(-len(layer_mean), None)
-    left = (predictor.background.scaled(y) - _usual(predictor, len(y)))[starts]
-    left -= layer_mean[:, : phi.shape[1]] @ phi.T
-    filled = [np.zeros(len(phi))]
-    for values in left / weather.scales(len(y))[starts]:
-        expected = weather.rho * filled[-1]
-        filled.append(expected + krige(values - expected, weather.precision))
-    return np.array(filled[1:]), ~np.isnan(left)
-
-
-def _field_moments(
-    predictor: ClimatePredictor,
-    lead: int,
-    first: int,
-    layer_mean: np.ndarray,
-    layer_covariance: np.ndarray,
-    u: np.ndarray,
-    seen: np.ndarray,
-    news: np.ndarray,
-    drift: np.ndarray,
-) -> np.ndarray:
-    """(2, starts, N) in the background's units."""
-    weather, phi, starts = predictor.record.weather, predictor.phi, first + np.arange(len(u))
-    later, kept, n_months = starts + lead, weather.rho**lead, starts[-1] + lead + 1
-    scales, training = weather.scales(n_months), predictor.background.scaled(predictor.y)
-    mean = _usual(predictor, n_months)
-    mean[later] += drift + layer_mean[:, phi.shape[1] :] @ phi.T + scales[later] * (kept * u + news)
-    mean = keep_constants(mean, training, weather.scale)[later]
-
-    # The climatology errs as it would this far beyond the fit, since it has been kept up since.
-    prior, X = predictor.background.climatology.prior, predictor.design(n_months)
-    share = leverage(X, ~np.isnan(training), prior, weather.rho)
-    edge = len(training) - 1 + lead
-    share = share[np.minimum(later, edge - (edge - later) % 12)]
-    # In a gap, the weather at the start counts as unknown.
-    unknown = (1 - kept**2 * seen) * predictor.patterns.variance_factor(predictor.field, lead)
-    variance = scales[later] ** 2 * weather.variance * unknown * (1 + share)
-    # An error in the layer at the start is also one in the weather, of the opposite sign.
-    carried = seen * kept * scales[later] / scales[starts]
-    for index, covariance in enumerate(layer_covariance):
-        on_layer = np.hstack([-carried[index, :, None] * phi, phi])
-        variance[index] += (on_layer @ covariance * on_layer).sum(axis=1)
-    return np.array([mean, np.sqrt(variance)])

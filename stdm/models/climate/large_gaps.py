@@ -51,10 +51,8 @@ class LargeGapSolver(GapSolver):
         return result
 
     def _solve(self, known: np.ndarray) -> None:
-        precision, in_gaps = (
-            self.precision.astype(known.dtype, copy=False),
-            ~self.seen[self.months, None],
-        )
+        precision = self.precision.astype(known.dtype, copy=False)
+        in_gaps = ~self.seen[self.months, None]
 
         def pull(values: np.ndarray) -> np.ndarray:
             flat = self._times_J(values).reshape(-1, len(precision))

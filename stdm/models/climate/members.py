@@ -38,11 +38,10 @@ def calibrated_errors(
     errors = simulated_errors(record, max(size, LEAST_DRAWS), rng)
     factors, ends = breadths(rehearsal, filled.rehearsed), (~record.seen).sum(axis=1).cumsum()
     weights = filled.sd * area(record.weather.cells[1])
-    for month, (rows, seen) in enumerate(
-        zip(np.split(errors, ends[:-1]), record.seen, strict=True)
-    ):
+    by_month = np.split(errors, ends[:-1])
+    for rows, seen, weight in zip(by_month, record.seen, weights, strict=True):
         if len(rows) > 1:
-            broaden(rows, weights[month, ~seen], factors[int(seen.any())])
+            broaden(rows, weight[~seen], factors[int(seen.any())])
     return errors[:, :size]
 
 
@@ -132,9 +131,8 @@ def couple(
         sizes, axes = np.linalg.eigh(given_the_rest)
         roots = axes * np.sqrt(sizes)[:, None] @ axes.mT  # symmetric, so no field comes first
         apart = np.stack([errors[field][rows[places, field]] for field in fields], axis=1)
-        for field, mixed in zip(
-            fields, (roots[places % n_sites] @ apart).swapaxes(0, 1), strict=True
-        ):
+        together = (roots[places % n_sites] @ apart).swapaxes(0, 1)
+        for field, mixed in zip(fields, together, strict=True):
             errors[field][rows[places, field]] = mixed
 
 

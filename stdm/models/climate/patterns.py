@@ -91,6 +91,7 @@ class Patterns:
         self._u, self._seen = [own.u for own in records], [own.seen for own in records]
         self._rho = [own.weather.rho for own in records]
         self._variances = [own.weather.variance for own in records]
+        self._factors: dict[tuple[int, int], np.ndarray] = {}
         has_data = [np.asarray(seen.any(axis=1)) for seen in self._seen]
         usable = np.logical_or.reduce(has_data)
         self._fold = np.cumsum(usable) * FOLDS // (usable.sum() + 1)
@@ -110,8 +111,8 @@ class Patterns:
         choices = list(product(COUNTS, SHRINKAGES))
         trusts, gains = zip(*(self._judged(propagators(*own)) for own in choices), strict=True)
         best = np.argmax(gains)
-        (self.count, self.shrinkage), self.trust = choices[best], has_memory * trusts[best]
-        *self._without_folds, self.propagator = propagators(self.count, self.shrinkage)
+        (count, self.shrinkage), self.trust = choices[best], has_memory * trusts[best]
+        *self._without_folds, self.propagator = propagators(count, self.shrinkage)
 
     def news(self, u: Sequence[np.ndarray], lead: int) -> list[np.ndarray]:
         """For each field, what to add to its weather u (months, N) as that fades."""
@@ -119,7 +120,11 @@ class Patterns:
 
     def variance_factor(self, field: int, lead: int) -> np.ndarray:
         """(N,) on the variance of fading in place."""
-        lead = min(lead, LONGEST_TRIED)
+        if (key := (field, min(lead, LONGEST_TRIED))) not in self._factors:
+            self._factors[key] = self._measured_factor(*key)
+        return self._factors[key]
+
+    def _measured_factor(self, field: int, lead: int) -> np.ndarray:
         fading = self._variances[field] * (1 - self._rho[field] ** (2 * lead))
         n_months = len(self._fold)  # of which the climatology has spent some
         found, promised = PRIOR_MONTHS * np.array([fading, fading])

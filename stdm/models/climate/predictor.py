@@ -35,7 +35,6 @@ class ClimatePredictor(Predictor):
     def __init__(self, model: Model, fit: Fitted, field: int) -> None:
         states = fit.states.isel(field=field)
         self.model, self.fit, self.field, self.cells = model, fit, field, fit.data.sites.points
-        self.others = [name for index, name in enumerate(fit.data.fields) if index != field]
         self.outsiders: list[ClimatePredictor] = []
         self.y = fit.data.y[:, field]  # (T, all cells)
         self.background = _stored_background(fit.noise.isel(field=field), fit.data.sites)
@@ -78,7 +77,7 @@ class ClimatePredictor(Predictor):
         draws = np.concatenate([self.state_draws[self.spread_draws], paths], axis=1)
         found = self._reconstruct(states, draws, self.beta_draws[self.spread_draws])
         scales, weather = found.weather.scales(len(states)), found.weather
-        latest = [record.u[-1:] for record in self.records]
+        latest = [field.record.u[-1:] for field in self.fit.predictors]
         for lead, month in enumerate(range(len(self.y), len(states)), start=1):
             found.mean[month] += scales[month] * self.patterns.news(latest, lead)[self.field][0]
             fading = scales[month] ** 2 * weather.variance * (1 - weather.rho ** (2 * lead))
@@ -87,16 +86,12 @@ class ClimatePredictor(Predictor):
         mean = keep_constants(found.mean, self.background.scaled(self.y), weather.scale)
         return self._at(mean, found.sd, points)[:, len(self.y) :]
 
-    @property
-    def records(self) -> list[Reconstruction]:
-        return [self.fit.predictor(name).record for name in self.fit.data.fields]
-
     @cached_property
     def patterns(self) -> Patterns:
         """All the fields share the first one's."""
         if self.field:
-            return self.fit.predictor(self.fit.data.fields[0]).patterns
-        return Patterns(self.records, self.model.memory)
+            return self.fit.predictors[0].patterns
+        return Patterns([field.record for field in self.fit.predictors], self.model.memory)
 
     def in_own_units(self, u: np.ndarray) -> np.ndarray:
         """(n, all cells) from maps (n, N) of the weather, at its mean scale."""
@@ -140,11 +135,12 @@ class ClimatePredictor(Predictor):
     def filled(self) -> Calibrated:
         """The field filled with the others' help, with intervals that the rehearsal bore out."""
         has_gaps = np.isnan(self.background.scaled(self.y)).any()
-        partners = [*map(self.fit.predictor, self.others), *self.outsiders] if has_gaps else []
-        fields = [self, *partners]
+        others = [field for field in self.fit.predictors if field.field != self.field]
+        fields = [self, *others, *self.outsiders] if has_gaps else [self]
         return calibrate([field.record for field in fields], [field.rehearsal for field in fields])
 
     def listen_to(self, outsiders: Sequence[Predictor]) -> None:
+        """Before any prediction: let fields of other fits, over the same months, help."""
         self.outsiders = [field for field in outsiders if isinstance(field, ClimatePredictor)]
 
     @property
@@ -214,7 +210,7 @@ def joint_draws(
     fit: Fitted, chosen: np.ndarray, size: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
     """For each field, (values, size) at the True entries of `chosen` (T, M, N)."""
-    predictors: list[ClimatePredictor] = [fit.predictor(name) for name in fit.data.fields]
+    predictors: list[ClimatePredictor] = fit.predictors
     sites, asked = fit.data.sites.points, list(zip(predictors, chosen.swapaxes(0, 1), strict=True))
     errors = [
         field.standard_errors(sites, where, size, rng) if where.any() else np.empty((0, size))
@@ -236,7 +232,7 @@ def joint_draws(
 def backgrounds_as_dataset(backgrounds: Sequence[Background]) -> xr.Dataset:
     """On all the sites, with NaN at those that are never observed."""
 
-    def on_all_sites(values: np.ndarray, used: np.ndarray) -> np.ndarray:
+    def spread(values: np.ndarray, used: np.ndarray) -> np.ndarray:
         whole = np.full((len(values), len(used)), np.nan)
         whole[:, used] = values
         return whole
@@ -246,12 +242,9 @@ def backgrounds_as_dataset(backgrounds: Sequence[Background]) -> xr.Dataset:
             {
                 "centre": centre,
                 "unit": unit,
-                "climatology": (
-                    ("regressor", "cell"),
-                    on_all_sites(climatology.coefficients, used),
-                ),
+                "climatology": (("regressor", "cell"), spread(climatology.coefficients, used)),
                 "climatology_prior": ("regressor", climatology.prior),
-                "scale": (("season", "cell"), on_all_sites(weather.scale, used)),
+                "scale": (("season", "cell"), spread(weather.scale, used)),
                 "rho": weather.rho,
                 "weights": ("kernel", weather.kernel_weights),
             }

@@ -62,11 +62,9 @@ class OptionsSampler:
 
     def sweep(self, state: ChainState, rng: np.random.Generator) -> ChainState:
         problem, model = self.problem, self.model
-        A, sigma2, q = (
-            state.parameters["A"],
-            state.parameters["sigma2"],
-            self.q_of(state.parameters),
-        )
+        A = state.parameters["A"]
+        sigma2 = state.parameters["sigma2"]
+        q = self.q_of(state.parameters)
         current = Parameters(state.alpha, A, q.tau2, sigma2, state.memory)
         alpha, memory = draw_states(problem, self.Q_inverse(q), current, rng)
         eta = updates.innovations(A, alpha)

@@ -25,7 +25,7 @@ class FieldPredictor(Predictor):
     takes its noise from the months that were observed instead.
     """
 
-    noise: Any = None  # white noise has no structure
+    noise: Any = None  # a released name: white noise has no structure
 
     def __init__(self, model: Model, fit: Fitted, field: int) -> None:
         states, sigma2 = fit.states.isel(field=field), fit.posterior.sigma2.isel(field=field)
@@ -115,7 +115,7 @@ def forecast_summaries(
 ) -> np.ndarray:
     """Each kept draw is run forward from its last states, with fresh innovations and noise."""
     months, points, probability, _ = ahead
-    predictors: list[FieldPredictor] = [fit.predictor(name) for name in fit.data.fields]
+    predictors: list[FieldPredictor] = fit.predictors
     repeats = math.ceil(MIN_PATHS / len(predictors[0].state_draws))
     last = fit.states.alpha.isel(time=-1, draw=np.tile(np.arange(fit.states.draw.size), repeats))
     draws = pooled_parameters(fit.posterior.sel(draw=last.draw.values))
@@ -126,10 +126,8 @@ def forecast_summaries(
     expected = path = pooled(last)  # (D, M, K)
     parts = np.empty((4, months, len(predictors), len(phi)))
     for month in range(months):
-        expected, path = (
-            transition.step([expected]),
-            transition.step([path]) + innovations.draw(rng),
-        )
+        expected = transition.step([expected])
+        path = transition.step([path]) + innovations.draw(rng)
         for field, predictor in enumerate(predictors):
             sigma2 = np.concatenate([predictor.noise_variances(None, rng) for _ in range(repeats)])
             sd = np.sqrt(np.outer(unit_variances[field], sigma2))
