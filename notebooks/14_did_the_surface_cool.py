@@ -116,9 +116,9 @@ kind = "synthetic " * (invented or study.record.synthetic)
 # ## The records
 #
 # The set-up has opened `fields`. `source` names the aerosol's optical depth, which may be a zonal
-# mean (and is often called `tau`, no relation to the model's $\tau^2$).
-# `target` the temperature. `question` holds the band, the period and the trend. As an index of ENSO
-# we take the usual one, Niño 3.4: the target's own anomaly in a box of the equatorial Pacific.
+# mean (and is often called `tau`, no relation to the model's $\tau^2$). `target` names the
+# temperature. `question` holds the band, the period and the trend. As an index of ENSO we take the
+# usual one, Niño 3.4: the target's own anomaly in a box of the equatorial Pacific.
 
 
 # %%

@@ -149,7 +149,7 @@ CASES = {
         f"{name}-{engine}": partial(on_anomalies, model, engine, *rest)
         for name, (model, *rest) in ON_ANOMALIES.items()
         for engine in ("ffbs", "cg")
-        if (name, engine) != ("pruned", "cg")  # whose draws differ from one processor to another
+        if (name, engine) != ("pruned", "cg")  # 200 iterations make rounding differ by processor
     },
     **{f"climate-{name}": partial(climate, **options) for name, options in CLIMATE.items()},
     "simulate-paper": partial(simulated, Model.paper(2)),

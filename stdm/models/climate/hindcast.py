@@ -56,6 +56,7 @@ class _Field:
     def __init__(
         self, predictor: ClimatePredictor, y: np.ndarray, first: int, leads: Sequence[int]
     ) -> None:
+        predictor.note_a_coarse_layer()
         background, self.weather = predictor.background, predictor.record.weather
         self.predictor, self.starts = predictor, np.arange(first, len(y))
         self.training, X = background.scaled(predictor.y), predictor.design(len(y) + max(leads))

@@ -1,5 +1,6 @@
 """Predictions from a fit of the climate model, and how the fit keeps what they need."""
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -27,6 +28,8 @@ from stdm.models.summaries import pooled
 
 # How many draws of the layer measure its share of the variance. That leaves 7% of noise in its sd.
 SPREAD_DRAWS = 100
+# The variances of the layer and the weather, over that of their sum. It is about 1 in a sound fit.
+MOST_CANCELLING = 1.4
 
 
 class ClimatePredictor(Predictor):
@@ -73,6 +76,7 @@ class ClimatePredictor(Predictor):
 
     def forecast(self, points: Points, mean: np.ndarray, paths: np.ndarray) -> np.ndarray:
         """(2, months, points), given the future states' mean and a path for each `spread_draws`."""
+        self.note_a_coarse_layer()
         states = np.concatenate([self.state_mean, mean])
         draws = np.concatenate([self.state_draws[self.spread_draws], paths], axis=1)
         found = self._reconstruct(states, draws, self.beta_draws[self.spread_draws])
@@ -92,6 +96,21 @@ class ClimatePredictor(Predictor):
         if self.field:
             return self.fit.predictors[0].patterns
         return Patterns([field.record for field in self.fit.predictors], self.model.memory)
+
+    def note_a_coarse_layer(self) -> None:
+        """A layer that cannot follow the field grows large, and the weather then cancels it.
+
+        That is harmless in the record. In a forecast, the two fade at different rates.
+        """
+        layer = self.state_mean @ self.phi.T
+        weather = self.record.weather.scales(len(layer)) * self.record.u
+        if (layer**2 + weather**2).sum() > MOST_CANCELLING * ((layer + weather) ** 2).sum():
+            warnings.warn(
+                f"The layer of {self.model.size} bands is too coarse for "
+                f"{self.fit.data.fields[self.field]!r}, so its forecasts may be worse than "
+                "climatology. Raise bands, and fit again.",
+                stacklevel=2,
+            )
 
     def in_own_units(self, u: np.ndarray) -> np.ndarray:
         """(n, all cells) from maps (n, N) of the weather, at its mean scale."""

@@ -1,5 +1,7 @@
 """Forecasts that carry patterns forward, on seas whose dynamics are known."""
 
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -128,3 +130,20 @@ def test_a_field_with_a_short_record_keeps_its_patterns_beside_a_long_one(sea):
     both = sea.assign(late=field(noise(6)).where(sea.time.dt.year > 1986)).sel(time=TRAINING)
     shapes = stdm.fit(both, Model.climate(bands=3).for_region(both), **QUICK).patterns().shapes
     assert shapes.sel(field="late").notnull().all() and shapes.pattern.size >= 3
+
+
+def test_a_layer_too_coarse_to_forecast_gets_a_note_whose_remedy_works():
+    fields = stdm.synthetic_fields(0, 18, 24, eruption=False)[["T50"]]
+    swing = xr.DataArray(np.sin(2 * np.pi * np.arange(144) / 28), dims="time")
+    fields += 10 * swing * np.exp(-((fields.lat / 12) ** 2))  # as narrow as the QBO
+
+    def over_persistence(bands):
+        model = Model.climate(bands=bands, trend=False)
+        fit = stdm.fit(fields.isel(time=slice(90)), model, **QUICK)
+        rmspe = stdm.score_hindcasts(stdm.hindcast(fit, fields, 3), fields).rmspe["T50", 3]
+        return rmspe["model"] / rmspe["damped persistence"]
+
+    with pytest.warns(UserWarning, match="4 bands is too coarse for 'T50'.*Raise bands"):
+        assert over_persistence(4) > 1.1
+    with warnings.catch_warnings(action="error"):
+        assert over_persistence(19) < 1
