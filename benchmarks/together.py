@@ -21,6 +21,7 @@ import xarray as xr
 from run import Row, run_on_folder
 
 import stdm
+from stdm.analysis.baselines import plain_fill
 
 FIRST_SEED, OPTIONS = 200, {"chains": 1, "progress": False}
 
@@ -73,6 +74,9 @@ def gain(folder: Path, record: str, field: str, kind: str, seed: int) -> dict[st
     for name, given in (("alone", gappy[[field]]), ("together", gappy)):
         filled = stdm.fill(given, **OPTIONS).sel(field=field)
         found[name] = stdm.score_fill(filled["mean"], filled.sd, truth, fields).rmspe.item()
+    found["kriging"] = stdm.score_fill(
+        *plain_fill("kriging", gappy[field]), truth, fields
+    ).rmspe.item()
     is_held = (filled.lower <= truth) & (truth <= filled.upper)
     return found | {
         "gain": filled.gain.item(),
@@ -133,6 +137,16 @@ def gains(folder: Path) -> Iterator[Row]:
             0.9,
         )
         yield "    whole months", winds["months"], "×", None, 0.8
+    blocks = (
+        means.drop("months", level="gap").drop(["unrelated", "MERRA-2"]).drop("sst", level="field")
+    )
+    yield (
+        "Winds and ERA5, alone over kriging: blocks",
+        (blocks.alone / blocks.kriging).mean(),
+        "×",
+        None,
+        None,
+    )
     yield "ERA5 rain, whole months: RMSPE", means.together["ERA5", "tp", "months"], "", None, 0.92
     yield "Together over alone: worst row", means.ratio.max(), "×", None, 1.03
     yield "    worst placement", (each.together / each.alone).max(), "×", None, None

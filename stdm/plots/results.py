@@ -75,7 +75,7 @@ def _beside_the_truth(key: str, filled: xr.Dataset, truth: xr.DataArray | None) 
 def counterfactual(effect: xr.Dataset, true_effect: xr.DataArray | None = None) -> Figure:
     """A result of `stdm.event_effect`: the band's mean as observed, and without the event."""
     is_earlier = months_since(effect) < 0
-    # A result that was saved by version 0.5 or before has no departures of its own.
+    # A result that was saved by an earlier release has no departures of its own.
     departure = effect.get("band_departure", _less_earlier_years(effect, effect.time.size))
     observed = departure.to_series()
     since = observed.where(~is_earlier)

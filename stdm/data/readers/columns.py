@@ -41,8 +41,8 @@ _ROLES = {
 }
 _ROLE_OF = {name: role for role, names in _ROLES.items() for name in names}
 NEEDED = (
-    "A CSV file needs the columns lat, lon (unless it holds zonal means), either date or year and "
-    "month, and one for each field."
+    "A CSV file needs the columns lon, lat, either date or year and month, and one for each field. "
+    "Only zonal means go without lon."
 )
 _SAYS_MISSING = (
     r"(?<![a-z])miss(ing|[ _]?val)|fill.?val|no.?(data|value|obs)|undef|not avail|unavail|absen"

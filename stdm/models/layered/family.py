@@ -43,9 +43,8 @@ class Layered(Paper):
     def whitened(self, y: np.ndarray, phi: np.ndarray, noises: list[Noise]) -> Observations:
         """The core's sums, once each map of y (T, M, N) and its rows of Phi have white noise."""
         observed = np.pad(~np.isnan(y).swapaxes(0, 1), [(0, 0), (1, 0), (0, 0)])  # from time 0
-        gram_of = self.gram_of(observed)
-        (n_fields, n_times, _) = observed.shape
-        n_basis = len(phi.T)
+        n_fields, n_times, _ = observed.shape
+        gram_of, n_basis = self.gram_of(observed), len(phi.T)
         grams = np.empty((gram_of.max() + 1, n_basis, n_basis))
         projected, squares = np.zeros((n_fields, n_basis, n_times)), np.zeros((n_fields, n_times))
         for field, time in np.argwhere(gram_of >= 0):

@@ -34,6 +34,7 @@ def sampled(field, lon, lat, seed=0, noise=0.3):
     rng, places = np.random.default_rng(seed), {"lon": ("station", lon), "lat": ("station", lat)}
     found = field.interp({axis: xr.Variable(*along) for axis, along in places.items()})
     found = found + rng.normal(0, 20, len(lon)) + rng.normal(0, noise, found.shape)
+    found.attrs = field.attrs  # which older versions of xarray drop in arithmetic
     return found.assign_coords(station=[f"{n:03d}" for n in range(len(lon))]).to_dataset()
 
 
