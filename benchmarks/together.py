@@ -137,9 +137,8 @@ def gains(folder: Path) -> Iterator[Row]:
             0.9,
         )
         yield "    whole months", winds["months"], "×", None, 0.8
-    blocks = (
-        means.drop("months", level="gap").drop(["unrelated", "MERRA-2"]).drop("sst", level="field")
-    )
+    blocks = means.query("gap != 'months' and record != 'unrelated'")
+    blocks = blocks.query("field in ['u', 'v', 'tp', 't2m']")
     yield (
         "Winds and ERA5, alone over kriging: blocks",
         (blocks.alone / blocks.kriging).mean(),
