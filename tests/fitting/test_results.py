@@ -58,6 +58,7 @@ def test_streamed_predictions_equal_those_from_every_draw(fit):
 
 
 @pytest.mark.parametrize("which", ["fit", "rich_fit"])
+@pytest.mark.full
 def test_intervals_hold_the_predictive_draws_even_in_an_empty_month(request, y, which):
     fit = request.getfixturevalue(which)
     predicted = fit.predict().sel(field="a").isel(time=7)

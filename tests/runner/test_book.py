@@ -76,6 +76,7 @@ def test_parameters_set_up_and_solutions_are_folded_and_nothing_else(tmp_path):
     assert "$`a_1 \\, b_2`$ and `$code$`" in chapter and "(#exercises)" in chapter
 
 
+@pytest.mark.full
 def test_chapters_link_in_order_under_at_most_five_answers(tmp_path):
     for name in "7361254":
         answer = {"question": f"Question {name}?", "text": "Yes.", "figure": "none"}

@@ -3,6 +3,8 @@ import re
 import shlex
 import threading
 
+import pytest
+
 import stdm
 from stdm.runner import cli, parameters, playground
 from stdm.runner.course import find_notebooks
@@ -34,6 +36,7 @@ def test_a_change_redraws_and_a_pinned_result_stays(y):
     )
 
 
+@pytest.mark.full
 def test_the_climate_model_and_the_events_effect_follow_the_priors():
     fields = stdm.synthetic_fields(0, 6, 12)  # three, of which the climate model gets two
     question = {"source": "AOD", "target": "T50", "event": "1991-06", "lat": (-30, 30)}

@@ -35,6 +35,7 @@ def effect(world):
     return stdm.event_effect(world, covariates=stdm.open_indices("synthetic"), progress=False)
 
 
+@pytest.mark.full
 def test_controls_recover_the_stand_ins_effect_which_el_nino_hides():
     """One seed's estimate has an sd of about 10%."""
     truth = tropical_mean(stand_in().T50 - stand_in(eruption=False).T50)

@@ -75,6 +75,7 @@ def test_the_result_saves_as_netcdf(gappy, filled, tmp_path):
 
 @settings(max_examples=3)
 @given(power=st.integers(-9, 9), shift=st.integers(-1000, 1000))
+@pytest.mark.full
 def test_a_change_of_units_changes_nothing_else(whole, block, power, shift):
     data, factor = whole[["T50"]].where(~block).isel(lat=slice(None, None, 2)), 10.0**power
     first, second = (stdm.fill(d, bounds={}, **QUICK) for d in (data, (data + shift) * factor))
@@ -103,6 +104,7 @@ def test_hidden_values_reach_no_predictor(whole, block, monkeypatch):
     assert len(seen) == 12 and np.allclose(seen[:6], seen[6:], 0, 1e-12)
 
 
+@pytest.mark.full
 def test_the_climate_model_holds_on_the_block_where_the_layered_one_fails(whole, block):
     models = {"climate": Model.climate(), "layered": Model.layered()}
     scores = stdm.score_gaps(whole[["AOD"]], "AOD", block, models, chains=1, progress=False)

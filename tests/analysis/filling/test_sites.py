@@ -130,6 +130,7 @@ def test_a_zonal_fill_is_averaged_by_area(zonal):
     assert np.allclose(stdm.area_mean(filled)["mean"], expected)
 
 
+@pytest.mark.full
 def test_beside_a_grid_zonal_means_are_filled_alike_at_every_longitude(air):
     grid = stdm.regrid(air.to_dataset(), 6, 12)
     noise = np.random.default_rng(0).normal(0, 0.1, grid.T50.shape[:2])
@@ -142,6 +143,7 @@ def test_beside_a_grid_zonal_means_are_filled_alike_at_every_longitude(air):
     assert scores.rmspe["model"] < 0.6 * scores.rmspe["AR(1)"]
 
 
+@pytest.mark.full
 def test_a_map_holds_the_truth_and_is_empty_far_away(air, stations, closed):
     found = stdm.fill(stations.where(~closed), onto=air, members=100, **QUICK).sel(field="T50")
     truth = anomaly(air).where(found["mean"].notnull())
@@ -168,6 +170,7 @@ def test_a_crowd_does_not_outweigh_lone_stations(air):
     assert errors[72:].mean() - errors[:72].mean() < 0.8  # a plain mean gives 3.2
 
 
+@pytest.mark.full
 def test_a_grid_helps_lone_stations_and_an_unrelated_one_does_not(air, monkeypatch):
     lone = sampled(air, *np.random.default_rng(2).uniform([-170, -60], [170, 60], (8, 2)).T)
     mask = stdm.block_mask(lone, time=("1988", "1989")) & stdm.random_mask(lone, 0.5)

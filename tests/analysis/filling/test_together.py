@@ -56,15 +56,18 @@ def gain_of(fields, kind):
 
 
 @pytest.mark.parametrize("kind", ["short", "months"])
+@pytest.mark.full
 def test_a_linked_partner_helps_by_what_is_reported(linked, kind):
     found, reported = gain_of(linked, kind)
     assert found > 0.4 and abs(found - reported) < 0.12
 
 
+@pytest.mark.full
 def test_a_near_copy_leaves_almost_no_error(linked):
     assert gain_of(linked.assign(b=linked.a + 0.05 * weather(1)), "months")[0] > 0.8
 
 
+@pytest.mark.full
 def test_a_partner_on_the_other_side_of_the_world_helps(linked):
     assert gain_of(linked.assign(b=linked.b.roll(lon=8)), "months")[0] > 0.1
 
@@ -212,6 +215,7 @@ def rain():
     return (wetness.clip(min=0) ** 2).rename("rain").drop_attrs()
 
 
+@pytest.mark.full
 def test_rain_stops_at_zero_with_a_note_and_is_filled_no_worse(rain, mask):
     with pytest.warns(UserWarning, match="'rain' is never negative"):
         floored = stdm.fill(rain.where(~mask), SMALL, members=100, **QUICK)

@@ -64,6 +64,7 @@ def test_baselines_on_fields_that_they_know_exactly(y):
     assert stdm.score_baseline("kriging", *split).rmspe < 0.02
 
 
+@pytest.mark.full
 def test_correlated_noise_learns_the_weather_and_fills_gaps_better():
     y = stdm.anomalies(stdm.synthetic_fields(0, 12, 24)[["T50"]])
     mask = sum(block_masks(y, EVALUATION_BLOCKS).values()) > 0

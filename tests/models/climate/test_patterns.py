@@ -65,12 +65,14 @@ def test_moving_patterns_are_foreseen_and_the_intervals_hold(sea):
     assert ratio[1] < 0.93 and (abs(coverage - 0.945) < 0.035).all()
 
 
+@pytest.mark.full
 def test_one_field_foretells_another(swing):
     wind, sst = swing.real * (WEST - EAST) + noise(2), swing.imag * (WEST - EAST) + noise(3)
     assert hindcast_errors(xr.Dataset({"wind": field(wind), "sst": field(sst)}), "sst")[0][1] < 0.9
 
 
 @pytest.mark.parametrize("seed", [4, 5])
+@pytest.mark.full
 def test_a_field_without_dynamics_loses_nothing_even_beside_one_with_them(sea, seed):
     ratio, _ = hindcast_errors(sea.assign(calm=field(noise(seed))), "calm")
     assert (ratio < 1.01).all()
@@ -132,6 +134,7 @@ def test_a_field_with_a_short_record_keeps_its_patterns_beside_a_long_one(sea):
     assert shapes.sel(field="late").notnull().all() and shapes.pattern.size >= 3
 
 
+@pytest.mark.full
 def test_a_layer_too_coarse_to_forecast_gets_a_note_whose_remedy_works():
     fields = stdm.synthetic_fields(0, 18, 24, eruption=False)[["T50"]]
     swing = xr.DataArray(np.sin(2 * np.pi * np.arange(144) / 28), dims="time")

@@ -175,6 +175,7 @@ def test_a_checkpoint_resumes_only_with_the_same_covariates(world, tmp_path):
             stdm.fit(fields, MODEL, covariates=other, **options)
 
 
+@pytest.mark.full
 def test_an_index_helps_to_fill_a_long_gap(world):
     fields, indices, _ = world
     fields, chain = fields.isel(time=slice(180)), SHORT | {"warmup": 10, "draws": 25}
