@@ -28,7 +28,7 @@ def pytest_collectstart(collector):
 def pytest_collection_modifyitems(items):
     """The cells of a notebook must stay together, and other files share fixtures."""
     for item in items:
-        if item.path.name != "test_released.py":  # whose notebooks would keep one process busy
+        if item.path.name != "test_released_lessons.py":  # which would keep one process busy
             item.add_marker(pytest.mark.xdist_group(item.path.name))
         if "real_data" in getattr(item, "fixturenames", ()):
             item.add_marker(pytest.mark.full)
