@@ -19,9 +19,10 @@
 # - **Prerequisites.** Means, standard deviations and a little NumPy.
 # - **Time.** 25 minutes to read; about 20 seconds to run, and 40 more the first time, to compile.
 #
-# Pinatubo put a veil of sulphate aerosol into the stratosphere. The veil absorbed radiation on its
-# way out to space, and the stratosphere warmed. Garrett, Shand and Huerta follow that chain with
-# three fields from NASA's MERRA-2 *reanalysis*, a weather model steered by past observations:
+# Pinatubo put a cloud of sulphate aerosol into the stratosphere. The aerosol absorbed radiation on
+# its way out to space, and the stratosphere warmed. A *field* is one physical variable, mapped
+# month by month. Garrett, Shand and Huerta follow that chain of events with three fields from
+# NASA's MERRA-2 *reanalysis*, a weather model steered by past observations:
 #
 # | Field | What it measures | Units |
 # |---|---|---|
@@ -29,17 +30,19 @@
 # | LWR | Longwave radiation leaving the top of the atmosphere | W/m² |
 # | T50 | Air temperature at 50 hPa, about 20 km up | K |
 #
-# Theirs is *the paper* from here on: "A Multivariate Space-Time Dynamic Model for Characterizing
-# the Atmospheric Impacts Following the Mt. Pinatubo Eruption". It has all three for 1984-1995.
+# From here on, *the paper* means theirs: "A Multivariate Space-Time Dynamic Model for
+# Characterizing the Atmospheric Impacts Following the Mt. Pinatubo Eruption". It uses all three
+# fields for 1984-1995.
 #
 # Their question, and ours: *does this month's value of one field help to predict next month's value
 # of another, and where?* These notebooks build the model that answers it, one piece at a time.
 #
 # Every notebook starts with a cell of parameters, which you can edit or override with
-# `stdm run -p NAME VALUE`. The default data are a synthetic stand-in, and the line that starts with
-# *Data* says what a run used. A set-up cell then makes `study`, which keeps figures and tables for
-# the report and plays no part in the analysis. It also imports `stdm`, its `plots`, and `Timeline`,
-# which counts months from an event.
+# `stdm run -p NAME VALUE`. The default data are a synthetic imitation of MERRA-2, and the line that
+# starts with *Data* says what a run used. A set-up cell then makes `study`, which keeps figures and
+# tables for the report and plays no part in the analysis. It also imports `stdm`, its `plots`, and
+# `Timeline`, which counts months from an event. The *profile* (`smoke`, `quick` or `paper`) sets
+# the size of a run, and supplies the sizes that you leave as None.
 
 # %% tags=["parameters"]
 # The data
@@ -97,9 +100,10 @@ study.describe(data, fields)
 # `level` sets how fine those maps are (notebook 2). This tour takes 2, for speed. The paper takes
 # 3, which shows more detail.
 #
-# `stdm.fit(y, model)` is enough. Here and in later notebooks, `sampling` is a dictionary with this
-# run's other options, such as the seed and the number of draws. `keep_states=0` saves memory when
-# we will not predict, and `for_region` matters only if the data cover part of the globe.
+# `stdm.fit(y, model)` is enough. Here and in later notebooks, the set-up cell makes `sampling`, a
+# dictionary with this run's other options, such as the seed and the number of draws.
+# `keep_states=0` saves memory when we will not predict, and `for_region` matters only if the data
+# cover part of the globe.
 
 # %%
 model = stdm.Model.paper(level=2).for_region(y)
@@ -110,9 +114,10 @@ figure = plots.transition({"Posterior mean of A": A["mean"]})
 study.figure(figure, "tour", "What each field carries into next month, as target ← source.")
 
 # %% [markdown]
-# On the diagonal, 0.8 would mean that 80% of an anomaly is still there a month later. Off it, a
-# panel shows what the source adds to the forecast of the target. The line above the figure is a
-# check on the sampler, which notebook 4 explains. Notebook 6 asks how much of this map to believe.
+# On the diagonal, 0.8 would mean that 80% of an anomaly is still there a month later. Off the
+# diagonal, a panel shows what one field (the *source*) adds to the forecast of another (the
+# *target*). The line above the figure is a check on the sampler, which notebook 4 explains.
+# Notebook 6 asks how much of this map to believe.
 #
 # Now we go back to the start, slowly. First, always look at what was read.
 
@@ -132,7 +137,7 @@ study.table(table, "fields", "The fields as they were read.", digits=2)
 # %% [markdown]
 # ## Regridding
 #
-# The model is after patterns thousands of kilometres across, so the paper averages the fields onto
+# The model describes patterns thousands of kilometres across, so the paper averages the fields onto
 # 24 latitudes by 48 longitudes. A plain mean would be wrong, because cells shrink towards the
 # poles. On a sphere of radius 1, a cell's area is its width in radians times the difference of the
 # sines of its edges' latitudes. A coarse cell's value is the mean of the fine values $x_c$, each
@@ -143,8 +148,8 @@ study.table(table, "fields", "The fields as they were read.", digits=2)
 # w_c = \text{width} \times (\sin \text{north} - \sin \text{south}).
 # $$
 #
-# By hand: a globe with four bands of latitude, averaged to two hemispheres. The bands from 0° to
-# 45° and from 45° to 90° hold the values 10 and 20.
+# As an example by hand, we average a globe with four bands of latitude to two hemispheres. The
+# bands from 0° to 45° and from 45° to 90° hold the values 10 and 20.
 
 # %%
 areas = np.diff(np.sin(np.radians([0, 45, 90])))
@@ -158,10 +163,10 @@ assert np.allclose(hemispheres.x, by_hand)
 print(f"stdm.regrid: {hemispheres.x.values.ravel().round(3)}")
 
 # %% [markdown]
-# Now the data. Missing values get no weight, and a coarse cell that is less than half observed is
-# itself missing. Data that are already on a grid of this shape pass through unchanged.
-# `stdm.coarsen` calls `regrid` for global data. For a region it keeps to the region's own box, with
-# about as many cells at most.
+# Now we do the same to the data. Missing values get no weight, and a coarse cell that is less than
+# half observed is itself missing. Data that are already on a grid of this shape pass through
+# unchanged. `stdm.coarsen` calls `regrid` for global data. For a region it keeps to the region's
+# own box, with at most about `n_lat` × `n_lon` cells.
 
 # %%
 figure = plots.maps(dict(coarse.mean("time", keep_attrs=True)), centred=False)
@@ -181,7 +186,7 @@ study.figure(figure, "means", "Each field's mean over all months, on the coarse 
 #
 # The means and standard deviations are the *climatology*. An anomaly of 2 says "two standard
 # deviations above normal for this place and season", whatever the field's units, so that fields can
-# be compared. By hand, for one well-observed cell near the equator:
+# be compared. We compute the anomalies by hand for one well-observed cell near the equator.
 #
 # In xarray, `isel` picks by position and `sel` by label. `groupby` gives the 12 monthly means, and
 # `sel(month=month)` repeats them along the record.
@@ -190,8 +195,8 @@ study.figure(figure, "means", "Each field's mean over all months, on the coarse 
 timeline = Timeline.of(y, event)  # names the months around the event
 name = list(coarse)[-1]
 months_seen = y[name].notnull().sum("time")
-merit = months_seen - abs(y.lat) / 1000  # the most months wins, and ties go to the equator
-cell = merit.argmax(["lat", "lon"])  # its row and column
+preference = months_seen - abs(y.lat) / 1000  # the most months wins, and ties go to the equator
+cell = preference.argmax(["lat", "lon"])  # its row and column
 series = coarse[name].isel(cell).astype(float)  # (T,)
 
 base = timeline.select(series, base_period) if base_period else series
@@ -279,7 +284,7 @@ study.finding(
 # | $y_t$ | `y` | The anomalies of month $t$ | 1 |
 # | $K$, $\Phi$ | `K`, `phi` | Number of basis functions, and their values at the cells | 2 |
 # | $\alpha_t$ | `alpha` | The *state*: the weights of the basis functions in month $t$ | 2 |
-# | $B$, $\kappa$ | `B`, `kappa` | The matrix that ties neighbouring weights, and its setting | 2 |
+# | $B$, $\kappa$ | `B`, `kappa` | The spatial autoregression matrix, and its parameter | 2 |
 # | $\eta_t$, $\tau^2$ | `eta`, `tau2` | The *innovation*, and the variance it adds to a map | 2 |
 # | $\sigma^2_t$ | `sigma2` | Variance of the noise that the basis does not capture | 2 |
 # | $A$, $\lambda$ | `A`, `lam` | The transition from month to month, and its prior variance | 3 |

@@ -18,8 +18,9 @@
 # - **Prerequisites.** Notebook 1; linear regression in matrix form; the multivariate normal.
 # - **Time.** 30 minutes to read; about 10 seconds to run.
 #
-# One month of one field is a vector $y_t$ of $N = 1152$ anomalies, and neighbouring values are much
-# alike. So we write the map as a weighted sum of $K$ smooth bumps, plus noise:
+# One month of one *field* (a mapped variable, such as temperature) is a vector $y_t$ of $N = 1152$
+# anomalies, and neighbouring values are much alike. So we write the map as a weighted sum of $K$
+# smooth bumps, called *basis functions*, plus noise:
 #
 # $$
 # y_t = \Phi \alpha_t + \epsilon_t, \qquad \epsilon_t \sim N(0, \sigma^2_t I).
@@ -56,8 +57,8 @@ from stdm.runner import Study
 study = Study("02_basis_and_sar", profile, out)
 
 # %% [markdown]
-# We work on the paper's grid. `stdm` calls one set of bumps a *layer*, and we will check each thing
-# that we make by hand against it.
+# We work on the paper's grid. `stdm` calls one set of basis functions a *layer*, and we will check
+# each thing that we make by hand against it.
 
 # %%
 layer = stdm.IcosahedralLayer(level or 3, kappa)
@@ -78,8 +79,8 @@ def as_map(values: np.ndarray) -> xr.DataArray:
 # A latitude-longitude grid would crowd the poles. The 12 corners of an icosahedron are spread
 # evenly: they are the cyclic permutations of $(0, \pm 1, \pm g)$, where $g$ is the golden ratio.
 # That is level 1. Each further level halves every edge of the flat faces, and the nodes are pushed
-# out onto the sphere at the end. By hand, level 2 is the 12 corners and the midpoints of the 30
-# edges:
+# out onto the sphere at the end. We build level 2 by hand, from the 12 corners and the midpoints of
+# the 30 edges.
 #
 # SciPy's `cdist(a, b)` is the table of distances between the rows of `a` and those of `b`.
 
@@ -106,8 +107,8 @@ nodes = np.vstack([corners, midpoints])
 nodes /= np.linalg.norm(nodes, axis=1, keepdims=True)
 
 centre_lon, centre_lat = stdm.IcosahedralLayer(2).centres.T  # centres is (K, 2)
-packaged = on_sphere(centre_lon, centre_lat)
-assert np.allclose(cdist(nodes, packaged).min(axis=1), 0)
+stdm_nodes = on_sphere(centre_lon, centre_lat)
+assert np.allclose(cdist(nodes, stdm_nodes).min(axis=1), 0)
 print(f"{len(corners)} corners + {len(midpoints)} midpoints, all among stdm's level 2 centres.")
 
 # %%
@@ -134,11 +135,11 @@ study.figure(
 # LatticeKrig, the R package that the authors used.
 
 # %%
-reach = 2.5 * 1.408 / 2 ** (layer.level - 1)
+basis_range = 2.5 * 1.408 / 2 ** (layer.level - 1)
 centres = on_sphere(*layer.centres.T)  # (K, 3)
 cosines = on_sphere(lon, lat) @ centres.T  # (N, K)
 distance = np.arccos(cosines.clip(-1, 1))
-d = np.minimum(distance / reach, 1)
+d = np.minimum(distance / basis_range, 1)
 phi_raw = (1 - d) ** 6 * (35 * d**2 + 18 * d + 3) / 3
 assert np.allclose(phi_raw, layer.basis(lon, lat, normalise=False))
 
@@ -169,13 +170,13 @@ study.figure(
 
 # %%
 rows = []
-for n, each in levels.items():
-    reached = each.basis(lon, lat, normalise=False) > 0  # (N, K)
+for n, level_layer in levels.items():
+    reached = level_layer.basis(lon, lat, normalise=False) > 0  # (N, K)
     rows.append(
         {
             "Level": n,
-            "K": each.size,
-            "Range (km)": round(6371 * each.support),
+            "K": level_layer.size,
+            "Range (km)": round(6371 * level_layer.support),
             "Functions that reach a cell": reached.sum(axis=1).mean(),
             "Non-zero (%)": 100 * reached.mean(),
         }
@@ -185,13 +186,13 @@ study.table(pd.DataFrame(rows).set_index("Level"), "sparsity", "Size and sparsit
 # %% [markdown]
 # ## Tying neighbours together
 #
-# Notebook 3 will make this month's weights a share of last month's, plus a random push $\eta_t$,
-# the *innovation*. The prior for the weights is therefore a prior for those pushes. Weather is
-# smooth, so neighbouring pushes should be correlated.
+# Notebook 3 will make this month's weights a share of last month's, plus a random term $\eta_t$,
+# the *innovation*. The prior for the weights is therefore a prior for the innovations. The
+# atmosphere varies smoothly in space, so neighbouring innovations should be correlated.
 #
-# Take one month, and write $\eta_k$ for the push at centre $k$. A *spatial autoregression* (SAR)
-# says that each push is a fraction of the average of its $n_k$ neighbours, plus independent noise
-# $e_k \sim N(0, \tau^2)$:
+# Take one month, and write $\eta_k$ for the innovation at centre $k$. A *spatial autoregression*
+# (SAR) says that each innovation is a fraction of the average of its $n_k$ neighbours, plus
+# independent noise $e_k \sim N(0, \tau^2)$:
 #
 # $$
 # (1 + \kappa^2) \, \eta_k - \frac{1}{n_k} \sum_{l \text{ next to } k} \eta_l = e_k .
@@ -206,8 +207,8 @@ study.table(pd.DataFrame(rows).set_index("Level"), "sparsity", "Size and sparsit
 # $$
 #
 # The inverse of a covariance is called a *precision*. Here the covariance is dense, but the
-# precision $B'B / \tau^2$ is sparse, and the sampler needs only the precision. By hand for the 12
-# corners, which have five neighbours each:
+# precision $B'B / \tau^2$ is sparse, and the sampler needs only the precision. We build $B$ by hand
+# for the 12 corners, which have five neighbours each.
 
 # %%
 neighbour_mean = is_edge / is_edge.sum(axis=1, keepdims=True)  # (12, 12)
@@ -333,4 +334,5 @@ print(f"Every row of B adds up to {B[0].sum():.2f}.")
 #
 # - A map is $\Phi \alpha_t$ plus noise, and the level sets how much detail $\Phi$ holds.
 # - The innovations have the sparse precision $B'B / \tau^2$, and $\kappa$ sets their correlation.
-# - Normalising $\Phi$ makes $\tau^2$ mean the same everywhere. Notebook 3 sets the weights moving.
+# - Normalising $\Phi$ makes $\tau^2$ mean the same everywhere. Notebook 3 describes how the weights
+#   change from month to month.

@@ -21,16 +21,18 @@
 #
 # ## The evolution equation
 #
-# Each of the $M$ fields has $K$ weights. The weight of field $i$ at basis function $k$ depends on
-# last month's weights of every field *at the same place*, plus an innovation:
+# Each of the $M$ *fields* (the mapped variables) has $K$ weights. The weight of field $i$ at basis
+# function $k$ depends on last month's weights of every field *at the same place*, plus an
+# innovation:
 #
 # $$
 # \alpha_{t,i,k} = \sum_{j=1}^{M} A_{ijk} \, \alpha_{t-1,j,k} + \eta_{t,i,k}.
 # $$
 #
 # We call $i$ the *target* and $j$ the *source*, and write the block $A_{ij}$ as "target ← source".
-# An *own term* $A_{iik}$ is persistence. A *cross term* such as T50 ← AOD is what the study is
-# after.
+# An *own term* $A_{iik}$ is a field's coefficient on its own past, and measures persistence. A
+# *cross term*, such as T50 ← AOD, is its coefficient on another field's past. The cross terms are
+# the subject of the study.
 #
 # Stack the fields' weights into one vector $\alpha_t$ of length $MK$, and this is the *evolution
 # equation*:
@@ -111,7 +113,7 @@ for t in range(1, T + 1):
     alpha[t] = carried.reshape(M, K) + eta[t - 1]
 
 # %% [markdown]
-# ## Turning it round
+# ## Writing it as a regression
 #
 # $A \alpha_{t-1}$ is linear in the free numbers of $A$. List them in a vector $a$, by target, then
 # source, then basis function, which is `A.ravel()`. Then $A \alpha_{t-1} = Z_{t-1} \, a$, where
@@ -155,8 +157,8 @@ study.figure(
 # ## The conditional distribution of A
 #
 # The prior is $a \sim N(\mu, \lambda I)$, with mean 1 for own terms and 0 for cross terms: until
-# the data say otherwise, each field is a random walk of its own: next month is this month plus an
-# innovation. Add the log prior to the log likelihood, and keep what depends on $a$:
+# the data say otherwise, each field is a separate random walk, in which next month is this month
+# plus an innovation. Add the log prior to the log likelihood, and keep what depends on $a$:
 #
 # $$
 # -\frac{1}{2} (r - Za)' (I_T \otimes Q^{-1}) (r - Za) - \frac{1}{2 \lambda} (a - \mu)' (a - \mu)
@@ -259,12 +261,14 @@ show_source(updates.TransitionRegression)
 
 # %% [markdown]
 # A `Problem` holds what stays fixed: the data, $B$ and the prior. Given the states, the data tell
-# us nothing more about $A$, so any will do. The set-up cell imports these names from `stdm.core`.
+# us nothing more about $A$, so we pass zeros as the data. The set-up cell imports from `stdm.core`
+# the names used here: `Problem`, `summarise` for the data, `Sar` for $B$, `paper_prior` and
+# `updates`.
 
 # %%
 no_data = summarise(y=np.zeros((T, M, 1)), phi=np.zeros((1, K)))
-prior = paper_prior(M, K, lam=lam, own_mean=own_mean, cross_mean=cross_mean)
-problem = Problem(no_data, Sar.of(model.sar()), prior)
+prior = paper_prior(n_fields=M, n_basis=K, lam=lam, own_mean=own_mean, cross_mean=cross_mean)
+problem = Problem(data=no_data, sar=Sar.of(model.sar()), prior=prior)
 states = alpha.transpose(1, 2, 0)  # (M, K, T + 1)
 
 
@@ -275,8 +279,9 @@ def conditionals(problem: Problem) -> list:
 
 
 # %% [markdown]
-# We can check it without any randomness. Its `at(z)` is the draw $x = m + Fz$, so $z = 0$ gives the
-# mean $m$. Setting one entry of $z$ to 1 gives one column of $F$, and the covariance is $FF'$.
+# We can check it without any randomness. For each of these distributions, the method `at(z)` gives
+# the draw $x = m + Fz$, so $z = 0$ gives the mean $m$. Setting one entry of $z$ to 1 gives one
+# column of $F$, and the covariance is $FF'$.
 
 # %%
 rows = conditionals(problem)
@@ -316,7 +321,7 @@ study.finding(
 
 # %%
 for value in (0.001, 0.25, 100):
-    other = problem._replace(prior=paper_prior(M, K, lam=value))
+    other = problem._replace(prior=paper_prior(n_fields=M, n_basis=K, lam=value))
     estimate = np.array([row.at(np.zeros((M, K))) for row in conditionals(other)])
     print(f"λ = {value}: own terms average {estimate.diagonal().mean():.2f}")
 
@@ -332,8 +337,8 @@ is_own = np.repeat(np.eye(M, dtype=bool).ravel(), K)  # (M M K,) True for the ow
 by_hand = np.linalg.solve(P_A[is_own][:, is_own], h_A[is_own])
 
 diagonal = problem._replace(prior=prior._replace(estimated=np.eye(M, dtype=bool)))
-packaged = [row.at(np.zeros((1, K))) for row in conditionals(diagonal)]
-assert np.allclose(by_hand, np.ravel(packaged))
+from_stdm = [row.at(np.zeros((1, K))) for row in conditionals(diagonal)]
+assert np.allclose(by_hand, np.ravel(from_stdm))
 print(f"They agree. Own terms average {by_hand.mean():.2f}.")
 
 # %% [markdown]

@@ -28,7 +28,7 @@
 # $$
 #
 # From here on $y_t$ stacks all $M$ maps and $\alpha_t$ all their weights, so $\Phi$ stands for one
-# copy of the basis for each field. Each field has a $\sigma^2_t$ of its own.
+# copy of the basis for each *field* (mapped variable). Each field has a $\sigma^2_t$ of its own.
 #
 # A model like this, with a hidden state that evolves and is observed with noise, is a *state-space
 # model*. Notebook 3 found $A$ given the states. Here we find the states given $A$ and the
@@ -262,7 +262,8 @@ checks = {
 # $\Phi'\Phi / \sigma^2$. The products with $\Phi$ are computed once, so the number of cells hardly
 # affects the sampler's speed.
 #
-# Here is that, written out densely for one field, 12 basis functions and 20 months, with a hole.
+# We write this out with dense matrices for one field, 12 basis functions and 20 months, with a
+# block of missing values.
 
 # %%
 model = stdm.Model.paper(level=1)
@@ -306,21 +307,25 @@ show_source(ffbs.filter_forward, ffbs.sample_backward)
 # Its conjugate gradients have a preconditioner that solves a simpler model exactly, with $A$ the
 # same everywhere. About 20 steps then suffice at the paper's size. We check both engines against
 # the dense answer, with the parameters held at their true values. A `Problem` is as in notebook 3,
-# and uses FFBS unless it is given a solver.
+# and uses FFBS unless it is given a solver. `Parameters` holds the chain's current values. The
+# set-up cell imports both from `stdm.core`, with the modules `ffbs`, `cg`, `states` and `gibbs`.
 
 # %%
-P, h = state_conditional(np.full(K, 0.6), 2.0, np.full(T, 0.5))
+P, h = state_conditional(A=np.full(K, 0.6), tau2=2.0, sigma2=np.full(T, 0.5))
 exact_mean, exact_covariance = np.linalg.solve(P, h), np.linalg.inv(P)
 
 one_field = y[:, None]  # (T, 1, N)
-data = summarise(one_field, phi)  # our grams and projected
-known = Parameters(np.zeros((1, K, T + 1)), true_A, np.array([2.0]), np.full((T, 1), 0.5))
+data = summarise(one_field, phi)  # Phi'Phi and Phi'y, as we computed them above
+known = Parameters(
+    alpha=np.zeros((1, K, T + 1)), A=true_A, tau2=np.array([2.0]), sigma2=np.full((T, 1), 0.5)
+)
+prior = paper_prior(n_fields=1, n_basis=K)
 for engine, solver in {"ffbs": None, "cg": cg.Solver.of(data.grams)}.items():
-    problem = Problem(data, Sar.of(model.sar()), paper_prior(1, K), solver)
+    problem = Problem(data=data, sar=Sar.of(model.sar()), prior=prior, solver=solver)
     Q_inverse, drawn = problem.Q_inverse(known.tau2), []
     for _ in range(2000):
-        alpha, memory = states.draw_states(problem, Q_inverse, known, rng)
-        known = known._replace(memory=memory)  # so that the preconditioner is made only once
+        alpha, solver_cache = states.draw_states(problem, Q_inverse, known, rng)
+        known = known._replace(memory=solver_cache)  # so the preconditioner is made only once
         drawn.append(alpha[0].T.ravel())  # from (1, K, T + 1) to month after month
     checks[f"stdm, {engine}"] = compare(np.transpose(drawn), exact_mean, exact_covariance)
 
@@ -400,9 +405,10 @@ by_hand = pd.DataFrame(history)[100:]  # without the warm-up
 show_source(gibbs.sweep)
 
 # %% [markdown]
-# It adds one trick, *over-relaxation*: each new $A$ and $\tau^2$ leans to the opposite side of its
-# conditional distribution from the old one, which keeps the distribution but crosses it faster.
-# `stdm.core.sample` repeats the sweep on plain arrays, and needs nothing else of `stdm`.
+# It adds one trick, *over-relaxation*: each new $A$ and $\tau^2$ tends to fall on the opposite side
+# of its conditional mean from the old one. That leaves the posterior unchanged, but the chain
+# explores it faster. `stdm.core.sample` repeats the sweep on plain arrays, and needs nothing else
+# of `stdm`.
 
 # %%
 draws = stdm.core.sample(one_field, phi, B, warmup=100, draws=1500, seed=seed, engine="cg")
@@ -418,8 +424,10 @@ print(f"A has the shape {draws.A.shape}: draw, target, source, basis function.")
 # - Successive draws are correlated. The *effective sample size* (ESS) is the number of independent
 #   draws that they are worth. Below 100, even means are rough.
 #
-# With the option `most_draws`, which `sampling` holds, chains that fail either check run on until
-# they pass. These notebooks print the worst of both after every fit.
+# The set-up cell's `sampling` asks for 100 warm-up sweeps and 1,500 draws with the `"cg"` engine.
+# It also holds the option `most_draws`, with which chains that fail either check run on until they
+# pass, up to that many draws. These notebooks print the largest R-hat and the smallest ESS after
+# every fit.
 #
 # A *trace* plots the draws in order. Healthy chains overlap, and look like noise with no drift.
 
@@ -434,15 +442,15 @@ study.figure(plots.traces(fit), "traces", "Traces of two chains on the small cas
 # %%
 assert np.allclose(fit.posterior.A[0, :1500], draws.A, atol=0.01)
 
-packaged = fit.posterior[["tau2", "sigma2", "A"]].mean().to_pandas().values
-both = pd.DataFrame({"True": [2.0, 0.5, 0.6], "By hand": by_hand.mean(), "stdm": packaged})
+stdm_means = fit.posterior[["tau2", "sigma2", "A"]].mean().to_pandas().values
+both = pd.DataFrame({"True": [2.0, 0.5, 0.6], "By hand": by_hand.mean(), "stdm": stdm_means})
 both["Posterior sd"] = by_hand.std()
 study.table(both.rename_axis("Quantity"), "gibbs", "Posterior means.", simulated=True, digits=2)
 
-gaps = abs(both["By hand"] - both["stdm"]) / both["Posterior sd"]
+differences = abs(both["By hand"] - both["stdm"]) / both["Posterior sd"]
 study.finding(
     "On a small synthetic case, a Gibbs sampler written out densely and stdm.fit agree to within "
-    f"{gaps.max():.2f} posterior standard deviations."
+    f"{differences.max():.2f} posterior standard deviations."
 )
 
 # %% [markdown]
@@ -459,8 +467,8 @@ study.finding(
 # ### Solution 1
 
 # %% [markdown]
-# With only the diagonal to guide them, they are slow. The preconditioner is what makes the method
-# pay.
+# With only the diagonal of $P$ as a preconditioner, they converge slowly. A good preconditioner is
+# what makes the method fast.
 
 # %%
 for n_steps in (5, 20, 80):
@@ -472,8 +480,8 @@ print(f"stdm's preconditioner: {fit.sample_stats.cg_iterations.mean():.0f} steps
 # ### Solution 2
 
 # %% [markdown]
-# From the prior, $IG(1, 1)$, whose mean is infinite: a few huge draws would swamp the prediction.
-# For such months `stdm` borrows the noise of the months that were observed.
+# It is drawn from the prior, $IG(1, 1)$, whose mean is infinite: a few huge draws would swamp the
+# prediction. For such months `stdm` uses the noise variances of the months that were observed.
 
 # %%
 from_prior = 1 / rng.gamma(1, size=10_000)

@@ -20,8 +20,10 @@
 #
 # With real data nobody knows the right answer. So we first choose the parameters, simulate from the
 # model, and see whether the fit finds them. Everything in this notebook is synthetic. The design is
-# the paper's: $M = 3$ fields, $N = 1152$ cells, $T = 144$ months and only $K = 42$ basis functions
-# (level 2), with $\tau^2 = 5$ and $\sigma^2 = 2$ throughout, and one chain.
+# the paper's: $M = 3$ *fields* (mapped variables), $N = 1152$ cells, $T = 144$ months and only
+# $K = 42$ basis functions (level 2), with $\tau^2 = 5$ and $\sigma^2 = 2$ throughout, and one
+# chain. The set-up cell takes the basis's `level` from the profile unless you set
+# `simulation_level`, and puts the sampler's options in `sampling`.
 
 # %% tags=["parameters"]
 # The simulation
@@ -136,10 +138,15 @@ study.figure(
 # %% [markdown]
 # ## The fit
 #
-# The sampler is told only the data, the basis and the priors.
+# The sampler is given only the data, the basis and the priors. In the priors, an *own term* is a
+# field's coefficient in $A$ on its own past, and a *cross term* is its coefficient on another
+# field's.
 
 # %%
-priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cross_mean)
+priors = stdm.Priors(
+    m0=m0, C0=C0, a_sigma=a_sigma, b_sigma=b_sigma, a_tau=a_tau, b_tau=b_tau,
+    lam=lam, own_mean=own_mean, cross_mean=cross_mean,
+)  # fmt: skip
 fit = stdm.fit(y, model, priors, keep_states=0, **sampling)
 study.figure(plots.traces(fit), "traces", "Traces of the chain after warm-up.", simulated=True)
 
@@ -151,7 +158,7 @@ study.figure(plots.traces(fit), "traces", "Traces of the chain after warm-up.", 
 # `with_interval` prints a mean with its interval.
 
 # %%
-tau2 = fit.posterior.tau2.squeeze("layer")  # (chain, draw, field), since there is one layer
+tau2 = fit.posterior.tau2.squeeze("layer")  # (chain, draw, field), as there is one basis
 sigma2 = fit.posterior.sigma2  # (chain, draw, time, field)
 chosen = {"τ²": (true_tau2, tau2)}
 for month in (1, simulation_months // 2, simulation_months):
@@ -180,10 +187,10 @@ study.table(
 #
 # ## Coverage
 #
-# *Coverage* is the share of intervals that hold the true value. For honest 95% intervals it is near
-# 95%; much more means that they are needlessly wide. The paper reports 97.22% for $\sigma^2$, but
-# the authors' script gets that by comparing draws with their own intervals. We compare with the
-# truth.
+# *Coverage* is the share of intervals that hold the true value. For well-calibrated 95% intervals
+# it is near 95%; much more means that they are needlessly wide. The paper reports 97.22% for
+# $\sigma^2$, but the authors' script gets that by comparing draws with their own intervals. We
+# compare with the truth.
 
 
 # %%
@@ -276,5 +283,5 @@ for probability in (0.5, 0.8):
 # - Fitting data simulated from known parameters tests the sampler and whether the data can pin
 #   those parameters down.
 # - Even when the model is exactly right, the width of the intervals of the zero blocks shows how
-#   large an effect can hide. Keep that in mind in notebook 6.
+#   large an effect can go undetected. Keep that in mind in notebook 6.
 # - Summaries of a derived quantity, such as a map, come from transforming each draw.

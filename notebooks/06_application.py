@@ -90,15 +90,26 @@ study = Study(
 study.note_warnings()
 sampling = study.sampling
 level = study.profile.level
-fields = study.open(data, variables, pressure, member, missing=missing, min_valid=min_valid)
 
 # %% [markdown]
-# The set-up has opened `fields`, as in notebook 1. The rest is what you would write yourself.
+# We open the *fields* (the mapped variables) and turn them into anomalies, as in notebook 1.
+# `study.open` calls `stdm.open_fields`, and records for the report what was read.
 
 # %%
+fields = study.open(data, variables, pressure, member, missing=missing, min_valid=min_valid)
 y = stdm.anomalies(stdm.coarsen(fields, n_lat, n_lon, min_valid=min_valid), base_period)
+
+# %% [markdown]
+# Next come the model and its priors. In $A$, an *own term* is a field's coefficient on its own
+# past, and a *cross term* is its coefficient on another field's. The set-up cell supplies the
+# basis's `level`, and the sampler's options in `sampling`.
+
+# %%
 model = stdm.Model.paper(level, kappa, transition).for_region(y)
-priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cross_mean)
+priors = stdm.Priors(
+    m0=m0, C0=C0, a_sigma=a_sigma, b_sigma=b_sigma, a_tau=a_tau, b_tau=b_tau,
+    lam=lam, own_mean=own_mean, cross_mean=cross_mean,
+)  # fmt: skip
 
 # %% [markdown]
 # ## A first look, by hand
@@ -113,7 +124,7 @@ priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cros
 #
 # Then, at each basis function, regress this month's $M$ weights on last month's. This treats noisy
 # estimates as if they were the true states, which biases persistence towards zero, and it gives no
-# honest intervals. So expect a like pattern from the full model, but larger own terms.
+# valid intervals. So expect a similar pattern from the full model, but larger own terms.
 
 # %%
 K, M, T = model.size, len(y), y.sizes["time"]
@@ -217,8 +228,8 @@ study.figure(plots.transition_bounds(as_points), "intervals_as_points", "The sam
 # of its own. The two periods have independent posteriors, so subtracting a draw of one from a draw
 # of the other gives a draw of the change. `stdm.change_draws` pairs them at random.
 #
-# We also count the centres whose own interval excludes zero. For a cross term that is truly zero,
-# chance would make that very roughly 5% of them.
+# We also count the centres at which the interval excludes zero. For a cross term that is truly
+# zero, chance would make that very roughly 5% of them.
 
 # %%
 fits = {"Whole": whole, "Before": earlier, "After": later}
@@ -250,9 +261,9 @@ study.table(
 rows = []
 for field in y:
     for period, fit in fits.items():
-        own = fit.posterior.sel(field=field)
-        tau2 = with_interval(stdm.summarise_draws(own.tau2))
-        rows.append([field, period, tau2, own.sigma2.median().item()])
+        posterior = fit.posterior.sel(field=field)
+        tau2 = with_interval(stdm.summarise_draws(posterior.tau2))
+        rows.append([field, period, tau2, posterior.sigma2.median().item()])
 table = pd.DataFrame(rows, columns=["Field", "Period", "τ²", "σ², median month"])
 study.table(table.set_index("Field"), "variances", "Innovation and noise variances.", key=True)
 
@@ -277,13 +288,14 @@ study.finding(
 
 # %% [markdown]
 # **Do not read an effect off the cross terms.** Their intervals treat places as more independent
-# than they are. A *placebo* shows this: move AOD by years, so that it can have caused nothing, and
-# fit again. In separate tests on MERRA-2, the interval for T50 ← AOD still excluded zero for 2
-# placebos of 8. AOD's persistence passed its own check there, with shorter windows of two years: it
-# rose by 0.23 at the eruption, and moved by at most 0.08 at five dates in the quiet years.
+# than they are. A *placebo test* shows this. We shift the AOD record by some years, so that it
+# cannot have caused anything, and fit again. Each shifted record is a *placebo*. In separate tests
+# on MERRA-2, the interval for T50 ← AOD still excluded zero for 2 of 8 placebos. The change in
+# AOD's persistence did pass a similar check, with shorter windows of two years: it rose by 0.23 at
+# the eruption, and changed by at most 0.08 at five dates in years without one.
 #
-# A third thing that moves two fields with a delay between them, such as El Niño, would also show up
-# as a cross term. Notebook 11 controls for that, and gives an interval that answers to placebos.
+# A third variable that moves two fields with a delay between them, such as El Niño, would also show
+# up as a cross term. Notebook 11 controls for that, and takes its interval from a placebo test.
 #
 # ## Exercises
 #
@@ -333,5 +345,7 @@ for field in y:
 #
 # - Own terms measure persistence, and cross terms what one field adds to the forecast of another.
 # - Read a map of means together with its intervals, and remember how many intervals you looked at.
-# - The cross terms' intervals fail placebos, so they cannot show an effect.
-# - Short periods lean on the prior. Notebook 7 asks whether the cross terms improve predictions.
+# - The cross terms' intervals exclude zero too often in placebo tests, so they cannot show an
+#   effect.
+# - Estimates from short periods depend on the prior. Notebook 7 asks whether the cross terms
+#   improve predictions.

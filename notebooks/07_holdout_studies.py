@@ -25,8 +25,8 @@
 #
 # | Model | Sees | Transition |
 # |---|---|---|
-# | Multivariate | All fields | Own and cross terms |
-# | Univariate | Only the field being predicted | Own terms |
+# | Multivariate | All fields | $A$ links all fields |
+# | Univariate | Only the field being predicted | $A$ links the field to its own past |
 # | Random walk | Only the field being predicted | $A = I$, not estimated |
 #
 # We add two plain baselines, to see what a model adds: *zero*, which is the climatology, and the
@@ -105,34 +105,55 @@ study.note_warnings()
 sampling = study.sampling | {"keep_states": 40}  # enough draws of the states to score with
 short_sampling = study.short_sampling | {"keep_states": 40}
 level = study.profile.level
-fields = study.open(data, variables, pressure, member, missing=missing, min_valid=min_valid)
-fields = study.coarsen(fields, n_lat, n_lon, min_valid)
-focus = study.field(fields, random_field, "T50", otherwise=-1)
-usual_fields = list(fields) if study.profile.every_field else [focus]
-block_fields = np.atleast_1d(block_fields or usual_fields).tolist()
 
 # %% [markdown]
-# The set-up has opened and coarsened `fields`, and `block_fields` lists those whose block we hide.
-# To predict we need the states, so `sampling` now keeps 40 draws of them from each chain.
-# `short_sampling` is the same with chains that start shorter.
+# We open the *fields* (the mapped variables), average them onto a coarse grid and standardise them,
+# as in notebook 1. `study.open` and `study.coarsen` call `stdm.open_fields` and `stdm.coarsen`, and
+# keep their notes for the report.
 
 # %%
+fields = study.open(data, variables, pressure, member, missing=missing, min_valid=min_valid)
+fields = study.coarsen(fields, n_lat, n_lon, min_valid)
 y = stdm.anomalies(fields, base_period)
+
+# %% [markdown]
+# The model and priors are those of notebook 6. An *own term* of $A$ is a field's coefficient on its
+# own past, and a *cross term* is its coefficient on another field's.
+#
+# The set-up cell supplies the basis's `level` and the sampler's options. To predict we need the
+# states, so `sampling` now keeps 40 draws of them from each chain. `short_sampling` is the same
+# with shorter chains.
+
+# %%
 model = stdm.Model.paper(level, kappa).for_region(y)
-priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cross_mean)
+priors = stdm.Priors(
+    m0=m0, C0=C0, a_sigma=a_sigma, b_sigma=b_sigma, a_tau=a_tau, b_tau=b_tau,
+    lam=lam, own_mean=own_mean, cross_mean=cross_mean,
+)  # fmt: skip
 
 # %% [markdown]
 # ## What is hidden
 #
 # The *block* is a box of longitude and latitude over North America, hidden for 36 months. For a
-# region, it lies in the middle. (The paper's text ends it at 35°W, but the authors' own takes one
-# more column of their grid, so ours ends at 34°W.)
+# region, it lies in the middle. (The paper's text ends it at 35°W, but the block that the authors
+# used takes one more column of their grid, so ours ends at 34°W.)
 #
-# There is a leak, which we keep so that the scores stay comparable: the anomalies were standardised
-# with a climatology that includes the hidden values. We measure it below.
+# Some information leaks from the hidden values into the fit, and we leave it so that our scores
+# stay comparable with the paper's: the anomalies were standardised with a climatology that includes
+# the hidden values. We measure the effect of this leak below.
 #
+# The field that we follow most closely is `focus`, which is T50 unless you choose another.
+# `block_fields` lists the fields whose block is hidden in turn: all of them under the `paper`
+# profile, and otherwise only `focus`.
+
+# %%
+focus = study.field(fields, random_field, "T50", otherwise=-1)
+usual_fields = list(fields) if study.profile.every_field else [focus]
+block_fields = np.atleast_1d(block_fields or usual_fields).tolist()
+
+# %% [markdown]
 # A *mask* is True where values are to be hidden. `stdm.withhold` splits the data into what the
-# model may see and the hidden truth. The field that we follow most closely is called `focus`.
+# model may see and the hidden truth.
 
 # %%
 window = Timeline.of(y, event).window(2, 37, box_time)
@@ -174,8 +195,8 @@ study.figure(
 # $$
 #
 # The first term punishes missing the truth. The second gives credit for admitting uncertainty, just
-# enough that the honest distribution scores best on average. Lower is better. By hand, with 500
-# draws from $N(0, 1)$ and a true value of 1.5:
+# enough that the true distribution scores best on average. Lower is better. We compute it by hand,
+# with 500 draws from $N(0, 1)$ and a true value of 1.5.
 
 # %%
 drawn = np.random.default_rng(seed).standard_normal(500)
@@ -196,46 +217,46 @@ scores = stdm.score(fit, truth)
 print(f"RMSPE {scores.rmspe:.2f}, CRPS {scores.crps:.2f}, coverage {scores.coverage:.0%}")
 
 # %% [markdown]
-# Now the same for three models and two baselines, on every holdout. The baselines are given a
+# Now we do the same for three models and two baselines, on every holdout. The baselines are given a
 # normal distribution with the spread of their own errors on the visible data, so that they have a
 # CRPS and a coverage too.
 
 
 # %%
-def contest(field: str, mask: xr.DataArray) -> xr.Dataset:
+def score_predictors(field: str, mask: xr.DataArray) -> xr.Dataset:
     """The scores on one holdout, along a new dimension, Model."""
     training, truth = stdm.withhold(y, field, mask)
     alone = training[[field]]
     position = list(y).index(field)
-    own_priors = priors.for_field(position, len(y), model.size)  # its part of m0 and C0
+    field_priors = priors.for_field(position, len(y), model.size)  # its part of m0 and C0
     random_walk = replace(model, transition="identity")
-    entrants = {
+    requests = {
         "Multivariate": {"y": training, "model": model, "priors": priors},
-        "Univariate": {"y": alone, "model": model, "priors": own_priors},
-        "Random walk": {"y": alone, "model": random_walk, "priors": own_priors},
+        "Univariate": {"y": alone, "model": model, "priors": field_priors},
+        "Random walk": {"y": alone, "model": random_walk, "priors": field_priors},
     }
-    fits = stdm.fit_many(entrants.values(), **sampling)
+    fits = stdm.fit_many(requests.values(), **sampling)
 
     scores = {}
-    for entrant, fit in zip(entrants, fits, strict=True):
+    for name, fit in zip(requests, fits, strict=True):
         drawn = fit.predictive_draws(field, truth.notnull())  # (hidden values, draws)
         self_scored = stdm.crps(drawn.mean(axis=1), drawn).mean()  # explained below
-        scores[entrant] = stdm.score(fit, truth).assign(self_scored=self_scored)
+        scores[name] = stdm.score(fit, truth).assign(self_scored=self_scored)
     for baseline in ("zero", "latitude mean"):
         scored = stdm.score_baseline(baseline, training, truth)
         scores[baseline.capitalize()] = scored.assign(self_scored=np.nan)
     return xr.concat(scores.values(), pd.Index(list(scores), name="Model"))
 
 
-results = {f"{field} block": contest(field, block) for field in block_fields}
-results[f"{focus} random"] = contest(focus, scattered)
+results = {f"{field} block": score_predictors(field, block) for field in block_fields}
+results[f"{focus} random"] = score_predictors(focus, scattered)
 
 # %% [markdown]
 # ## Overall scores
 #
 # The published figures are for MERRA-2's three fields over 1984-1995. With other fields or years,
 # or other random cells, expect ours to be near them at best. On synthetic data they are only a
-# yardstick.
+# rough guide.
 
 # %%
 published = pd.DataFrame(
@@ -297,10 +318,10 @@ if "AOD" in block_fields and as_published and not y.attrs.get("synthetic"):
 # %% [markdown]
 # ## The size of the leak
 #
-# A real gap is there before the climatology. `stdm.score_gaps` therefore cuts the block out of the
-# raw field, standardises what is left, fits, and turns the predictions back. It reports the errors
-# in the same unit as above, so the two can be compared. Notebook 9 explains and mends the
-# difference.
+# With a real gap, the climatology has to be computed without the missing values. `stdm.score_gaps`
+# therefore cuts the block out of the raw field, standardises what is left, fits, and converts the
+# predictions back to the field's units. It reports the errors in the same unit as above, so the two
+# can be compared. Notebook 9 explains the difference, and how to reduce it.
 
 # %%
 if block.all("time").any():
@@ -310,12 +331,12 @@ else:
     for field in block_fields:
         leaky = overall.loc[f"{field} block", "Multivariate"]
         table = stdm.score_gaps(fields, field, block, model, priors=priors, **short_sampling)
-        honest = table.loc["model"]
+        gap_first = table.loc["model"]
         rows.append([field, "Standardised first (the paper)", leaky.RMSPE, leaky.Coverage])
-        rows.append([field, "Gap first", honest.rmspe, honest.coverage])
+        rows.append([field, "Gap first", gap_first.rmspe, gap_first.coverage])
         study.finding(
             f"Cutting the {field} block before standardising changes the multivariate model's "
-            f"RMSPE from {leaky.RMSPE:.2f} to {honest.rmspe:.2f}."
+            f"RMSPE from {leaky.RMSPE:.2f} to {gap_first.rmspe:.2f}."
         )
     leak = pd.DataFrame(rows, columns=["Field", "Protocol", "RMSPE", "Coverage"]).set_index("Field")
     study.table(leak, "leak", "The multivariate model on the block, both ways.", key=True)
@@ -370,7 +391,8 @@ for holdout, scores in results.items():
 # ### Solution 1
 
 # %% [markdown]
-# The true CRPS prefers the honest forecast. Self-scoring prefers the narrowest.
+# The true CRPS prefers the forecast with the correct standard deviation. Self-scoring prefers the
+# narrowest.
 
 # %%
 rng = np.random.default_rng(seed)
@@ -378,15 +400,16 @@ actual = rng.standard_normal(2000)
 standard = rng.standard_normal((2000, 100))  # 100 draws for each true value
 for sd in (0.1, 1, 3):
     true = stdm.crps(actual, sd * standard).mean()
-    own = stdm.crps(np.zeros(2000), sd * standard).mean()
-    print(f"sd {sd}: true CRPS {true:.2f}, self-scored {own:.2f}")
+    self_scored = stdm.crps(np.zeros(2000), sd * standard).mean()
+    print(f"sd {sd}: true CRPS {true:.2f}, self-scored {self_scored:.2f}")
 
 # %% [markdown] jp-MarkdownHeadingCollapsed=true
 # ### Solution 2
 
 # %% [markdown]
-# Near the edge of the block, the basis functions are pinned by the cells outside. Further in,
-# nothing holds them. If the model knew its own errors, the two maps would match.
+# Near the edge of the block, the basis functions are constrained by the observed cells outside it.
+# Further in, no data constrain them. If the model's uncertainty were well calibrated, the two maps
+# would match.
 
 # %%
 predicted = fit.predict().sel(field=focus).where(truth.notnull())
@@ -404,7 +427,8 @@ study.figure(
 # ## What you learned
 #
 # - The sampler needs no extra step for a gap: it draws the states everywhere.
-# - Judge predictions against the hidden values, with a score that rewards honest uncertainty.
+# - Judge predictions against the hidden values, with a score that rewards well-calibrated
+#   uncertainty.
 # - Always include a plain baseline. Scattered holdouts flatter a smooth model; a large block is the
 #   real test.
 # - Standardising before hiding leaks the answer. Notebook 9 builds a model for real gaps.

@@ -27,6 +27,9 @@
 # | $\tau^2$ is inverse-gamma | `a_tau`, `b_tau` | 1 and 1 |
 # | $\sigma^2_t$ is inverse-gamma | `a_sigma`, `b_sigma` | 1 and 1 |
 #
+# A *field* is a mapped variable. An *own term* of $A$ is a field's coefficient on its own past, and
+# a *cross term* is its coefficient on another field's.
+#
 # From notebook 4, $IG(a, b)$ acts like $2a$ imaginary values whose squares add up to $2b$. A small
 # $a$ does not make it harmless: $b = 1$ is a lot where the real sum of squares is small.
 
@@ -84,31 +87,18 @@ from stdm.runner.playground import Playground
 study = Study("08_prior_playground", profile, out, seed=seed, jobs=jobs, progress=progress)
 study.note_warnings()
 sampling = study.short_sampling
-fields = study.open(data, variables, pressure, member, missing=missing, min_valid=min_valid)
-fields = study.coarsen(fields, n_lat, n_lon, min_valid)
-source = study.field(fields, source, "AOD", otherwise=0)
-target = study.field(fields, target, "T50", otherwise=-1)
-timeline = Timeline.of(fields, event)
-periods = {
-    "Before": timeline.window(-41, -1),
-    "After": timeline.window(1, 42),
-    "Whole": timeline.window(-12_000, 12_000),
-}
-question = None  # the event's effect needs two fields, and a year on each side
-if source != target and timeline.holds(-12, 14):
-    question = {"source": source, "target": target, "event": timeline.label}
-    question["lat"] = study.band(fields[target])
-rerun = {"data": data, "variables": variables, "pressure": pressure, "member": member}
-rerun |= {"n_lat": n_lat, "n_lon": n_lon, "base_period": base_period, "event": event}
-rerun |= {"missing": missing, "min_valid": min_valid}
 
 # %% [markdown]
-# The set-up has opened `fields`, and named three `periods` around the event. `question` says which
-# effect of the event to estimate, or is None if the data cannot answer one. `rerun` holds the
-# options that a full run must repeat.
+# We open the fields and make anomalies, as in notebook 1. `study.open` and `study.coarsen` call
+# `stdm.open_fields` and `stdm.coarsen`, and keep their notes for the report. The model is the
+# paper's, on a coarse basis so that it refits quickly. The sampler's options, `sampling`, come from
+# the set-up cell.
 
 # %%
+fields = study.open(data, variables, pressure, member, missing=missing, min_valid=min_valid)
+fields = study.coarsen(fields, n_lat, n_lon, min_valid)
 y = stdm.anomalies(fields, base_period)
+
 global_model = stdm.Model.paper(playground_level, kappa)
 model = global_model.for_region(y)
 settings = {"lam": lam, "own_mean": own_mean, "cross_mean": cross_mean}
@@ -120,7 +110,8 @@ priors = stdm.Priors(**settings)
 #
 # A *prior predictive draw* is a data set made from the priors alone: draw the parameters, then run
 # the model. If such data look nothing like anomalies, the priors do not say what we believe. Here
-# is the size of the simulated field, month by month, under our priors and under tamer ones.
+# is the size of the simulated field, month by month, under our priors and under tighter ones,
+# centred on less persistence.
 
 
 # %%
@@ -131,15 +122,15 @@ def size_of_prior_draw(priors: stdm.Priors, rng: np.random.Generator) -> np.ndar
     A = rng.normal(mean, np.sqrt(priors.lam), (M, M, K))
     tau2 = priors.b_tau / rng.gamma(priors.a_tau, size=M)
     sigma2 = priors.b_sigma / rng.gamma(priors.a_sigma, size=(T, M))
-    own_seed = rng.integers(2**32)
-    drawn = stdm.simulate(global_model, A, tau2, sigma2, months=T, spin_up=0, seed=own_seed)
+    simulation_seed = rng.integers(2**32)
+    drawn = stdm.simulate(global_model, A, tau2, sigma2, months=T, spin_up=0, seed=simulation_seed)
     return np.log10(drawn.Y1.std(["lat", "lon"]).values)
 
 
 rng = np.random.default_rng(seed)
-tamer = stdm.Priors(lam=0.02, own_mean=0.5)
+tighter = stdm.Priors(lam=0.02, own_mean=0.5)
 sizes = {}
-for title, chosen in {"Our priors": priors, "Tamer": tamer}.items():
+for title, chosen in {"Our priors": priors, "Tighter": tighter}.items():
     paths = {f"Draw {n + 1}": size_of_prior_draw(chosen, rng) for n in range(5)}
     sizes[f"{title}: log₁₀ of the map's sd"] = pd.DataFrame(paths, range(1, 37))
 study.figure(
@@ -156,21 +147,48 @@ study.figure(
 #
 # ## The controls
 #
-# Move one, and the model is refitted and redrawn. *Pin* a result to keep it for comparison. The
-# command underneath repeats your choice with full-length chains. Some things to try:
-#
-# - Shrink λ until the own terms follow the prior instead of the data.
-# - Raise `b (σ²)`. Then do the same with `b (τ²)`. Which gives way first?
-# - Switch between the periods, and see whether the difference survives a change of prior.
-# - Choose the climate model, which notebook 9 builds. Its $A$ varies with latitude only, so far
-#   more data stand behind each value. How much less does λ move it?
-# - Watch the last chart, which is the event's effect as notebook 11 estimates it. Only the prior of
-#   $A$ enters. Its placebos are left for the full run, so its interval here is too narrow.
+# The controls offer three `periods`: before the event, after it, and the whole record. They also
+# show the event's effect on one field, the `target`, through another, the `source`. `event_options`
+# describes that effect, with the band of latitude to average over (the tropics, if the data cover
+# them). It is None if the data cannot give an estimate.
 
 # %%
+source = study.field(fields, source, "AOD", otherwise=0)
+target = study.field(fields, target, "T50", otherwise=-1)
+timeline = Timeline.of(fields, event)
+periods = {
+    "Before": timeline.window(-41, -1),
+    "After": timeline.window(1, 42),
+    "Whole": timeline.window(-12_000, 12_000),  # cut down to the months that the data have
+}
+event_options = None  # the event's effect needs two fields, and a year on each side
+if source != target and timeline.holds(-12, 14):
+    event_options = {"source": source, "target": target, "event": timeline.label}
+    event_options["lat"] = study.band(fields[target])
+
+# %% [markdown]
+# Move a control, and the model is refitted and redrawn. *Pin* a result to keep it for comparison.
+# The command underneath repeats your choice with full-length chains. Some things to try:
+#
+# - Shrink λ until the own terms follow the prior instead of the data.
+# - Raise `b (σ²)`. Then do the same with `b (τ²)`. Which variance follows its prior sooner?
+# - Switch between the periods, and see whether the difference survives a change of prior.
+# - Choose the *climate model*, which notebook 9 builds for fields in their physical units. Its $A$
+#   varies with latitude only, so each value is estimated from far more data. How much less does λ
+#   move it?
+# - Watch the last chart, which is the event's effect as notebook 11 estimates it. Only the prior of
+#   $A$ enters. The full run takes the interval from a *placebo test*, which repeats the analysis
+#   with the source moved in time. That is skipped here, so the interval is too narrow.
+
+# %%
+# The data options, which the command under the controls must repeat.
+rerun = {"data": data, "variables": variables, "pressure": pressure, "member": member}
+rerun |= {"n_lat": n_lat, "n_lon": n_lon, "base_period": base_period, "event": event}
+rerun |= {"missing": missing, "min_valid": min_valid}
+
 if progress:
     start = {"level": playground_level, "kappa": kappa, **settings}
-    playground = Playground(y, periods, rerun, seed, fields=fields, question=question, **start)
+    playground = Playground(y, periods, rerun, seed, fields=fields, question=event_options, **start)
     display(playground.widget)
 else:
     print("The controls appear here when this notebook is run in JupyterLab.")
@@ -178,7 +196,7 @@ else:
 # %% [markdown]
 # ## A sensitivity sweep
 #
-# The same experiment, done systematically: change one setting at a time, and refit the months
+# Now we do the same experiment systematically: change one setting at a time, and refit the months
 # before the event. `stdm run 06 --sweep lam 0.01 0.25 4` does this with whole reports. These fits
 # take the playground's coarse basis in every profile, so their numbers can differ from notebook
 # 6's.
@@ -220,8 +238,10 @@ for name, fit in fits.items():
         "τ²": fit.posterior.tau2.mean().item(),
         "σ²": fit.posterior.sigma2.median().item(),
     }
-    if question:
-        effect = stdm.event_effect(fields, **question, priors=trials[name], placebos=0, **sampling)
+    if event_options:
+        effect = stdm.event_effect(
+            fields, **event_options, priors=trials[name], placebos=0, **sampling
+        )
         rows[name][f"Effect on {target}"] = effect["mean"].item()
 
 sensitivity = pd.DataFrame(rows).T.rename_axis("Setting")

@@ -14,8 +14,8 @@
 # %% [markdown]
 # # 9. Filling gaps
 #
-# - **Aim.** See why a model that scores well in notebook 7 fails on a real gap, mend each cause by
-#   hand, test the result on gaps of several kinds, and put an interval on an average.
+# - **Aim.** See why a model that scores well in notebook 7 fails on a real gap, correct each cause
+#   by hand, test the result on gaps of several kinds, and put an interval on an average.
 # - **Prerequisites.** Notebooks 1, 4 and 7.
 # - **Time.** 45 minutes to read; about two minutes to run with the `quick` profile.
 #
@@ -26,9 +26,10 @@
 # stdm.area_mean(filled, lat=(-20, 20))  # a mean over an area, with its interval
 # ```
 #
-# The story was found on MERRA-2's AOD and T50. Every number below comes from the data of this run,
-# so on other data, and on the synthetic stand-in, it may turn out differently. To save time, the
-# `quick` profile studies one field, on a coarser grid, with 8 bands of latitude instead of 19.
+# This notebook and the later ones use the *toolkit*, the part of `stdm` that goes beyond the paper.
+# The problems below were found in MERRA-2's AOD and T50. Every number comes from the data of this
+# run, so on other data, including the default synthetic data, the results may differ. To save time,
+# the `quick` profile studies one field, on a coarser grid, with 8 bands of latitude instead of 19.
 
 # %% tags=["parameters"]
 # The data
@@ -112,6 +113,20 @@ study.note_warnings()
 warnings.simplefilter("ignore", stdm.GapWarning)  # this notebook is about what it warns of
 sampling = study.short_sampling | {"keep_states": 64}
 level, bands = study.profile.level, study.profile.bands
+
+# %% [markdown]
+# ## The failure
+#
+# Notebook 7 standardised the data and then hid a block. A real gap exists before any processing,
+# including the calculation of the climatology. So here we cut the paper's block out of the raw
+# field, and fill it in the field's own units. Only the scoring sees the whole record. It divides
+# each error by the sd of that cell and calendar month, which keeps notebook 7's unit.
+#
+# We open the *fields* (the mapped variables) and leave them in their physical units. `study.open`
+# and `study.coarsen` call `stdm.open_fields` and `stdm.coarsen`, and keep their notes for the
+# report. `source` is the field whose gap we look at, and `studied` lists the fields that we score.
+
+# %%
 fields = study.open(data, variables, pressure, member, missing=missing, min_valid=min_valid)
 fields = study.coarsen(fields, n_lat, n_lon, min_valid)
 source = study.field(fields, source, "AOD", otherwise=0)
@@ -119,18 +134,10 @@ studied = [source]
 if target or study.profile.every_field:
     target = study.field(fields, target, "T50", otherwise=-1)
     studied = list(dict.fromkeys([source, target]))
-priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cross_mean)
-climate_priors = replace(priors, m0=0.0, C0=1.0)  # the climate model has no use for these two
 
 # %% [markdown]
-# ## The failure
-#
-# Notebook 7 standardised the data and then hid a block. A real gap comes first: it is there before
-# anything, the climatology included, has seen the data. So here we cut the paper's block out of the
-# raw field, and fill it in the field's own units. Only the scoring sees the whole record. It
-# divides each error by the sd of that cell and calendar month, which keeps notebook 7's unit.
-#
-# We try three models, each on one field at a time.
+# We try three models, each on one field at a time: the paper's, the *layered model* and the
+# *climate model*.
 #
 # | Model | Takes | Zonal layer | Weather |
 # |---|---|---|---|
@@ -138,12 +145,13 @@ climate_priors = replace(priors, m0=0.0, C0=1.0)  # the climate model has no use
 # | `Model.layered()` | Standardised anomalies | Yes | Smooth in space |
 # | `Model.climate()` | The field itself | Yes | Smooth, persistent and learned |
 #
-# A *zonal layer* is a set of basis functions of latitude alone: rings round the globe, in place of
-# notebook 2's bumps. *Weather* is our word for what the basis functions leave.
+# A *layer* is a set of basis functions. Those of a *zonal layer* depend on latitude alone: they are
+# rings round the globe, in place of notebook 2's bumps. *Weather* is our word for the residual
+# process, the variation that the basis functions do not capture.
 #
-# The set-up has opened `fields`, in their own units. `source` is the field whose gap we look at,
-# `studied` lists those that we score, and `bands` is the number of rings. `climate_priors` is
-# `priors` without $m_0$ and $C_0$.
+# The set-up cell supplies the paper's `level`, the number of rings (`bands`), and the sampler's
+# options (`sampling`). It also silences `stdm.GapWarning`, which warns of the very problem that we
+# study here. `climate_priors` is `priors` with $m_0$ and $C_0$ left at their defaults.
 
 # %%
 models = {
@@ -151,6 +159,17 @@ models = {
     "Layered": stdm.Model.layered(bands=bands).for_region(fields),
     "Climate": stdm.Model.climate(bands=bands).for_region(fields),
 }
+priors = stdm.Priors(
+    m0=m0, C0=C0, a_sigma=a_sigma, b_sigma=b_sigma, a_tau=a_tau, b_tau=b_tau,
+    lam=lam, own_mean=own_mean, cross_mean=cross_mean,
+)  # fmt: skip
+climate_priors = replace(priors, m0=0.0, C0=1.0)  # the climate model has no use for these two
+
+# %% [markdown]
+# Next we define the block, and three small functions that we use throughout: one cuts a gap, one
+# picks the priors for a single field, and one scores a fill.
+
+# %%
 last = min(37, 1 + fields.sizes["time"] // 3)  # a short record must keep enough for a climatology
 window = Timeline.of(fields, event).window(2, last, box_time)
 usual_lon, usual_lat = stdm.usual_box(fields)  # the paper's block, or the middle of a region
@@ -238,8 +257,9 @@ study.answer(
 # also has the hidden years, which may hold an eruption. So the same physical value is a different
 # standardised anomaly on each side of the edge.
 #
-# A model carries the outside's anomaly inwards, and then undoes it with the inside's climatology.
-# Since we know the truth, we can measure how wrong the inside's mean and sd are.
+# A model interpolates the anomalies from outside the block into it, and then converts them to
+# physical units with the climatology of the cells inside. Since we know the truth, we can measure
+# how wrong the mean and sd of those cells are.
 #
 # Two more things are visible in the complete data. We split each map into its *zonal mean*, the
 # average round each circle of latitude, and the rest. The paper's model makes the two parts fade at
@@ -276,10 +296,10 @@ study.table(
 #
 # ### 1. Keep the field's own units, and let the climatology allow for the gap
 #
-# An aerosol veil adds the same *amount* all round a latitude, and dividing each cell by its own sd
+# Volcanic aerosol adds the same *amount* all round a latitude, and dividing each cell by its own sd
 # destroys that. So we subtract a mean and never divide. We fill each hidden cell with its mean plus
 # the anomaly of the rest of its row. The filled field then gives better means, because it has the
-# missing years again. Repeat.
+# missing years again, so we repeat the two steps.
 
 # %%
 observed = gappy[source]
@@ -310,11 +330,11 @@ study.table(
 # | $\Phi \alpha_t$ | The zonal layer, for the row's anomaly: basis functions times weights |
 # | $A$, $Q$ | The weights' persistence, as in the paper, and their learned covariance |
 # | $u_t$, $s_t$ | The weather, and its sd, pooled over nearby cells and calendar months |
-# | $\rho$, $R$ | The weather's memory from month to month, and its covariance between cells |
+# | $\rho$, $R$ | The weather's autocorrelation, and its innovations' covariance between cells |
 #
 # Only the weather is scaled. The climatology includes a trend.
 #
-# ### 2. Borrow the weather from the neighbours
+# ### 2. Predict the weather from neighbouring cells
 #
 # Weather is smooth, so its values at the observed cells $o$ say something about the gap $g$. For
 # jointly normal values,
@@ -324,20 +344,21 @@ study.table(
 # $$
 #
 # which is called *kriging*. It is a regression of the hidden cells on the observed ones: $R_{go}$
-# has the gap's rows of $R$ and the observed columns. We fit a model without memory, so that
-# $\rho = 0$, each month stands alone, and $R$ is the covariance of $u$ itself. Then we repeat its
-# fill of the month above. The first lines only fetch $R$ and $u$ from the fit.
+# has the gap's rows of $R$ and the observed columns. We fit a model without autocorrelation
+# (`memory=False`), so that $\rho = 0$, each month stands alone, and $R$ is the covariance of $u$
+# itself. Then we repeat its fill of the month above. The first lines only fetch $R$ and $u$ from
+# the fit.
 
 # %%
-forgetful = replace(models["Climate"], memory=False)
-fit = stdm.fit(gappy, forgetful, climate_priors, **sampling)
+independent_months = replace(models["Climate"], memory=False)
+fit = stdm.fit(gappy, independent_months, climate_priors, **sampling)
 predictor = fit.predictor(source)  # the arrays behind this field's predictions
 weather = predictor.record.weather
 used = predictor.background.used  # True for the N cells that have any data
 month = fields.get_index("time").get_loc(worst.values)
 
 R = weather.covariance  # (N, N)
-in_sds = predictor.residuals()[month, used]  # (N,) what the layer leaves, with NaN in the gap
+in_sds = predictor.residuals()[month, used]  # (N,) residuals from the layer; NaN in the gap
 u = in_sds * np.sqrt(weather.variance)  # residuals() had divided by this
 g = np.isnan(u)
 o = ~g
@@ -347,12 +368,13 @@ assert np.allclose(by_hand, predictor.record.u[month, g], atol=1e-5)
 print(f"Kriging by hand gives stdm's weather at all {g.sum()} hidden cells.")
 
 # %% [markdown]
-# ### 3. Learn who the neighbours are
+# ### 3. Estimate the spatial covariance
 #
 # A *kernel* makes $R$ a function of distance alone, the same everywhere. Real weather has shapes of
 # its own, which the record shows: the sample covariance of $u_t - \rho u_{t-1}$. But with $T$
-# months, any two cells correlate by about $1 / \sqrt{T}$ by chance. So we fade the sample
-# covariance out with distance, and blend it with the kernel. Here is one cell's view of all three.
+# months, any two cells correlate by about $1 / \sqrt{T}$ by chance. So we *taper* the sample
+# covariance, shrinking it towards zero with distance, and blend it with the kernel. The maps show
+# one cell's correlation with every other cell under all three.
 
 # %%
 hidden_cells = np.argwhere(truth.count("time").values)  # (n, 2) rows and columns
@@ -365,7 +387,7 @@ patterns = weather.patterns  # (T - 1, N) the record's own innovations, scaled
 covariances = {
     "Kernel": predictor.background.weather.covariance,
     "Sample covariance": patterns.T @ patterns,
-    "Faded and blended: R": R,
+    "Tapered and blended: R": R,
 }
 maps = {}
 for title, covariance in covariances.items():
@@ -380,7 +402,7 @@ study.figure(
 )
 
 # %% [markdown]
-# ### 4. Give the weather a memory
+# ### 4. Let the weather persist from month to month
 #
 # When a whole month is missing there are no neighbours in space, only in time. Take one cell with
 # $u_t = \rho u_{t-1} + e_t$. Such a series is called *AR(1)*, and its values $k$ months apart have
@@ -396,19 +418,22 @@ study.figure(
 # it, so the hidden values have a block tridiagonal precision, like the states in notebook 4. The
 # blocks are only as large as the gap.
 #
-# ### 5. Ask the other fields
+# ### 5. Use the other fields as predictors
 #
-# Another field, a *partner*, may have been observed right through the gap. Regress our anomalies on
-# the partner's, and we have a guess for every month. But the months on either side have already
-# foreseen some of that guess, and to add it all would count that part twice. So we fill the same
-# gap in the guess, and add only what that fill gets wrong:
+# Another field may have been observed right through the gap. If we regress our anomalies on those
+# of this *auxiliary field*, we have a prediction for every month. But the months on either side of
+# the gap already account for part of that prediction, and adding all of it would count that part
+# twice. So we cut the same gap in the prediction, fill it in the same way, and add only the
+# difference. That difference is the auxiliary field's *innovation*, the part that the neighbouring
+# months could not predict:
 #
 # $$
-# \text{fill} + \underbrace{\text{guess} - \text{fill of the guess}}_{\text{the partner's news}} .
+# \text{fill} + \underbrace{\text{prediction} - \text{fill of the prediction}}_{\text{innovation}} .
 # $$
 #
-# To be sure of a link we invent a partner: a second instrument that sees our field plus noise. The
-# noise is the field's own anomalies from other years. We hide every eleventh month.
+# To be sure that the two fields are related, we simulate the auxiliary field: a second instrument
+# that sees our field plus noise. The noise is the field's own anomalies from other years. We hide
+# every eleventh month.
 
 # %%
 whole_months = stdm.gap_mask(fields, "months", seed)
@@ -426,67 +451,73 @@ rho = xr.corr(y, y.shift(time=1))
 
 
 def from_either_side(values: xr.DataArray) -> xr.DataArray:
-    """Remedy 4."""
+    """The AR(1) prediction of each month from the two months beside it (remedy 4)."""
     return rho / (1 + rho**2) * (values.shift(time=1).fillna(0) + values.shift(time=-1).fillna(0))
 
 
 slope = (x * y).mean("time") / (x**2).where(y.notnull()).mean("time")  # for each cell
-guess = (slope * x).fillna(0)
-news = guess - from_either_side(guess)
+prediction = (slope * x).fillna(0)
+innovation = prediction - from_either_side(prediction)
 true_anomaly = y.fillna(anomaly_of(fields[source])).where(whole_months)
 errors = from_either_side(y) - true_anomaly
-print(f"With the news, the error is {(errors + news).std() / errors.std():.0%} of what it was.")
+error_ratio = (errors + innovation).std() / errors.std()
+print(f"With the auxiliary field, the error is {error_ratio:.0%} of what it was.")
 
 # %% [markdown]
-# `stdm.fill` does this for any gap. Each partner makes three guesses: from close by, from the
-# region, and from its whole map. How far should each be believed? `stdm` holds a *rehearsal*: it
-# moves your own gaps in time so that they cover observed values, fits again, and fills those. A
-# guess gets the weight that it earns there, and often that is none. The rehearsal also sets the
-# width of the intervals, since a covariance that is learned from the record can promise too much.
+# `stdm.fill` does this for any gap. It makes three predictions from each auxiliary field: from
+# nearby cells, from the surrounding region, and from the whole map. Their weights come from a form
+# of cross-validation that we call a *rehearsal*: `stdm` moves your gaps in time so that they cover
+# observed values, fits again, and fills those. Each prediction is weighted by how much it helps
+# there, which is often not at all. The rehearsal also calibrates the width of the intervals, since
+# a covariance that is estimated from the same record can make them too narrow.
 #
-# Here is the invented partner again, and then the other fields of this run.
+# We try the simulated instrument again, and then the other fields of this run. The *gain* is the
+# share of the error that the auxiliary fields removed in the rehearsal. `study.fill_options` is
+# like `sampling`, with the shorter chains that `stdm.fill` uses by default.
 
 # %%
-partners = {"Nothing": {}, "The invented instrument": {"instrument": instrument}}
+auxiliaries = {"Nothing": {}, "The simulated instrument": {"instrument": instrument}}
 if others := fields.drop_vars(source).data_vars:
-    partners[" and ".join(others)] = others
+    auxiliaries[" and ".join(others)] = others
 rows = {}
-for name, beside in partners.items():
-    given = without_months.assign(beside)
+for name, auxiliary in auxiliaries.items():
+    given = without_months.assign(auxiliary)
     filled = stdm.fill(given, models["Climate"], priors=climate_priors, **study.fill_options)
     filled = filled.sel(field=source)
     rows[name] = scored(filled, in_those_months) | {"Gain in the rehearsal": filled.gain.item()}
 study.table(
-    pd.DataFrame(rows).T.rename_axis("Beside"),
+    pd.DataFrame(rows).T.rename_axis("Auxiliary fields"),
     "partners",
-    f"Whole months of {source}, filled beside other fields. The instrument is synthetic.",
+    f"Whole months of {source}, filled with the help of other fields. The instrument is synthetic.",
     key=True,
 )
 
 # %% [markdown]
-# ## What each part earns
+# ## What each part contributes
 #
-# We leave out one part at a time. The gap is the block and every eleventh month together, scored
-# apart. To leave out the first remedy, we standardise before the model sees the data. The layer
-# cannot go altogether, so we cut it down to two bands, one at each end.
+# We leave out one part at a time. The gap is the block and every eleventh month together, and we
+# score the two separately. To leave out the first remedy, we standardise before the model sees the
+# data. The zonal layer cannot be removed altogether, so we cut it down to two bands, one at each
+# end.
 
 # %%
-holed, hidden = cut(source, block | whole_months)
+with_both_gaps, hidden = cut(source, block | whole_months)
 climate = models["Climate"]
 trials = {
-    "Nothing": (holed, climate),
-    "Own units": (stdm.anomalies(holed), climate),
-    "All but two bands": (holed, stdm.Model.climate(bands=2).for_region(fields)),
-    "The learned covariance": (holed, replace(climate, learned_share=0)),
-    "The weather's memory": (holed, replace(climate, memory=False)),
+    "Nothing": (with_both_gaps, climate),
+    "Own units": (stdm.anomalies(with_both_gaps), climate),
+    "All but two bands": (with_both_gaps, stdm.Model.climate(bands=2).for_region(fields)),
+    "The learned covariance": (with_both_gaps, replace(climate, learned_share=0)),
+    "The weather's autocorrelation": (with_both_gaps, replace(climate, memory=False)),
 }
 variants = {}
 for name, (given, model) in trials.items():
     filled = stdm.fill(given, model, priors=climate_priors, **sampling)
     variants[name] = filled.sel(field=source)
-variants["Own units"] = stdm.original_units(variants["Own units"], stdm.climatology(holed))
+variants["Own units"] = stdm.original_units(variants["Own units"], stdm.climatology(with_both_gaps))
 
-hidden = hidden.where(variants["Own units"]["mean"].notnull().values)  # that one needs two years
+# Standardising needs two years of data, so we score only the values that this variant could fill.
+hidden = hidden.where(variants["Own units"]["mean"].notnull().values)
 rows = {}
 for name, filled in variants.items():
     rows[name] = {
@@ -496,8 +527,8 @@ for name, filled in variants.items():
 study.table(
     pd.DataFrame(rows).T.rename_axis("Left out"),
     "parts",
-    f"RMSPE for {source} with one part left out. A part earns its place where RMSPE rises, "
-    "which need not be for every field or kind of gap.",
+    f"RMSPE for {source} with one part left out. A part is useful where RMSPE rises without it, "
+    "which need not happen for every field or kind of gap.",
     key=True,
 )
 
@@ -512,7 +543,7 @@ study.table(
 #
 # `stdm.score_gaps` cuts, fills and scores in one call. It adds four plain methods that any model
 # should beat: the *climatology*; *AR(1)*, which is remedy 4 for each cell alone; the *latitude
-# mean*, which is remedy 1; and *kriging*, which is remedy 2 with a textbook's kernel.
+# mean*, which is remedy 1; and *kriging*, which is remedy 2 with a standard kernel.
 
 # %%
 tables = {}
@@ -549,16 +580,17 @@ study.finding(
 #
 # ## An interval for an average
 #
-# People fill gaps in order to take a mean. Its error is not the errors of its values added up as if
-# they were independent: a fill that is too high at one cell is too high next door. We need draws of
-# the whole gap at once, and there is a short way to them. Invent weather from $N(0, R)$, hide the
-# same gap in it, krige, and subtract. What is left is a draw of the fill's error. This is called
-# *conditional simulation*. We return to the month of remedy 2.
+# People fill gaps in order to take a mean. The error of that mean cannot be found by treating the
+# errors of its values as independent: a fill that is too high at one cell is also too high at its
+# neighbours. We need draws of the whole gap at once, and there is a simple way to get them.
+# Simulate weather from $N(0, R)$, hide the same gap in it, krige, and subtract. What is left is a
+# draw of the fill's error. This is called *conditional simulation*. We return to the month of
+# remedy 2.
 
 # %%
 rng = np.random.default_rng(seed)
-invented = np.linalg.cholesky(R) @ rng.standard_normal((len(R), 1000))  # (N, draws)
-drawn = invented[g] - R[g][:, o] @ np.linalg.solve(R[o][:, o], invented[o])  # (gap, draws)
+simulated = np.linalg.cholesky(R) @ rng.standard_normal((len(R), 1000))  # (N, draws)
+drawn = simulated[g] - R[g][:, o] @ np.linalg.solve(R[o][:, o], simulated[o])  # (gap, draws)
 
 together = drawn.mean(axis=0).std()
 one_by_one = np.sqrt(drawn.var(axis=1).sum()) / len(drawn)
@@ -566,10 +598,10 @@ print(f"The mean over the gap errs {together / one_by_one:.1f} times as much as 
 print("if each cell erred on its own.")
 
 # %% [markdown]
-# The fill plus one such error is a *member*: a whole record that the data allow. `stdm` draws its
-# members across months and fields too, with the errors of the layer and of the climatology. Compute
-# anything on each member, and the spread of the answers is its uncertainty. `stdm.area_mean` does
-# that for means.
+# The fill plus one such error is a *member*: one complete record, drawn from the distribution of
+# the missing values given the observed ones. `stdm` draws its members across months and fields too,
+# with the errors of the layer and of the climatology. Compute anything on each member, and the
+# spread of the answers is its uncertainty. `stdm.area_mean` does that for means.
 
 # %%
 filled = stdm.fill(gappy, climate, members=100, priors=climate_priors, **sampling)
@@ -625,7 +657,7 @@ print(f"A decade: {lower:.3g} to {upper:.3g}. Without the gap: {true_slope:.3g}.
 
 # %% [markdown]
 # The share explained is the weight, $\rho / (1 + \rho^2)$, times the covariance of $u_t$ with the
-# sum of its neighbours, $2 \rho$. Weak memory is worth almost nothing.
+# sum of its neighbours, $2 \rho$. A weak autocorrelation explains almost nothing.
 
 # %%
 for rho in (0.2, 0.8):
@@ -634,9 +666,10 @@ for rho in (0.2, 0.8):
 # %% [markdown]
 # ## What you learned
 #
-# - Cut a test gap before any step sees the data. A climatology is a step.
+# - Cut a test gap before any processing, including the calculation of the climatology.
 # - The ingredients are plain: the field's own units, a climatology that allows for the gap, and
 #   kriging in space and time.
-# - Another field helps by what it adds to that. Let further gaps decide how far to believe it.
-# - Errors go together, so an average takes its interval from members.
-# - Leave each part out to see what it earns, and keep plain methods beside the model.
+# - Another field helps only by what it adds to that fill. Cross-validation on further gaps decides
+#   how much weight it gets.
+# - The errors of a fill are correlated, so the interval of an average must come from members.
+# - Leave each part out to see what it contributes, and compare the model with simple methods.

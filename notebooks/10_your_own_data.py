@@ -20,8 +20,9 @@
 # - **Time.** 25 minutes to read; about 30 seconds to run.
 #
 # `stdm.open_fields` takes netCDF or CSV files, folders, globs, Datasets, or a list of any of them.
-# The same goes for `stdm run --data`. They may hold grids, zonal means, or stations, which
-# notebook 13 is about. Three arguments settle what a file leaves open:
+# The same goes for `stdm run --data`. They may hold grids, zonal means, or stations, which notebook
+# 13 is about. Each variable that is read becomes a *field*. Three arguments choose among the
+# contents of a file:
 #
 # | Argument | When you need it | Example |
 # |---|---|---|
@@ -31,7 +32,9 @@
 #
 # An *ensemble* is several runs of one simulator of the climate, and each run is a *member*.
 #
-# Start by looking at what was read. Put your own files in the parameters cell.
+# Start by looking at what was read. Put your own files in the parameters cell. If you list several
+# `members` there, we look at the first. The fits below take the sampler's options, `sampling`, from
+# the set-up cell.
 
 # %% tags=["parameters"]
 # The data
@@ -76,9 +79,9 @@ study = Study(
 )
 study.note_warnings()
 sampling = study.short_sampling
-member = members[0] if members else member
 
 # %%
+member = members[0] if members else member
 reading = {"missing": missing, "min_valid": min_valid, "progress": progress}
 fields = stdm.open_fields(data, variables, pressure, member=member, **reading)
 study.describe(data, fields)
@@ -94,8 +97,8 @@ study.figure(
 # %% [markdown]
 # ## The same numbers, saved three ways
 #
-# The rest of this notebook uses small synthetic files, which we write ourselves with the habits of
-# real archives.
+# The rest of this notebook uses small synthetic files, which we write ourselves with the
+# conventions of real archives.
 #
 # - A reanalysis such as ERA5 has other names for its axes, runs from north to south and from 0° to
 #   360°, and packs its values into integers.
@@ -148,8 +151,8 @@ patchy = original.drop_isel(time=[10, 11]).copy(deep=True)
 patchy["T50"][:, -1] = 271.35  # the northernmost row never changes
 with warnings.catch_warnings(record=True) as notes:
     warnings.simplefilter("always", UserWarning)
-    mended = stdm.anomalies(stdm.open_fields(patchy, missing=[]))  # no value is a code
-print(f"{patchy.sizes['time']} months in, {mended.sizes['time']} out.")
+    with_gaps = stdm.anomalies(stdm.open_fields(patchy, missing=[]))  # no missing-value codes
+print(f"{patchy.sizes['time']} months in, {with_gaps.sizes['time']} out.")
 print(*(note.message for note in notes), sep="\n")
 
 # %% [markdown]
@@ -177,7 +180,7 @@ study.figure(
 )
 
 # %% [markdown]
-# ## When it refuses
+# ## When a file cannot be read
 #
 # Where a file is broken or ambiguous, `stdm` stops with an `InputError` that says what to do.
 
@@ -209,10 +212,10 @@ for attempt in attempts:
 #
 # ## An ensemble
 #
-# The members of an ensemble share their physics and their volcano, and differ only in their
-# weather. So they have the same true $A$, and the spread of their estimates is an independent check
-# on our intervals. The fits are independent jobs, which `stdm.fit_many` runs side by side, on a
-# cluster if there is one.
+# The members of an ensemble share their physics and their volcano, and differ only in their random
+# internal variability. So they have the same true $A$, and the spread of their estimates is an
+# independent check on our intervals. The fits are independent jobs, which `stdm.fit_many` runs side
+# by side, on a cluster if there is one.
 
 # %%
 ensemble = {}
@@ -222,9 +225,9 @@ if members:
         coarse = stdm.coarsen(one_run, n_lat, n_lon, min_valid=min_valid)
         ensemble[label] = stdm.anomalies(coarse, base_period)
 else:
-    for number in range(4):  # a new seed gives the stand-in new weather
-        own = stdm.synthetic_fields(seed + number, 24, 48)[["AOD", "T50"]]
-        ensemble[f"r{number + 1}"] = stdm.anomalies(own)
+    for number in range(4):  # a new seed gives the synthetic data new random variability
+        one_run = stdm.synthetic_fields(seed + number, 24, 48)[["AOD", "T50"]]
+        ensemble[f"r{number + 1}"] = stdm.anomalies(one_run)
 
 model = stdm.Model.paper(ensemble_level).for_region(next(iter(ensemble.values())))
 fits = stdm.fit_many(ensemble.values(), model, keep_states=0, **sampling)
@@ -298,4 +301,4 @@ scratch.cleanup()
 # - `open_fields` reads the usual conventions without a conversion script. It notes what it guesses,
 #   and refuses what it cannot settle.
 # - Missing months, cells and regions stay missing, and the model copes with all three.
-# - An ensemble shows how much of an estimated $A$ is just the weather of one run.
+# - An ensemble shows how much of an estimated $A$ is just the random variability of one run.

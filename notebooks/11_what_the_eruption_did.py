@@ -14,12 +14,13 @@
 # %% [markdown]
 # # 11. What the eruption did
 #
-# - **Aim.** Say how much the aerosol warmed the stratosphere, in kelvin, with an interval that
-#   answers to placebos.
+# - **Aim.** Say how much the aerosol warmed the stratosphere, in kelvin, with an interval from a
+#   placebo test, which repeats the analysis with the aerosol record moved in time.
 # - **Prerequisites.** Notebooks 6 and 9.
 # - **Time.** 35 minutes to read; about a minute to run with the `quick` profile.
 #
-# If you only want the answer:
+# If you only want the answer, the *toolkit* (the part of `stdm` that goes beyond the paper) gives
+# it in two calls:
 #
 # ```python
 # indices = stdm.open_indices("enso_and_qbo.csv")
@@ -29,9 +30,9 @@
 # We fix the question **before looking**: the mean of the target over one band of latitude and one
 # period. The largest of hundreds of such means would look impressive even in pure noise.
 #
-# The synthetic stand-in has an El Niño here, which peaks just after its eruption, as the real one
-# did. It also has a true answer, which real data never do. To save time, the `quick` profile uses a
-# coarser grid, and 8 bands of latitude instead of 19.
+# The default synthetic data have an El Niño here, which peaks just after their eruption, as the
+# real one did. Their true effect is also known, which is never so for real data. To save time, the
+# `quick` profile uses a coarser grid, and 8 bands of latitude instead of 19.
 
 # %% tags=["parameters"]
 # The data
@@ -45,7 +46,7 @@ n_lat = None  # rows of the grid that the fields are averaged onto; None takes t
 n_lon = None  # its columns; a region gets about as many cells
 base_period = None  # the years that count as normal, such as ("1986-01", "1990-12"); None is all
 event = None  # its month, such as "1982-04"; None takes Pinatubo
-covariates = None  # files of monthly indices; None takes the stand-in's own, and False none
+covariates = None  # files of monthly indices; None takes those of the synthetic data; False, none
 covariate_names = None  # the indices to use; None takes all
 covariate_pressure = None  # hPa, such as (30, 50) for the QBO's winds
 covariate_missing = None  # their codes for missing values; None takes `missing`
@@ -55,7 +56,7 @@ source = None  # the field that the event changed; None takes AOD, or else the f
 target = None  # the field that may respond; None takes T50, or else the last
 effect_lat = None  # the band; None takes (-30, 30), or all of a region that does not hold it
 effect_months = (3, 14)  # the period, with the event's month as 0
-placebos = 199  # how many false sources the real one is judged against
+placebos = 199  # how many time-shifted copies of the source the real one is compared with
 before = None  # for the last section, the earlier period; None takes 41 months
 after = None  # the later period; None takes 42 months
 window_months = 42  # the length of its sliding window
@@ -108,6 +109,17 @@ study = Study(
 study.note_warnings()
 sampling = study.short_sampling
 bands = study.profile.bands
+
+# %% [markdown]
+# ## The data and the question
+#
+# We open the *fields* (the mapped variables) and leave them in their physical units. `study.open`
+# and `study.coarsen` call `stdm.open_fields` and `stdm.coarsen`, and keep their notes for the
+# report. `study.indices` calls `stdm.open_indices` for any monthly climate indices, which we will
+# use as controls. We keep two fields: the `source`, which the event changed, and the `target`,
+# which may respond.
+
+# %%
 fields = study.open(
     data, variables, pressure, member, el_nino=True, missing=missing, min_valid=min_valid
 )
@@ -117,17 +129,24 @@ indices = study.indices(covariates, covariate_names, covariate_pressure, data, f
 source = study.field(fields, source, "AOD", otherwise=0)
 target = study.field(fields, target, "T50", otherwise=-1)
 fields = fields[[name for name in fields if name in (source, target)]]
-priors = stdm.Priors(m0, C0, a_sigma, b_sigma, a_tau, b_tau, lam, own_mean, cross_mean)
+
+# %% [markdown]
+# `timeline` counts months from the event, and `band` is the range of latitudes that we ask about.
+# The priors are those of notebook 6, where *own terms* link a field to its own past and *cross
+# terms* to another field's. The set-up cell supplies the sampler's options, `sampling`, and
+# `bands`, the number of basis functions of latitude, which has nothing to do with `band`.
+
+# %%
 timeline = Timeline.of(fields, event)
 band = study.band(fields[target], effect_lat)
 units = fields[target].attrs.get("units") or "own units"
+priors = stdm.Priors(
+    m0=m0, C0=C0, a_sigma=a_sigma, b_sigma=b_sigma, a_tau=a_tau, b_tau=b_tau,
+    lam=lam, own_mean=own_mean, cross_mean=cross_mean,
+)  # fmt: skip
 
 # %% [markdown]
 # ## A false alarm, by hand
-#
-# The set-up has opened `fields`, in their own units, and any `indices`. `source` and `target` name
-# the two fields, and `band` is the range of latitudes that we ask about. (`bands` is something
-# else: the number of rings in the model.)
 #
 # Take each field's mean over the band, less its seasonal cycle. We call the source's series $x$,
 # and the target's $y$.
@@ -144,9 +163,10 @@ def band_anomaly(field: xr.DataArray) -> pd.Series:
 x, y = band_anomaly(fields[source]), band_anomaly(fields[target])
 
 # %% [markdown]
-# The textbook's test regresses $y$ on $x$, and asks whether the slope's 95% interval excludes zero.
-# Now move $x$ by a year or more, wrapping its end round to its start. That is a **placebo**: it
-# looks just like the source, but its timing is wrong. A sound test takes 1 in 20 for an effect.
+# The usual test regresses $y$ on $x$, and asks whether the slope's 95% interval excludes zero. Now
+# move $x$ by a year or more, wrapping its end round to its start. That is a **placebo**: it looks
+# just like the source, but its timing is wrong. A valid test at the 5% level should find an effect
+# for only 1 placebo in 20.
 
 # %%
 slopes = {}
@@ -163,22 +183,22 @@ shown = {f"Slope of {target} on {source}": {"Least squares": slopes.to_xarray()}
 study.figure(
     plots.with_intervals(shown, f"Months by which {source} is moved"),
     "false_alarms",
-    f"The textbook's 95% interval excludes zero for {alarms.sum()} of the {len(moved)} placebos "
+    f"The usual 95% interval excludes zero for {alarms.sum()} of the {len(moved)} placebos "
     "that are moved by a year or more. The real source is at the left edge.",
 )
 
 # %% [markdown]
-# The test takes every month as fresh evidence. But both series are persistent, so a decade holds
-# only a handful of independent swings, and two of those will often line up by chance.
+# The test treats the months as independent. But both series are persistent, so a decade holds only
+# a handful of independent swings, and two of those will often line up by chance.
 #
 # ## Controls
 #
-# Chance is one trap. A third thing that moves the target at the same time is another. El Niño
-# (ENSO) is a warming of the tropical Pacific every few years. The quasi-biennial oscillation (QBO)
-# reverses the winds above the equator about every 14 months. Both move the tropical stratosphere,
-# and each is tracked by an *index*, one number a month. (The QBO's is the wind at a level: QBO30 is
-# that at 30 hPa.) The climate model takes such indices $c_t$ as **covariates**, with an effect $G$
-# that varies by latitude:
+# Chance is one source of false effects. Another is a *confounder*, a third variable that moves the
+# target at the same time. El Niño (ENSO) is a warming of the tropical Pacific every few years. The
+# quasi-biennial oscillation (QBO) reverses the winds above the equator about every 14 months. Both
+# move the tropical stratosphere, and each is tracked by an *index*, one number a month. (The QBO's
+# is the wind at a level: QBO30 is that at 30 hPa.) Notebook 9's *climate model* takes such indices
+# $c_t$ as **covariates**, with an effect $G$ that varies by latitude:
 #
 # $$
 # \alpha_t = A \alpha_{t-1} + G c_t + \eta_t .
@@ -187,8 +207,9 @@ study.figure(
 # A control must not itself be an effect of the event. Control for an index of aerosol, and the
 # eruption will seem to have done nothing.
 #
-# With only a few bands, as under `quick`, the layer misses much of what an index does, so expect
-# wide intervals in this figure. The effect in the next section does not use this fit.
+# With only a few bands, as under `quick`, the model's *layer* (its basis functions of latitude)
+# misses much of what an index does, so expect wide intervals in this figure. The effect in the next
+# section does not use this fit.
 
 # %%
 if indices:
@@ -196,16 +217,16 @@ if indices:
     model = stdm.Model.climate(bands=bands).for_region(fields)
     fit = stdm.fit(fields, model, climate_priors, covariates=indices, keep_states=0, **sampling)
 
-    pushes = fit.covariate_effects(months=6).sel(field=target)  # (covariate, lat), for a rise of 1
+    index_effects = fit.covariate_effects(months=6).sel(field=target)  # (covariate, lat), per unit
     shown = {}
     for name, index in indices.items():
-        one_sd_up = pushes.sel(covariate=name) * index.std().item()
+        one_sd_up = index_effects.sel(covariate=name) * index.std().item()
         shown[f"{name}: {target} ({units})"] = {"Effect": one_sd_up}
     study.figure(
         plots.with_intervals(shown, "Latitude (°N)", columns=3),
         "covariates",
         f"The change in {target} after six months with an index one standard deviation up, and "
-        "all else fixed. The 95% bands are the posterior's own, with no placebo check.",
+        "all else fixed. The 95% bands come from the posterior, with no placebo test.",
     )
 else:
     print("No covariates were given, so the only control below is a trend.")
@@ -233,9 +254,9 @@ else:
 #
 # The estimate is the mean of $d$ over the band and the period. Then the model is refitted with
 # placebos in place of $x$: shifted, run backwards, or split into sine waves that are each shifted
-# at random. All keep its persistence. The real excess is fed through each of those fits. Their
-# estimates show how large an effect this method finds when there is none. **The interval is the
-# estimate, give or take the size that 95% of the placebos stay under.**
+# at random. All keep its persistence. Each of those fits is then applied to the real excess $e_t$.
+# Their estimates show how large an effect this method finds when there is none. **The interval is
+# the estimate plus or minus the 95th percentile of the placebos' absolute estimates.**
 
 # %%
 controls = {"No controls": {}}
@@ -262,15 +283,15 @@ else:
     )
 
 # %% [markdown]
-# The table sets that interval beside two that know nothing of placebos: the posterior's own, and
-# the textbook's from above. *p* is the share of all the sources, the real one included, whose
-# estimate is at least as large as the real one's.
+# The table compares that interval with two that use no placebos: the posterior's credible interval,
+# and the least-squares interval from above. The p-value, *p*, is the share of all the sources, real
+# and placebo, whose estimate is at least as large as the real one's.
 
 
 # %%
 def intervals(effect: xr.Dataset) -> dict[str, str]:
     return {
-        "Against placebos": with_interval(effect),
+        "Placebo test": with_interval(effect),
         "Posterior alone": with_interval(effect, ("mean", "posterior_lower", "posterior_upper")),
         "Plain regression": with_interval(
             effect, ("regression", "regression_lower", "regression_upper")
@@ -295,36 +316,38 @@ if effects:
 
 # %% [markdown]
 # With no link, a 95% interval should exclude zero at most 5% of the time. In separate tests the
-# first kept to that, and the other two did so several times as often. Only the first is honest.
+# placebo interval met that standard, while the other two excluded zero several times as often. Only
+# the placebo interval is valid.
 #
-# It is wide. A placebo causes nothing, but by chance it overlaps the real source, and so picks up
-# part of a real effect: the half-width is seldom under half the estimate.
+# The placebo interval is wide. A placebo causes nothing, but it is correlated with the real source
+# by chance, and so picks up part of a real effect. The half-width is therefore seldom under half
+# the estimate.
 #
-# The placebos test the *link*, which is learned from the whole record. The date is checked apart:
-# unless the source clearly rises then, there is a warning and no claim. Notebook 14 has more on
-# that, and on what a record is too short to show.
+# The placebos test the *link* between source and target, which is estimated from the whole record.
+# The date of the event is checked separately: unless the source clearly rises then, `stdm` warns
+# and claims no effect. Notebook 14 has more on that, and on what a record is too short to show.
 #
 # ## The world without the eruption
 #
-# Subtract $d_t$ from what was observed. The stand-in can really be run again without its eruption,
-# so there we can mark the answer.
+# Subtract $d_t$ from what was observed. The synthetic data can be generated again without their
+# eruption, so for them we can also draw the true effect.
 
 # %%
 if effects:
     true_effect = None
     if data == "synthetic":
-        calm = stdm.synthetic_fields(el_nino=True, eruption=False)
-        calm = stdm.regrid(calm, fields.sizes["lat"], fields.sizes["lon"])
-        difference = (fields[target] - calm[target]).mean("lon")  # (time, lat)
+        no_eruption = stdm.synthetic_fields(el_nino=True, eruption=False)
+        no_eruption = stdm.regrid(no_eruption, fields.sizes["lat"], fields.sizes["lon"])
+        difference = (fields[target] - no_eruption[target]).mean("lon")  # (time, lat)
         true_effect = difference @ effect.band_weight  # by area, and 0 outside the band
         true_mean = timeline.select(true_effect, timeline.window(*effect_months)).mean()
-        print(f"The stand-in's true effect is {true_mean:+.2f}.")
+        print(f"The true effect in the synthetic data is {true_mean:+.2f}.")
 
     study.figure(
         plots.counterfactual(effect, true_effect),
         "counterfactual",
         f"{target} from {where}, as observed and without {timeline.name}. Month by month, the 95% "
-        "band answers to the placebos.",
+        "band comes from the placebo test.",
         key=True,
     )
 
@@ -355,7 +378,7 @@ if effects:
         plots.latitude_time({f"Effect of {source}": since}, f"{target} ({units})"),
         "effect_by_latitude",
         "The estimated effect by month and latitude. Only its mean over the band has been tested, "
-        "so do not quote its peak. Near the poles the weather is so large that even a dark "
+        "so do not quote its peak. Near the poles the variability is so large that even a dark "
         "patch may be chance.",
     )
 
@@ -363,11 +386,11 @@ if effects:
 # ## Before and after
 #
 # The paper asks a second question: did the *dynamics* change? A few years are too few to estimate a
-# climatology well, so we standardise once, on the whole record, and fit `stdm.Model.layered()` to
-# each period. We subtract each period's own mean, or one that stays below normal would look
-# persistent. This model's cross terms fail placebos, as the paper's do, so we omit them. Its
-# persistence is that of the zonal layer alone. Notebook 6's includes regional patterns, so the
-# numbers differ.
+# climatology well, so we standardise once, on the whole record, and fit notebook 9's *layered
+# model* to each period. We subtract each period's own mean, because otherwise a period that stays
+# below normal would look persistent. This model's cross terms exclude zero too often in placebo
+# tests, as the paper's do, so we omit them. Its persistence is that of the zonal layer alone.
+# Notebook 6's includes regional patterns, so the numbers differ.
 
 # %%
 standardised = stdm.anomalies(fields, base_period)
@@ -419,7 +442,8 @@ study.figure(
 # ### Solution 1
 
 # %% [markdown]
-# The first should, 19 times in 20. The other two promise that, and keep it less often.
+# The placebo interval should hold zero 19 times in 20. The other two claim the same rate, but hold
+# zero less often.
 
 # %%
 if effects:
@@ -433,8 +457,8 @@ if effects:
 # ### Solution 2
 
 # %% [markdown]
-# Shuffling destroys the persistence, which is what causes false alarms. Such placebos are too easy
-# to beat.
+# Shuffling destroys the persistence, which is what causes false alarms. The slopes of shuffled
+# placebos vary too little, so the real slope would look significant too often.
 
 # %%
 rng = np.random.default_rng(seed)
@@ -448,4 +472,4 @@ print(f"The shifted slopes spread {moved['mean'].std() / np.std(shuffled):.2f} t
 # - Fix the band and the period before looking.
 # - Persistent series line up by chance. Placebos that keep the persistence measure how often.
 # - Controls remove the confounders that you thought of. Placebos cannot find the others.
-# - One event gives an association, with a wide interval. That is the honest answer.
+# - One event gives an association, with a wide interval. The data support no stronger claim.

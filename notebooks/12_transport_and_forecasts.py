@@ -14,14 +14,14 @@
 # %% [markdown]
 # # 12. Transport and forecasts
 #
-# - **Aim.** Let things move: a veil between latitudes, and an El Niño along the equator. Score the
-#   forecasts from many starting months.
+# - **Aim.** Model anomalies that move: volcanic aerosol between latitudes, and an El Niño along the
+#   equator. Score the forecasts from many starting months.
 # - **Prerequisites.** Notebooks 9 and 11.
 # - **Time.** 40 minutes to read; about a minute to run with the `quick` profile.
 #
-# So far, $A$ has linked fields only at the same place, so nothing could move. With **transport**,
-# band $k$ of a field hands a share $s_k$ to its neighbour in the south each month, and $n_k$ to the
-# north. If all bands had the same area, that would be
+# So far, $A$ has linked *fields* (mapped variables) only at the same place, so nothing could move.
+# With **transport**, latitude band $k$ of a field passes a share $s_k$ to its neighbour in the
+# south each month, and $n_k$ to the north. If all bands had the same area, that would be
 #
 # $$
 # \alpha_{t,k} = (A_k - s_k - n_k) \, \alpha_{t-1,k}
@@ -44,7 +44,7 @@ min_valid = 0.5  # the share of a month's steps, or of a cell's area, that a mea
 n_lat = None  # rows of the grid that the fields are averaged onto; None takes the profile's
 n_lon = None  # its columns; a region gets about as many cells
 event = None  # its month, such as "1982-04"; None takes Pinatubo
-covariates = None  # files of monthly indices; None takes the stand-in's own, and False none
+covariates = None  # files of monthly indices; None takes those of the synthetic data; False, none
 covariate_names = None  # the indices to use; None takes all
 covariate_pressure = None  # hPa, such as (30, 50) for the QBO's winds
 covariate_missing = None  # their codes for missing values; None takes `missing`
@@ -52,7 +52,7 @@ covariate_missing = None  # their codes for missing values; None takes `missing`
 # The comparison
 source = None  # the field that gets the pulse; None takes AOD, or else the first
 target = None  # a second field to study; None takes T50, or else the last
-transport = 3  # the neighbours on either side that a band hands a share to
+transport = 3  # the neighbours on either side that a band passes a share to
 lags = 1  # the earlier months that it depends on
 trend = False  # whether the climatology has a straight line, which forecasts continue
 leads = (1, 2, 3, 6, 9, 12)  # how many months ahead to forecast
@@ -107,6 +107,14 @@ study = Study(
 study.note_warnings()
 sampling = study.short_sampling | {"keep_states": 100}
 bands = study.profile.bands
+
+# %% [markdown]
+# ## Three models
+#
+# We open the data as in notebook 11: two fields in their physical units, called `source` and
+# `target`, and any monthly climate `indices`. `timeline` counts months from the event.
+
+# %%
 fields = study.open(
     data, variables, pressure, member, el_nino=True, missing=missing, min_valid=min_valid
 )
@@ -116,41 +124,13 @@ indices = study.indices(covariates, covariate_names, covariate_pressure, data, f
 source = study.field(fields, source, "AOD", otherwise=0)
 target = study.field(fields, target, "T50", otherwise=-1)
 fields = fields[[name for name in fields if name in (source, target)]]
-priors = stdm.Priors(
-    a_sigma=a_sigma, b_sigma=b_sigma, a_tau=a_tau, b_tau=b_tau, lam=lam, own_mean=own_mean,
-    cross_mean=cross_mean,
-)  # fmt: skip
 timeline = Timeline.of(fields, event)
 
-
-def invented_sea() -> xr.DataArray:
-    """Warmth gathers in the west, moves to the east, and is followed by cold."""
-    rng, time = np.random.default_rng(seed), xr.date_range("1975-01", "2004-12", freq="MS")
-    lat, lon = np.arange(-20, 21, 8), np.arange(-175, -84, 10)
-    shocks = rng.standard_normal(len(time)) + 1j * rng.standard_normal(len(time))
-    shocks[266:268] += 7  # a push in the west, in the spring of 1997
-    swing = lfilter([0.3], [1, -0.95 * np.exp(2j * np.pi / 40)], shocks)[:, None, None]
-    west, east = (np.exp(-((lat[:, None] / 10) ** 2) - ((lon - x) / 25) ** 2) for x in (-175, -120))
-    noise = lfilter([0.2], [1, -0.5], rng.standard_normal((len(time), len(lat), len(lon))), axis=0)
-    values = 300 + 0.5 * swing.real * west + 1.2 * swing.imag * east + noise
-    coords = {"time": time, "lat": lat, "lon": lon}
-    return xr.DataArray(values, coords, name="sst", attrs={"units": "K", "synthetic": 1})
-
-
-invented = sea is None
-sst = invented_sea() if invented else next(iter(stdm.open_fields(sea, progress=False).values()))
-print(
-    "Sea: synthetic." if invented else f"Sea: {sst.attrs.get('long_name', sst.name)}, from a file."
-)
-tropical_pacific = stdm.block_mask(sst, lon=(125, -75), lat=(-30, 30)).any("time")
-sst = stdm.coarsen(sst.where(tropical_pacific, drop=True).to_dataset())[sst.name]
-
 # %% [markdown]
-# ## Three models
-#
-# As in notebook 11, the set-up has made `fields`, `indices`, `source`, `target` and `timeline`. We
-# fit the climate model to the source alone, with and without transport. A third fit has no
-# transport, but sees the target and the indices too.
+# We fit notebook 9's *climate model* to the source alone, with and without transport. A third fit,
+# the *joint model*, has no transport, but includes the target and the indices. In the priors, *own
+# terms* link a field to its own past and *cross terms* to another field's. The set-up cell supplies
+# the number of `bands`, and the sampler's options in `sampling`.
 #
 # The last years are held back for the forecasts, so nothing that is fitted, the climatology
 # included, has seen them. We leave out the trend: a line through years that end in an eruption
@@ -163,6 +143,10 @@ training = fields.isel(time=slice(n_training))
 if train_until is not None:
     training = timeline.select(fields, (timeline.first, train_until))
 
+priors = stdm.Priors(
+    a_sigma=a_sigma, b_sigma=b_sigma, a_tau=a_tau, b_tau=b_tau, lam=lam, own_mean=own_mean,
+    cross_mean=cross_mean,
+)  # fmt: skip
 plain = stdm.Model.climate(bands=bands, trend=trend, lags=lags).for_region(fields)
 moving = replace(plain, transport=transport)
 fits = {
@@ -175,9 +159,9 @@ for name, fit in fits.items():
     print(f"{name}: disturbances die away with probability {fit.stability().probability:.2f}.")
 
 # %% [markdown]
-# ## The veil spreading
+# ## The aerosol spreading
 #
-# Start the two models of the source two months after the event, when the veil is mostly still in
+# Start the two models of the source two months after the event, when the aerosol is mostly still in
 # the tropics, and let them run. No model can foresee an eruption, or the aerosol that is still
 # forming, so look at the shape more than the size. If these months are among the training years,
 # this is no test of skill.
@@ -201,10 +185,10 @@ for name, fit in fits.items():
     path = ahead["mean"].sel(field=source, time=months, lead=lead)
     paths[name] = path.mean("lon")
 
-veils = {name: (path - usual).assign_coords(time=lead.values) for name, path in paths.items()}
+excess = {name: (path - usual).assign_coords(time=lead.values) for name, path in paths.items()}
 label = f"Excess {plots.with_units(fields[source])}"
 study.figure(
-    plots.latitude_time(veils, label, xlabel=f"Months after {start}", columns=3),
+    plots.latitude_time(excess, label, xlabel=f"Months after {start}", columns=3),
     "veil",
     f"The excess of {source} over its level before {timeline.name}: observed, and as each model "
     f"carries it on from {start}.",
@@ -257,13 +241,14 @@ study.figure(
 # ## Skill by lead
 #
 # A single forecast can be lucky. A **hindcast** makes a forecast from every month that was held
-# back, without refitting the dynamics. Kalman's filter from notebook 4 brings the layer up to each
-# starting month, and has seen nothing later. Nor are the covariates' later values used: they are
-# forecast too. The model's climatology is kept up to date in the same way, and the rivals' is not.
-# Where the climate drifts, that accounts for much of any lead.
+# back, without refitting the dynamics. The Kalman filter from notebook 4 updates the weights of the
+# *layer* (the basis functions of latitude) to each starting month, using no later data. The
+# covariates' later values are not used either: they are forecast too. The model's climatology is
+# updated in the same way, while that of the baselines is not. Where the climate drifts, that
+# accounts for much of the model's advantage.
 #
-# The first rival to beat is *damped persistence*, which shrinks each cell's last anomaly by its own
-# month-to-month correlation $r$. For $h$ months ahead, that is $\hat y_{t+h} = r^h y_t$. We
+# The first baseline to beat is *damped persistence*, which shrinks each cell's last anomaly by its
+# own month-to-month correlation $r$. For $h$ months ahead, that is $\hat y_{t+h} = r^h y_t$. We
 # meet the second, the linear inverse model, under *Patterns, by hand*.
 
 # %%
@@ -278,8 +263,8 @@ if usable:
     hindcasts = stdm.hindcast(joint, fields, usable, covariates=indices)
     table = stdm.score_hindcasts(hindcasts, fields)
     scores["The joint model"] = table.xs("model", level="predictor")
-    for rival in ("damped persistence", "linear inverse model", "climatology"):
-        scores[rival.capitalize()] = table.xs(rival, level="predictor")
+    for baseline in ("damped persistence", "linear inverse model", "climatology"):
+        scores[baseline.capitalize()] = table.xs(baseline, level="predictor")
     skill = pd.concat(scores, names=["Predictor"])
 
     study.figure(
@@ -320,12 +305,41 @@ if usable:
 #
 # ## Fading in place
 #
-# The layer knows only latitudes. All that varies from east to west is weather, and so far weather
-# has only faded: $u_{t+h} = \rho^h u_t$. That can never foresee an El Niño, which *grows*.
+# The layer varies only with latitude. All variation from east to west belongs to the *weather*, the
+# model's residual process, and so far the weather has only decayed in place:
+# $u_{t+h} = \rho^h u_t$. That can never foresee an El Niño, which *grows*.
 #
-# The set-up has opened `sst`, the temperature of the tropical Pacific. With no file of your own it
-# is synthetic. We learn from the years before `sea_start`, and follow the Niño 3.4 index: the mean
-# anomaly in a box on the equator.
+# To study that we need the sea surface temperature of the tropical Pacific, `sst`. With no file of
+# your own, the next function simulates it as a damped oscillation of 40 months, plus noise. You
+# need not follow its details.
+
+
+# %%
+def invented_sea() -> xr.DataArray:
+    """Warmth gathers in the west, moves to the east, and is followed by cold."""
+    rng, time = np.random.default_rng(seed), xr.date_range("1975-01", "2004-12", freq="MS")
+    lat, lon = np.arange(-20, 21, 8), np.arange(-175, -84, 10)
+    shocks = rng.standard_normal(len(time)) + 1j * rng.standard_normal(len(time))
+    shocks[266:268] += 7  # a push in the west, in the spring of 1997
+    swing = lfilter([0.3], [1, -0.95 * np.exp(2j * np.pi / 40)], shocks)[:, None, None]
+    west, east = (np.exp(-((lat[:, None] / 10) ** 2) - ((lon - x) / 25) ** 2) for x in (-175, -120))
+    noise = lfilter([0.2], [1, -0.5], rng.standard_normal((len(time), len(lat), len(lon))), axis=0)
+    values = 300 + 0.5 * swing.real * west + 1.2 * swing.imag * east + noise
+    coords = {"time": time, "lat": lat, "lon": lon}
+    return xr.DataArray(values, coords, name="sst", attrs={"units": "K", "synthetic": 1})
+
+
+invented = sea is None
+sst = invented_sea() if invented else next(iter(stdm.open_fields(sea, progress=False).values()))
+print(
+    "Sea: synthetic." if invented else f"Sea: {sst.attrs.get('long_name', sst.name)}, from a file."
+)
+tropical_pacific = stdm.block_mask(sst, lon=(125, -75), lat=(-30, 30)).any("time")
+sst = stdm.coarsen(sst.where(tropical_pacific, drop=True).to_dataset())[sst.name]
+
+# %% [markdown]
+# We learn from the years before `sea_start`, and follow the Niño 3.4 index: the mean anomaly in a
+# box on the equator.
 
 # %%
 is_known = sst.time.dt.year < int(sea_start[:4])
@@ -347,9 +361,10 @@ print(f"An anomaly keeps {rho:.0%} of itself from one month to the next.")
 # %% [markdown]
 # ## Patterns, by hand
 #
-# Most of what a sea does is a few large patterns. The singular value decomposition finds them: the
-# rows of $E$ are the *empirical orthogonal functions*, and $z_t = u_t E'$ says how much of each is
-# present. Regress each month's amplitudes on those of the month before,
+# A few large patterns account for most of the variance of sea temperature. The singular value
+# decomposition finds them: the rows of $E$ are the *empirical orthogonal functions*, and
+# $z_t = u_t E'$ says how much of each is present. Regress each month's amplitudes on those of the
+# month before,
 #
 # $$
 # z_{t+1} = z_t G + \text{noise}, \qquad \hat z_{t+h} = z_t G^h .
@@ -363,16 +378,16 @@ E = np.linalg.svd(past, full_matrices=False)[2][:10]  # (pattern, cell)
 z = past @ E.T
 G = np.linalg.lstsq(z[:-1], z[1:])[0]
 carried = np.array([now @ E.T @ np.linalg.matrix_power(G, h) @ E for h in range(13)])
-carried += fading - fading @ E.T @ E  # what the patterns leave still fades
+carried += fading - fading @ E.T @ E  # the part outside the patterns still decays in place
 print(f"Ten patterns hold {z.var(axis=0).sum() / past.var(axis=0).sum():.0%} of the variance.")
 
 # %% [markdown]
 # ## Patterns, in the package
 #
 # A hundred coefficients are many for a few decades, and a field with no such dynamics would only
-# learn noise. So the climate model shrinks $G$ towards plain fading. It leaves out stretches of the
-# training years to choose the shrinkage and the number of patterns, and to see how far each
-# pattern's forecast can be trusted. There is nothing to switch on.
+# learn noise. So the climate model shrinks $G$ towards decay in place. It uses cross-validation on
+# stretches of the training years to choose the shrinkage, the number of patterns and the weight of
+# each pattern's forecast. All of this is automatic.
 #
 # `fit.patterns` maps them, and finds the anomaly that grows most.
 
@@ -441,13 +456,14 @@ study.finding(
 # **1.** Forecast the year after the training period, with and without the covariates' true future
 # values. How much narrower does knowing them make the target's intervals?
 #
-# **2.** Check the model before trusting it. Are data that it makes up as rough as the real data?
+# **2.** Check the model before trusting it. Are data simulated from it as rough as the real data?
 
 # %% [markdown] jp-MarkdownHeadingCollapsed=true
 # ### Solution 1
 
 # %% [markdown]
-# Only as much as the indices explain. Without their values, `forecast` says what it assumed.
+# The intervals narrow only by as much as the indices explain. Without their values, `forecast` says
+# what it assumed.
 
 # %%
 if indices and held_back >= 12:
@@ -479,7 +495,9 @@ for field in fields:
 # %% [markdown]
 # ## What you learned
 #
-# - Transport lets a tropical pulse reach the poles. Without it, that is put down to chance.
+# - Transport lets a tropical pulse reach the poles. Without it, the model treats the spreading as
+#   random innovations.
 # - A pulse response is predictive association, not proof of cause.
 # - Weather that fades in place cannot grow. A few patterns that feed each other can.
-# - Judge forecasts from many starting months, against plain rivals, on years that were held back.
+# - Judge forecasts from many starting months, against simple baselines, on years that were held
+#   back.

@@ -19,17 +19,17 @@
 # - **Time.** 25 minutes to read; about 20 seconds to run.
 #
 # A grid has a value for every part of a region. Stations stand where people live, they open and
-# close, and one on a mountain is always colder than one in the valley. We meet each trouble by
-# hand, and end with two calls:
+# close, and one on a mountain is always colder than one in the valley. We work through each problem
+# by hand, and end with two calls to the *toolkit*, the part of `stdm` that goes beyond the paper:
 #
 # ```python
 # maps = stdm.fill(stations, onto=grid, members=100)
 # stdm.area_mean(maps, by="year")
 # ```
 #
-# The model is notebook 9's, with less trust in the learned covariance. Its basis and its
-# covariances are functions of place, so it never needed a grid. With no stations of your own, we
-# invent some in a synthetic atmosphere, whose true mean is known.
+# The model is notebook 9's *climate model*, with less weight on the sample covariance. Its basis
+# and its covariances are functions of position, so it does not need a grid. With no stations of
+# your own, we invent some in a synthetic atmosphere, whose true mean is known.
 
 # %% tags=["parameters"]
 # The data
@@ -74,6 +74,19 @@ study = Study(
     chains=chains, warmup=warmup, draws=draws,
 )  # fmt: skip
 study.note_warnings()
+bands = study.profile.bands
+
+# %% [markdown]
+# ## The stations
+#
+# `study.stations` opens your stations with `stdm.open_fields`, or returns None if there are none.
+# In that case we simulate 90 stations that are unevenly spread, differ in their mean temperature,
+# and open and close at different times.
+#
+# We keep one *field* (variable) of the `network`, called `name`. It has the dimensions (time,
+# station), and `lon` and `lat` are coordinates along `station`.
+
+# %%
 rng = np.random.default_rng(seed)
 network = study.stations(stations, data, variables, missing=missing, min_valid=min_valid)
 invented = network is None
@@ -91,19 +104,17 @@ if invented:
     network = readings.where(is_open).to_dataset(name="Temperature")
 name = study.field(network, station_field, "", otherwise=0)
 network = network[[name]].dropna("station", how="all")
-model = stdm.Model.climate(bands=study.profile.bands).for_region(network)
 
+# %% [markdown]
+# We will also need an empty `grid` that covers the stations, to draw maps on. The set-up cell
+# imports `region_of`, `Region` and `regional_grid` from `stdm` to make it. Then we look at where
+# the stations are.
+
+# %%
 region = region_of(network) or Region(-180, 180, -90, 90)
 rows = max(2, round(np.sqrt(map_cells * region.height / region.width)))
 grid = regional_grid(region, rows, max(2, map_cells // rows))
 
-# %% [markdown]
-# ## The stations
-#
-# The set-up has opened `network`. Its field, called `name`, is over (time, station), and `lon` and
-# `lat` are coordinates along `station`. `grid` is an empty grid that covers the stations.
-
-# %%
 observed = network[name]
 study.figure(
     plots.maps(
@@ -117,11 +128,12 @@ study.figure(
 )
 
 # %% [markdown]
-# ## First trouble: stations come and go
+# ## First problem: stations come and go
 #
-# Average whatever was reported, and the region seems to cool whenever a mountain station opens.
-# The remedy is to average *anomalies*: each reading less that station's own mean for that calendar
-# month. A station's level is its own, but its anomalies are shared far around.
+# Average whatever was reported, and the region seems to cool whenever a mountain station opens. The
+# remedy is to average *anomalies*: each reading less that station's own mean for that calendar
+# month. Mean temperatures differ from one station to the next, but anomalies are correlated over
+# long distances.
 
 
 # %%
@@ -148,25 +160,26 @@ study.figure(
 )
 
 # %% [markdown]
-# That is better, but not right. A station that was open only in warm years takes those for normal.
-# This is notebook 9's trouble with the climatology, and `stdm.fill` mends it in the same way: it
-# judges each station's years by what its neighbours did in them.
+# That is better, but not right. A station that was open only in warm years has too high a
+# climatology. Notebook 9 met the same problem, and `stdm.fill` corrects it in the same way: it uses
+# the neighbouring stations to estimate how unusual each station's years were.
 #
-# ## Second trouble: stations crowd together
+# ## Second problem: stations crowd together
 #
-# Ten stations in one town do not say ten times as much as one. Kriging knows that. Let $C$ be the
-# covariance among the stations, and $c$ each station's covariance with the region's mean. The best
-# weights solve $C w = c$: a station gets weight for being near much of the region, and must share
-# it with those that say the same. We take a covariance that falls with distance, plus a little
-# noise of each station's own.
+# Ten stations in one town do not give ten times the information of one. Kriging allows for that.
+# Let $C$ be the covariance among the stations, and $c$ each station's covariance with the region's
+# mean. The best weights solve $C w = c$: a station gets weight for being near much of the region,
+# and must share it with the stations that it is correlated with. We take a covariance that falls
+# with distance, plus a little independent noise at each station. `unit_vectors` turns longitudes
+# and latitudes into points on a sphere of radius 1.
 
 # %%
-here = unit_vectors(observed.lon.values, observed.lat.values)
+positions = unit_vectors(observed.lon.values, observed.lat.values)
 cell_lon, cell_lat = (axis.ravel() for axis in np.meshgrid(grid.lon, grid.lat))
-reach = np.radians(region.height) / 2
+length_scale = np.radians(region.height) / 2
 
-C = np.exp(-cdist(here, here) / reach) + 0.1 * np.eye(len(here))
-with_each_cell = np.exp(-cdist(here, unit_vectors(cell_lon, cell_lat)) / reach)
+C = np.exp(-cdist(positions, positions) / length_scale) + 0.1 * np.eye(len(positions))
+with_each_cell = np.exp(-cdist(positions, unit_vectors(cell_lon, cell_lat)) / length_scale)
 c = np.average(with_each_cell, axis=1, weights=np.cos(np.radians(cell_lat)))
 w = np.linalg.solve(C, c)
 
@@ -184,8 +197,13 @@ study.figure(
 # Before we trust a fill, we test it with the gap cut first. We close half of the stations for three
 # years. The plain method to beat is *neighbours*, which weather services use: a regression on the
 # five best-correlated stations that report in that month.
+#
+# The model's number of `bands` comes from the set-up cell, and `study.fill_options` holds the
+# sampler's options for this run.
 
 # %%
+model = stdm.Model.climate(bands=bands).for_region(network)
+
 middle = observed.time.dt.year.values[len(observed) // 2]
 three_years = stdm.block_mask(network, time=(str(middle - 1), str(middle + 1)))
 closed = three_years & stdm.random_mask(network, 0.5, seed)
@@ -207,10 +225,11 @@ study.finding(
 # %% [markdown]
 # ## The answer
 #
-# `onto` does both steps. It fills every station's record, takes anomalies from the whole period,
-# and kriges them onto the grid, with a covariance fitted to them. A cell that no station says
-# anything about stays empty. The members carry two doubts: what lay between the stations, and what
-# lay in their gaps.
+# With the argument `onto`, `stdm.fill` deals with both problems. It fills every station's record,
+# takes anomalies from the whole period, and kriges them onto the grid, with a covariance fitted to
+# them. A cell that is too far from every station stays empty. Each *member* is one random draw of
+# the whole set of maps. Together the members show two kinds of uncertainty: about the places
+# between the stations, and about the gaps in the stations' records.
 
 # %%
 maps = stdm.fill(network, model, onto=grid, members=100, **study.fill_options).sel(field=name)
@@ -262,7 +281,7 @@ some = rng.permutation(len(observed.station))[: max(8, len(observed.station) // 
 few = stdm.fill(network.isel(station=some), onto=grid, members=100, **study.fill_options)
 few = few.sel(field=name)
 in_both = few["mean"].notnull() & maps["mean"].notnull()
-from_few, from_all = (stdm.area_mean(one.where(in_both), by="year") for one in (few, maps))
+from_few, from_all = (stdm.area_mean(filled.where(in_both), by="year") for filled in (few, maps))
 is_held = (from_few.lower <= from_all["mean"]) & (from_all["mean"] <= from_few.upper)
 study.finding(
     f"From {len(some)} {'synthetic ' * invented}stations, the interval is "
@@ -272,7 +291,7 @@ study.finding(
 
 # %% [markdown]
 # No such test can see an error that all the stations share, such as towns that grow round them or a
-# change of instruments. Nor do stations in valleys speak for the peaks.
+# change of instruments. Nor can it tell whether stations in valleys represent the mountains.
 #
 # ## Exercises
 #
@@ -298,7 +317,8 @@ print(f"{middle:.2f} a decade ({lower:.2f} to {upper:.2f})")
 # ### Solution 2
 
 # %% [markdown]
-# The pair gets little more than the lone station does. That little is for averaging their noise.
+# The pair gets little more than the lone station does. The small excess comes from averaging out
+# their independent noise.
 
 # %%
 C = np.array([[1, 1, 0], [1, 1, 0], [0, 0, 1]]) + 0.1 * np.eye(3)
@@ -308,6 +328,8 @@ print((w / w.sum()).round(2))
 # %% [markdown]
 # ## What you learned
 #
-# - Average anomalies, and let each station's normal allow for the years that it lacks.
-# - Weigh stations by what they add. Kriging does that, and a plain mean does not.
-# - A region's mean has two doubts, between the stations and within their gaps. Members carry both.
+# - Average anomalies, and let each station's climatology allow for the years that it lacks.
+# - Weight each station by the information that it adds. Kriging does that, and a plain mean does
+#   not.
+# - A region's mean is uncertain both between the stations and within their gaps. The members
+#   include both kinds of uncertainty.

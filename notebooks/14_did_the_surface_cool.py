@@ -19,9 +19,9 @@
 # - **Prerequisites.** Notebook 11.
 # - **Time.** 25 minutes to read; about 30 seconds to run.
 #
-# The aerosol that warms the stratosphere also shades the ground. But the sea is slow, so it should
-# cool by only a tenth of a kelvin or two, and El Niño moves it by as much every few years. The call
-# is notebook 11's, with a list of dates:
+# The aerosol that warms the stratosphere also shades the ground. But the sea responds slowly, so it
+# should cool by only a tenth of a kelvin or two, and El Niño moves it by as much every few years.
+# We use the same function as notebook 11, with a list of dates:
 #
 # ```python
 # stdm.event_effect(fields, "tau", "sst", ["1963-03", "1982-04", "1991-06"], lat=(-50, 50),
@@ -43,7 +43,7 @@ second_aerosol = None  # a file with another record of the aerosol, to check the
 eruptions = ("1963-03", "1982-04", "1991-06")  # their months
 surface_lat = (-50, 50)  # the band
 surface_months = (6, 29)  # the period, with each eruption's month as 0
-placebos = 199  # how many false sources the real one is judged against
+placebos = 199  # how many time-shifted copies of the aerosol the real one is compared with
 
 # Chance
 seed = 0  # fixes every random number
@@ -67,11 +67,18 @@ from stdm.runner import Study, with_interval
 
 study = Study("14_did_the_surface_cool", profile, out, seed=seed, progress=progress)
 study.note_warnings()
-eruptions = [eruptions] if isinstance(eruptions, str) else sorted(eruptions)
+
+# %% [markdown]
+# ## The records
+#
+# The next function simulates the data that we use if you give none. The sea's temperature is the
+# sum of a seasonal cycle, a trend, El Niño, random variability, and a slow cooling in response to
+# the aerosol. You need not follow its details.
 
 
+# %%
 def invented_world() -> tuple[xr.Dataset, xr.DataArray]:
-    """Three veils over a warming sea with an El Niño. Also gives the true cooling."""
+    """The aerosol of three eruptions over a warming sea with El Niños, and the true cooling."""
     rng, time = np.random.default_rng(seed), xr.date_range("1960-01", "2012-12", freq="MS")
     lat, lon = (
         xr.DataArray(values, {name: values}, name)
@@ -79,25 +86,32 @@ def invented_world() -> tuple[xr.Dataset, xr.DataArray]:
     )
     month = xr.DataArray(np.arange(len(time)), {"time": time}, "time")
 
-    def noise(like: xr.DataArray, *memory: float) -> xr.DataArray:
-        values = lfilter([1], [1, *-np.array(memory)], rng.standard_normal(like.shape), axis=0)
+    def noise(like: xr.DataArray, *ar: float) -> xr.DataArray:
+        """Autoregressive noise with the coefficients `ar`, and variance 1."""
+        values = lfilter([1], [1, *-np.array(ar)], rng.standard_normal(like.shape), axis=0)
         return like.copy(data=values / values.std())
 
-    veil = 0 * month
+    aerosol = 0 * month
     for onset, size in ((38, 0.15), (267, 0.17), (377, 0.26)):
         age = (month - onset + 0.5).clip(0)
-        veil = veil + size * (1 - np.exp(-age / 3)) * np.exp(-age / 14)
-    tau = veil * (1.2 - (lat / 80) ** 2) + 0.004 * np.exp(0.3 * noise(month + lat, 0.9))
-    cooling = veil.copy(data=lfilter([0, -0.25], [1, -0.85], veil))
+        aerosol = aerosol + size * (1 - np.exp(-age / 3)) * np.exp(-age / 14)
+    tau = aerosol * (1.2 - (lat / 80) ** 2) + 0.004 * np.exp(0.3 * noise(month + lat, 0.9))
+    cooling = aerosol.copy(data=lfilter([0, -0.25], [1, -0.85], aerosol))
     el_nino = noise(month, 1.75, -0.8) * np.exp(-((lat / 20) ** 2)) * (0.2 + 0.8 * (lon == -150))
-    weather = 0.06 * noise(month, 0.92) + 0.1 * noise(month + lat, 0.8)
-    weather = weather + 0.2 * noise(month + lat + lon, 0.5)
+    variability = 0.06 * noise(month, 0.92) + 0.1 * noise(month + lat, 0.8)
+    variability = variability + 0.2 * noise(month + lat + lon, 0.5)
     seasons = lat / 20 * np.sin(2 * np.pi * (month - 4) / 12)
-    sst = 300 - (lat / 14) ** 2 + seasons + month / 1200 + el_nino + weather + cooling
+    sst = 300 - (lat / 14) ** 2 + seasons + month / 1200 + el_nino + variability + cooling
     world = xr.Dataset({"tau": tau, "sst": sst.assign_attrs(units="K")}, attrs={"synthetic": 1})
     return world.transpose("time", "lat", "lon"), cooling
 
 
+# %% [markdown]
+# We need two *fields* (mapped variables). `source` names the aerosol's optical depth, which may be
+# a zonal mean (and is often called `tau`, no relation to the model's $\tau^2$). `target` names the
+# temperature.
+
+# %%
 invented = long_data is None
 if invented:
     print("Data: a synthetic aerosol and sea. These are not observations.")
@@ -108,17 +122,11 @@ else:
 source = study.field(fields, long_source, "", otherwise=0)
 target = study.field(fields, long_target, "", otherwise=-1)
 units = fields[target].attrs.get("units") or "own units"
-question = {"lat": surface_lat, "months": surface_months, "trend": True, "target": target}
-question |= {"placebos": placebos, "seed": seed, "jobs": 1, "progress": False}
-kind = "synthetic " * (invented or study.record.synthetic)
+kind = "synthetic " * (invented or study.record.synthetic)  # a label for the findings
 
 # %% [markdown]
-# ## The records
-#
-# The set-up has opened `fields`. `source` names the aerosol's optical depth, which may be a zonal
-# mean (and is often called `tau`, no relation to the model's $\tau^2$). `target` names the
-# temperature. `question` holds the band, the period and the trend. As an index of ENSO we take the
-# usual one, Niño 3.4: the target's own anomaly in a box of the equatorial Pacific.
+# As an index of El Niño (ENSO) we take the usual one, Niño 3.4: the target's own anomaly in a box
+# of the equatorial Pacific.
 
 
 # %%
@@ -136,7 +144,9 @@ shown = {
     f"Niño 3.4: {target} anomaly ({units})": enso,
 }
 study.figure(
-    plots.lines({key: one.to_series().to_frame("Record") for key, one in shown.items()}, "Year"),
+    plots.lines(
+        {title: series.to_series().to_frame("Record") for title, series in shown.items()}, "Year"
+    ),
     "records",
     "The eruptions stand out in the aerosol. In the temperature, the trend and El Niño hide them.",
     simulated=invented,
@@ -145,9 +155,20 @@ study.figure(
 # %% [markdown]
 # ## One decade
 #
-# Begin as notebook 11 did, with the ten years around the last eruption. Besides its interval, each
-# result has `detectable`: the smallest effect that this record would find four times in five. It
-# comes from planting an effect in the target, and trying the same placebos again.
+# `question` holds the arguments that every call below shares: the band, the period, the trend, and
+# the number of *placebos*. As in notebook 11, a placebo is a copy of the aerosol record that is
+# moved in time, and the intervals come from repeating the analysis with each one.
+
+# %%
+eruptions = [eruptions] if isinstance(eruptions, str) else sorted(eruptions)
+question = {"lat": surface_lat, "months": surface_months, "trend": True, "target": target}
+question |= {"placebos": placebos, "seed": seed, "jobs": 1, "progress": False}
+
+# %% [markdown]
+# We begin as notebook 11 did, with the ten years around the last eruption. Besides its interval,
+# each result has `detectable`: the smallest effect that this record would find four times in five
+# (a power of 80%). It comes from adding a known effect to the target, and repeating the placebo
+# test.
 
 # %%
 year = int(eruptions[-1][:4])
@@ -161,7 +182,7 @@ study.finding(
 )
 
 # %% [markdown]
-# **An interval that holds zero does not say that nothing happened.** Set `detectable` beside the
+# **An interval that holds zero does not say that nothing happened.** Compare `detectable` with the
 # tenth of a kelvin that we expect. Why is it so large? Take out the controls by least squares, and
 # average what is left over every stretch as long as our period.
 
@@ -172,15 +193,15 @@ slopes = np.linalg.lstsq(controls[is_seen], y.values[is_seen])[0]
 length = surface_months[1] - surface_months[0] + 1
 stretches = (y - controls @ slopes).to_series().rolling(length, center=True).mean()
 study.figure(
-    plots.lines({f"{target} ({units})": stretches.to_frame("Left")}, "Year", reference=0),
+    plots.lines({f"{target} ({units})": stretches.to_frame("Residual")}, "Year", reference=0),
     "stretches",
-    f"What the trend and ENSO leave, in means of {length} months. Their sd is "
+    f"Residuals from the trend and ENSO, in means of {length} months. Their sd is "
     f"{stretches.std():.2f}, and a decade holds only {120 // length} of them.",
     simulated=invented,
 )
 
 # %% [markdown]
-# Each eruption's period is one such stretch, and stretches without an eruption can be as deep. A
+# Each eruption's period is one such stretch, and stretches without an eruption can be as cold. A
 # decade has too few of them to say what is unusual, and there every placebo overlaps the real
 # eruption. A long record helps twice: it has more quiet years to measure chance by, and more
 # eruptions.
@@ -189,10 +210,10 @@ study.figure(
 #
 # Three details of notebook 11's method matter more on a long record.
 #
-# - **A date must be an event.** The source has to rise then by clearly more than it ordinarily
-#   swings. Otherwise there is a warning, and no claim.
-# - **Each baseline is quiet.** An eruption's excess is measured from earlier months that no veil
-#   covers.
+# - **A date must be an event.** The source has to rise then by clearly more than its usual
+#   variation. Otherwise `stdm` warns, and claims no effect.
+# - **Each baseline is free of eruptions.** An eruption's excess is measured from earlier months
+#   that have no volcanic aerosol.
 # - **The cause may be far away.** Winds and currents spread a cooling. So beside the source $x_t$
 #   at its own latitude, notebook 11's equation has the same terms for its global mean $\bar x_t$:
 #
@@ -214,8 +235,8 @@ study.figure(
 
 # %% [markdown]
 # The last panel is their mean: the *composite*, or superposed epoch analysis, which most studies
-# use. It hopes that El Niño averages out. With three eruptions it does not, and all three real ones
-# were followed by an El Niño.
+# use. It assumes that El Niño averages out. With three eruptions it does not, and all three real
+# ones were followed by an El Niño.
 #
 # The three curves **share one fitted response**, so they are not three confirmations: they differ
 # only in their aerosol. To see whether the eruptions agree, leave each out of the fit in turn, and
@@ -253,8 +274,8 @@ if second_aerosol:
         fields, other, event=covered, covariates=enso, **question
     )
 rows = {
-    name: {date: with_interval(one.sel(event=date), sign=True) for date in one.event.values}
-    for name, one in results.items()
+    name: {date: with_interval(result.sel(event=date), sign=True) for date in result.event.values}
+    for name, result in results.items()
 }
 if true_cooling is not None:
     periods = zip(effect.event.values, effect.period.values, strict=True)
@@ -265,7 +286,7 @@ if true_cooling is not None:
 study.table(
     pd.DataFrame(rows).T.fillna("Not covered").rename_axis("Controls"),
     "effects",
-    f"The effect on {target} ({units}), with 95% intervals that answer to placebos.",
+    f"The effect on {target} ({units}), with 95% intervals from the placebo test.",
     key=True,
     simulated=invented,
 )
@@ -285,7 +306,8 @@ study.finding(
 #
 # **1.** Ask about a date with no eruption, three years before the last. What happens?
 #
-# **2.** The aerosol could have been one series, as older records are. How much does that change?
+# **2.** Older records of aerosol are a single global series. How much does the estimate change if
+# we use only the global mean?
 
 # %% [markdown] jp-MarkdownHeadingCollapsed=true
 # ### Solution 1
@@ -295,19 +317,19 @@ study.finding(
 # with a small p-value. The source does not rise then, so nothing is claimed.
 
 # %%
-quickly = question | {"covariates": enso, "placebos": 19}
+few_placebos = question | {"covariates": enso, "placebos": 19}
 with warnings.catch_warnings(action="ignore"):  # the note says the same
-    false_date = stdm.event_effect(fields, source, event=f"{year - 3}-06", **quickly)
+    false_date = stdm.event_effect(fields, source, event=f"{year - 3}-06", **few_placebos)
 print(false_date.note)
 
 # %% [markdown] jp-MarkdownHeadingCollapsed=true
 # ### Solution 2
 
 # %% [markdown]
-# Little, because a large veil soon covers the globe.
+# It changes little, because the aerosol of a large eruption soon covers the globe.
 
 # %%
-from_a_series = stdm.event_effect(fields, x, event=eruptions[-1], **quickly)
+from_a_series = stdm.event_effect(fields, x, event=eruptions[-1], **few_placebos)
 print(f"{from_a_series['mean']:+.2f}, against {last['mean']:+.2f}")
 
 # %% [markdown]
