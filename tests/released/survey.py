@@ -7,6 +7,8 @@ import json
 import re
 import sys
 from importlib import import_module
+from pathlib import Path
+from unittest.mock import Mock
 
 MODULES = ("stdm", "stdm.core", "stdm.plots", "stdm.runner")
 OTHERS = ("stdm.runner.playground:Playground", "stdm.runner.cli:main")
@@ -85,8 +87,7 @@ def survey(folder):
 
 
 if __name__ == "__main__":
-    from pathlib import Path
-
+    sys.modules["filelock"] = Mock()  # b9fd59a imports it, and it is no longer a dependency
     sys.path[0] = str(Path.cwd())
     assert Path(import_module("stdm").__file__).is_relative_to(Path.cwd())
     print(json.dumps(survey(Path.cwd())))

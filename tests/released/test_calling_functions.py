@@ -120,7 +120,8 @@ def test_a_fit_is_saved_and_rebuilt(paper_fit, tmp_path):
     assert [field.name for field in dataclasses.fields(loaded)] == names
     fit = stdm.Fit(**{name: getattr(loaded, name) for name in names})
     assert fit.model == COARSE and fit.posterior.equals(paper_fit.posterior)
-    assert fit.fields == fit.data.fields == ["a", "b"] and fit.units.tolist() == [1, 1]
+    assert fit.data.fields == fit.fields == ["a", "b"] and fit.units.tolist() == [1, 1]
+    assert fit.mixing.equals(paper_fit.mixing) and len(fit.predictors) == 2
 
 
 def test_a_fits_summaries(paper_fit):
