@@ -20,7 +20,7 @@ from run import Row, run_on_folder
 from together import box
 
 import stdm
-from stdm.models.climate.patterns import amplitudes
+from stdm.toolkit.climate.forecasting.patterns import amplitudes
 
 LEADS, MODES = (1, 3, 6), 10
 SEAS = {

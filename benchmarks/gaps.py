@@ -26,10 +26,9 @@ from run import Row, run_on_folder
 from threadpoolctl import threadpool_limits
 
 import stdm
-from stdm.analysis.baselines import PLAIN_FILLS, plain_fill
 from stdm.data.layout import cell_locations
-from stdm.models.climate.climatology import rough_climatology
-from stdm.models.harmonics import design
+from stdm.toolkit.climate.climatology import design_matrix, rough_climatology
+from stdm.toolkit.plain_methods import PLAIN_FILLS, plain_fill
 
 SEEDS = {
     "long": (100, 101, 102),
@@ -59,7 +58,7 @@ def real_fields(folder: Path) -> dict[str, xr.Dataset]:
 def dineof(gappy: xr.DataArray, modes: int) -> xr.DataArray:
     """On anomalies from a climatology that allows for the gaps: on raw fields it does far worse."""
     used = gappy.notnull().any("time")
-    y, X = gappy.values[:, used], design(np.arange(len(gappy)), len(gappy), trend=False)
+    y, X = gappy.values[:, used], design_matrix(np.arange(len(gappy)), len(gappy), trend=False)
     usual = xr.full_like(gappy, np.nan, float)
     usual.values[:, used] = rough_climatology(y, X, cell_locations(gappy)[1][used.values.ravel()])
     unit = 10 * (gappy - usual).std()

@@ -16,15 +16,15 @@ import xarray as xr
 from scipy.signal import lfilter
 
 import stdm
+from stdm.data.distances import stretched_distance
 from stdm.data.layout import cell_locations
-from stdm.models.kernels import stretched_distance
 
 MODEL = stdm.Model.climate()
 TRUTH = np.array([[0.9, 0.0], [0.1, 0.6]])
 TERMS = {"Persistence 0.9": (0, 0), "Persistence 0.6": (1, 1), "Cross term 0.1": (1, 0)}
 CASES = ("Strong layer", "Weak layer, other weather, gaps")
 FIRST_SEED = 2000  # lower ones were used while the model was designed
-LEAST_COVERAGE = 0.88
+MIN_COVERAGE = 0.88
 
 
 def simulated(case: str, seed: int) -> xr.Dataset:
@@ -72,7 +72,7 @@ def main(runs: int) -> int:
         rows = [row for found in pool.map(run, *zip(*todo, strict=True)) for row in found]
     table = pd.DataFrame(rows).groupby(["Case", "Term"], sort=False).mean()
     print(f"Synthetic data, {runs} runs of each case\n\n{table.round(3).to_string()}")
-    return int(table.drop(columns="Mean").min(axis=None) < LEAST_COVERAGE)
+    return int(table.drop(columns="Mean").min(axis=None) < MIN_COVERAGE)
 
 
 if __name__ == "__main__":

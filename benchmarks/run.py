@@ -126,7 +126,7 @@ def interaction() -> Iterator[Row]:
 
 def notebooks() -> Iterator[Row]:
     """As on a first run, with nothing compiled."""
-    from stdm.runner.records import finished_records  # here, or every measurement would load it
+    from stdm.runner.out_folder import finished_records
 
     for profile, limit in (("smoke", 2.5), ("quick", 7)):
         with tempfile.TemporaryDirectory() as out, tempfile.TemporaryDirectory() as cache:

@@ -24,7 +24,7 @@ from run import Row, run_on_folder
 from together import OPTIONS, box, records
 
 import stdm
-from stdm.analysis.baselines import plain_fill
+from stdm.toolkit.plain_methods import plain_fill
 
 FIRST_SEED = 300
 read = cache(partial(stdm.open_fields, progress=False))

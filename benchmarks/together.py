@@ -21,7 +21,7 @@ import xarray as xr
 from run import Row, run_on_folder
 
 import stdm
-from stdm.analysis.baselines import plain_fill
+from stdm.toolkit.plain_methods import plain_fill
 
 FIRST_SEED, OPTIONS = 200, {"chains": 1, "progress": False}
 

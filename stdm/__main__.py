@@ -1,3 +1,3 @@
-from stdm.runner.cli import main
+from stdm.runner.command.cli import main
 
 raise SystemExit(main())

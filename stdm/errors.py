@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -30,8 +31,17 @@ class GapWarning(UserWarning):
     """Gaps make the anomalies of neighbouring cells incomparable."""
 
 
+# True while a command that has flags of its own is running.
+ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
+
+
+def as_typed(in_python: str, as_flag: str) -> str:
+    """A remedy for a message, spelt as the user must type it: in Python, or on the command line."""
+    return as_flag if ON_COMMAND_LINE.get() else in_python
+
+
 @contextmanager
-def reading(refusal: str) -> Iterator[None]:
+def refusing_bad_input(refusal: str) -> Iterator[None]:
     """Around a parser, which has no one kind of error for bad input. Its reason replaces `{}`."""
     try:
         yield
@@ -68,6 +78,7 @@ def finite_number(
 
 def share(name: str, value: Any) -> float:
     if not 0 <= finite_number(name, value) <= 1:
+        name = as_typed(name, f"--{name.replace('_', '-')}")
         raise InputError(f"{name} is a share, and must be from 0 to 1, not {value!r}.")
     return float(value)
 

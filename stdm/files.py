@@ -20,7 +20,7 @@ _HOST = re.sub(r"\W", "_", socket.gethostname())[:40]
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path) -> Iterator[Path]:
     """Yield a scratch path beside `path`, which takes its place once the block succeeds."""
     scratch = path.with_name(f".{path.name}.{_HOST}.{os.getpid()}.part")
     with _writing(path):
@@ -65,7 +65,7 @@ def _remove_abandoned(path: Path) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
-    with replacing(path) as scratch:
+    with atomic_write(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
 
 

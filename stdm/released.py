@@ -1,6 +1,6 @@
 """Paths that earlier releases had, kept alive for users' programs and their copies of notebooks.
 
-Nothing in stdm uses them. Each is made when it is first imported, from today's modules.
+Each is made when it is first imported, from today's modules.
 The samplers' inner functions were never documented, and some now take other arguments.
 """
 
@@ -10,55 +10,70 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any, NamedTuple
 
+_CLIMATE = "toolkit.climate"
 # Modules that kept their name: the folder that each left, and the one that it is in now.
 _RELOCATED = {
     ("model", "models"): "priors simulation",
-    ("model", "models.climate"): "background gaps weather",
+    ("model", _CLIMATE): "background climatology weather",
     ("sampler", "core"): "cg ffbs gibbs observations problem updates",
     ("sampler", "core.fast"): "jit lapack preconditioner products",
-    ("sampler.climate", "models.climate"): "evidence gibbs problem states terms updates",
-    ("posterior", "fitting"): "diagnostics mixing response result",
-    ("posterior", "models.climate"): "calibration filtering hindcast reconstruction",
-    ("posterior", "models"): "interpolation",
-    ("analysis", "analysis.events"): "bands counterfactual placebos",
-    ("analysis", "analysis.studies"): "changes checks",
+    ("sampler.climate", f"{_CLIMATE}.sampler"): "evidence gibbs problem states terms updates",
+    ("posterior", "fitting"): "diagnostics result",
+    ("posterior", f"{_CLIMATE}.filling"): "calibration reconstruction",
+    ("posterior", f"{_CLIMATE}.forecasting"): "filtering hindcast",
+    ("posterior", "toolkit"): "interpolation",
+    ("analysis", "toolkit.events"): "bands counterfactual",
+    ("analysis", "studies"): "changes placebos",
 }
-_NOISE = ("models.gaussian", "models.kernels", "models.site_limits", "models.layered.noise")
+_NOISE = "data.distances models.gaussian toolkit.kernels toolkit.site_limits toolkit.layered.noise"
 # Every released path, and the modules that now hold its names.
-MOVED: dict[str, tuple[str, ...]] = {
-    f"{old}.{name}": (f"{new}.{name}",)
+MOVED: dict[str, str] = {
+    f"{old}.{name}": f"{new}.{name}"
     for (old, new), names in _RELOCATED.items()
     for name in names.split()
 } | {
-    **dict.fromkeys(("posterior", "sampler", "sampler.climate"), ()),
-    **dict.fromkeys(("basis", "model.basis", "model.icosahedron"), ("models.layers",)),
+    **dict.fromkeys(("analysis", "analysis.blocks", "data.readers.years", "posterior"), ""),
+    **dict.fromkeys(("sampler", "sampler.climate", "sampler.steps"), ""),
+    **dict.fromkeys(("basis", "model.basis", "model.icosahedron"), "models.layers"),
     **dict.fromkeys(("noise", "model.noise"), _NOISE),
-    **dict.fromkeys(("model", "model.dynamics"), ("models.model", "models.priors")),
-    "simulation": ("models.simulation",),
-    "model.climatology": ("models.harmonics", "models.climate.climatology"),
-    "model.transition": ("models.evolution",),
-    "data.readers.years": (),
-    "sampler.chain": ("fitting.chain",),
-    "sampler.climate.normal": ("models.climate.series",),
-    "sampler.engines": ("core.checks", "core.cg", "core.fast.costs"),
-    "sampler.options": ("models.paper.options",),
-    "sampler.steps": (),
-    "sampler.zonal": ("analysis.events.regression",),
-    "posterior.climate": ("models.climate.predictor",),
-    "posterior.dynamics": ("models.summaries",),
-    "posterior.forecast": ("models.paper.predictor", "models.climate.forecast"),
-    "posterior.outlook": ("models.outlook",),
-    "posterior.prediction": ("models.summaries", "models.paper.predictor"),
-    "posterior.projection": ("models.summaries", "fitting.projection"),
-    "posterior.storage": ("fitting.fit_file",),
-    "fitting.climate": ("models.climate.family",),
-    "fitting.limits": ("fitting.memory",),
-    "analysis.blocks": (),
-    "analysis.gap_first": ("analysis.filling.gap_first",),
-    "analysis.hindcasts": ("analysis.forecasts.skill",),
-    "runner.folder": ("runner.out_folder",),
-    "runner.folds": ("runner.sections",),
-    "runner.store": ("fitting.store", "runner.reported_fits"),
+    **dict.fromkeys(("model", "model.dynamics"), f"models.model models.priors {_CLIMATE}.settings"),
+    "simulation": "models.simulation",
+    "model.gaps": f"{_CLIMATE}.gap_solvers",
+    "model.transition": f"models.evolution {_CLIMATE}.transition",
+    "sampler.chain": "fitting.chain",
+    "sampler.climate.normal": f"{_CLIMATE}.sampler.banded_normal",
+    "sampler.engines": "core.checks core.cg core.fast.costs",
+    "sampler.options": "models.paper.options",
+    "sampler.zonal": "toolkit.events.regression",
+    "posterior.climate": f"{_CLIMATE}.predictor",
+    "posterior.dynamics": "models.summaries",
+    "posterior.forecast": f"models.paper.predictor {_CLIMATE}.forecasting.forecast",
+    "posterior.mixing": "fitting.diagnostics",
+    "posterior.outlook": f"data.covariates {_CLIMATE}.forecasting.future_covariates",
+    "posterior.prediction": "models.summaries models.paper.predictor",
+    "posterior.projection": "models.summaries fitting.projection",
+    "posterior.response": f"fitting.projection {_CLIMATE}.forecasting.forecast",
+    "posterior.storage": "fitting.fit_file",
+    "fitting.climate": f"{_CLIMATE}.family {_CLIMATE}.settings",
+    "fitting.limits": "fitting.memory",
+    "analysis.checks": "studies.residuals",
+    "analysis.gap_first": "toolkit.filling.gap_scores",
+    "analysis.hindcasts": "toolkit.forecasts.skill",
+    "runner.cli": "runner.command.cli",  # what an installed `stdm` command imports
+    "runner.folder": "runner.out_folder",
+    "runner.folds": "runner.book.sections",
+    "runner.store": "fitting.store runner.recorder",
+}
+_CLIMATE_ONLY = "Only Model.climate() takes {0}. Use it, or drop {0}."
+_NOT_CLIMATE = "This model has no {0} option. Drop {0}, or use Model.layered() or Model.paper()."
+# Every Model once had these settings, so each still reads as its default and accepts that default.
+# Beside the default is how a model without the setting refuses any other value.
+SETTINGS_OF_EVERY_MODEL = {
+    **dict.fromkeys(("local_variances", "correlated", "estimate_kappa"), (False, _NOT_CLIMATE)),
+    **dict.fromkeys(("trend", "memory"), (True, _CLIMATE_ONLY)),
+    "learned_share": (0.8, _CLIMATE_ONLY),
+    "transport": (0, _CLIMATE_ONLY),
+    "lags": (1, _CLIMATE_ONLY),
 }
 
 
@@ -129,10 +144,12 @@ def _given(y: Any, phi: Any, model: Any, priors: Any, parameters: dict[str, Any]
 
 def spectral_radius(A: Any) -> Any:
     """(chain, draw, basis) the largest modulus among the eigenvalues of each M x M matrix."""
-    from stdm.models.evolution import growth
+    from stdm.toolkit.climate import transition
 
     A = A.transpose("chain", "draw", "basis", "target", "source")
-    return A.isel(target=0, source=0, drop=True).copy(data=growth(A.values[..., None, :, :]))
+    return A.isel(target=0, source=0, drop=True).copy(
+        data=transition.spectral_radius(A.values[..., None, :, :])
+    )
 
 
 # Each is (west, east), (south, north) and (start, end) as shares of the record.
@@ -165,14 +182,14 @@ def block_masks(y: Any, blocks: dict[str, Any]) -> dict[str, Any]:
 
 
 def interpolate(mean: Any, sd: Any, cells: Any, points: Any) -> Any:
-    from stdm.models.interpolation import Interpolation
+    from stdm.toolkit.interpolation import Interpolation
 
     return Interpolation(mean, cells, points).moments(sd)
 
 
 def is_year_table(text: str) -> bool:
     """Whether `text` has a row for each year, with twelve values or more."""
-    from stdm.data.readers.blocks import find_block
+    from stdm.data.readers.text.data_rows import find_block
 
     years = [row[0].strip() for row in find_block("The table", text).rows[:3] if len(row) > 12]
     return 0 < len(years) == len({year for year in years if len(year) == 4 and year.isdigit()})
@@ -193,12 +210,33 @@ _KEPT: dict[str, dict[str, Any]] = {
     "basis": _SPACING,
     "data.readers.years": {"is_year_table": is_year_table, "read_year_table": read_year_table},
     "model": _NOISES,
-    "model.dynamics": _NOISES,
+    "model.dynamics": _NOISES | {"WEATHER_SETTINGS": tuple(SETTINGS_OF_EVERY_MODEL)[3:]},
     "model.icosahedron": _SPACING,
     "posterior.dynamics": {"spectral_radius": spectral_radius},
     "posterior.interpolation": {"interpolate": interpolate},
     "sampler.problem": {"Parameters": Parameters},
     "sampler.steps": {"draw_states": draw_states, "draw_transition": draw_transition},
+}
+# Names behind those paths that have changed since: the released name, and today's.
+_RENAMED = {
+    "FIRST_WEIGHTS": "INITIAL_WEIGHTS",
+    "LEAST_FREE_MONTHS": "MIN_FREE_MONTHS",
+    "LEAST_PRIOR_MONTHS": "MIN_PRIOR_MONTHS",
+    "LEAST_REAL_SHARE": "MIN_REAL_SHARE",
+    "LEAST_SCALE": "MIN_SCALE",
+    "LEAST_SHIFT": "MIN_SHIFT",
+    "LEAST_VISIBLE": "MIN_VISIBLE",
+    "MOST_MISSING": "MAX_MISSING",
+    "Transition": "ClimateTransition",
+    "assumption": "forecast_assumption",
+    "bridge": "ar1_interpolation",
+    "design": "design_matrix",
+    "growth": "spectral_radius",
+    "margin": "critical_value",
+    "memory": "autocorrelation",
+    "nearness": "gaussian_kernel",
+    "require_enough": "require_enough_placebos",
+    "zoom": "zoom_factor",
 }
 
 
@@ -213,9 +251,12 @@ class _Importer:
 
     def exec_module(self, module: ModuleType) -> None:
         path = module.__name__.removeprefix("stdm.")
-        for source in MOVED[path]:
+        for source in MOVED[path].split():
             names = vars(import_module(f"stdm.{source}"))
             vars(module).update({n: value for n, value in names.items() if not n.startswith("_")})
+        for old, new in _RENAMED.items():
+            if new in vars(module):
+                setattr(module, old, getattr(module, new))
         vars(module).update(_KEPT.get(path, {}))
         for inner in MOVED:  # as in stdm.model.basis, after no more than `import stdm`
             if inner.rpartition(".")[0] == path:

@@ -9,9 +9,9 @@ from scipy import linalg
 from stdm import IcosahedralLayer, Model, Priors, ZonalLayer
 from stdm.core import cg
 from stdm.core.observations import summarise
-from stdm.models.layered.noise import Noise
 from stdm.models.paper.options import OptionsSampler
 from stdm.models.paper.sampler import core_problem
+from stdm.toolkit.layered.noise import Noise
 
 LAYERED = Model(
     [ZonalLayer(3), IcosahedralLayer(1, 1.0, 1.5)],

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import nbformat
 
-from stdm.runner import parameters
-from stdm.runner.course import find_notebooks
-from stdm.runner.execute import execute, read_notebook
+from stdm.runner.command import parameters
+from stdm.runner.command.course import find_notebooks
+from stdm.runner.command.execute import execute, read_notebook
 
 FOLDER = Path(__file__).parent / "notebooks"
 SETTINGS = {

@@ -5,9 +5,9 @@ from dense import lag_matrices
 from scipy import linalg, stats
 
 from stdm import Model, Priors, ZonalLayer
-from stdm.models.climate import gibbs, problem
-from stdm.models.climate.evidence import Evidence
-from stdm.models.harmonics import design
+from stdm.toolkit.climate.climatology import design_matrix
+from stdm.toolkit.climate.sampler import gibbs, problem
+from stdm.toolkit.climate.sampler.evidence import Evidence
 
 PRIORS = Priors(a_sigma=5, b_sigma=4, a_tau=5, b_tau=4, lam=0.4, own_mean=0.5, cross_mean=0.1)
 MONTHS, K = 14, 3
@@ -35,7 +35,7 @@ def small_problem(rng, transition="full", covariates=0, **options):
     before = 0.3 * rng.standard_normal(now.shape)
     now[0, 3] = before[0, 3] = now[1, 5, 0] = before[1, 5, 0] = 0
     values = rng.standard_normal((2, MONTHS, K)) * now.any(axis=3)
-    X = design(np.arange(-1, MONTHS), MONTHS, trend=True)
+    X = design_matrix(np.arange(-1, MONTHS), MONTHS, trend=True)
     evidence = list(map(Evidence, values, now, before))
     indices, model = (
         3 * rng.standard_normal((MONTHS, covariates)),

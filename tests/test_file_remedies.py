@@ -10,10 +10,11 @@ import xarray as xr
 
 import stdm
 from stdm import InputError
-from stdm.analysis.forecasts import skill
-from stdm.data.readers import assembly, columns, tables
+from stdm.data.readers import assembly
+from stdm.data.readers.text import columns, tables
 from stdm.fitting import memory
-from stdm.runner import cli
+from stdm.runner.command import cli
+from stdm.toolkit.forecasts import skill
 
 SHORT = {"chains": 1, "warmup": 0, "draws": 3, "jobs": 1, "progress": False}
 fit = partial(stdm.fit, model=stdm.Model.paper(1), **SHORT)

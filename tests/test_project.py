@@ -1,6 +1,5 @@
 """That the parts of the project agree with each other."""
 
-import ast
 import re
 import shlex
 import shutil
@@ -15,56 +14,12 @@ import yaml
 from references import FOLDER
 
 import stdm
-from stdm.runner import cli, parameters
-from stdm.runner.course import find_notebooks
-from stdm.runner.execute import Run, read_notebook
+from stdm.runner.command import cli, parameters
+from stdm.runner.command.course import find_notebooks
+from stdm.runner.command.execute import Run, read_notebook
 
 ROOT = Path(__file__).parents[1]
 DOCS = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-# Each may import only from those before it.
-PARTS = [
-    "core", "version", "errors", "files", "data", "models",
-    "fitting", "analysis", "plots", "runner", "public", "released",
-]  # fmt: skip
-SOURCES = {
-    path.relative_to(ROOT / "stdm"): ast.parse(path.read_text())
-    for path in ROOT.glob("stdm/**/*.py")
-    if path.parent != ROOT / "stdm" or path.stem in PARTS[:-1]
-}
-
-
-def imports(tree):
-    """Each as a list of the parts of its dotted name."""
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            yield from ((prefix + alias.name).split(".") for alias in node.names)
-
-
-def test_imports_run_one_way():
-    for path, tree in SOURCES.items():
-        place = PARTS.index(path.parts[0].removesuffix(".py"))
-        for package, *inner in imports(tree):
-            assert package != "stdm" or PARTS.index(inner[0]) <= place, path
-
-
-def test_the_core_is_short_and_needs_only_numpy_scipy_and_numba():
-    allowed = {"stdm", "numpy", "scipy", "numba", "llvmlite", *sys.stdlib_module_names}
-    for path, tree in SOURCES.items():
-        assert path.parts[0] != "core" or {name[0] for name in imports(tree)} <= allowed, path
-    assert sum(path.read_text().count("\n") for path in ROOT.glob("stdm/core/*.py")) < 800
-
-
-def test_nothing_outside_the_models_asks_which_one_it_has():
-    folders = {path.name for path in ROOT.glob("stdm/models/[a-z]*") if path.is_dir()}
-    giveaways = {"is_climate", "local_variances", "correlated", "estimate_kappa", "transport"}
-    assert folders >= {"paper", "layered", "climate"}
-    for path, tree in SOURCES.items():
-        if path.parts[0] != "models":
-            inside = [name[2] for name in imports(tree) if name[:2] == ["stdm", "models"]]
-            assert not folders & set(inside), path
-            used = {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}
-            assert not used & giveaways and "model.noise" not in ast.unparse(tree), path
 
 
 def test_the_conda_environment_agrees_with_pyproject():

@@ -9,7 +9,7 @@ import pytest
 
 import stdm
 from stdm import InputError
-from stdm.runner import cli
+from stdm.runner.command import cli
 
 DEEP = "[" * 5000 + "]" * 5000
 SHORT = {"model": stdm.Model.paper(1), "warmup": 0, "draws": 2, "jobs": 1, "progress": False}

@@ -12,10 +12,9 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 
 from stdm.data.months import month_label
-from stdm.errors import InputError, numbers
+from stdm.errors import InputError, as_typed, numbers
 
-KEEPING = "That is a guess: missing=[] keeps every value, and missing=[...] names the codes."
-MOST_CODES = 5  # at either end
+MAX_CODES = 5  # at either end
 TAIL_VALUES = 10  # the outermost of the other values, whose spread is the tail
 # A code lies this many tails away; or, if it comes this often, only this many.
 ISOLATION, MANY, ISOLATION_OF_MANY = 20, 20, 2
@@ -25,6 +24,16 @@ SHORT_RECORD, SPIKE_SDS = 5000, 200
 HUGE = 9.9e14
 # A blend has gone this share of the way to its code. So many of a code's neighbours show one.
 BLEND_DEPTH, BLENDED_SHARE = 0.05, 0.1
+
+
+def missing_argument(codes: str = "") -> str:
+    """How the user names these codes, or no code at all."""
+    return as_typed(f"missing=[{codes}]", f"--missing {codes or 'with no code'}")
+
+
+def guess_advice() -> str:
+    none, some = missing_argument(), missing_argument("...")
+    return f"That is a guess: {none} keeps every value, and {some} names the codes."
 
 
 def named_codes(missing: Any) -> list[float] | None:
@@ -53,19 +62,19 @@ def undeclared_codes(values: np.ndarray) -> list[float]:
     """Real extremes thin out gradually, and a real limit such as no rain has values beside it."""
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     distinct = distinct.astype(float)
-    if len(distinct) <= MOST_CODES and all(map(is_written_as_code, distinct)):
+    if len(distinct) <= MAX_CODES and all(map(is_written_as_code, distinct)):
         return distinct.tolist()
     return [*_at_one_end(distinct, counts), *_at_one_end(distinct[::-1], counts[::-1])]
 
 
 def _at_one_end(distinct: np.ndarray, counts: np.ndarray) -> list[float]:
-    is_rich = len(distinct) >= 2 * (TAIL_VALUES + MOST_CODES)
+    is_rich = len(distinct) >= 2 * (TAIL_VALUES + MAX_CODES)
     # The data, whichever of the outer values turn out to be codes.
-    body: Any = slice(MOST_CODES, -MOST_CODES)
+    body: Any = slice(MAX_CODES, -MAX_CODES)
     if not is_rich:
         body = [not is_written_as_code(value) for value in distinct]
     sd = _sd(distinct[body], counts[body])
-    for count in range(min(MOST_CODES, len(distinct) - 1), 0, -1):
+    for count in range(min(MAX_CODES, len(distinct) - 1), 0, -1):
         suspect, rest = distinct[count - 1], distinct[count:]
         tail = np.ptp(rest[: TAIL_VALUES + 1]) if is_rich else 0
         is_repeated = counts[count - 1] >= 2 * np.median(counts[count : count + TAIL_VALUES])
@@ -107,19 +116,19 @@ def blended(maps: np.ndarray, code: float) -> np.ndarray:
         is_far = towards > 3 * (high - low)
         is_deep = is_far & (towards > BLEND_DEPTH * abs(code - middle))
         # A few values are further codes, unless this one is so large that rounding hides the data.
-        is_varied = len(np.unique(maps[is_deep])) > MOST_CODES or abs(code) > HUGE
+        is_varied = len(np.unique(maps[is_deep])) > MAX_CODES or abs(code) > HUGE
         if is_varied and is_deep[fringe].mean() > BLENDED_SHARE + 2 * is_deep[clear].mean():
             return coded | fringe | is_far  # the last, for islands
     return np.zeros(maps.shape, bool)
 
 
-def note_codes(name: str, values: np.ndarray) -> None:
+def warn_of_codes(name: str, values: np.ndarray) -> None:
     """For fields that may not have come through `open_fields`, which masks them."""
     if found := undeclared_codes(values):
         warnings.warn(
             f"{name!r} holds {found[0]:g}, far from its other values, and it is used as data. If "
             "it is a code for a missing value, pass the fields through stdm.open_fields first, "
-            f"with missing=[{found[0]:g}].",
+            f"with {missing_argument(f'{found[0]:g}')}.",
             stacklevel=3,
         )
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from stdm.data.codes import require_no_code
-from stdm.data.layout import provenance
+from stdm.data.layout import synthetic_flag
 from stdm.data.months import first_days, month_label, month_numbers, span_label
 from stdm.errors import InputError, listed
 
@@ -17,11 +17,11 @@ _CHOOSING = "choose indices with open_indices' variables, or -p covariate_names 
 ROUNDING = 1e-6
 
 
-def covering(covariates: Any, months: np.ndarray) -> xr.Dataset:
+def checked_covariates(covariates: Any, months: np.ndarray) -> xr.Dataset:
     """The indices in exactly these months, if a model can learn from them. None gives none."""
     if covariates is None:
         return xr.Dataset()
-    indices = in_months(covariates, months)
+    indices = values_in_months(covariates, months)
     if len(indices) > MAX_COVARIATES:
         raise InputError(
             f"There are {len(indices)} covariates, and the limit is {MAX_COVARIATES}. Choose from "
@@ -32,7 +32,7 @@ def covering(covariates: Any, months: np.ndarray) -> xr.Dataset:
     return indices
 
 
-def in_months(covariates: Any, months: np.ndarray) -> xr.Dataset:
+def values_in_months(covariates: Any, months: np.ndarray) -> xr.Dataset:
     """The indices in these months, none of which may be missing."""
     if isinstance(covariates, xr.DataArray):
         covariates = covariates.to_dataset(name=covariates.name or "index")
@@ -46,7 +46,9 @@ def in_months(covariates: Any, months: np.ndarray) -> xr.Dataset:
     indices = xr.Dataset(coords={"time": first_days(months)})
     for name, index in covariates.items():
         kept = {key: str(index.attrs[key]) for key in ("units", "codes") if key in index.attrs}
-        marks = {"synthetic": 1} if provenance(index) or covariates.attrs.get("synthetic") else {}
+        marks = (
+            {"synthetic": 1} if synthetic_flag(index) or covariates.attrs.get("synthetic") else {}
+        )
         indices[str(name)] = ("time", _values(str(name), index, months), kept | marks)
     return indices
 
@@ -99,6 +101,18 @@ def scaling(indices: xr.Dataset) -> Scaling:
     members = np.equal.outer(np.arange(12), season)
     usual = members @ values / np.maximum(members.sum(axis=1, keepdims=True), 1)
     return Scaling(usual, (values - usual[season]).std(axis=0))
+
+
+def require_covariates(fitted: xr.Dataset) -> None:
+    if not fitted:
+        raise InputError("This fit has no covariates. Drop them here, or fit again with them.")
+
+
+def forecast_assumption(indices: xr.Dataset) -> str:
+    return (
+        f"The future values of {listed(indices.data_vars)} were not given. They are assumed to "
+        "follow an autoregression fitted to their record, and the intervals allow for its errors."
+    )
 
 
 def digest(indices: xr.Dataset) -> str | None:

@@ -11,10 +11,9 @@ from itertools import count
 import numpy as np
 import xarray as xr
 
-from stdm.data.bounds import edges, latitude_bounds, longitude_bounds
-from stdm.data.layout import gridded, on_a_grid, place_coords, place_dims
-from stdm.data.regions import Region, region_of
-from stdm.errors import InputError, share, whole_number
+from stdm.data.layout import checked_fields, on_a_grid, place_coords, place_dims
+from stdm.data.regions import Region, edges, latitude_bounds, longitude_bounds, region_of
+from stdm.errors import InputError, as_typed, share, whole_number
 
 MAX_LAT, MAX_LON = 720, 1440
 FEW_CELLS = 50
@@ -32,13 +31,14 @@ def regrid(
     min_valid = share("min_valid", min_valid)
     n_lat = whole_number("n_lat", n_lat, 1, MAX_LAT)
     n_lon = whole_number("n_lon", n_lon, 1, MAX_LON)
-    on_a_grid(fields := gridded(fields), "regrid")
+    on_a_grid(fields := checked_fields(fields), "regrid")
     if (fields.sizes["lat"], fields.sizes["lon"]) == (n_lat, n_lon):
         return fields
     if _cell_size(fields).prod() > 2 * (180 / n_lat) * (360 / n_lon):
         warnings.warn(
             f"The data are coarser than {n_lat} x {n_lon}, so regridding repeats their values, and "
-            "a fit will take the repeats for evidence. Lower n_lat and n_lon.",
+            "a fit will take the repeats for evidence. Lower "
+            f"{as_typed('n_lat and n_lon', '--grid')}.",
             stacklevel=2,
         )
     coarse = average_onto(fields, global_grid(n_lat, n_lon), min_valid)
@@ -50,7 +50,8 @@ def regrid(
         if not left and given:
             raise InputError(
                 f"{name!r} covers less than {min_valid:.0%} of every "
-                f"cell of a {n_lat} x {n_lon} global grid. {remedy} Or lower min_valid."
+                f"cell of a {n_lat} x {n_lon} global grid. {remedy} Or lower "
+                f"{as_typed('min_valid', '--min-valid')}."
             )
         if not left:
             raise InputError(f"{name!r} has no observed value. Leave it out.")
@@ -71,7 +72,7 @@ def coarsen(
     Stations and zonal means are left as they are.
     """
     wanted = whole_number("n_lat", n_lat, 1, MAX_LAT) * whole_number("n_lon", n_lon, 1, MAX_LON)
-    fields, min_valid = gridded(fields), share("min_valid", min_valid)
+    fields, min_valid = checked_fields(fields), share("min_valid", min_valid)
     if "lon" not in fields.dims:
         return fields
     if (region := region_of(fields)) is None:
@@ -98,10 +99,9 @@ def coarsening_advice(observed: xr.DataArray, objection: Callable[[np.ndarray], 
         blocks = seen[:, :, : n_lat * rows, : n_lon * columns]
         coarse = blocks.reshape(*seen.shape[:2], n_lat, rows, n_lon, columns).any(axis=(3, 5))
         if not objection(np.reshape(coarse, (*seen.shape[:2], -1))):
-            return (
-                f"A grid of {n_lat} x {n_lon} works: "
-                f"fields.coarsen(lat={rows}, lon={columns}, boundary='trim').mean()"
-            )
+            call = f"fields.coarsen(lat={rows}, lon={columns}, boundary='trim').mean()"
+            remedy = as_typed(call, f"add --grid {n_lat} {n_lon}")
+            return f"A grid of {n_lat} x {n_lon} works: {remedy}"
     return "Use fewer years."
 
 
@@ -140,7 +140,8 @@ def average_onto(
         if dropped := int((has_any & ~is_kept).sum()):
             warnings.warn(
                 f"In {name!r}, {dropped} coarse values have under {min_valid:.0%} of their area "
-                "observed, and are treated as missing. A lower min_valid keeps them.",
+                "observed, and are treated as missing. A lower "
+                f"{as_typed('min_valid', '--min-valid')} keeps them.",
                 stacklevel=3,
             )
     return coarse_fields.assign_attrs(fields.attrs)

@@ -21,7 +21,7 @@ RESERVED = (*DIMS, "field", "month")
 
 def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     if isinstance(data, xr.DataArray):
-        return data.to_dataset(name=data.name or "y").assign_attrs(provenance(data))
+        return data.to_dataset(name=data.name or "y").assign_attrs(synthetic_flag(data))
     if not isinstance(data, xr.Dataset):
         raise InputError(
             f"Expected an xarray.Dataset of fields, not a {type(data).__name__}. "
@@ -30,7 +30,7 @@ def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     return data
 
 
-def provenance(data: xr.Dataset | xr.DataArray) -> dict[str, int]:
+def synthetic_flag(data: xr.Dataset | xr.DataArray) -> dict[str, int]:
     """The mark of synthetic data, which everything computed from it carries on."""
     parts = [data, *data.data_vars.values()] if isinstance(data, xr.Dataset) else [data]
     return {"synthetic": 1} if any(part.attrs.get("synthetic") for part in parts) else {}
@@ -68,7 +68,7 @@ def zonal_among(fields: xr.Dataset) -> list[str]:
     return [str(n) for n, field in fields.items() if "lon" in {*fields.dims} - {*field.dims}]
 
 
-def gridded(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
+def checked_fields(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     """Check the layout and put the months in order. A skipped month becomes a missing one."""
     fields = as_dataset(data)
     if not fields.data_vars:
@@ -180,7 +180,7 @@ def stack_fields(fields: xr.Dataset) -> xr.DataArray:
     """One array over time, field and the sites, from fields in that order."""
     stacked = on_all_sites(fields).to_dataarray("field").transpose("time", "field", ...)
     stacked = stacked.astype(float, order="C")
-    stacked.attrs = provenance(fields)
+    stacked.attrs = synthetic_flag(fields)
     return stacked
 
 

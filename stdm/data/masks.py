@@ -7,10 +7,9 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
-from stdm.data.bounds import unrolled
-from stdm.data.layout import as_dataset, gridded, place_coords, place_dims
+from stdm.data.layout import as_dataset, checked_fields, place_coords, place_dims
 from stdm.data.months import in_period, month_numbers, plain_times
-from stdm.data.regions import region_of
+from stdm.data.regions import region_of, unrolled
 from stdm.data.sites import Sites
 from stdm.errors import InputError, finite_number, numbers, one_of, whole_number
 
@@ -36,7 +35,7 @@ def block_mask(
 
 def usual_box(y: xr.Dataset) -> tuple[tuple[float, float], tuple[float, float]]:
     """The lon and lat of the paper's holdout block, or of one in the middle of a region."""
-    if (region := region_of(gridded(y))) is None:
+    if (region := region_of(checked_fields(y))) is None:
         return (-155, -34), (-5, 80)
     lon = region.west + 0.3 * region.width, region.east - 0.3 * region.width
     lat = region.south + 0.3 * region.height, region.north - 0.3 * region.height
@@ -143,7 +142,7 @@ def aligned_mask(mask: xr.DataArray, field: xr.DataArray) -> xr.DataArray:
 def _everywhere(y: xr.Dataset | xr.DataArray) -> xr.DataArray:
     """On y's own axes, so that the mask aligns with it even where months are skipped."""
     y = as_dataset(y)
-    places = gridded(y)
+    places = checked_fields(y)
     dims = ("time", *place_dims(places))
     coords = {"time": y.indexes["time"], **place_coords(places)}
     return xr.DataArray(np.ones([y.sizes[dim] for dim in dims], bool), coords, dims, "held_out")

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.special import chdtri
 
 from stdm.data.grids import interpolate
-from stdm.data.layout import gridded, place_coords, provenance, require_field
+from stdm.data.layout import checked_fields, place_coords, require_field, synthetic_flag
 from stdm.data.months import in_period, month_numbers, span_label
 from stdm.errors import GapWarning, InputError, one_of, true_or_false
 
@@ -19,7 +19,7 @@ MIN_YEARS = 3
 SCALES = ("month", "cell", "field")
 # As shares of a field's usual sd. Under the first, a cell hardly varies. Under the second it does
 # too, if its sd would make a later value this many sds large, as when sea ice melts.
-LEAST_SD, DOUBTFUL_SD, LARGEST_ANOMALY = 0.01, 0.1, 10
+MIN_SD, DOUBTFUL_SD, LARGEST_ANOMALY = 0.01, 0.1, 10
 
 
 def climatology(
@@ -37,7 +37,7 @@ def climatology(
     """
     one_of("scale", scale, SCALES)
     true_or_false("trend", trend)
-    fields = gridded(fields)
+    fields = checked_fields(fields)
     months = month_numbers(fields.time)
     base = np.ones(len(months), bool)
     if base_period is not None:
@@ -91,8 +91,8 @@ def _varies(
         packing = 0
     above_storage = sd > np.maximum(rounding.clip(min=1e-12 * np.abs(mean)), packing)
     # The median, but not of the constant cells, which may be most.
-    usual = np.median(sd[above_storage & (sd > LEAST_SD * np.sqrt(np.nanmean(sd**2)))])
-    share = np.where(reach > LARGEST_ANOMALY * sd, DOUBTFUL_SD, LEAST_SD)
+    usual = np.median(sd[above_storage & (sd > MIN_SD * np.sqrt(np.nanmean(sd**2)))])
+    share = np.where(reach > LARGEST_ANOMALY * sd, DOUBTFUL_SD, MIN_SD)
     # A few years can give a small sd by chance.
     by_chance = np.sqrt(chdtri(years - 1, 1 - 1e-7) / (years - 1))
     return above_storage & (sd > usual * np.minimum(share, by_chance))
@@ -137,7 +137,7 @@ def anomalies(
                   for the whole "field"
     trend         also remove each cell's straight line in time
     """
-    fields = gridded(fields)
+    fields = checked_fields(fields)
     mean, sd = climatology(fields, base_period, scale=scale, trend=trend)
     months = month_numbers(fields.time)
     month = months % 12
@@ -167,7 +167,7 @@ def anomalies(
                 stacklevel=2,
             )
         described = {"long_name": f"{name} standardised anomaly", "units": "1"}
-        result[name] = (field.dims, values, described | provenance(fields))
+        result[name] = (field.dims, values, described | synthetic_flag(fields))
     return result
 
 

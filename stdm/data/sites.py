@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stdm.data.layout import gridded, provenance, stack_fields
+from stdm.data.layout import checked_fields, stack_fields, synthetic_flag
 from stdm.data.months import month_numbers
 from stdm.errors import InputError, finite_number, pair
 
@@ -110,7 +110,7 @@ class SiteData:
 
     @classmethod
     def of(cls, fields: "xr.Dataset | xr.DataArray | SiteData") -> "SiteData":
-        return fields if isinstance(fields, SiteData) else cls(stack_fields(gridded(fields)))
+        return fields if isinstance(fields, SiteData) else cls(stack_fields(checked_fields(fields)))
 
     @cached_property
     def y(self) -> np.ndarray:
@@ -129,8 +129,8 @@ class SiteData:
     def months(self) -> np.ndarray:
         return month_numbers(self.observed.time)
 
-    def marked(self, result: xr.Dataset) -> xr.Dataset:
+    def with_synthetic_flag(self, result: xr.Dataset) -> xr.Dataset:
         """Results from synthetic data say so, and so do the figures made from them."""
         for part in (result, *result.data_vars.values()):
-            part.attrs |= provenance(self.observed)
+            part.attrs |= synthetic_flag(self.observed)
         return result

@@ -14,13 +14,12 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from stdm.core.cg import MAX_ITERATIONS
-from stdm.data.covariates import covering
+from stdm.data.covariates import checked_covariates
 from stdm.data.sites import SiteData
 from stdm.errors import ConvergenceWarning, InputError, instance, whole_number, within_memory
 from stdm.fitting import workers
 from stdm.fitting.diagnostics import overview
-from stdm.fitting.job import Job, Settings
-from stdm.fitting.labels import labelled
+from stdm.fitting.job import Job, Settings, labelled
 from stdm.fitting.memory import require_memory
 from stdm.fitting.processes import usable_cores
 from stdm.fitting.result import Fit
@@ -73,7 +72,12 @@ def fit(
                     they pass or have this many draws
     store           a folder that keeps the fit. The very same call then loads it from there.
     """
-    return fit_many([locals()])[0]
+    settings = Settings(
+        chains, warmup, draws, seed, engine, keep_states, max_cg_iterations, most_draws
+    )
+    request = {"y": y, "priors": priors, "covariates": covariates, **asdict(settings)}
+    request |= {"checkpoint": checkpoint, "store": store}
+    return fit_many([request], model, jobs=jobs, progress=progress, client=client)[0]
 
 
 def fit_many(
@@ -165,7 +169,7 @@ def _job(given: dict[str, Any]) -> Job:
     if covariates is not None and not model.family.takes_covariates:
         raise InputError("Only Model.climate() takes covariates. Use it, or drop covariates.")
     data = SiteData.of(given["y"])
-    data = replace(data, covariates=covering(covariates, data.months))
+    data = replace(data, covariates=checked_covariates(covariates, data.months))
     return Job(data, model, priors, settings, cores, given["checkpoint"])
 
 

@@ -77,8 +77,8 @@ def advance(plan: Plan, position: Position, seconds: float) -> tuple[Position, D
         state = plan.sampler.sweep(state, rng)
         draw = done - plan.warmup  # negative during the warm-up
         done += 1
-        found: dict[str, Any] = {"cg_iterations": state.memory.iterations}
-        found["fell_back"] = state.memory.failures > 0
+        found: dict[str, Any] = {"cg_iterations": state.solver_cache.iterations}
+        found["fell_back"] = state.solver_cache.failures > 0
         if draw >= 0:
             found |= state.parameters
             states = np.ascontiguousarray(by_month(state.alpha))

@@ -11,8 +11,8 @@ import numpy as np
 
 from stdm.core.cg import Memory
 from stdm.core.fast.preconditioner import Tuning
-from stdm.errors import InputError, reading
-from stdm.files import replacing, require_format
+from stdm.errors import InputError, refusing_bad_input
+from stdm.files import atomic_write, require_format
 from stdm.fitting.chain import Draws, Position, joined
 from stdm.models.sampler import ChainState
 
@@ -43,7 +43,7 @@ def write(path: Path, identity: dict[str, Any], chains: list[Progress]) -> None:
         }
         for group, named in groups.items():
             arrays |= {f"{number}.{group}.{name}": values for name, values in named.items()}
-    with replacing(path) as scratch, scratch.open("wb") as file:
+    with atomic_write(path) as scratch, scratch.open("wb") as file:
         np.savez(file, header=json.dumps(header), **arrays)
 
 
@@ -67,7 +67,11 @@ def _opened(path: Path) -> Iterator[tuple[Any, dict[str, Any]]]:
         f"{path.name} is not a whole checkpoint: it is truncated, damaged or of another kind "
         "({}). It was left as it is. Delete it to start again, or name another checkpoint."
     )
-    with reading(refusal), path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+    with (
+        refusing_bad_input(refusal),
+        path.open("rb") as file,
+        np.load(file, allow_pickle=False) as stored,
+    ):
         header = json.loads(str(stored["header"]))
         require_format(path.name, header["format_version"], FORMAT_VERSION)
         yield stored, header

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from stdm.data.months import first_days, month_numbers
-from stdm.errors import InputError, file_path, reading
-from stdm.files import replacing, require_format
+from stdm.errors import InputError, file_path, refusing_bad_input
+from stdm.files import atomic_write, require_format
 from stdm.models import Model, Priors
 from stdm.version import __version__
 
@@ -41,7 +41,7 @@ def write(path: str | os.PathLike, parts: dict[str, Any]) -> None:
     tree = xr.DataTree.from_dict(
         {"/": xr.Dataset(attrs=attrs)} | {name: _storable(g) for name, g in groups.items()}
     )
-    with replacing(file_path("path", path).resolve()) as scratch:
+    with atomic_write(file_path("path", path).resolve()) as scratch:
         tree.to_netcdf(scratch, engine="netcdf4")
 
 
@@ -75,7 +75,7 @@ def read(path: str | os.PathLike) -> dict[str, Any]:
     file = file_path("path", path).resolve()
     if not file.is_file():
         raise InputError(f"There is no file {str(path)!r}. Give the path of a saved fit.")
-    with reading(
+    with refusing_bad_input(
         f"{file.name} is not a whole saved fit: it is truncated, damaged or of another kind "
         "({}). Copy it again, or refit."
     ):

@@ -8,18 +8,26 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from stdm.core.cg import MAX_ITERATIONS
 from stdm.core.checks import ENGINES
 from stdm.data.covariates import digest
-from stdm.data.layout import fingerprint, require_consecutive
+from stdm.data.layout import fingerprint, require_consecutive, synthetic_flag
 from stdm.data.sites import SiteData
 from stdm.errors import InputError, file_path, one_of, whole_number
 from stdm.fitting import checkpoints, memory
-from stdm.fitting.chain import Draws, Plan, Position, start, streamed_pairs, stride_for
+from stdm.fitting.chain import Draws, Plan, Position, joined, start, streamed_pairs, stride_for
 from stdm.fitting.checkpoints import Progress
+from stdm.fitting.fit_file import basis_coordinates
+from stdm.fitting.result import Fit
 from stdm.models import Model, Priors
 from stdm.models.interface import Workload
+
+# Predictions depend little on the parameters, so filling gaps needs far shorter chains.
+FILL_CHAINS: dict[str, Any] = {"warmup": 20, "draws": 50}
+_SAMPLE = ("chain", "draw")
+_STATE = ("time", "field", "basis")
 
 
 @dataclass(frozen=True)
@@ -84,8 +92,8 @@ class Job:
             max_cg_iterations=settings.max_cg_iterations,
             jobs=jobs,
             will_predict=settings.stride > 0,
-            memory=memory.memory_limit(),
-            held=sum(held.values()),
+            bytes_available=memory.memory_limit(),
+            bytes_for_draws=sum(held.values()),
         )
         cost = self.model.family.cost(data, priors, self._workload)
         self.cost = cost._replace(memory=cost.memory | held)
@@ -185,3 +193,49 @@ class Job:
             if "alpha" in draws:
                 kept = draws["alpha_draw"] % self.settings.stride == 0
                 draws |= {name: draws[name][kept] for name in ("alpha", "alpha_draw")}
+
+
+def labelled(job: Job) -> Fit:
+    settings, model, data = job.settings, job.model, job.data
+    merged = joined([segment for chain in job.chains for segment in chain.segments])
+    draws = {name: v.reshape(settings.chains, -1, *v.shape[1:]) for name, v in merged.items()}
+    sample = {"chain": np.arange(settings.chains), "draw": np.arange(settings.draws)}
+    coords = model.family.coords(data)
+    posterior = xr.Dataset(
+        {name: ((*_SAMPLE, *dims), draws[name]) for name, dims in model.family.dims(data).items()},
+        coords=sample | coords | basis_coordinates(model),
+        attrs=synthetic_flag(data.observed),
+    )
+    statistics = xr.Dataset(
+        {
+            "cg_iterations": (_SAMPLE, draws["cg_iterations"][:, settings.warmup :]),
+            "ffbs_fallback": (_SAMPLE, draws["fell_back"][:, settings.warmup :]),
+        },
+        coords=sample,
+    )
+    states = _state_moments(job).assign_coords({dim: coords[dim] for dim in _STATE})
+    if settings.stride:
+        kept = {**sample, "draw": draws["alpha_draw"][0]}
+        states["alpha"] = xr.DataArray(draws["alpha"], kept, (*_SAMPLE, *_STATE))
+    record = asdict(settings) | {"ffbs_fallbacks": int(draws["fell_back"].sum())}
+    del record["most_draws"]  # the draws made say all that it did
+    parts = posterior, statistics, states, job.noise, data.covariates
+    fit = Fit(model, job.priors, record, data.observed, *parts)
+    model.family.finish(fit, draws)
+    return fit
+
+
+def _state_moments(job: Job) -> xr.Dataset:
+    """Pool the chains' running means and scatters."""
+    positions = [chain.position for chain in job.chains]
+    mean = np.mean([position.state_mean for position in positions], axis=0)
+    moments = xr.Dataset({"alpha_mean": (_STATE, mean)})
+    if positions[0].state_scatter.size:
+        rows, columns = np.tril_indices(job.model.size)
+        covariance = np.zeros_like(positions[0].state_scatter)
+        for position in positions:
+            for month, gap in enumerate((position.state_mean - mean).astype(np.float32)):
+                within = position.state_scatter[month] / job.settings.draws
+                covariance[month] += (within + gap[:, rows] * gap[:, columns]) / len(positions)
+        moments["alpha_covariance"] = (("time", "field", "basis_pair"), covariance)
+    return moments

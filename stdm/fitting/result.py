@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,19 +12,17 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from stdm.data.layout import provenance, require_field
+from stdm.data.covariates import forecast_assumption, require_covariates
+from stdm.data.layout import require_field, synthetic_flag
 from stdm.data.masks import aligned_mask
 from stdm.data.months import first_days
 from stdm.data.sites import SiteData, Sites
 from stdm.errors import ConvergenceWarning, InputError, numbers, whole_number, within_memory
 from stdm.fitting import diagnostics, fit_file
-from stdm.fitting.projection import map_summary
-from stdm.fitting.response import covariate_response, pulse_response
+from stdm.fitting.projection import map_summary, pulse_response
 from stdm.models import Model, Priors
-from stdm.models.evolution import Transition
-from stdm.models.interface import Horizon
+from stdm.models.interface import Horizon, Predictor
 from stdm.models.layers import unit_vectors
-from stdm.models.outlook import assumption, require_covariates
 from stdm.models.summaries import (
     STATISTICS,
     describe,
@@ -102,7 +100,7 @@ class Fit:
 
     def transition_points(self, probability: float = 0.95) -> xr.Dataset:
         """mean, sd, lower, upper and probability_positive of A over (target, source, basis)."""
-        return self.data.marked(summarise_draws(self.posterior.A, probability))
+        return self.data.with_synthetic_flag(summarise_draws(self.posterior.A, probability))
 
     def transition_map(self, probability: float = 0.95) -> xr.Dataset:
         """The same over (target, source, lat, lon), and `layer` if there are several.
@@ -110,17 +108,17 @@ class Fit:
         Each draw is projected before quantiles are taken.
         """
         maps = map_summary(self.posterior.A, self.model, self.data.sites, probability)
-        return self.data.marked(maps)
+        return self.data.with_synthetic_flag(maps)
 
     def stability(self) -> xr.Dataset:
         """Whether disturbances die away, which they do where the spectral radius is below 1.
 
         Gives the probability that this holds everywhere, and at each basis function.
         """
-        growth = Transition.of(self.model, pooled_parameters(self.posterior)).growth_by_basis()
+        growth = self.model.family.transition(pooled_parameters(self.posterior)).spectral_radii()
         radius = self.posterior.A.isel(target=0, source=0, drop=True)  # (chain, draw, basis)
         radius = radius.copy(data=growth.reshape(radius.shape))
-        radius.attrs |= provenance(self.observed)
+        radius.attrs |= synthetic_flag(self.observed)
         return xr.Dataset(
             {
                 "probability": (radius < 1).all("basis").mean(),
@@ -146,7 +144,7 @@ class Fit:
             self.posterior, self.model, self.data.sites, index, months, lat, probability
         )
         note = "Predictive association, not proof of cause."
-        return self.data.marked(response.assign_attrs(source=source, note=note))
+        return self.data.with_synthetic_flag(response.assign_attrs(source=source, note=note))
 
     def covariate_effects(self, months: int = 1, probability: float = 0.95) -> xr.Dataset:
         """Zonal-mean changes (covariate, field, lat) after an index is 1 higher for `months`.
@@ -156,10 +154,8 @@ class Fit:
         if not self.covariates:
             raise InputError("This fit has no covariates. Give them to stdm.fit.")
         months = whole_number("months", months, 1, MAX_MONTHS_AHEAD)
-        effects = covariate_response(
-            self.posterior, self.model, self.data.sites, months, probability
-        )
-        return self.data.marked(effects)
+        effects = self._optional("covariate_effects", "estimates no effects of covariates")
+        return self.data.with_synthetic_flag(effects(self, months, probability))
 
     def predict(
         self,
@@ -211,7 +207,7 @@ class Fit:
             parts = self.model.family.forecast(self, ahead, rng)
             result = self._prediction(parts, sites, time=future, field=self.fields)
         if self.covariates and covariates is None:
-            result.attrs["assumed"] = assumption(self.covariates)
+            result.attrs["assumed"] = forecast_assumption(self.covariates)
         return result
 
     def patterns(self, months: int = 6) -> xr.Dataset:
@@ -223,7 +219,9 @@ class Fit:
         trust        from 0 to 1, how far forecasts follow what is foreseen for each pattern
         """
         months = whole_number("months", months, 1, MAX_MONTHS_AHEAD)
-        return self.data.marked(self.model.family.patterns(self, months))
+        return self.data.with_synthetic_flag(
+            self._optional("patterns", "learns no patterns")(self, months)
+        )
 
     def predictive_draws(self, field: str, where: xr.DataArray, seed: int = 0) -> np.ndarray:
         """(values, kept draws) new observations of `field` where the mask is True.
@@ -238,12 +236,12 @@ class Fit:
         rng = np.random.default_rng(whole_number("seed", seed, 0))
         return self.predictor(field).draws(self.data.sites.points, chosen, rng)
 
-    def predictor(self, field: str) -> Any:
+    def predictor(self, field: str) -> Predictor:
         """One field's predictive distribution on arrays, as its model's kind of `Predictor`."""
         return self.predictors[self._index(field)]
 
     @cached_property
-    def predictors(self) -> list[Any]:
+    def predictors(self) -> list[Predictor]:
         """Every field's. They are made once, because each remembers its costly matrices."""
         if "alpha" not in self.states:
             raise InputError("This fit kept no states. To predict, fit with keep_states above 0.")
@@ -252,6 +250,12 @@ class Fit:
     def save(self, path: str | os.PathLike) -> None:
         """Write one netCDF-4 file, which `stdm.load` and ArviZ both open."""
         fit_file.write(path, vars(self))
+
+    def _optional(self, method: str, lack: str) -> Callable[..., xr.Dataset]:
+        """The family's method behind one of this class's that only some models can answer."""
+        if not hasattr(self.model.family, method):
+            raise InputError(f"This model {lack}. Fit stdm.Model.climate().")
+        return getattr(self.model.family, method)
 
     def _index(self, name: str) -> int:
         require_field(self.observed.to_dataset("field"), name)
@@ -270,7 +274,9 @@ class Fit:
 
     def _prediction(self, parts: np.ndarray, sites: Sites, **leading: Any) -> xr.Dataset:
         parts[..., ~self.model.covers(*sites.points)] = np.nan
-        return self.data.marked(named_statistics(sites.labelled(part, **leading) for part in parts))
+        return self.data.with_synthetic_flag(
+            named_statistics(sites.labelled(part, **leading) for part in parts)
+        )
 
 
 def load(path: str | os.PathLike) -> Fit:

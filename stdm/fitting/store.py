@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 import stdm.version
-from stdm.data.covariates import covering
+from stdm.data.covariates import checked_covariates
 from stdm.data.layout import fingerprint
 from stdm.data.sites import SiteData
 from stdm.errors import InputError, file_path
@@ -47,7 +47,7 @@ class FitStore:
 def fit_key(y: xr.Dataset | SiteData, model: Model, priors: Priors, options: dict[str, Any]) -> str:
     """It covers all that a Fit holds of its data, labels included, and all of stdm's code."""
     data = SiteData.of(y)
-    covariates = covering(options.get("covariates"), data.months)
+    covariates = checked_covariates(options.get("covariates"), data.months)
     described = {
         "version": [stdm.version.__version__, _SOURCE_DIGEST],
         "data": [fingerprint(data.observed), data.observed.attrs],

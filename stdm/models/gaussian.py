@@ -10,7 +10,6 @@ from stdm.core.fast.lapack import invert_factor, square_factor
 
 LARGE = 128
 HIGHEST_MEMORY = 0.95
-Points = tuple[np.ndarray, np.ndarray]  # longitudes and latitudes in degrees
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:
@@ -59,7 +58,9 @@ def autoregression(shocks: np.ndarray, rho: float) -> np.ndarray:
     return shocks
 
 
-def bridge(observed: np.ndarray, rho: np.ndarray | float, n_months: int) -> tuple[np.ndarray, ...]:
+def ar1_interpolation(
+    observed: np.ndarray, rho: np.ndarray | float, n_months: int
+) -> tuple[np.ndarray, ...]:
     """AR(1) interpolation from the nearest months on either side where `observed` (T, ...) is True.
 
     Gives, each (n_months, ...): the months before and after, their weights, and the share of the
@@ -93,7 +94,7 @@ def slice_step(log_density: Callable[[float], float], x: float, rng: np.random.G
     return x
 
 
-def memory(u: np.ndarray) -> float:
+def autocorrelation(u: np.ndarray) -> float:
     """rho: the correlation of u (T, N) between one month and the next, where both are observed."""
     products = u[1:] * u[:-1]
     squares = (u[1:] ** 2 + u[:-1] ** 2) / 2

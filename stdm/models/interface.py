@@ -1,15 +1,16 @@
 """The questions that a model answers. A new model subclasses `Family`, and joins `FAMILIES`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
 
+from stdm.data.regions import Points
 from stdm.data.sites import SiteData
 from stdm.errors import InputError
-from stdm.models.gaussian import Points
+from stdm.models.evolution import Transition
 from stdm.models.model import Model
 from stdm.models.priors import Priors
 from stdm.models.sampler import Sampler
@@ -22,8 +23,8 @@ class Workload(NamedTuple):
     max_cg_iterations: int
     jobs: int
     will_predict: bool
-    memory: float  # the bytes that the machine has
-    held: int  # and those that the draws and states will take
+    bytes_available: float  # the memory that this process may use
+    bytes_for_draws: int  # what the kept draws and states will take
 
 
 class Cost(NamedTuple):
@@ -58,11 +59,6 @@ class Predictor(ABC):
         mean, sd = self.moments(points, chosen)[:, :, None]
         return mean + sd * rng.standard_normal((len(mean), size or len(self.state_draws)))
 
-    @property
-    def gain(self) -> float:
-        """The share of the error in gaps that the other fields removed, if that was measured."""
-        return np.nan
-
     def residuals(self) -> np.ndarray:
         """(T, N) the data less the layers, in standard deviations of the noise."""
         raise InputError("This model gives no residuals. Compare its predictions with the data.")
@@ -72,7 +68,7 @@ class Predictor(ABC):
         raise InputError("This model gives no replicates. Use fit.predictive_draws.")
 
 
-def wanted(points: Points, chosen: np.ndarray) -> tuple[Points, np.ndarray]:
+def without_unused_points(points: Points, chosen: np.ndarray) -> tuple[Points, np.ndarray]:
     """Both, without the points that are never chosen."""
     used = chosen.any(axis=0)
     return (points[0][used], points[1][used]), chosen[:, used]
@@ -101,8 +97,6 @@ class Family(ABC):
     settings_type: ClassVar[type[Model]] = Model  # a subclass, if it has settings of its own
     needs_anomalies: ClassVar[bool] = True  # or else it takes fields in their own units
     takes_covariates: ClassVar[bool] = False
-    takes_outsiders: ClassVar[bool] = False  # then its predictors can `listen_to` other fits'
-    takes_weather_settings: ClassVar[bool] = False
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -158,29 +152,13 @@ class Family(ABC):
     @abstractmethod
     def predictor(self, fit: Fitted, field: int) -> Predictor: ...
 
-    def joint_draws(
-        self, fit: Fitted, chosen: np.ndarray, size: int, rng: np.random.Generator
-    ) -> list[np.ndarray]:
-        """For each field, (values, size) at the True entries of `chosen` (T, M, N).
-
-        By default, the fields are tied by taking the same draws of the states.
-        """
-        sites = fit.data.sites.points
-        return [
-            field.draws(sites, where, rng, size) if where.any() else np.empty((0, size))
-            for field, where in zip(fit.predictors, chosen.swapaxes(0, 1), strict=True)
-        ]
+    def transition(self, parameters: Mapping[str, np.ndarray]) -> Transition:
+        """The mean of the evolution equation, for one or many draws of the parameters."""
+        return Transition(parameters["A"])
 
     def forecast(self, fit: Fitted, ahead: Horizon, rng: np.random.Generator) -> np.ndarray:
         """(4, months, M, points) mean, sd, lower and upper, for the months after the data."""
         raise InputError("This model does not forecast. Fit stdm.Model.climate().")
-
-    def patterns(self, fit: Fitted, months: int) -> xr.Dataset:
-        raise InputError("This model learns no patterns. Fit stdm.Model.climate().")
-
-    def hindcaster(self, fit: Fitted) -> Callable[..., np.ndarray]:
-        """A function that takes the arguments of `climate.hindcast.hindcast_moments`, bar `fit`."""
-        raise InputError("Hindcasts need a fit of stdm.Model.climate(). Fit the earlier years.")
 
     # Simulating
 
@@ -189,11 +167,11 @@ class Family(ABC):
         return {}
 
     def simulated_noise(
-        self, points: Points, shape: tuple[int, int], memory: float | None, rng: np.random.Generator
+        self, points: Points, shape: tuple[int, int], rng: np.random.Generator, **settings: float
     ) -> np.ndarray:
         """(T, M, N) noise of variance 1, for `shape` (T, M)."""
-        if memory is not None:
+        if settings:
             raise InputError(
-                "Only the weather of Model.climate() has memory. Use it, or drop memory."
+                f"Only Model.climate() takes {min(settings)}. Use it, or drop {min(settings)}."
             )
         return rng.standard_normal((*shape, len(points[0])))

@@ -1,5 +1,11 @@
-"""`Model`: the layers and settings that a user chooses, and the family that they belong to."""
+"""`Model`: the settings that all models share, and the table of models.
 
+Each model has a record of settings, which is a subclass of `Model`, and a `Family` that does its
+work. Calling `Model(...)` gives the record that its `noise` names.
+"""
+
+import dataclasses
+import inspect
 from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from pkgutil import resolve_name
@@ -11,8 +17,9 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import laplacian
 
 from stdm.data.regions import Region, observed_axes, region_of
-from stdm.errors import InputError, finite_number, one_of, true_or_false, whole_number
+from stdm.errors import InputError, finite_number, listed, one_of, whole_number
 from stdm.models.layers import IcosahedralLayer, Layer, ZonalLayer
+from stdm.released import SETTINGS_OF_EVERY_MODEL
 
 if TYPE_CHECKING:  # the workers load this module, and start sooner without xarray
     import xarray as xr
@@ -22,18 +29,43 @@ if TYPE_CHECKING:  # the workers load this module, and start sooner without xarr
 # A model's `noise` names its family, which is loaded when it is first needed.
 FAMILIES = {
     "white": "stdm.models.paper.family:Paper",
-    "correlated": "stdm.models.layered.family:Layered",
-    "weather": "stdm.models.climate.family:Climate",
+    "correlated": "stdm.toolkit.layered.family:Layered",
+    "weather": "stdm.toolkit.climate.family:Climate",
 }
 TRANSITIONS = ("full", "diagonal", "lower", "identity")
-STATION_SHARE = 0.55  # each station's own noise puts more chance into a record's patterns
-# Settings that only noise="weather" has.
-WEATHER_SETTINGS = ("trend", "memory", "learned_share", "transport", "lags")
-MAX_TRANSPORT, MAX_LAGS = 4, 6
+
+
+class _ChoosesRecord(type):
+    """Makes `Model(...)` and `dataclasses.replace` build the record that `noise` names."""
+
+    def __call__(cls: Any, *arguments: Any, **settings: Any) -> Any:
+        record = cls
+        if cls in (Model, _family_type(cls.noise).settings_type):  # a user's subclass is kept
+            record = _family_type(settings.get("noise", cls.noise)).settings_type
+        names = [setting.name for setting in dataclasses.fields(record)]
+        for name in sorted(settings.keys() - names):
+            if name not in SETTINGS_OF_EVERY_MODEL:
+                raise InputError(f"This model has no setting {name!r}. It has {listed(names)}.")
+            default, refusal = SETTINGS_OF_EVERY_MODEL[name]
+            if settings.pop(name) != default:
+                raise InputError(refusal.format(name))
+        return type.__call__(record, *arguments, **settings)
+
+    @property
+    def __signature__(cls: Any) -> inspect.Signature:
+        """For help, which would otherwise show the signature of `__call__`."""
+        named = list(inspect.signature(cls.__init__).parameters.values())[1:]
+        return inspect.Signature(
+            [*named, inspect.Parameter("settings", inspect.Parameter.VAR_KEYWORD)]
+        )
+
+
+def _family_type(noise: str) -> type["Family"]:
+    return resolve_name(FAMILIES[one_of("noise", noise, FAMILIES)])
 
 
 @dataclass(frozen=True)
-class Model:
+class Model(metaclass=_ChoosesRecord):
     """Layers of basis functions, and what is estimated. The defaults are the paper's.
 
     transition          "full", "diagonal" (no cross terms), "lower" (a field depends on itself and
@@ -59,18 +91,10 @@ class Model:
     layers: Sequence[Layer]
     transition: str = "full"
     _: KW_ONLY
-    local_variances: bool = False
-    correlated: bool = False
-    estimate_kappa: bool = False
     noise: str = "white"
     transition_step: float | None = None
     tau2_scale: float = 1.0
     kept: tuple[int, ...] | None = None
-    trend: bool = True
-    memory: bool = True
-    learned_share: float = 0.8
-    transport: int = 0
-    lags: int = 1
 
     def __post_init__(self) -> None:
         layers = tuple(self.layers) if isinstance(self.layers, Sequence) else ()
@@ -89,38 +113,29 @@ class Model:
             if len(set(self.layer_of)) < len(layers):
                 raise InputError("kept must hold a function from every layer.")
         one_of("transition", self.transition, TRANSITIONS)
-        one_of("noise", self.noise, FAMILIES)
         if self.transition_step is not None:
             step = finite_number("transition_step", self.transition_step, above=0)
             object.__setattr__(self, "transition_step", step)
-        for name in ("local_variances", "correlated", "estimate_kappa", "trend", "memory"):
-            true_or_false(name, getattr(self, name))
-        share = finite_number("learned_share", self.learned_share)
-        if not 0 <= share <= 0.9:
-            raise InputError(f"learned_share must be from 0 to 0.9, not {share:g}.")
-        object.__setattr__(self, "learned_share", share)
-        reach = int(self.transport) if isinstance(self.transport, bool) else self.transport
-        object.__setattr__(self, "transport", whole_number("transport", reach, 0, MAX_TRANSPORT))
-        object.__setattr__(self, "lags", whole_number("lags", self.lags, 1, MAX_LAGS))
-        for name in self._unused_settings:
-            if getattr(self, name) != getattr(Model, name):
-                raise InputError(f"Only Model.climate() takes {name}. Use it, or drop {name}.")
         self.family.check_settings()
+
+    if not TYPE_CHECKING:  # so that mypy refuses one model's setting in code that all of them share
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in SETTINGS_OF_EVERY_MODEL:
+                raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+            return SETTINGS_OF_EVERY_MODEL[name][0]
 
     @property
     def family(self) -> "Family":
         """The method behind these settings. Whatever differs between models, ask it."""
-        return resolve_name(FAMILIES[self.noise])(self)
-
-    @property
-    def _unused_settings(self) -> tuple[str, ...]:
-        return () if self.family.takes_weather_settings else WEATHER_SETTINGS
+        return _family_type(self.noise)(self)
 
     @classmethod
     def paper(
         cls, level: int = 3, kappa: float = 2.0, transition: str = "full", **options: Any
     ) -> "Model":
         """The model of Garrett, Shand and Huerta: one icosahedral layer."""
+        options.setdefault("noise", "white")
         return cls([IcosahedralLayer(level, kappa)], transition, **options)
 
     @classmethod
@@ -158,15 +173,12 @@ class Model:
 
         For stations, the default `learned_share` is lowered too.
         """
-        from stdm.data.layout import gridded  # here, so that workers need not load xarray
+        from stdm.data.layout import checked_fields  # here, so that workers need not load xarray
 
-        return self.zoomed(gridded(fields))
+        return self.zoomed(checked_fields(fields))
 
     def zoomed(self, fields: "xr.Dataset") -> "Model":
         """`for_region`, for fields that have been checked."""
-        has_default_share = self.is_climate and self.learned_share == Model.learned_share
-        if has_default_share and "station" in fields.dims:
-            return replace(self, learned_share=STATION_SHARE).zoomed(fields)
         if self.region or (region := region_of(fields)) is None:
             return self
         shape = [int(axis.sum()) for axis in observed_axes(fields)]
@@ -190,9 +202,7 @@ class Model:
         for layer in self.layers:
             given = {name: value for name, value in vars(layer).items() if value is not None}
             layers.append({"kind": type(layer).__name__, **given})
-        unused = self._unused_settings
-        settings = {name: value for name, value in vars(self).items() if name not in unused}
-        return settings | {"layers": layers}
+        return vars(self) | {"layers": layers}
 
     @classmethod
     def from_description(cls, description: dict[str, Any]) -> "Model":
@@ -202,10 +212,8 @@ class Model:
             arguments = {name: value for name, value in layer.items() if name != "kind"}
             layers.append(kinds[layer["kind"]](**arguments))
         settings: dict[str, Any] = description | {"layers": layers}
-        family = resolve_name(
-            FAMILIES[one_of("The stored model's noise", settings["noise"], FAMILIES)]
-        )
-        return family.settings_type(**settings)
+        one_of("The stored model's noise", settings["noise"], FAMILIES)
+        return Model(**settings)
 
     @property
     def size(self) -> int:

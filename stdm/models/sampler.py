@@ -12,7 +12,7 @@ class ChainState(NamedTuple):
 
     alpha: np.ndarray  # (M, K, T + 1)
     parameters: dict[str, np.ndarray]  # every draw of these is kept
-    memory: Memory = Memory()  # of conjugate gradients, if the model uses them
+    solver_cache: Memory = Memory()  # of conjugate gradients, if the model uses them
 
 
 class Sampler(Protocol):

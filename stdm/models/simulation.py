@@ -11,7 +11,7 @@ from stdm.data.grids import global_grid
 from stdm.data.months import first_days, parse_month
 from stdm.data.sites import Sites
 from stdm.errors import InputError, instance, listed, numbers, whole_number, within_memory
-from stdm.models.evolution import Innovations, Transition
+from stdm.models.evolution import Innovations
 from stdm.models.model import Model
 
 
@@ -60,16 +60,17 @@ def simulate(
     sigma = np.sqrt(_shaped("sigma2", sigma2, (months, n_fields)))
     grid = global_grid(whole_number("n_lat", n_lat, 1), whole_number("n_lon", n_lon, 1))
     rng = np.random.default_rng(whole_number("seed", seed, 0))
-    transition, innovations = Transition.of(model, parameters), Innovations(model, parameters)
+    transition, innovations = model.family.transition(parameters), Innovations(model, parameters)
 
     with within_memory("Lower months, n_lat or n_lon."):
         sites, states = Sites.of(grid), [rng.standard_normal((n_fields, model.size))]
         for _ in range(whole_number("spin_up", spin_up, 0) + months):
             states.append(transition.step(states) + innovations.draw(rng))
         y = np.array(states[-months:]) @ model.basis(*sites.points).T
-        y += sigma[:, :, None] * model.family.simulated_noise(
-            sites.points, sigma.shape, memory, rng
-        )
+        settings = {} if memory is None else {"memory": memory}
+        noise = model.family.simulated_noise(sites.points, sigma.shape, rng, **settings)
+        y += sigma[:, :, None] * noise
+
     time = first_days(parse_month("start", start) + np.arange(months))
     return xr.Dataset(
         {name: sites.labelled(y[:, index], time=time) for index, name in enumerate(names)},

@@ -1,51 +1,8 @@
-"""Figures in one style. Each function returns a matplotlib Figure."""
+"""Figures in one style. Each plotting function returns a matplotlib Figure.
 
-from stdm.plots.charts import (
-    intervals,
-    lines,
-    matrices,
-    placebos,
-    prior_and_posterior,
-    traces,
-    with_intervals,
-)
-from stdm.plots.geography import latitude_time, maps, mesh, transition
-from stdm.plots.results import (
-    counterfactual,
-    effect_over_time,
-    eruptions,
-    filled_cell,
-    filled_mean,
-    persistence,
-    skill,
-    transition_bounds,
-    transition_means,
-)
-from stdm.plots.style import degrees, mark_synthetic, use_style, with_units
+`__init__.pyi` lists them, and each is imported on first use.
+"""
 
-__all__ = [
-    "counterfactual",
-    "degrees",
-    "effect_over_time",
-    "eruptions",
-    "filled_cell",
-    "filled_mean",
-    "intervals",
-    "latitude_time",
-    "lines",
-    "maps",
-    "mark_synthetic",
-    "matrices",
-    "mesh",
-    "persistence",
-    "placebos",
-    "prior_and_posterior",
-    "skill",
-    "traces",
-    "transition",
-    "transition_bounds",
-    "transition_means",
-    "use_style",
-    "with_intervals",
-    "with_units",
-]
+from stdm.lazy import attach
+
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

@@ -12,9 +12,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from scipy import stats
 
-from stdm.data.months import month_numbers, parse_month
 from stdm.data.sites import by_site
-from stdm.errors import InputError
 from stdm.fitting.result import Fit
 from stdm.plots.style import (
     COLOURS,
@@ -93,32 +91,6 @@ def with_intervals(
     )
 
 
-def placebos(shown: Mapping[str, xr.Dataset]) -> Figure:
-    """For each result of `stdm.event_effect`, its placebos' estimates beside the real one."""
-    for effect in shown.values():
-        _require_one_event(effect)
-    figure, axes = panels(shown, 3, 2.6, sharex=True, sharey=True)
-    reach = max(max(abs(effect.placebo).max(), abs(effect["mean"])) for effect in shown.values())
-    bins = np.linspace(-1.05, 1.05, 31) * float(reach)
-    for panel, effect in zip(axes, shown.values(), strict=True):
-        panel.hist(effect.placebo, list(bins), color="#bbbbbb", label="Placebo sources")
-        panel.axvline(effect["mean"].item(), color=COLOURS[1], linewidth=2, label="The real source")
-        panel.set_xlabel(literal(f"Estimated effect ({effect['mean'].units or 'own units'})"))
-    axes[0].set_ylabel("Placebos")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
-    return marked_if_synthetic(figure, shown.values())
-
-
-def _require_one_event(effect: xr.Dataset) -> None:
-    if "event" in effect.dims:
-        raise InputError("Choose one event, as in effect.sel(event='1991-06'), or use eruptions.")
-
-
-def months_since(effect: xr.Dataset) -> np.ndarray:
-    _require_one_event(effect)
-    return month_numbers(effect.time) - parse_month("event", np.array(effect.event))
-
-
 def traces(fit: Fit) -> Figure:
     """For each field, every chain's draws of tau2, of one sigma2 and of one element of A."""
     draws, shown = fit.posterior, {}
@@ -126,11 +98,11 @@ def traces(fit: Fit) -> Figure:
     latitude = degrees(fit.model.centres[middle, 1])
     for field in draws.field.values:
         seen = np.flatnonzero(~np.isnan(by_site(fit.observed.sel(field=field))).all(axis=1))
-        sigma2 = draws.sigma2.sel(field=field)
-        label = "σ², middle month" if "time" in sigma2.dims else "σ²"
+        element = {"layer": 0, "time": seen[(len(seen) - 1) // 2]}
+        one = draws[["tau2", "sigma2"]].sel(field=field).isel(element, missing_dims="ignore")
         chosen = {
-            "τ²": draws.tau2.sel(field=field).isel(layer=0),
-            label: sigma2.isel(time=seen[(len(seen) - 1) // 2], missing_dims="ignore"),
+            "τ²": one.tau2,
+            "σ², one element": one.sigma2,
             f"A, one own term at {latitude}": draws.A.sel(target=field, source=field, basis=middle),
         }
         for name, values in chosen.items():
@@ -218,3 +190,13 @@ def intervals(shown: Mapping[str, pd.DataFrame], xlabel: str, ylabel: str) -> Fi
         panel.axline((table["mean"].mean(),) * 2, slope=1, color="black", linewidth=0.8)
         panel.set(xlabel=xlabel, ylabel=ylabel)
     return figure
+
+
+def persistence(summaries: Mapping[str, xr.Dataset], xlabel: str) -> Figure:
+    """Each field's own term, with a line for each summary of A over (target, source, one axis)."""
+    shown: dict[str, dict[str, xr.Dataset]] = {}
+    for name, summary in summaries.items():
+        for field in summary.target.values:
+            panel = shown.setdefault(f"{field}: Persistence", {})
+            panel[name] = summary.sel(target=field, source=field)
+    return with_intervals(shown, xlabel, columns=2)

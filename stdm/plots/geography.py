@@ -18,8 +18,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
-from stdm.data.bounds import edges
-from stdm.data.regions import Region
+from stdm.data.regions import Region, edges
 from stdm.models.layers import IcosahedralLayer
 from stdm.plots.style import (
     COLOURS,
@@ -242,3 +241,17 @@ def latitude_time(
             panel.axvline(plottable(mark), color="black", linestyle="--", linewidth=1)
     figure.colorbar(painted, ax=axes, label=literal(label), extend="both", fraction=0.02)
     return marked_if_synthetic(figure, shown.values())
+
+
+def transition_means(summaries: Mapping[str, xr.Dataset]) -> Figure:
+    """The mean of each result of `transition_map` or `transition_points`, under its title."""
+    return transition({title: summary["mean"] for title, summary in summaries.items()})
+
+
+def transition_bounds(summaries: Mapping[str, xr.Dataset]) -> Figure:
+    """The same for the two ends of their intervals."""
+    shown = {}
+    for title, summary in summaries.items():
+        shown[f"{title}, lower bound"] = summary["lower"]
+        shown[f"{title}, upper bound"] = summary["upper"]
+    return transition(shown)

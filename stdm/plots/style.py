@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from PIL import Image
 
-from stdm.data.layout import provenance
+from stdm.data.layout import synthetic_flag
 
 # Okabe and Ito's colours, and colour maps that also survive colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
@@ -84,7 +84,7 @@ def mark_synthetic(figure: Figure, text: str = "Synthetic data, not observations
 
 
 def marked_if_synthetic(figure: Figure, shown: Iterable[Any]) -> Figure:
-    if any(provenance(data) for data in shown if hasattr(data, "attrs")):
+    if any(synthetic_flag(data) for data in shown if hasattr(data, "attrs")):
         mark_synthetic(figure)
     return figure
 

@@ -1,7 +1,9 @@
-"""Running the notebooks and reporting on them. Nothing else in stdm imports this."""
+"""Running the notebooks and reporting on them.
 
-from stdm.runner.shown import show_source, with_interval
-from stdm.runner.study import Study
-from stdm.runner.timeline import Timeline
+The files in this folder are what a notebook imports. `command/` is the `stdm` command, `book/`
+writes a run's report, and `playground/` holds the interactive controls of notebook 8.
+"""
 
-__all__ = ["Study", "Timeline", "show_source", "with_interval"]
+from stdm.lazy import attach
+
+__getattr__, __dir__, __all__ = attach(__name__, __file__)

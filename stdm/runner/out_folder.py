@@ -1,16 +1,20 @@
 """The output folder: one run at a time, and no harm to a file that stdm did not write."""
 
+import hashlib
+import json
 import os
 import re
 import socket
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import psutil
 
 from stdm.errors import InputError
+from stdm.files import write_text
 
 LOCK = ".stdm.lock"
 # What stdm's own files of each kind hold, in every release.
@@ -21,6 +25,9 @@ _MARKS = {
     ".ipynb": rb'"input_path": (null|\{)',  # plain papermill records a file's name there
     ".json": rb'\A\{\s+"notebook": ',
 }
+
+# Tells a renamed copy of a notebook its new name.
+NAME_VARIABLE = "STDM_NOTEBOOK"
 
 
 @contextmanager
@@ -93,3 +100,57 @@ def notebook_files(out: Path, notebook: str) -> list[Path]:
 
 def report_files(out: Path) -> list[Path]:
     return [out / "index.html", out / "summary" / "README.md"]
+
+
+@dataclass
+class Record:
+    notebook: str
+    profile: str = ""
+    data: str = ""
+    synthetic: bool = False
+    title: str = ""
+    seconds: float | None = None  # set by the runner once the notebook has finished
+    parameters: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    findings: list[str] = field(default_factory=list)
+    figures: list[dict[str, Any]] = field(default_factory=list)
+    tables: list[dict[str, Any]] = field(default_factory=list)
+    fits: list[dict[str, Any]] = field(default_factory=list)
+    answers: list[dict[str, Any]] = field(default_factory=list)
+    fields: list[str] = field(default_factory=list)
+
+    def save(self, out: Path) -> None:
+        write_text(_path(out, self.notebook), json.dumps(asdict(self), indent=1))
+
+    @classmethod
+    def read(cls, out: Path, notebook: str) -> "Record":
+        path = _path(out, notebook)
+        return cls(**json.loads(path.read_text("utf-8"))) if path.exists() else cls(notebook)
+
+
+def finished_records(out: Path) -> list[Record]:
+    paths = filter(is_own, sorted(out.glob("records/*.json"), key=lambda path: path.stem))
+    records = [Record.read(out, path.stem) for path in paths]
+    return [record for record in records if record.seconds is not None]
+
+
+def discard(out: Path, notebook: str) -> None:
+    """Remove a notebook's earlier page, figures and tables, so that none outlives its run."""
+    require_own(own := notebook_files(out, notebook)[:2])
+    record = Record.read(out, notebook)
+    for item in record.figures + record.tables:
+        (out / item["file"]).unlink(missing_ok=True)
+    for path in reversed(own):
+        path.unlink(missing_ok=True)
+
+
+def _path(out: Path, notebook: str) -> Path:
+    return notebook_files(out, notebook)[0]
+
+
+def file_name(text: str) -> str:
+    """Safe on any file system and in a link, whatever a field is called."""
+    plain = re.sub(r"[^A-Za-z0-9_]+", "_", text).strip("_")[:80]
+    if re.fullmatch(r"[A-Za-z0-9_ ,-]{1,80}", text):
+        return plain
+    return f"{plain}_{hashlib.sha256(text.encode()).hexdigest()[:6]}"

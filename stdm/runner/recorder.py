@@ -2,9 +2,11 @@
 
 import base64
 import html
+import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +15,21 @@ from IPython.display import display
 from matplotlib.figure import Figure
 
 from stdm import plots
-from stdm.files import replacing
+from stdm.data.months import month_numbers, span_label
+from stdm.files import atomic_write
 from stdm.fitting import diagnostics
 from stdm.fitting.result import Fit
+from stdm.fitting.store import FitStore
+from stdm.models import Priors
 from stdm.plots.style import as_small_png
-from stdm.runner.out_folder import require_own
-from stdm.runner.records import Record, discard
-from stdm.runner.reported_fits import file_name
-from stdm.runner.shown import formatted, markdown_table, markdown_text, show, spreadsheet_text
+from stdm.runner.display import formatted, markdown_table, markdown_text, show, spreadsheet_text
+from stdm.runner.out_folder import Record, discard, file_name, require_own
 
 SIMULATED = "Synthetic data, simulated in this notebook"
+
+_PRIOR_SETTINGS = ("lam", "own_mean", "cross_mean", "a_tau", "b_tau", "a_sigma", "b_sigma")
+# Takes a fit, its key, and the seconds since it was asked for, or None if it was stored.
+Listener = Callable[[Fit, str, float | None], None]
 
 
 class Recorder:
@@ -135,7 +142,7 @@ class Recorder:
             require_own([self.out / item["file"]])
         self._keep(items, "file", item)
         if self.out:
-            with replacing(self.out / item["file"]) as scratch:
+            with atomic_write(self.out / item["file"]) as scratch:
                 scratch.write_bytes(content)
 
     def _keep(self, items: list[dict[str, Any]], identity: str, item: dict[str, Any]) -> None:
@@ -155,3 +162,46 @@ def _show_statement(kind: str, text: str) -> None:
         f'<p class="statement"><strong>{kind}.</strong> {html.escape(text)}</p>',
         f"> **{kind}.** {markdown_text(text)}",
     )
+
+
+class ReportedStore(FitStore):
+    def __init__(self, folder: Path | None, prefix: str, listener: Listener) -> None:
+        super().__init__(folder, prefix)
+        self._listener = listener
+        self._asked_at: dict[str, float] = {}
+
+    def __repr__(self) -> str:
+        return "<the run's stored fits>"
+
+    def find(self, key: str) -> Fit | None:
+        self._asked_at[key] = time.perf_counter()
+        if found := super().find(key):
+            self._listener(found, key, None)
+        return found
+
+    def keep(self, key: str, fit: Fit) -> None:
+        super().keep(key, fit)
+        self._listener(fit, key, time.perf_counter() - self._asked_at[key])
+
+
+def fit_name(fit: Fit) -> str:
+    """With whatever tells it from a plain fit of that model to those months."""
+    title, preset = fit.model.family.preset()
+    if fit.model.transition == "identity":
+        title, preset = "Random walk", replace(preset, transition="identity")
+    details = [span_label(month_numbers(fit.observed.time))]
+    if missing := fit.observed.isnull().mean().item():
+        details.append(f"{missing:.1%} missing")
+    if fit.covariates:
+        details.append("with covariates")
+    if [*map(type, fit.model.layers)] != [*map(type, preset.layers)]:
+        details.append(f"layers: {' and '.join(map(str, fit.model.layers))}")
+    options = [name for name in vars(preset) if name not in ("layers", "kept", "noise")]
+    for given, usual, names in (
+        (fit.model, preset, options),
+        (fit.priors, Priors(), _PRIOR_SETTINGS),
+    ):
+        for name in names:
+            if (value := getattr(given, name)) != getattr(usual, name):
+                details.append(f"{name}={value}")
+    return f"{title} of {', '.join(fit.fields)} ({', '.join(details)})"

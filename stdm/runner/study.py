@@ -9,10 +9,9 @@ from typing import Any
 import xarray as xr
 
 from stdm import plots
-from stdm.analysis.filling import FILL_CHAINS
-from stdm.data.covariates import covering
+from stdm.data.covariates import checked_covariates
 from stdm.data.grids import coarsen, regrid
-from stdm.data.layout import on_a_grid, provenance, require_consecutive, require_field
+from stdm.data.layout import on_a_grid, require_consecutive, require_field, synthetic_flag
 from stdm.data.months import month_label, month_numbers, span_label
 from stdm.data.readers.indices import open_indices
 from stdm.data.readers.sources import at_stations, open_fields
@@ -20,14 +19,13 @@ from stdm.data.seasons import anomalies
 from stdm.data.synthetic import synthetic_fields
 from stdm.errors import InputError, one_of, true_or_false, whole_number
 from stdm.fitting.api import fit_many
+from stdm.fitting.job import FILL_CHAINS
 from stdm.fitting.result import Fit
 from stdm.fitting.store import CHECKPOINT_BASIS  # noqa: F401  (a released name)
 from stdm.models import Model, Priors
+from stdm.runner.out_folder import NAME_VARIABLE, Record, file_name
 from stdm.runner.profiles import PROFILES
-from stdm.runner.recorder import SIMULATED, Recorder  # noqa: F401  (a released name)
-from stdm.runner.records import NAME_VARIABLE, Record
-from stdm.runner.reported_fits import ReportedStore, file_name, fit_name
-from stdm.runner.shown import spreadsheet_text  # noqa: F401  (a released name)
+from stdm.runner.recorder import SIMULATED, Recorder, ReportedStore, fit_name  # noqa: F401  (a released name)
 
 SHORT_CHAINS = {"warmup": 50, "draws": 250}
 
@@ -139,7 +137,7 @@ class Study(Recorder):
         self.record.fields = [str(name) for name in fields]
         period = span_label(month_numbers(fields.time))
         self.record.data = f"{origin} ({', '.join(self.record.fields)}; {period})"
-        self.record.synthetic = bool(provenance(fields))
+        self.record.synthetic = bool(synthetic_flag(fields))
         self._save()
         warning = " These are not observations." if self.record.synthetic else ""
         print(f"Data: {self.record.data}.{warning}")
@@ -163,8 +161,8 @@ class Study(Recorder):
             read = open_indices(
                 source or "synthetic", names, pressure, period=period, missing=missing
             )
-        found = covering(read, months)
-        self.record.synthetic |= bool(provenance(found))
+        found = checked_covariates(read, months)
+        self.record.synthetic |= bool(synthetic_flag(found))
         print(f"Covariates: {', '.join(map(str, found))}.")
         return found
 

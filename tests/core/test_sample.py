@@ -89,10 +89,10 @@ import sys
 from stdm import core
 print(sorted({name.split(".")[1] for name in sys.modules if name.startswith("stdm.")}))
 import stdm.fitting.workers, stdm.models.paper.options, stdm.models.paper.sampler
-import stdm.models.climate.gibbs
+import stdm.toolkit.climate.sampler.gibbs
 print({"xarray", "pandas", "matplotlib"} & set(sys.modules))
 """
-    assert python(code) == "['core', 'released', 'version']\nset()"
+    assert python(code) == "['core', 'lazy', 'released']\nset()"
 
 
 @pytest.fixture
@@ -124,6 +124,6 @@ print(fit_key(stdm.synthetic_fields(0, 2, 2), stdm.Model.paper(), stdm.Priors(),
 """
     before = python(code, cwd=copy.parent)
     assert before == python(code)
-    with (copy / "models/climate/weather.py").open("a") as source:
+    with (copy / "toolkit/climate/weather.py").open("a") as source:
         source.write("NUGGET = 0.1\n")
     assert python(code, cwd=copy.parent) != before

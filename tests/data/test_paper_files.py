@@ -8,7 +8,7 @@ import pytest
 
 import stdm
 from stdm import InputError
-from stdm.data.readers import paper
+from stdm.data.readers import paper_files
 
 
 def content(file, offset):
@@ -27,9 +27,13 @@ def content(file, offset):
 
 @pytest.fixture
 def server(monkeypatch, tmp_path):
-    files = {name: content(file, 10 * n) for n, (name, file) in enumerate(paper.FILES.items())}
-    for name, file in paper.FILES.items():
-        monkeypatch.setitem(paper.FILES, name, file._replace(blob_id=paper.blob_id(files[name])))
+    files = {
+        name: content(file, 10 * n) for n, (name, file) in enumerate(paper_files.FILES.items())
+    }
+    for name, file in paper_files.FILES.items():
+        monkeypatch.setitem(
+            paper_files.FILES, name, file._replace(blob_id=paper_files.blob_id(files[name]))
+        )
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
@@ -63,7 +67,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*absent months")
 
 
 def test_a_blob_id_is_gits():
-    assert paper.blob_id(b"hello\n") == "ce013625030ba8dba906f756967f9e9ca394464a"
+    assert paper_files.blob_id(b"hello\n") == "ce013625030ba8dba906f756967f9e9ca394464a"
 
 
 def test_the_three_fields_are_downloaded_once(server, tmp_path):
@@ -101,7 +105,7 @@ def test_a_failed_download_leaves_no_bad_file_and_says_what_to_fetch(
 ):
     server.fault = fault
     if fault == "silent":
-        monkeypatch.setattr(paper, "TIMEOUT_SECONDS", 0.5)
+        monkeypatch.setattr(paper_files, "TIMEOUT_SECONDS", 0.5)
     with pytest.raises(InputError, match=r"(?s)by hand.*radflux_48x24.csv.*50mb_48x24.csv"):
         stdm.open_fields("paper")
     assert [path.name for path in tmp_path.glob("cache/paper/*")] == ["TOTEXTTAUall_48x24.csv"]

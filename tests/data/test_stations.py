@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import stdm
 from stdm import InputError
-from stdm.data.export import as_table
+from stdm.toolkit.filling.export import as_table
 
 LABELS = ["007", "7", "1E5", "MAR1", "Zürich"]
 

@@ -5,7 +5,7 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from stdm.runner import cli
+from stdm.runner.command import cli
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,7 @@ from stdm import InputError, Model
 from stdm.data.regions import zonal_means
 from stdm.data.sites import SiteData, Sites
 from stdm.models import FAMILIES
-from stdm.runner.reported_fits import fit_name
+from stdm.runner.recorder import fit_name
 
 SHORT = {"warmup": 5, "draws": 100, "progress": False}
 pytestmark = pytest.mark.filterwarnings("ignore::stdm.ConvergenceWarning")
@@ -60,7 +60,7 @@ def test_a_list_of_the_same_sites_gives_the_grids_results_under_other_labels(
     y, model, tmp_path, monkeypatch
 ):
     for module in ("background", "predictor"):  # so that both pool their sites by the same rows
-        monkeypatch.setattr(f"stdm.models.climate.{module}.rings", lambda lon, lat, _: lat)
+        monkeypatch.setattr(f"stdm.toolkit.climate.{module}.rings", lambda lon, lat, _: lat)
 
     def as_list(gridded):
         flat = gridded.stack(station=["lat", "lon"]).reset_index("station")

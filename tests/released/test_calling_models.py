@@ -78,7 +78,7 @@ def test_mistakes_are_refused_as_before():
         plain("pink")
     with pytest.raises(InputError, match="transition_step"):
         Model(LAYERS, noise="weather")
-    with pytest.raises(TypeError, match="absent"):
+    with pytest.raises(InputError, match="absent"):
         plain("white", absent=1)
 
 

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib.figure import Figure
+from stdm.runner.cli import main
 
 import stdm
 from stdm.runner import Study, Timeline, show_source, with_interval
-from stdm.runner.cli import main
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import pytest
 from references import settings_for
 from released.history import RELEASES, examples, files, pages, read
 
-from stdm.runner.execute import execute, read_notebook
+from stdm.runner.command.execute import execute, read_notebook
 
 EXAMPLE_PAGES = {
     "ac8363e": "performance python",

@@ -13,10 +13,10 @@ import matplotlib
 import pytest
 from released.history import RELEASES, ROOT, pages
 from released.survey import flags, parameters, resolve
+from stdm.runner.cli import parser
 
 import stdm
 from stdm.runner import Study, Timeline
-from stdm.runner.cli import parser
 
 each_release = pytest.mark.parametrize("release", RELEASES)
 

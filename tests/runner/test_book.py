@@ -8,9 +8,9 @@ import nbformat
 import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_output
 
-from stdm.runner.overview import overview
-from stdm.runner.records import Record
-from stdm.runner.report import write_report
+from stdm.runner.book.overview import overview
+from stdm.runner.book.report import write_report
+from stdm.runner.out_folder import Record
 
 PICTURE = base64.b64encode(b"not really a picture").decode()
 OUTPUTS = {

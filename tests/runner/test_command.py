@@ -8,10 +8,11 @@ import xarray as xr
 
 import stdm
 from stdm import InputError, version
-from stdm.runner import Study, Timeline, cli, parameters
-from stdm.runner.course import find_notebooks
-from stdm.runner.records import Record
-from stdm.runner.reported_fits import fit_name
+from stdm.runner import Study, Timeline
+from stdm.runner.command import cli, parameters
+from stdm.runner.command.course import find_notebooks
+from stdm.runner.out_folder import Record
+from stdm.runner.recorder import fit_name
 
 SMALL = ["--profile", "smoke", "-p", "n_lat", "6", "-p", "n_lon", "12"]
 NOTEBOOK = """
@@ -213,8 +214,9 @@ def test_copying_the_notebooks_never_overwrites_edits(tmp_path, capsys):
     ("model", "name"),
     [
         (stdm.Model.paper(1), "Paper's model of b (1984-01 to 1988-12, 2.3% missing)"),
-        (stdm.Model.layered(noise="white"), "Layered model of b (*, noise=white)"),
-        (stdm.Model.paper(1, noise="correlated"), "Paper's model of b (*, noise=correlated)"),
+        (stdm.Model.layered(noise="white"), "Paper's model of b (*, layers: zonal, *)"),
+        (stdm.Model.paper(1, noise="correlated"), "Layered model of b (*, layers: level 1, *)"),
+        (stdm.Model.climate(noise="white"), "Paper's model of b (*, layers: zonal, *)"),
         (stdm.Model.paper(1, transition="identity"), "Random walk of b (*missing)"),
         (stdm.Model.climate(bands=2, trend=False), "Climate model of b (*, trend=False)"),
     ],

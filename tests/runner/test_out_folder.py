@@ -8,7 +8,8 @@ import sys
 import pytest
 
 from stdm import InputError, files
-from stdm.runner import cli, out_folder
+from stdm.runner import out_folder
+from stdm.runner.command import cli
 
 NOTEBOOK = r"""
 # %% [markdown]

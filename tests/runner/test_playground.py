@@ -6,9 +6,10 @@ import threading
 import pytest
 
 import stdm
-from stdm.runner import cli, parameters, playground
-from stdm.runner.course import find_notebooks
-from stdm.runner.execute import Run
+from stdm.runner import playground
+from stdm.runner.command import cli, parameters
+from stdm.runner.command.course import find_notebooks
+from stdm.runner.command.execute import Run
 
 PERIODS = {"Early": ("1984-01", "1985-12"), "Late": ("1986-01", "1988-12")}
 
@@ -62,14 +63,14 @@ def test_the_climate_model_and_the_events_effect_follow_the_priors():
 
 
 def test_stale_requests_are_dropped_not_queued(y, monkeypatch):
-    release, fitted, real_fit = threading.Event(), [], playground.fit
+    release, fitted, real_fit = threading.Event(), [], playground.widget.fit
 
     def slow_fit(y, model, priors, *arguments, **options):
         fitted.append(priors.own_mean)
         release.wait(60)
         return real_fit(y, model, priors, *arguments, **options)
 
-    monkeypatch.setattr(playground, "fit", slow_fit)
+    monkeypatch.setattr(playground.widget, "fit", slow_fit)
     play = playground.Playground(y, PERIODS, level=1)
     for value in (0.1, 0.2, 0.3, 0.4):
         play.controls["own_mean"].value = value

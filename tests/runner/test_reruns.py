@@ -10,9 +10,10 @@ import nbformat
 import pytest
 import yaml
 
-from stdm.runner import cli, out_folder, parameters
-from stdm.runner.course import find_notebooks
-from stdm.runner.execute import Run
+from stdm.runner import out_folder
+from stdm.runner.command import cli, parameters
+from stdm.runner.command.course import find_notebooks
+from stdm.runner.command.execute import Run
 
 
 @pytest.fixture

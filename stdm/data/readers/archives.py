@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 from tempfile import mkdtemp
 from typing import IO
 
-from stdm.errors import InputError, reading
+from stdm.errors import InputError, refusing_bad_input
 
 MAX_BYTES = 4_000_000_000  # unpacked, for each archive
 _CHUNK = 1 << 22
@@ -20,7 +20,7 @@ def unpacked(path: Path, scratch: Path, suffixes: Collection[str]) -> list[Path]
             start = file.read(4)
     except OSError:
         return [path]  # the reader says why
-    with reading(
+    with refusing_bad_input(
         f"{path.name} could not be unpacked ({{}}). If it is cut short, download it again. "
         "Otherwise unpack it yourself, and give the files."
     ):

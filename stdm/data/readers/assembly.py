@@ -12,13 +12,13 @@ import numpy as np
 import xarray as xr
 
 from stdm.data import codes
-from stdm.data.layout import on_same_grid, place_coords, place_dims, provenance
+from stdm.data.layout import on_same_grid, place_coords, place_dims, synthetic_flag
 from stdm.data.months import first_days, month_label
 from stdm.data.readers.inputs import Contents, Input
-from stdm.data.readers.levels import Selection, select
+from stdm.data.readers.netcdf.levels import Selection, select
+from stdm.data.readers.netcdf.variables import invalid, precision
 from stdm.data.readers.times import is_monthly, time_steps
-from stdm.data.readers.variables import invalid, precision
-from stdm.errors import InputError, listed, reading
+from stdm.errors import InputError, as_typed, listed, refusing_bad_input
 
 MAX_VALUES = 500_000_000
 # A month with this many different time steps is to be averaged, not a month stored twice.
@@ -59,7 +59,7 @@ class Piece:
         grid = xr.Dataset(coords={n: c for n, c in place_coords(field).items() if n in wanted})
         steps = time_steps(dataset, item.label)
         dtype = np.result_type(field.dtype, np.float32)
-        return cls(item, selection, *steps, grid, attrs | provenance(dataset), dtype)
+        return cls(item, selection, *steps, grid, attrs | synthetic_flag(dataset), dtype)
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -77,7 +77,7 @@ class Piece:
             field = select(contents.dataset, self.selection)
             for start in range(0, len(steps), at_once):
                 some = steps[start : start + at_once]
-                with reading(f"{self.item.label} is damaged ({{}}). Copy it again."):
+                with refusing_bad_input(f"{self.item.label} is damaged ({{}}). Copy it again."):
                     block = field.isel(time=some).compute()
                 block = block.transpose(..., "time", *self.sizes)
                 values = block.values.astype(self.dtype)
@@ -110,7 +110,7 @@ class Mask:
             self._remove(values, codes.is_code(values, code), _NAMED.format(code))
         if self.named is None:
             huge = np.isfinite(values) & (np.abs(values) > codes.HUGE)
-            if len(np.unique(values[huge])) <= codes.MOST_CODES:  # many are data, such as joules
+            if len(np.unique(values[huge])) <= codes.MAX_CODES:  # many are data, such as joules
                 self._remove(values, huge, _HUGE)
         if variable is not None:
             self._remove(values, invalid(values, variable), _INVALID)
@@ -229,14 +229,14 @@ def assemble(
         if dropped:
             notes.append(
                 f"{dropped} monthly means have under {min_valid:.0%} of their steps, and are "
-                "treated as missing (a lower min_valid keeps them)"
+                f"treated as missing (a lower {as_typed('min_valid', '--min-valid')} keeps them)"
             )
     if doubled:
         notes.append(f"two stamps in a month were averaged ({_some(doubled)})")
     if absent := sorted(set(months) - set(stamps[:, 0])):
         notes.append(f"{len(absent)} absent months are treated as missing ({_some(absent)})")
     if notes:
-        advice = f" {codes.KEEPING}" if mask.has_guessed else ""
+        advice = f" {codes.guess_advice()}" if mask.has_guessed else ""
         warnings.warn(f"In {name!r}, {'; '.join(notes)}.{advice}", stacklevel=4)
     attrs = dict(first.attrs)
     if steps := [piece.attrs["precision"] for piece in pieces if "precision" in piece.attrs]:

@@ -14,16 +14,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stdm.data.codes import KEEPING, is_code, named_codes, require_no_code, undeclared_codes
-from stdm.data.layout import as_dataset, provenance
+from stdm.data.codes import guess_advice, is_code, named_codes, require_no_code, undeclared_codes
+from stdm.data.layout import as_dataset, synthetic_flag
 from stdm.data.months import first_days, in_period, month_label, span_label
-from stdm.data.readers.cf import with_axes
 from stdm.data.readers.inputs import Input
-from stdm.data.readers.levels import Selection, select
+from stdm.data.readers.netcdf.axes import with_axes
+from stdm.data.readers.netcdf.levels import Selection, select
+from stdm.data.readers.netcdf.variables import invalid
 from stdm.data.readers.sources import Source, wanted_names
-from stdm.data.readers.tables import read_table
+from stdm.data.readers.text.tables import read_table
 from stdm.data.readers.times import is_monthly, time_steps
-from stdm.data.readers.variables import invalid
 from stdm.data.synthetic import synthetic_indices
 from stdm.errors import InputError, finite_number, listed
 
@@ -92,7 +92,7 @@ def open_indices(
     indices = xr.merge(
         [index.rename(name).to_dataset() for name, index in found.items()], join="outer"
     )
-    return indices.assign_attrs(provenance(indices))
+    return indices.assign_attrs(synthetic_flag(indices))
 
 
 def index_inputs(source: Source | Sequence[Source]) -> list[Input]:
@@ -150,7 +150,7 @@ def _at_levels(
         values = values.where(~invalid(values.values.astype(float), variable))
         values = values.squeeze([dim for dim in values.dims if dim != "time"])
         suffix = f"{level:g}" if len(levels) > 1 and variable.squeeze().ndim > 1 else ""
-        yield suffix, values.assign_attrs(provenance(dataset))
+        yield suffix, values.assign_attrs(synthetic_flag(dataset))
 
 
 def _without_codes(
@@ -168,7 +168,7 @@ def _without_codes(
         require_no_code(subject, values[inside], months[inside], guessed)
     for code in (*(named or guessed), *remarked):
         if count := is_code(values, code).sum():
-            advice = f" {KEEPING}" if code in guessed else ""
+            advice = f" {guess_advice()}" if code in guessed else ""
             warnings.warn(
                 f"{subject} has {count} values of {code:g}, read as missing.{advice}", stacklevel=3
             )

@@ -14,12 +14,12 @@ from scipy.io import netcdf_file
 
 from stdm.data.layout import place_dims
 from stdm.data.months import plain_times
-from stdm.data.readers import paper
-from stdm.data.readers.cf import on_standard_axes
-from stdm.data.readers.tables import read_table
-from stdm.data.readers.time_series import by_station, holds_stations
-from stdm.data.readers.variables import LIMITS, companions
-from stdm.errors import InputError, listed, reading
+from stdm.data.readers import paper_files
+from stdm.data.readers.netcdf.axes import on_standard_axes
+from stdm.data.readers.netcdf.stations import by_station, holds_stations
+from stdm.data.readers.netcdf.variables import LIMITS, companions
+from stdm.data.readers.text.tables import read_table
+from stdm.errors import InputError, listed, refusing_bad_input
 
 SUFFIXES = dict.fromkeys((".nc", ".nc4", ".cdf", ".netcdf"), "netcdf") | {
     ".csv": "table",
@@ -56,7 +56,7 @@ class Input:
             axes = {"time", *place_dims(dataset)}
             variables = [str(n) for n, part in dataset.items() if axes <= {"lon", *part.dims}]
             named = self._papers_names(dataset, variables)
-            defaults = [name for name in named if name in paper.DEFAULT_FIELDS]
+            defaults = [name for name in named if name in paper_files.DEFAULT_FIELDS]
             # Beside a grid, what has no longitude may be weights or the like, unless it says so.
             whole = [n for n in variables if axes <= {*dataset[n].dims} or _is_zonal(dataset[n])]
             defaults = defaults or list(named) or whole or variables
@@ -66,8 +66,8 @@ class Input:
     def _papers_names(
         self, dataset: xr.Dataset, variables: list[str]
     ) -> dict[str, tuple[str, float | None]]:
-        if self.label in paper.FILES:
-            columns = paper.FILES[self.label].fields
+        if self.label in paper_files.FILES:
+            columns = paper_files.FILES[self.label].fields
             return {name: (column, None) for name, column in columns.items()}
         named = {}
         if "merra2" in f"{self.label}{dataset.attrs}".lower().replace("-", ""):
@@ -117,7 +117,7 @@ class Input:
     def _table(self) -> xr.Dataset:
         assert isinstance(self.source, Path)
         table = read_table(self.source, refuse_codes=self.guesses_codes)
-        return paper.in_study_period(table) if self.label in paper.FILES else table
+        return paper_files.in_study_period(table) if self.label in paper_files.FILES else table
 
     def _group_with_data(self) -> str | None:
         assert isinstance(self.source, Path)
@@ -135,7 +135,7 @@ class Input:
         return paths[0] if paths else None
 
     def _netcdf(self, path: Path, group: str | None = None) -> xr.Dataset:
-        with reading(
+        with refusing_bad_input(
             f"{self.label} cannot be read as netCDF: it is truncated, damaged or of another kind "
             "({}). Download or copy it again."
         ):

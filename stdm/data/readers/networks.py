@@ -12,7 +12,7 @@ from stdm.data.layout import RESERVED, place_coords
 from stdm.data.months import month_label, month_numbers
 from stdm.errors import InputError, listed
 
-EARTH_RADIUS, LEAST_MOVE = 6371, 0.05  # km
+EARTH_RADIUS, MIN_MOVE = 6371, 0.05  # km
 # Results have variables and coordinates of these names.
 _TAKEN = (
     *RESERVED, "station", "member", "mean", "sd", "lower", "upper", "members", "units",
@@ -47,7 +47,7 @@ def network(source: str, rows: pd.DataFrame, when: np.ndarray) -> tuple[np.ndarr
 
     here, there = (unit_vectors(*part[["lon", "lat"]].to_numpy().T) for part in (rows, latest))
     moves = EARTH_RADIUS * np.linalg.norm(here - there[index], axis=1)
-    if len(moved := labels[np.unique(index[moves > LEAST_MOVE])]):
+    if len(moved := labels[np.unique(index[moves > MIN_MOVE])]):
         warnings.warn(
             f"In {source}, {listed(moved)} moved, by up to {moves.max():.1f} km. Each is put at "
             "its last place. If a move changed its climate, give the two parts different labels.",

@@ -17,18 +17,18 @@ from tqdm import tqdm
 
 from stdm.data.codes import named_codes
 from stdm.data.grids import average_onto, common_grid
-from stdm.data.layout import as_dataset, gridded, on_same_grid, provenance
+from stdm.data.layout import as_dataset, checked_fields, on_same_grid, synthetic_flag
 from stdm.data.months import first_days, span_label
-from stdm.data.readers import paper
+from stdm.data.readers import paper_files
 from stdm.data.readers.archives import unpacked
 from stdm.data.readers.assembly import Piece, assemble, require_one_unit
-from stdm.data.readers.cf import NoAxis
 from stdm.data.readers.inputs import SUFFIXES, Input
-from stdm.data.readers.levels import NoChoice, Selection
+from stdm.data.readers.netcdf.axes import NoAxis
+from stdm.data.readers.netcdf.levels import NoChoice, Selection
+from stdm.data.readers.netcdf.variables import is_a_climatology, is_a_coordinate
 from stdm.data.readers.networks import on_one_network
-from stdm.data.readers.variables import is_a_climatology, is_a_coordinate
 from stdm.data.synthetic import synthetic_fields
-from stdm.errors import InputError, finite_number, listed, share, within_memory
+from stdm.errors import InputError, as_typed, finite_number, listed, share, within_memory
 
 Source = str | os.PathLike | xr.Dataset | xr.DataArray
 
@@ -75,8 +75,8 @@ def open_fields(
         )
         if not wanted:
             pieces = _without(pieces, _single_maps(pieces), "hold one map, not a record")
-        if not wanted and set(pieces) <= set(paper.DEFAULT_FIELDS):  # in any order of files
-            pieces = {name: pieces[name] for name in paper.DEFAULT_FIELDS if name in pieces}
+        if not wanted and set(pieces) <= set(paper_files.DEFAULT_FIELDS):  # in any order of files
+            pieces = {name: pieces[name] for name in paper_files.DEFAULT_FIELDS if name in pieces}
         months = _shared_months(pieces)
         with tqdm(desc="Reading", total=sum(map(len, pieces.values())), **bar_options) as bar:
             read = partial(assemble, after_piece=bar.update, missing=named, min_valid=min_valid)
@@ -95,8 +95,8 @@ def open_fields(
         fields = _without(fields, fixed, "do not vary in both time and space")
         usual = [n for n in in_files if n in fields and is_a_climatology(fields[n].values)]
         fields = _without(fields, usual, "are the same in every year")
-    result = gridded(xr.Dataset(fields if is_network else _on_one_grid(fields, min_valid)))
-    return result.assign_attrs(provenance(result))
+    result = checked_fields(xr.Dataset(fields if is_network else _on_one_grid(fields, min_valid)))
+    return result.assign_attrs(synthetic_flag(result))
 
 
 def at_stations(source: Source | Sequence[Source]) -> bool:
@@ -165,9 +165,10 @@ def _find_pieces(
 def _are_at_stations(pieces: dict[str, list[Piece]]) -> bool:
     kinds = {"station" in part.sizes for parts in pieces.values() for part in parts}
     if len(kinds) > 1:
+        remedy = as_typed("stdm.fill(fields, using=others)", "stdm fill FILES --using OTHERS")
         raise InputError(
             "Some of these data are at stations, and some are not. Open them apart. One kind can "
-            "then help to fill the other, with stdm.fill(fields, using=others)."
+            f"then help to fill the other, with {remedy}."
         )
     return kinds.pop()
 
@@ -228,7 +229,7 @@ def _expand(source: Source | Sequence[Source], asked: list[str], scratch: Path) 
     if source == "synthetic":
         return [Input(synthetic_fields())]
     if source == "paper":
-        return [Input(path) for path in paper.download(asked)]
+        return [Input(path) for path in paper_files.download(asked)]
     files = []
     for match in matching_paths(source):
         files += _data_files(match, asked) if match.is_dir() else [match]
@@ -256,8 +257,8 @@ def _data_files(folder: Path, asked: list[str]) -> list[Path]:
         and not any(part.startswith((".", "~$")) for part in file.relative_to(folder).parts)
         and file.is_file()
     ]
-    if any(file.name in paper.FILES for file in files):
-        return paper.among(files, asked)
+    if any(file.name in paper_files.FILES for file in files):
+        return paper_files.among(files, asked)
     chosen = _netcdf_first(files)
     zipped = [file.name for file in files if file.suffix.lower() == ".zip" and file not in chosen]
     if zipped:

@@ -10,11 +10,11 @@ from stdm.core.observations import Observations, gap_patterns, summarise
 from stdm.data.sites import SiteData
 from stdm.errors import InputError
 from stdm.models.interface import Cost, Family, Fitted, Horizon, Workload
-from stdm.models.layers import IcosahedralLayer
 from stdm.models.model import Model
 from stdm.models.paper.options import OptionsSampler, drawn_options
 from stdm.models.paper.predictor import FieldPredictor, forecast_summaries
 from stdm.models.paper.sampler import CoreSampler, core_problem
+from stdm.models.paper.settings import PaperModel
 from stdm.models.priors import Priors
 from stdm.models.sampler import Sampler
 
@@ -31,11 +31,11 @@ _DIMS = {
 
 
 class Paper(Family):
+    model: PaperModel
+    settings_type = PaperModel
+
     def preset(self) -> tuple[str, Model]:
-        layer, *others = self.model.layers
-        if isinstance(layer, IcosahedralLayer) and not others:
-            return "Paper's model", Model.paper()
-        return "Layered model", Model.layered()
+        return "Paper's model", Model.paper()
 
     def dims(self, data: SiteData) -> dict[str, tuple[str, ...]]:
         return {name: _DIMS[name] for name in ("A", "tau2", "sigma2", *drawn_options(self.model))}
@@ -83,8 +83,8 @@ class Paper(Family):
         solver = None
         if workload.engine == "cg":
             direct = self.cost(data, priors, workload._replace(engine="ffbs"))
-            needed = workload.held + sum((direct.memory | direct.scratch).values())
-            ffbs_fits = needed <= workload.memory
+            needed = workload.bytes_for_draws + sum((direct.memory | direct.scratch).values())
+            ffbs_fits = needed <= workload.bytes_available
             solver = cg.Solver.of(observations.grams, workload.max_cg_iterations, ffbs_fits)
         return self.sampler(observations, priors, solver), noise
 

@@ -15,12 +15,9 @@ from stdm.core.problem import Parameters, Problem
 from stdm.core.states import draw_states
 from stdm.models.gaussian import slice_step
 from stdm.models.layers import KAPPA_LIMITS
-from stdm.models.model import Model
+from stdm.models.paper.settings import OPTIONS, PaperModel
 from stdm.models.priors import Priors
 from stdm.models.sampler import ChainState
-
-# Each option, and the parameter that it draws.
-OPTIONS = {"local_variances": "local_factor", "correlated": "loading", "estimate_kappa": "kappa"}
 
 
 class QParameters(NamedTuple):
@@ -32,12 +29,12 @@ class QParameters(NamedTuple):
     kappa: np.ndarray  # (L,)
 
 
-def drawn_options(model: Model) -> list[str]:
+def drawn_options(model: PaperModel) -> list[str]:
     return [parameter for option, parameter in OPTIONS.items() if getattr(model, option)]
 
 
 class OptionsSampler:
-    def __init__(self, problem: Problem, model: Model, priors: Priors) -> None:
+    def __init__(self, problem: Problem, model: PaperModel, priors: Priors) -> None:
         self.problem, self.model, self.priors = problem, model, priors
         self.layer_of = model.layer_of
         self.members = np.equal.outer(self.layer_of, np.arange(len(model.layers)))  # (K, L)
@@ -65,8 +62,8 @@ class OptionsSampler:
         A = state.parameters["A"]
         sigma2 = state.parameters["sigma2"]
         q = self.q_of(state.parameters)
-        current = Parameters(state.alpha, A, q.tau2, sigma2, state.memory)
-        alpha, memory = draw_states(problem, self.Q_inverse(q), current, rng)
+        current = Parameters(state.alpha, A, q.tau2, sigma2, state.solver_cache)
+        alpha, solver_cache = draw_states(problem, self.Q_inverse(q), current, rng)
         eta = updates.innovations(A, alpha)
         if model.estimate_kappa:
             q = q._replace(kappa=self.draw_kappa(eta, q, rng))
@@ -77,7 +74,7 @@ class OptionsSampler:
         if model.correlated:
             q = q._replace(loading=self.draw_loadings(eta, q, rng))
         A = updates.draw_transition(problem, alpha, self.Q_inverse(q), A, rng)
-        return ChainState(alpha, self._named(A, sigma2, q), memory)
+        return ChainState(alpha, self._named(A, sigma2, q), solver_cache)
 
     def q_of(self, named: dict[str, np.ndarray]) -> QParameters:
         whole = self._neutral | named

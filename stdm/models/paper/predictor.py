@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from stdm.data.regions import Points
 from stdm.models.evolution import Innovations, Transition
-from stdm.models.gaussian import Points
-from stdm.models.interface import Fitted, Horizon, Predictor, wanted
+from stdm.models.interface import Fitted, Horizon, Predictor, without_unused_points
 from stdm.models.model import Model
 from stdm.models.summaries import describe, pooled, pooled_parameters
 
@@ -43,7 +43,9 @@ class FieldPredictor(Predictor):
     def moments(self, points: Points, chosen: np.ndarray) -> np.ndarray:
         sigma2 = np.where(self.has_data, self.sigma2_mean, self.sigma2_mean[self.has_data].mean())
         months = []
-        for month, design, offset, leftover in self.linear_forms(*wanted(points, chosen)):
+        for month, design, offset, leftover in self.linear_forms(
+            *without_unused_points(points, chosen)
+        ):
             signal = ((design @ self._covariance(month)) * design).sum(axis=1)
             sd = np.sqrt(np.maximum(signal, 0) + sigma2[month] * leftover)
             months.append([design @ self.state_mean[month] + offset, sd])
@@ -54,7 +56,9 @@ class FieldPredictor(Predictor):
     ) -> np.ndarray:
         size = size or len(self.state_draws)
         kept, months = np.arange(size) * len(self.state_draws) // size, []
-        for month, design, offset, leftover in self.linear_forms(*wanted(points, chosen)):
+        for month, design, offset, leftover in self.linear_forms(
+            *without_unused_points(points, chosen)
+        ):
             signal = design @ self.state_draws[kept, month].T + offset[:, None]
             variance = np.outer(leftover, self.noise_variances(month, rng)[kept])
             here = points[0][chosen[month]], points[1][chosen[month]]
@@ -119,7 +123,7 @@ def forecast_summaries(
     repeats = math.ceil(MIN_PATHS / len(predictors[0].state_draws))
     last = fit.states.alpha.isel(time=-1, draw=np.tile(np.arange(fit.states.draw.size), repeats))
     draws = pooled_parameters(fit.posterior.sel(draw=last.draw.values))
-    transition, innovations = Transition.of(model, draws), Innovations(model, draws)
+    transition, innovations = Transition(draws["A"]), Innovations(model, draws)
     phi = model.basis(*points)
     unit_variances = [predictor.unit_variance(points) for predictor in predictors]
 

@@ -1,1 +1,0 @@
-"""Questions put to fits: filling, events, forecasts, and the paper's studies."""

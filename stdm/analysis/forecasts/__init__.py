@@ -1,1 +1,0 @@
-"""Forecasts from many starting months, and their scores."""

@@ -1,1 +1,0 @@
-"""The paper's studies: how A changes between periods, and checks of a fit."""

@@ -1,0 +1,1 @@
+"""Reading netCDF files and xarray Datasets by the CF conventions."""

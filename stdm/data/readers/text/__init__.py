@@ -1,0 +1,1 @@
+"""Reading CSV files and other tables of text. Start with tables.py."""

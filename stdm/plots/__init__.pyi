@@ -1,0 +1,25 @@
+# The public names. `stdm.lazy` reads this file too, and imports each name on first use.
+from stdm.plots.charts import intervals as intervals
+from stdm.plots.charts import lines as lines
+from stdm.plots.charts import matrices as matrices
+from stdm.plots.charts import persistence as persistence
+from stdm.plots.charts import prior_and_posterior as prior_and_posterior
+from stdm.plots.charts import traces as traces
+from stdm.plots.charts import with_intervals as with_intervals
+from stdm.plots.geography import latitude_time as latitude_time
+from stdm.plots.geography import maps as maps
+from stdm.plots.geography import mesh as mesh
+from stdm.plots.geography import transition as transition
+from stdm.plots.geography import transition_bounds as transition_bounds
+from stdm.plots.geography import transition_means as transition_means
+from stdm.plots.style import degrees as degrees
+from stdm.plots.style import mark_synthetic as mark_synthetic
+from stdm.plots.style import use_style as use_style
+from stdm.plots.style import with_units as with_units
+from stdm.toolkit.events.figures import counterfactual as counterfactual
+from stdm.toolkit.events.figures import effect_over_time as effect_over_time
+from stdm.toolkit.events.figures import eruptions as eruptions
+from stdm.toolkit.events.figures import placebos as placebos
+from stdm.toolkit.filling.figures import filled_cell as filled_cell
+from stdm.toolkit.filling.figures import filled_mean as filled_mean
+from stdm.toolkit.forecasts.figures import skill as skill

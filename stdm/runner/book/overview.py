@@ -1,0 +1,143 @@
+"""What the opening page of a report says, from the notebooks' records."""
+
+import os
+import platform
+from importlib.metadata import version
+from typing import Any
+
+from stdm.runner.out_folder import Record
+from stdm.runner.profiles import PROFILES
+from stdm.version import __version__
+
+MAX_ANSWERS = 5
+TERMS = {
+    "AOD": "AOD is aerosol optical depth.",
+    "LWR": "LWR is outgoing longwave radiation.",
+    "T50": "T50 is the air temperature at 50 hPa, about 20 km up.",
+    "paper": "The paper is Garrett, Shand and Huerta's study of the 1991 Pinatubo eruption.",
+    "climate model": "The climate model is stdm's statistical extension of the paper's model.",
+    "placebo": "A placebo is a copy of the cause with the wrong timing.",
+}
+
+
+def overview(records: list[Record]) -> dict[str, Any]:
+    fits = [fit for record in records for fit in record.fits]
+    return {
+        "records": records,
+        "question": _question(records),
+        "terms": _terms(records),
+        "answers": _answers(records),
+        "synthetic": any(record.synthetic for record in records),
+        "data": _data(records),
+        "profile": _distinct(records, "profile"),
+        "notes": _notes(records),
+        "fits": len(fits),
+        "poorly_mixed": sum(bool(fit["poorly_mixed"]) for fit in fits),
+        "details": [_run_table(records), _timing_table(records), _fit_table(records)],
+    }
+
+
+def _question(records: list[Record]) -> str:
+    fields = next((record.fields for record in records if record.fields), [])
+    if not fields:
+        return "How does one month's map shape the next?"
+    if len(fields) == 1:
+        return f"How does {fields[0]} carry over from month to month?"
+    return f"How do {', '.join(fields[:-1])} and {fields[-1]} drive each other?"
+
+
+def _terms(records: list[Record]) -> str:
+    """What a newcomer needs in order to read this page."""
+    said = str([(record.fields, record.answers, record.findings) for record in records])
+    return " ".join(meaning for term, meaning in TERMS.items() if term in said)
+
+
+def _answers(records: list[Record]) -> list[dict[str, Any]]:
+    """If no notebook gives any, each one's first finding and key figure stand in."""
+    has_answers = any(record.answers for record in records)
+    answers = []
+    for record in records:
+        figures = {figure["file"]: figure for figure in record.figures}
+        given = record.answers
+        if not has_answers and record.findings:
+            key = next((file for file in figures if figures[file]["key"]), None)
+            given = [{"question": record.title, "text": record.findings[0], "figure": key}]
+        for answer in given:
+            answers.append(answer | {"figure": figures.get(answer["figure"]), "record": record})
+    return answers[:MAX_ANSWERS]
+
+
+def _notes(records: list[Record]) -> list[str]:
+    """Each once, with the notebooks that gave it."""
+    givers: dict[str, list[str]] = {}
+    for record in records:
+        for note in record.notes:
+            givers.setdefault(note, []).append(record.notebook.split("_")[0])
+    return [f"{note} (From {', '.join(names)}.)" for note, names in givers.items()]
+
+
+def _data(records: list[Record]) -> str:
+    return _distinct(records, "data") or "Simulated in the notebooks"
+
+
+def _distinct(records: list[Record], attribute: str) -> str:
+    return "; ".join(dict.fromkeys(filter(None, (getattr(r, attribute) for r in records))))
+
+
+def _run_table(records: list[Record]) -> dict[str, Any]:
+    chosen: dict[str, dict[str, None]] = {}
+    for record in records:
+        for name, value in record.parameters.items():
+            if value is not None:
+                chosen.setdefault(name, {})[str(value)] = None
+    profiles = dict.fromkeys(record.profile for record in records if record.profile)
+    libraries = [f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "xarray")]
+    rows = [
+        ["Data", _data(records)],
+        ["Profile", "; ".join(f"{name}: {PROFILES[name].purpose}" for name in profiles)],
+        ["Seed", " or ".join(chosen.pop("seed", ["–"]))],
+        [
+            "Parameters",
+            ", ".join(f"{name} = {' or '.join(values)}" for name, values in chosen.items()),
+        ],
+        [
+            "Versions",
+            ", ".join([f"stdm {__version__}", f"Python {platform.python_version()}", *libraries]),
+        ],
+        ["Machine", f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores"],
+    ]
+    return {"caption": "Data and settings", "columns": ["Item", "Value"], "rows": rows}
+
+
+def _timing_table(records: list[Record]) -> dict[str, Any]:
+    rows = []
+    for record in records:
+        source = record.data.partition(" (")[0] or "–"
+        rows.append([record.notebook, record.profile, source, f"{record.seconds:.0f}"])
+    return {
+        "caption": "Timings",
+        "columns": ["Notebook", "Profile", "Data", "Seconds"],
+        "rows": rows,
+    }
+
+
+def _fit_table(records: list[Record]) -> dict[str, Any]:
+    rows = [_fit_row(record, fit) for record in records for fit in record.fits]
+    columns = list(rows[0]) if rows else []
+    return {"caption": "Convergence", "columns": columns, "rows": [[*row.values()] for row in rows]}
+
+
+def _fit_row(record: Record, fit: dict[str, Any]) -> dict[str, Any]:
+    engine = fit["engine"]
+    if fit["ffbs_fallbacks"]:
+        engine += f", FFBS in {fit['ffbs_fallbacks']} sweeps"
+    return {
+        "Fit": f"{record.notebook.split('_')[0]}: {fit['name']}",
+        "K": fit["basis"],
+        "Chains × (warm-up + draws)": f"{fit['chains']} × ({fit['warmup']} + {fit['draws']})",
+        "Engine": engine,
+        "Ready after (s)": "reused" if fit["seconds"] is None else f"{fit['seconds']:.0f}",
+        "Highest R-hat": f"{fit['highest_r_hat']:.3f}",
+        "Lowest ESS": f"{fit['lowest_ess']:.0f}",
+        "Poorly mixed": f"{fit['poorly_mixed']} of {fit['parameters']}",
+    }

@@ -1,0 +1,207 @@
+"""The `stdm` command."""
+
+import argparse
+import os
+import re
+import shlex
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from pkgutil import resolve_name
+from typing import Any
+
+from stdm.errors import InputError, WorkerError, one_of, refusing_bad_input, whole_number
+from stdm.runner.command.course import copy_notebooks, find_notebooks, open_lab
+from stdm.runner.command.execute import NotebookError, Run, read_notebook
+from stdm.runner.command.parameter_files import read_file
+from stdm.runner.command.parameters import FLAGS, declared, parse_value
+from stdm.runner.command.sweeps import sweep
+from stdm.runner.out_folder import file_name
+from stdm.runner.profiles import PROFILES
+from stdm.version import __version__
+
+# Each command's summary, and the function that adds its arguments, which is loaded on first use.
+TOOLKIT_COMMANDS = {
+    "fill": (
+        "fill the gaps in files, and write netCDF or CSV",
+        "stdm.toolkit.filling.command:add_arguments",
+    )
+}
+
+
+def parser(chosen: str | None = None) -> argparse.ArgumentParser:
+    """The parser of every command, or one that need only parse the `chosen` command."""
+    top = argparse.ArgumentParser("stdm", description="The multivariate space-time dynamic model.")
+    top.add_argument("--version", action="version", version=f"stdm {__version__}")
+    commands = top.add_subparsers(required=True, metavar="COMMAND")
+    run = commands.add_parser("run", help="run the notebooks and write a report")
+    run.set_defaults(command=_run)
+    # argparse would take a value such as -155,-34 or -x for an option.
+    run._negative_number_matcher = re.compile(r"-[^-]")
+    run.add_argument(
+        "notebooks",
+        nargs="*",
+        metavar="NOTEBOOK",
+        help="a number, name, path or folder (default: all)",
+    )
+    run.add_argument(
+        "--data",
+        nargs="+",
+        action="extend",
+        metavar="SOURCE",
+        help="'synthetic' (default), 'paper' (a download), or netCDF or CSV files or folders",
+    )
+    run.add_argument(
+        "--covariates",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help="monthly indices to control for in notebooks 11 and 12: CSV, netCDF or NOAA's text",
+    )
+    run.add_argument(
+        "--profile",
+        choices=PROFILES,
+        help="; ".join(f"{name}: {profile.purpose}" for name, profile in PROFILES.items())
+        + " (default: quick)",
+    )
+    run.add_argument(
+        "-p",
+        nargs=2,
+        action="append",
+        default=[],
+        dest="parameters",
+        metavar=("NAME", "VALUE"),
+        help="set a notebook parameter, such as -p kappa 1.5; may be repeated",
+    )
+    run.add_argument(
+        "-f",
+        "--parameters-file",
+        type=_path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="take parameters from YAML, such as an earlier run's params.yaml; flags and -p win",
+    )
+    run.add_argument("--out", type=_path, metavar="DIR", help="default: reports/<data>-<profile>")
+    run.add_argument(
+        "--jobs", type=int, metavar="N", help="chains run at once (default: all cores)"
+    )
+    run.add_argument("--scheduler", metavar="ADDRESS", help="run the chains on this dask scheduler")
+    run.add_argument(
+        "--sweep",
+        nargs="+",
+        metavar=("NAME", "VALUE"),
+        help="run once for each value of a parameter, and compare: --sweep kappa 0.5 1 2",
+    )
+    for name, (summary, add_arguments) in TOOLKIT_COMMANDS.items():
+        command = commands.add_parser(name, help=summary)
+        if chosen in (name, None):
+            resolve_name(add_arguments)(command)
+
+    copy = commands.add_parser("notebooks", help="copy the notebooks, as .py and .ipynb")
+    copy.set_defaults(command=_copy)
+    copy.add_argument("folder", type=_path)
+    lab = commands.add_parser("lab", help="open a folder of notebooks in JupyterLab")
+    lab.set_defaults(command=lambda arguments: open_lab(arguments.folder, arguments.options))
+    lab.add_argument("folder", type=_path)
+    lab.add_argument("options", nargs=argparse.REMAINDER, help="passed on to JupyterLab")
+    return top
+
+
+def _path(text: str) -> Path:
+    """The shell leaves a ~ alone in --out=~/reports, and make does in OUT=~/reports."""
+    return Path(os.path.expanduser(text))
+
+
+def _copy(arguments: argparse.Namespace) -> int:
+    copy_notebooks(arguments.folder)
+    folder = shlex.quote(str(arguments.folder))
+    print(f"Copied. Edit them with `stdm lab {folder}`, and run them with `stdm run {folder}`.")
+    return 0
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    with refusing_bad_input("A parameter's value cannot be read ({}). Write it more plainly."):
+        given = {name: parse_value(value, name) for name, value in arguments.parameters}
+        if sweep_of := arguments.sweep:
+            sweep_of[1:] = [parse_value(value, sweep_of[0]) for value in sweep_of[1:]]
+    if arguments.covariates:
+        given["covariates"] = arguments.covariates
+    filed = _from_files(arguments)
+    swept, *values = arguments.sweep or [None]
+    for name in FLAGS:
+        if name in given or name == swept:
+            raise InputError(f"Set {name} with --{name}, not with -p or --sweep.")
+    if arguments.jobs is not None:
+        whole_number("--jobs", arguments.jobs, 1)
+    sources = arguments.data or ["synthetic"]
+    settings = {
+        "data": sources[0] if len(sources) == 1 else sources,
+        "profile": one_of("profile", arguments.profile or "quick", PROFILES),
+        "jobs": arguments.jobs,
+        "scheduler": arguments.scheduler,
+    }
+    paths = find_notebooks(arguments.notebooks)
+    # A file may serve the whole course, so what only other notebooks take is no mistake there.
+    elsewhere = _parameter_names(find_notebooks([])) - _parameter_names(paths) if filed else set()
+    filed = {name: value for name, value in filed.items() if name not in {swept, *elsewhere}}
+
+    run = Run(paths, settings, filed | given)
+    out = arguments.out or _usual_folder(sources[0], settings["profile"], swept)
+    if swept:
+        sweep(run, swept, values, out)
+    else:
+        run.execute(out)
+    print(f"Report: {out / 'index.html'}")
+    return 0
+
+
+def _from_files(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The notebook parameters in the -f files. Their other entries fill in the flags not given."""
+    filed: dict[str, Any] = {}
+    for path in arguments.parameters_file:
+        filed |= read_file(path)
+    for name in (*FLAGS, "notebooks", "sweep"):
+        value = filed.pop(name, None)
+        if value is None or getattr(arguments, name) not in (None, []):
+            continue
+        items = value if isinstance(value, list) else [value]
+        if name in ("data", "notebooks"):
+            value = [str(item) for item in items]
+        elif name == "sweep":
+            if len(items) < 3:
+                raise InputError("In a file, a sweep is a name and its values: sweep: [lam, 1, 2]")
+            value = [str(items[0]), *items[1:]]
+        elif name == "out":
+            value = _path(str(value))
+        setattr(arguments, name, value)
+    return filed
+
+
+def _parameter_names(paths: list[Path]) -> set[str]:
+    return {name for path in paths for name in declared(read_notebook(path))}
+
+
+def _usual_folder(source: str, profile: str, swept: str | None) -> Path:
+    data = file_name(re.sub(r"[^A-Za-z0-9]+", "_", Path(source).stem)) or "data"
+    suffix = f"-{file_name(swept)}" if swept else ""
+    return Path("reports", f"{data}-{profile}{suffix}")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exits with 2 for a mistake in the input, and 1 for any other failure."""
+    words = sys.argv[1:] if argv is None else argv
+    arguments = parser(words[0] if words else "").parse_args(words)
+    try:
+        return arguments.command(arguments)
+    except (InputError, NotebookError, WorkerError) as error:
+        print(error, file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except (OSError, MemoryError) as error:  # such as a full disk
+        cause = str(error) or "out of memory"
+        print(f"Stopped by the system: {cause}. Mend that, and run it again.", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        advice = " Run the same command to carry on." if arguments.command is _run else ""
+        print(f"Stopped.{advice}", file=sys.stderr)
+        return 130

@@ -1,0 +1,68 @@
+"""Runs that differ in one parameter, and the page that compares them."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from stdm.errors import InputError
+from stdm.files import write_text
+from stdm.runner.book.report import render
+from stdm.runner.command.execute import Run
+from stdm.runner.out_folder import Record, claimed, file_name, finished_records, require_own
+
+
+def sweep(run: Run, name: str, values: Sequence[Any], out: Path) -> None:
+    """Each value gets a report of its own, in a folder inside `out`."""
+    if len({repr(value) for value in values}) < max(2, len(values)):
+        raise InputError("--sweep needs a name and two or more different values: --sweep kappa 1 2")
+    if name in run.given:
+        raise InputError(f"{name} is set by both -p and --sweep. Drop one.")
+    runs = [Run(run.paths, run.settings, run.given | {name: value}) for value in values]
+    folders = [
+        f"{name}-{place + 1}-{file_name(str(value).replace('.', '_'))}"
+        for place, value in enumerate(values)
+    ]
+    out = out.expanduser()
+    with claimed(out):
+        require_own([out / "index.html"])
+        run.write_parameters(out, sweep=[name, *values])
+        for value, variant, folder in zip(values, runs, folders, strict=True):
+            print(f"{name} = {value}", flush=True)
+            variant.execute(out / folder)
+        write_text(out / "index.html", _comparison(run, name, values, folders, out))
+
+
+def _comparison(run: Run, name: str, values: Sequence[Any], folders: list[str], out: Path) -> str:
+    sections: dict[str, dict[str, Any]] = {}
+    everything = []
+    for value, folder in zip(values, folders, strict=True):
+        for record in finished_records(out / folder):
+            everything.append(record)
+            if name not in record.parameters:
+                continue
+            empty: dict[str, Any] = {"findings": [], "figures": {}, "tables": {}}
+            _add_run(sections.setdefault(record.title, empty), record, name, value, folder)
+    sources = [record.data for record in everything if record.data]
+    return render(
+        "sweep.html",
+        name=name,
+        runs=list(zip(values, folders, strict=True)),
+        sections=sections,
+        profile=run.settings["profile"],
+        data=sources[0] if sources else "Simulated in the notebooks",
+        synthetic=any(record.synthetic for record in everything),
+    )
+
+
+def _add_run(section: dict[str, Any], record: Record, name: str, value: Any, folder: str) -> None:
+    """Put one run's findings, key figures and key tables beside those of the others."""
+    answers = [answer["text"] for answer in record.answers]
+    section["findings"].append((value, answers + record.findings))
+    for figure in record.figures:
+        if figure["key"]:
+            section["figures"].setdefault(figure["file"], []).append((value, folder, figure))
+    for table in record.tables:
+        if table["key"]:
+            empty = {"caption": table["caption"], "columns": [name, *table["columns"]], "rows": []}
+            joint = section["tables"].setdefault((table["file"], *table["columns"]), empty)
+            joint["rows"] += [[value, *row] for row in table["rows"]]

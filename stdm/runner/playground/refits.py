@@ -1,0 +1,93 @@
+"""The playground's fits, which are as small as they can be and still show what a prior does."""
+
+from collections.abc import Callable
+from dataclasses import fields as dataclass_fields
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+import stdm
+from stdm.data.grids import coarsen
+from stdm.models import Model, Priors
+from stdm.runner.timeline import Timeline
+
+CLIMATE_BANDS, CLIMATE_GRID = 7, (12, 24)
+
+
+class MenuEntry(NamedTuple):
+    build: Callable[..., Model]
+    controls: tuple[str, ...]  # those that only this entry has, and that `build` takes
+    notebooks: tuple[str, ...]  # that fit it at full length
+    warmup: int
+    draws: int
+
+
+MENU = {
+    "paper": MenuEntry(Model.paper, ("kappa", "level", "transition"), ("06",), 30, 120),
+    "climate": MenuEntry(partial(Model.climate, bands=CLIMATE_BANDS), (), ("11",), 8, 32),
+}
+EFFECT_CHAIN: dict[str, Any] = {"chains": 1, "warmup": 5, "draws": 150}
+
+
+def priors_of(choices: dict[str, Any]) -> Priors:
+    names = [setting.name for setting in dataclass_fields(Priors)]
+    return Priors(**{name: choices[name] for name in names if name in choices})
+
+
+class Refits:
+    """`y` are anomalies, and `fields` the same in their own units.
+
+    `question` holds the source, target, event and lat of `stdm.event_effect`.
+    """
+
+    def __init__(
+        self, y: xr.Dataset, fields: xr.Dataset, question: dict[str, Any] | None, seed: int
+    ) -> None:
+        self._y, self._fields, self.question, self._seed = y, fields, question, seed
+
+    def request(self, choices: dict[str, Any], window: tuple[str, str]) -> dict[str, Any]:
+        """The arguments of `stdm.fit`."""
+        entry = MENU[choices["model"]]
+        model = entry.build(**{name: choices[name] for name in entry.controls})
+        data = self._y if model.family.needs_anomalies else self._coarse_pair
+        return {
+            "y": Timeline.select(data, window),
+            "model": model.for_region(data),
+            "priors": priors_of(choices),
+            "chains": 1,
+            "warmup": entry.warmup,
+            "draws": entry.draws,
+            "seed": self._seed,
+        }
+
+    def effect(self, choices: dict[str, Any]) -> xr.Dataset | None:
+        if not self.question:
+            return None
+        options = self.question | EFFECT_CHAIN
+        options |= {"seed": self._seed, "progress": False}
+        return stdm.event_effect(
+            self._complete_pair, priors=priors_of(choices), placebos=0, **options
+        )
+
+    @property
+    def _pair(self) -> xr.Dataset:
+        if self.question:
+            return self._fields[[self.question["source"], self.question["target"]]]
+        return self._fields[list(self._fields)[:2]]
+
+    @cached_property
+    def _coarse_pair(self) -> xr.Dataset:
+        rows, columns = CLIMATE_GRID
+        is_finer = self._pair.sizes["lat"] * self._pair.sizes["lon"] > rows * columns
+        return coarsen(self._pair, rows, columns) if is_finer else self._pair
+
+    @cached_property
+    def _complete_pair(self) -> xr.Dataset:
+        """With any gaps filled once, since `event_effect` would fill them at every redraw."""
+        complete = self._pair.copy()
+        for name, field in self._pair.items():
+            if (field.isnull() & field.notnull().any("time")).any():
+                filled = stdm.fill(field.to_dataset(), seed=self._seed, jobs=1, progress=False)
+                complete[name] = field.copy(data=filled["mean"].values[:, 0])
+        return complete

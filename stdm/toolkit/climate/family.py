@@ -1,0 +1,214 @@
+"""The climate model, as the rest of stdm meets it."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from stdm.data.codes import warn_of_codes
+from stdm.data.covariates import scaling
+from stdm.data.regions import Points
+from stdm.data.seasons import MIN_YEARS
+from stdm.data.sites import SiteData
+from stdm.errors import InputError, finite_number
+from stdm.models.interface import Cost, Family, Fitted, Horizon, Workload
+from stdm.models.model import Model
+from stdm.models.priors import Priors
+from stdm.models.sampler import Sampler
+from stdm.models.summaries import describe_normal
+from stdm.toolkit import site_limits
+from stdm.toolkit.climate.background import estimate_background, visible_basis
+from stdm.toolkit.climate.climatology import design_matrix
+from stdm.toolkit.climate.forecasting.forecast import (
+    climate_forecast,
+    covariate_response,
+    pattern_maps,
+)
+from stdm.toolkit.climate.predictor import ClimatePredictor, backgrounds_as_dataset
+from stdm.toolkit.climate.sampler import problem, terms
+from stdm.toolkit.climate.sampler.evidence import gather_evidence
+from stdm.toolkit.climate.sampler.gibbs import ClimateSampler
+from stdm.toolkit.climate.settings import ClimateModel
+from stdm.toolkit.climate.transition import ClimateTransition, offsets
+from stdm.toolkit.climate.weather import Weather
+from stdm.toolkit.kernels import INITIAL_WEIGHTS
+
+# Past this share of gaps in a calendar month that their cell never saw, the user is told.
+UNSEEN_SHARE = 0.01
+TREND_CORRELATION = 0.98
+
+
+class Climate(Family):
+    model: ClimateModel
+    settings_type = ClimateModel
+    needs_anomalies = False
+    takes_covariates = True
+
+    def preset(self) -> tuple[str, Model]:
+        return "Climate model", Model.climate()
+
+    def dims(self, data: SiteData) -> dict[str, tuple[str, ...]]:
+        dims: dict[str, tuple[str, ...]] = {
+            "A": ("target", "source", "basis"),
+            "tau2": ("field", "layer"),
+            "sigma2": ("field",),
+            "Q": ("field", "basis", "other_basis"),
+            "step": ("field",),
+        }
+        if self.model.transport:
+            dims["transport"] = "field", "offset", "basis"
+        if self.model.lags > 1:
+            dims["A_earlier"] = "lag", "target", "source", "basis"
+        if data.covariates:
+            dims["forcing"] = "field", "covariate", "basis"
+        return dims
+
+    def coords(self, data: SiteData) -> dict[str, Any]:
+        further: dict[str, list] = {
+            "offset": offsets(self.model.transport),
+            "lag": list(range(2, self.model.lags + 1)),
+            "covariate": list(data.covariates),
+        }
+        return super().coords(data) | {dim: labels for dim, labels in further.items() if labels}
+
+    def cost(self, data: SiteData, priors: Priors, workload: Workload) -> Cost:
+        if (priors.m0, priors.C0) != (Priors.m0, Priors.C0):
+            raise InputError(
+                "Model.climate() estimates each latitude's level, and starts its layer in step "
+                "with Q, so it has no use for m0 and C0. Leave them out of the priors."
+            )
+        site_limits.require_few_sites(
+            data, workload.bytes_available if workload.will_predict else np.inf
+        )
+        seen = ~np.isnan(data.y)
+        for index, name in enumerate(data.fields):
+            _check_record(name, seen[:, index])
+            warn_of_codes(name, data.y[:, index])
+        if self.model.trend:
+            _note_trends(data.covariates)
+        n_months, n_fields, _ = seen.shape
+        n_cells, maps = int(seen.any(axis=0).sum(axis=1).max()), n_months * n_fields
+        blocks = (3 + workload.jobs) * (25 * maps + 170 * n_fields)
+        blocks += 510 * workload.jobs * n_fields**2
+        memory = {
+            "use a coarser grid": 48 * n_cells * (n_cells + maps),
+            "fit fewer fields or years": 8 * blocks * self.model.size**2,
+        }
+        return Cost(n_fields * max(0.02, 2e-4 * n_months), memory)
+
+    def prepare(
+        self, data: SiteData, priors: Priors, workload: Workload
+    ) -> tuple[Sampler, xr.Dataset]:
+        n_months = len(data.y)
+        X = design_matrix(np.arange(-1, n_months), n_months, self.model.trend)
+        backgrounds, evidence = [], []
+        for name, y in zip(data.fields, data.y.swapaxes(0, 1), strict=True):
+            background = estimate_background(name, y, data.sites, self.model)
+            phi = visible_basis(self.model, background.weather.cells)
+            weather = replace(background.weather)  # a copy, so that its matrices are not kept
+            evidence.append(gather_evidence(background.anomalies(y, X[1:]), phi, weather))
+            backgrounds.append(background)
+        covariates = scaling(data.covariates).applied(data.covariates, n_months)
+        zonal = problem.build_zonal_problem(evidence, X, covariates, self.model, priors)
+        return ClimateSampler(zonal), backgrounds_as_dataset(backgrounds)
+
+    def finish(self, fit: Fitted, draws: dict[str, np.ndarray]) -> None:
+        """Keep beta with the states, and go from the sampler's units back to the fields' own."""
+        posterior, states, unit = fit.posterior, fit.states, fit.noise.unit
+        dims = ("field", "regressor", "basis")
+        states["beta_mean"] = dims, draws["beta"].mean(axis=(0, 1))
+        if "alpha" in states:
+            kept = draws["beta"][:, states.draw.values].astype(np.float32)
+            states["beta"] = ("chain", "draw", *dims), kept
+        for name, values in states.items():
+            values *= unit ** (2 if name == "alpha_covariance" else 1)
+        ratio = unit.rename(field="target") / unit.rename(field="source")
+        per_index = unit / xr.DataArray(scaling(fit.data.covariates).sd, dims="covariate")
+        factors = {"A": ratio, "A_earlier": ratio, "tau2": unit**2, "Q": unit**2}
+        for name, factor in (factors | {"forcing": per_index}).items():
+            if name in posterior:
+                posterior[name] *= factor
+
+    def estimated(self, n_fields: int) -> dict[str, xr.DataArray]:
+        free = super().estimated(n_fields)["A"]
+        lower = xr.DataArray(np.tri(self.model.size, dtype=bool), dims=("basis", "other_basis"))
+        return {"A": free, "A_earlier": free, "Q": lower, "step": free.any()}
+
+    def units(self, fit: Fitted) -> np.ndarray:
+        return fit.noise.unit.values
+
+    def transition_variances(self, priors: Priors) -> tuple[float, float]:
+        assert self.model.transition_step is not None
+        # The own terms' step is log-normal, and this is the root of its mean square.
+        step = problem.OWN_STEP_SHARE * self.model.transition_step * np.exp(problem.LOG_STEP_SD**2)
+        persistence = replace(self.model, transition_step=step).transition_variance(priors.lam)
+        return persistence, self.model.transition_variance(terms.CROSS_VARIANCE_SHARE * priors.lam)
+
+    def predictor(self, fit: Fitted, field: int) -> ClimatePredictor:
+        return ClimatePredictor(self.model, fit, field)
+
+    def transition(self, parameters: Mapping[str, np.ndarray]) -> ClimateTransition:
+        return ClimateTransition.of(self.model, parameters)
+
+    def forecast(self, fit: Fitted, ahead: Horizon, rng: np.random.Generator) -> np.ndarray:
+        mean, sd = climate_forecast(self.model, fit, ahead, rng)
+        return describe_normal(mean, sd, ahead.probability)
+
+    def covariate_effects(self, fit: Fitted, months: int, probability: float) -> xr.Dataset:
+        return covariate_response(fit.posterior, self.model, fit.data.sites, months, probability)
+
+    def patterns(self, fit: Fitted, months: int) -> xr.Dataset:
+        return pattern_maps(fit, months)
+
+    def simulated_terms(self, n_fields: int) -> dict[str, tuple[int, ...]]:
+        shapes = {
+            "transport": (n_fields, 2 * self.model.transport, self.model.size),
+            "A_earlier": (self.model.lags - 1, n_fields, n_fields, self.model.size),
+        }
+        return {name: shape for name, shape in shapes.items() if all(shape)}
+
+    def simulated_noise(
+        self, points: Points, shape: tuple[int, int], rng: np.random.Generator, **settings: float
+    ) -> np.ndarray:
+        """Weather, smooth in space, with the correlation `memory` from month to month."""
+        rho = finite_number("memory", settings.get("memory", 0.5 * self.model.memory), -1, 1)
+        if len(points[0]) > (most := site_limits.MAX_CELLS):
+            raise InputError(f"Weather takes at most {most} cells. Simulate 48 x 96 or coarser.")
+        weights = np.array(INITIAL_WEIGHTS) / sum(INITIAL_WEIGHTS)
+        weather = Weather(points, np.ones((12, len(points[0]))), rho, weights * (1 - rho**2))
+        return np.stack([weather.draw(shape[0], rng) for _ in range(shape[1])], axis=1)
+
+
+def _note_trends(covariates: xr.Dataset) -> None:
+    for name, index in covariates.items():
+        if abs(np.corrcoef(index, np.arange(len(index)))[0, 1]) > TREND_CORRELATION:
+            warnings.warn(
+                f"The covariate {name!r} is nearly a straight line, and the climatology already "
+                "has one. To credit the trend to the covariate, use Model.climate(trend=False).",
+                stacklevel=2,
+            )
+
+
+def _check_record(name: str, seen: np.ndarray) -> None:
+    """`seen` (T, all cells) marks one field's observed values."""
+    seen = seen[:, seen.any(axis=0)]
+    years = max(seen[month::12].any(axis=1).sum() for month in range(12))
+    if len(seen) < 12 * MIN_YEARS or years < MIN_YEARS:
+        raise InputError(
+            f"Model.climate() estimates a climatology, which needs at least {MIN_YEARS} years, and "
+            f"{name!r} has data in {seen.any(axis=1).sum()} months. Give a longer record."
+        )
+    unseen = 0
+    for month in range(12):
+        is_never_seen = ~seen[month::12].any(axis=0)  # (cells,)
+        unseen += is_never_seen.sum() * len(seen[month::12])
+    if unseen > UNSEEN_SHARE * (~seen).sum():
+        warnings.warn(
+            f"{unseen} missing values of {name!r} lie in a calendar month that their cell never "
+            "observes. Their climatology is a guess from other months and cells, so trust them "
+            "and their intervals less.",
+            stacklevel=2,
+        )

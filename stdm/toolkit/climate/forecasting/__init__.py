@@ -1,0 +1,1 @@
+"""How the climate model forecasts."""

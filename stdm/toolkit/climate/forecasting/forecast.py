@@ -1,0 +1,95 @@
+"""Forecasts: each kept draw of the layer is run forward, and so are the weather's patterns."""
+
+import numpy as np
+import xarray as xr
+
+from stdm.data.sites import Sites
+from stdm.fitting.projection import zonal_basis
+from stdm.models.interface import Fitted, Horizon
+from stdm.models.summaries import describe, named_statistics, pooled, pooled_parameters
+from stdm.toolkit.climate.forecasting.future_covariates import future_anomalies
+from stdm.toolkit.climate.predictor import SPREAD_DRAWS, ClimatePredictor
+from stdm.toolkit.climate.settings import ClimateModel
+from stdm.toolkit.climate.transition import ClimateTransition
+
+
+def climate_forecast(
+    model: ClimateModel, fit: Fitted, ahead: Horizon, rng: np.random.Generator
+) -> np.ndarray:
+    """(2, months, M, points) mean and sd."""
+    months, points, _, covariates = ahead
+    predictors: list[ClimatePredictor] = fit.predictors
+    draws = pooled_parameters(fit.posterior.sel(draw=fit.states.draw))
+    chosen, lags = predictors[0].spread_draws, model.lags
+    transition, roots = ClimateTransition.of(model, draws), np.linalg.cholesky(draws["Q"])[chosen]
+    if fit.data.covariates:
+        index_mean, index_paths = future_anomalies(fit.data, covariates, months, SPREAD_DRAWS, rng)
+
+    latest = pooled(fit.states.alpha.isel(time=slice(-lags, None)))
+    expected = list(latest.swapaxes(0, 1))  # each (D, M, K)
+    path, means, paths = [states[chosen] for states in expected], [], []
+    for month in range(months):
+        shocks = roots @ rng.standard_normal((*path[-1].shape, 1))
+        expected = [*expected[-lags:], transition.step(expected)]
+        path = [*path[-lags:], transition.one(chosen).step(path) + shocks[..., 0]]
+        if fit.data.covariates:
+            expected[-1] += index_mean[month] @ draws["forcing"]
+            path[-1] += np.einsum("sc,smck->smk", index_paths[month], draws["forcing"][chosen])
+        means.append(expected[-1].mean(axis=0))
+        paths.append(path[-1])
+    future_mean, future_paths = np.stack(means, axis=1), np.stack(paths, axis=2)
+    moments = [
+        predictor.forecast(points, future_mean[field], future_paths[:, field])
+        for field, predictor in enumerate(predictors)
+    ]
+    return np.stack(moments, axis=2)
+
+
+def pattern_maps(fit: Fitted, months: int) -> xr.Dataset:
+    """As `Fit.patterns` describes."""
+    predictors: list[ClimatePredictor] = fit.predictors
+    patterns, names = predictors[0].patterns, fit.data.fields
+    propagator = patterns.propagator
+
+    def in_own_units(z: np.ndarray) -> list[np.ndarray]:
+        pairs = zip(predictors, propagator.maps(z), strict=True)
+        return [predictor.in_own_units(u) for predictor, u in pairs]
+
+    ahead = np.linalg.matrix_power(propagator.G, months)
+    starts, factors, _ = np.linalg.svd(ahead)
+    start = starts[:, 0] * np.linalg.norm(starts[:, 0] * propagator.sd)
+    end = np.concatenate(propagator.maps(start @ ahead))
+    start *= np.sign(end[abs(end).argmax()])  # either sign grows alike
+    first, last = np.stack(in_own_units(np.array([start, start @ ahead])), axis=1)
+
+    counts, sites = [len(own) for own in propagator.shapes], fit.data.sites
+    shapes = np.full((max(counts), len(names), len(sites.lat)), np.nan)
+    trust = np.full(shapes.shape[:2], np.nan)
+    for field, maps in enumerate(in_own_units(np.diag(propagator.sd))):
+        own = sum(counts[:field]) + np.arange(counts[field])
+        shapes[: len(own), field], trust[: len(own), field] = maps[own], patterns.trust[own]
+    return xr.Dataset(
+        {
+            "shapes": sites.labelled(shapes, pattern=1 + np.arange(len(shapes)), field=names),
+            "trust": (("pattern", "field"), trust),
+            "start": sites.labelled(first, field=names),
+            "end": sites.labelled(last, field=names),
+            "growth": factors[0],
+        },
+        attrs={"months": months, "shrinkage": patterns.shrinkage},
+    )
+
+
+def covariate_response(
+    posterior: xr.Dataset, model: ClimateModel, sites: Sites, months: int, probability: float
+) -> xr.Dataset:
+    draws = pooled_parameters(posterior)
+    transition = ClimateTransition.of(model, draws).without_cross_terms()
+    forcing = np.moveaxis(draws["forcing"], 2, 0)  # (C, D, M, K)
+    history = [forcing]
+    for _ in range(months - 1):
+        history = [*history[-model.lags :], transition.step(history) + forcing]
+    changes = history[-1] @ zonal_basis(model, sites).T  # (C, D, M, lat)
+    values = describe(np.moveaxis(changes, 1, -1), probability)
+    coords = {dim: posterior[dim].values for dim in ("covariate", "field")} | {"lat": sites.rows[0]}
+    return named_statistics(xr.DataArray(part, coords) for part in values)

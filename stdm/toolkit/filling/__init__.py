@@ -1,0 +1,1 @@
+"""Filling gaps, averaging and exporting the filled fields, and scoring the fills."""

@@ -1,0 +1,1 @@
+"""Forecasts from many starting months (hindcasts), and their scores."""
