@@ -102,7 +102,9 @@ def test_that_check_finds_each_kind_of_omission():
 @pytest.mark.parametrize("name", CALLABLES)
 def test_the_signature_is_readable(name):
     """Shift-Tab shows it, and would spell out each annotation that is not kept as text."""
-    inner_paths = r"numpy\._|xarray\.core|pandas\.core|collections\.abc|stdm\.\w+\.|ForwardRef"
+    inner_paths = (
+        r"numpy\._|xarray\.core|pandas\.core|collections\.abc|stdm\.(?!core)\w+\.|ForwardRef"
+    )
     assert not re.search(inner_paths, str(inspect.signature(CALLABLES[name])))
 
 

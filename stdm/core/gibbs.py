@@ -41,6 +41,20 @@ def starting_transition(
 
 
 class Draws(NamedTuple):
+    """The draws that `sample` keeps after its warm-up.
+
+    Attributes
+    ----------
+    A : ndarray of shape (draws, M, M, K)
+        The transition coefficients, by target, source and basis function.
+    tau2 : ndarray of shape (draws, M)
+        The variance of each field's innovations.
+    sigma2 : ndarray of shape (draws, T, M)
+        The variance of each field's noise in each month.
+    alpha_mean : ndarray of shape (T, M, K)
+        The posterior mean of the states.
+    """
+
     A: np.ndarray  # (draw, target, source, basis)
     tau2: np.ndarray  # (draw, field)
     sigma2: np.ndarray  # (draw, month, field)
@@ -60,11 +74,39 @@ def sample(
 ) -> Draws:
     """One chain from the posterior of equation 8: the first that `stdm.fit` gives for this seed.
 
-    y        (T, M, N) standardised anomalies, with NaN where not observed
-    phi      (N, K) Phi, by the recipe in `basis.py`, or from `stdm.Model.paper().basis`
-    sar      (K, K) B, likewise, or from `stdm.Model.paper().sar`
-    engine   for the states: "ffbs", "cg", or "auto" for the faster
-    priors   any of the numbers that `paper_prior` takes, such as lam=0.1
+    Parameters
+    ----------
+    y : ndarray of shape (T, M, N)
+        Standardised anomalies, with NaN where not observed.
+    phi : ndarray of shape (N, K)
+        Phi, by the recipe in `basis.py`, or from `stdm.Model.paper().basis`.
+    sar : ndarray or sparse array of shape (K, K)
+        B, by the recipe in `basis.py`, or from `stdm.Model.paper().sar`.
+    warmup : int, default 500
+        The number of sweeps that are thrown away at the start.
+    draws : int, default 1000
+        The number of sweeps that are kept after those.
+    seed : int, default 0
+        Fixes every random number.
+    engine : {"auto", "ffbs", "cg"}, default "auto"
+        How the states are drawn. "auto" takes the faster.
+    **priors : float
+        Any of m0, C0, lam, own_mean, cross_mean, a_sigma, b_sigma, a_tau and b_tau, as
+        `stdm.Priors` describes them. The others keep the paper's values.
+
+    Returns
+    -------
+    Draws
+        The draws of A, tau2 and sigma2, and the posterior mean of the states.
+
+    Examples
+    --------
+    >>> import numpy as np, stdm
+    >>> rng, model = np.random.default_rng(0), stdm.Model.paper(level=1)
+    >>> phi = model.basis(rng.uniform(-180, 180, 50), rng.uniform(-90, 90, 50))
+    >>> y = rng.standard_normal((24, 2, 50))
+    >>> stdm.core.sample(y, phi, model.sar(), warmup=5, draws=10, lam=0.1).A.shape
+    (10, 2, 2, 12)
     """
     y, phi, sar = checks.checked_arrays(y, phi, sar)
     checks.check_settings(warmup, draws, seed, engine, priors)
