@@ -26,7 +26,7 @@ from run import Row, run_on_folder
 from threadpoolctl import threadpool_limits
 
 import stdm
-from stdm.data.layout import cell_locations
+from stdm.data.sites import Sites
 from stdm.toolkit.climate.climatology import design_matrix, rough_climatology
 from stdm.toolkit.plain_methods import PLAIN_FILLS, plain_fill
 
@@ -60,7 +60,7 @@ def dineof(gappy: xr.DataArray, modes: int) -> xr.DataArray:
     used = gappy.notnull().any("time")
     y, X = gappy.values[:, used], design_matrix(np.arange(len(gappy)), len(gappy), trend=False)
     usual = xr.full_like(gappy, np.nan, float)
-    usual.values[:, used] = rough_climatology(y, X, cell_locations(gappy)[1][used.values.ravel()])
+    usual.values[:, used] = rough_climatology(y, X, Sites.of(gappy).lat[used.values.ravel()])
     unit = 10 * (gappy - usual).std()
     with contextlib.redirect_stdout(io.StringIO()), threadpool_limits(1):
         positive = np.exp((gappy - usual) / unit)  # it takes logs

@@ -17,7 +17,7 @@ from scipy.signal import lfilter
 
 import stdm
 from stdm.data.distances import stretched_distance
-from stdm.data.layout import cell_locations
+from stdm.data.sites import Sites
 
 MODEL = stdm.Model.climate()
 TRUTH = np.array([[0.9, 0.0], [0.1, 0.6]])
@@ -37,7 +37,7 @@ def simulated(case: str, seed: int) -> xr.Dataset:
         np.random.default_rng([seed, 1]),
     )
     # An exponential covariance, which is not among the model's kernels.
-    cells = cell_locations(y)
+    cells = Sites.of(y).points
     root = np.linalg.cholesky(np.exp(-stretched_distance(cells, cells, 2.0) / 0.5))
     for field in y.values():
         weather = lfilter([0.75**0.5], [1, -0.5], rng.standard_normal((140, len(root))), axis=0)

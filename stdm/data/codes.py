@@ -1,7 +1,8 @@
 """Codes for missing values that a file forgot to declare, such as -999 or 0 kelvin.
 
-There is one rule, for fields and indices alike: a code stands apart from all the other values. How
-far it must stand depends on what else speaks against it: how it is written, and how often it comes.
+There is one rule, for fields and indices alike: a code is an extreme value, with a gap between it
+and all the other values. A smaller gap is enough if the value is written as codes usually are, or
+is often repeated. docs/data.md has a table of the gaps.
 """
 
 import re
@@ -14,87 +15,99 @@ from scipy.ndimage import maximum_filter
 from stdm.data.months import month_label
 from stdm.errors import InputError, as_typed, numbers
 
-MAX_CODES = 5  # at either end
-TAIL_VALUES = 10  # the outermost of the other values, whose spread is the tail
-# A code lies this many tails away; or, if it comes this often, only this many.
-ISOLATION, MANY, ISOLATION_OF_MANY = 20, 20, 2
-NINES_SDS = 3  # for one that is written as codes are
-# Fewer values than this may hold one true spike, such as an eruption, up to this many sds out.
-SHORT_RECORD, SPIKE_SDS = 5000, 200
-HUGE = 9.9e14
-# A blend has gone this share of the way to its code. So many of a code's neighbours show one.
-BLEND_DEPTH, BLENDED_SHARE = 0.05, 0.1
+MAX_CODES = 5  # the most codes that are looked for at either end of the sorted values
+# The gap beside a suspect value is measured in "tails". A tail is the distance that the sorted data
+# cover in the TAIL_VALUES steps after that gap, from one distinct value to the next.
+TAIL_VALUES = 10
+GAP_IN_TAILS = 20  # the gap that marks a code, in tails
+FREQUENT_COUNT = 20  # a value that occurs this many times is frequent
+FREQUENT_GAP_IN_TAILS = 2  # the gap that marks a frequent value as a code, in tails
+NINES_GAP_IN_SDS = 3  # the gap that marks a value such as -999 as a code, in sds of the data
+SHORT_RECORD = 5000  # up to this many values may hold one true spike, such as an eruption
+MAX_SPIKE_SDS = 200  # the widest gap that such a spike may have, in sds of the other values
+HUGE = 9.9e14  # beyond this magnitude, a value is probably a fill value such as 1e15 or 1e20
+BLEND_DEPTH = 0.05  # a blended value lies over this share of the way from the median to the code
+MIN_BLENDED_SHARE = 0.1  # blending is found only if over this share of a code's neighbours show it
 
 
 def missing_argument(codes: str = "") -> str:
-    """How the user names these codes, or no code at all."""
+    """The argument that declares `codes` (or, if empty, no codes), as the user would type it."""
     return as_typed(f"missing=[{codes}]", f"--missing {codes or 'with no code'}")
 
 
 def guess_advice() -> str:
+    """The sentence that tells the user how to overrule a guessed code."""
     none, some = missing_argument(), missing_argument("...")
     return f"That is a guess: {none} keeps every value, and {some} names the codes."
 
 
 def named_codes(missing: Any) -> list[float] | None:
-    """The user's `missing`: None asks for a guess."""
+    """Check the user's `missing`, and return its codes. None means that codes are to be guessed."""
     if missing is None:
         return None
-    codes = np.ravel(numbers("missing", missing))
     if isinstance(missing, bool):
         raise InputError("missing is a list of codes. To guess none, write missing=[].")
-    return codes.tolist()
+    return np.ravel(numbers("missing", missing)).tolist()
 
 
 def is_code(values: np.ndarray, code: float) -> np.ndarray:
-    """-99.9 is not the same number in single and in double precision."""
+    """True where `values` equal `code`, allowing for rounding to single precision (as of -99.9)."""
     return np.abs(values - np.float64(code)) <= 2e-7 * abs(code)
 
 
 def is_written_as_code(value: float) -> bool:
-    """In nines, or as the limit of a short integer."""
+    """Whether `value` is all nines, such as -99.9, or is the limit of a 16-bit integer."""
     digits = f"{abs(value):.5e}".partition("e")[0].replace(".", "").rstrip("0")
     in_nines = re.fullmatch("9+" if value < 0 else "99+", digits) and abs(value) >= 9
     return bool(in_nines) or abs(value) in (32767, 32768)
 
 
 def undeclared_codes(values: np.ndarray) -> list[float]:
-    """Real extremes thin out gradually, and a real limit such as no rain has values beside it."""
+    """The lowest and highest of `values` that stand far enough apart to be taken for codes.
+
+    Real extremes thin out gradually, and a real limit, such as no rain, has values close beside it.
+    """
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     distinct = distinct.astype(float)
     if len(distinct) <= MAX_CODES and all(map(is_written_as_code, distinct)):
         return distinct.tolist()
-    return [*_at_one_end(distinct, counts), *_at_one_end(distinct[::-1], counts[::-1])]
+    return _codes_at_one_end(distinct, counts) + _codes_at_one_end(distinct[::-1], counts[::-1])
 
 
-def _at_one_end(distinct: np.ndarray, counts: np.ndarray) -> list[float]:
-    is_rich = len(distinct) >= 2 * (TAIL_VALUES + MAX_CODES)
-    # The data, whichever of the outer values turn out to be codes.
-    body: Any = slice(MAX_CODES, -MAX_CODES)
-    if not is_rich:
-        body = [not is_written_as_code(value) for value in distinct]
-    sd = _sd(distinct[body], counts[body])
-    for count in range(min(MAX_CODES, len(distinct) - 1), 0, -1):
-        suspect, rest = distinct[count - 1], distinct[count:]
-        tail = np.ptp(rest[: TAIL_VALUES + 1]) if is_rich else 0
-        is_repeated = counts[count - 1] >= 2 * np.median(counts[count : count + TAIL_VALUES])
-        if all(map(is_written_as_code, distinct[:count])):
+def _codes_at_one_end(distinct: np.ndarray, counts: np.ndarray) -> list[float]:
+    """The codes among the first few `distinct` values, which are sorted in either direction.
+
+    `counts` says how often each occurs. The largest set of codes with a wide enough gap is chosen.
+    """
+    has_tails = len(distinct) >= 2 * (TAIL_VALUES + MAX_CODES)  # enough values to measure them
+    # The bulk is the values that count as data, whichever of the outer ones prove to be codes.
+    bulk: Any = slice(MAX_CODES, -MAX_CODES)
+    if not has_tails:
+        bulk = [not is_written_as_code(value) for value in distinct]
+    sd = _weighted_sd(distinct[bulk], counts[bulk])
+    for n_codes in range(min(MAX_CODES, len(distinct) - 1), 0, -1):
+        suspect, rest = distinct[n_codes - 1], distinct[n_codes:]
+        tail = np.ptp(rest[: TAIL_VALUES + 1]) if has_tails else 0
+        is_repeated = counts[n_codes - 1] >= 2 * np.median(counts[n_codes : n_codes + TAIL_VALUES])
+        if all(map(is_written_as_code, distinct[:n_codes])):
             is_only_negative = suspect < 0 <= rest.min()
-            least = 0 if is_only_negative else max(NINES_SDS * sd, tail, abs(suspect) / 3)
-        elif is_rich and is_repeated and suspect != 0:  # a zero may be a true absence
-            least = max((ISOLATION if counts[count - 1] < MANY else ISOLATION_OF_MANY) * tail, sd)
-        elif is_rich and (is_repeated or counts.sum() > SHORT_RECORD):
-            least = max(ISOLATION * tail, np.ptp(distinct[body]))
-        elif count == 1 and len(rest) > 12:  # with fewer, it may mark an event
-            least = SPIKE_SDS * _sd(rest, counts[1:])
+            min_gap = 0 if is_only_negative else max(NINES_GAP_IN_SDS * sd, tail, abs(suspect) / 3)
+        elif has_tails and is_repeated and suspect != 0:  # a zero may be a true absence
+            factor = GAP_IN_TAILS if counts[n_codes - 1] < FREQUENT_COUNT else FREQUENT_GAP_IN_TAILS
+            min_gap = max(factor * tail, sd)
+        elif has_tails and (is_repeated or counts.sum() > SHORT_RECORD):
+            min_gap = max(GAP_IN_TAILS * tail, np.ptp(distinct[bulk]))
+        elif n_codes == 1 and len(rest) > 12:  # with fewer values, it may be an event's indicator
+            min_gap = MAX_SPIKE_SDS * _weighted_sd(rest, counts[1:])
         else:
             continue
-        if abs(suspect - rest[0]) > least:
-            return distinct[:count].tolist()
+        if abs(suspect - rest[0]) > min_gap:
+            return distinct[:n_codes].tolist()
     return []
 
 
-def _sd(values: np.ndarray, counts: np.ndarray) -> float:
+def _weighted_sd(values: np.ndarray, counts: np.ndarray) -> float:
+    """The standard deviation of a sample in which each of `values` occurs `counts` times."""
     deviations = values - np.average(values, weights=counts)
     return float(np.sqrt(np.average(deviations**2, weights=counts)))
 
@@ -102,49 +115,53 @@ def _sd(values: np.ndarray, counts: np.ndarray) -> float:
 def blended(maps: np.ndarray, code: float) -> np.ndarray:
     """True where regridding has mixed `code` into maps (..., lat, lon), or nowhere if it has not.
 
-    Blends fill the gap by which a code is known. They show as neighbours of the code that lie far
-    towards it. A slight blend cannot be told from data, so then every neighbour counts.
+    Blends of the code with real values fill the gap that `undeclared_codes` looks for. They are
+    found instead as neighbours of the code that lie far towards it. A slight blend cannot be told
+    from data, so once blending is found, the result marks the code and all of its neighbours.
     """
     maps = maps.astype(float)
     coded = np.isclose(maps, code, rtol=1e-4, atol=0)
-    known = ~coded & np.isfinite(maps)
-    near = maximum_filter(~known, size=3, mode=("nearest", "wrap"), axes=(-2, -1))
-    fringe, clear = known & near, known & ~near
-    if fringe.any() and clear.any():
-        low, middle, high = np.quantile(maps[clear], [0.1, 0.5, 0.9])
-        towards = (maps - middle) * np.sign(code - middle)
-        is_far = towards > 3 * (high - low)
-        is_deep = is_far & (towards > BLEND_DEPTH * abs(code - middle))
-        # A few values are further codes, unless this one is so large that rounding hides the data.
-        is_varied = len(np.unique(maps[is_deep])) > MAX_CODES or abs(code) > HUGE
-        if is_varied and is_deep[fringe].mean() > BLENDED_SHARE + 2 * is_deep[clear].mean():
-            return coded | fringe | is_far  # the last, for islands
+    valid = ~coded & np.isfinite(maps)
+    near_gap = maximum_filter(~valid, size=3, mode=("nearest", "wrap"), axes=(-2, -1))
+    neighbours, interior = valid & near_gap, valid & ~near_gap
+    if neighbours.any() and interior.any():
+        low, median, high = np.quantile(maps[interior], [0.1, 0.5, 0.9])
+        shift = (maps - median) * np.sign(code - median)  # positive towards the code
+        is_far = shift > 3 * (high - low)
+        is_blend = is_far & (shift > BLEND_DEPTH * abs(code - median))
+        # Blends take many values. Only a few would be further codes, unless this code is so large
+        # that rounding hides the data's part in a blend.
+        is_varied = len(np.unique(maps[is_blend])) > MAX_CODES or abs(code) > HUGE
+        threshold = MIN_BLENDED_SHARE + 2 * is_blend[interior].mean()
+        if is_varied and is_blend[neighbours].mean() > threshold:
+            return coded | neighbours | is_far  # is_far adds islands that hold only blends
     return np.zeros(maps.shape, bool)
 
 
 def warn_of_codes(name: str, values: np.ndarray) -> None:
-    """For fields that may not have come through `open_fields`, which masks them."""
-    if found := undeclared_codes(values):
+    """Warn if a field seems to hold a code, as it may if `open_fields` did not read it."""
+    if codes := undeclared_codes(values):
         warnings.warn(
-            f"{name!r} holds {found[0]:g}, far from its other values, and it is used as data. If "
+            f"{name!r} holds {codes[0]:g}, far from its other values, and it is used as data. If "
             "it is a code for a missing value, pass the fields through stdm.open_fields first, "
-            f"with {missing_argument(f'{found[0]:g}')}.",
+            f"with {missing_argument(f'{codes[0]:g}')}.",
             stacklevel=3,
         )
 
 
-def index_codes(values: np.ndarray) -> np.ndarray:
-    """True where `values` hold an undeclared code."""
+def fill_codes(values: np.ndarray) -> np.ndarray:
+    """True where `values` hold an undeclared code. Users' programs may import this name."""
     return np.isin(values, undeclared_codes(values))
-
-
-fill_codes = index_codes  # a released name
 
 
 def require_no_code(
     subject: str, values: np.ndarray, months: np.ndarray, codes: list[float] | None = None
 ) -> None:
-    if (coded := index_codes(values) if codes is None else np.isin(values, codes)).any():
+    """Refuse an index whose `values` in `months` hold one of `codes`, which are guessed if None.
+
+    `subject` names the index in the message.
+    """
+    if (coded := fill_codes(values) if codes is None else np.isin(values, codes)).any():
         raise InputError(
             f"{subject} holds {values[coded][0]:g} in {month_label(months[coded][0])}, which looks "
             "like a code for a missing value. Put the true value there, or cut that month off, or "

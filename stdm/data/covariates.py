@@ -1,4 +1,7 @@
-"""Monthly indices as a model takes them: checked, matched to the fields' months, and scaled."""
+"""Monthly indices, such as ENSO, as covariates: checked, matched to the fields' months, and scaled.
+
+In shapes, T counts the months and C the covariates. `months` are the month numbers of `months.py`.
+"""
 
 import hashlib
 from typing import Any, NamedTuple
@@ -11,29 +14,30 @@ from stdm.data.layout import synthetic_flag
 from stdm.data.months import first_days, month_label, month_numbers, span_label
 from stdm.errors import InputError, listed
 
-MAX_COVARIATES = 12
-_CHOOSING = "choose indices with open_indices' variables, or -p covariate_names in a run."
-# Less variation than this share of an index's size is rounding.
-ROUNDING = 1e-6
+MAX_COVARIATES = 12  # the most indices that one fit takes
+_HOW_TO_CHOOSE = "choose indices with open_indices' variables, or -p covariate_names in a run."
+# An index whose sd is no more than this share of its largest magnitude varies only by rounding.
+MIN_RELATIVE_SD = 1e-6
 
 
 def checked_covariates(covariates: Any, months: np.ndarray) -> xr.Dataset:
-    """The indices in exactly these months, if a model can learn from them. None gives none."""
-    if covariates is None:
+    """The indices in exactly these months, refused if they are too many, constant or collinear.
+
+    If `covariates` is None, the result is an empty Dataset.
+    """
+    if covariates is None or not (indices := values_in_months(covariates, months)):
         return xr.Dataset()
-    indices = values_in_months(covariates, months)
     if len(indices) > MAX_COVARIATES:
         raise InputError(
             f"There are {len(indices)} covariates, and the limit is {MAX_COVARIATES}. Choose from "
             f"{listed(indices.data_vars)}."
         )
-    if indices:
-        _require_distinct(indices)
+    _require_full_rank(indices)
     return indices
 
 
 def values_in_months(covariates: Any, months: np.ndarray) -> xr.Dataset:
-    """The indices in these months, none of which may be missing."""
+    """The user's indices as a Dataset over exactly these months, none of which may be missing."""
     if isinstance(covariates, xr.DataArray):
         covariates = covariates.to_dataset(name=covariates.name or "index")
     if not isinstance(covariates, xr.Dataset):
@@ -45,70 +49,76 @@ def values_in_months(covariates: Any, months: np.ndarray) -> xr.Dataset:
         return xr.Dataset()
     indices = xr.Dataset(coords={"time": first_days(months)})
     for name, index in covariates.items():
-        kept = {key: str(index.attrs[key]) for key in ("units", "codes") if key in index.attrs}
-        marks = (
-            {"synthetic": 1} if synthetic_flag(index) or covariates.attrs.get("synthetic") else {}
-        )
-        indices[str(name)] = ("time", _values(str(name), index, months), kept | marks)
+        attrs = {key: str(index.attrs[key]) for key in ("units", "codes") if key in index.attrs}
+        flag = {"synthetic": 1} if covariates.attrs.get("synthetic") else synthetic_flag(index)
+        indices[str(name)] = ("time", _index_values(str(name), index, months), attrs | flag)
     return indices
 
 
-def _values(name: str, index: xr.DataArray, months: np.ndarray) -> np.ndarray:
+def _index_values(name: str, index: xr.DataArray, months: np.ndarray) -> np.ndarray:
+    """Check one index, and return its values (T,) in `months`."""
     if index.dims != ("time",) or index.dtype.kind not in "fiub" or name == "time":
         raise InputError(
             f"The covariate {name!r} must hold numbers over time alone, but it has the dimensions "
             f"({listed(index.dims)}) and the type {index.dtype}. Select one series, or drop it."
         )
-    its_months = month_numbers(index.time)
-    if len(set(its_months)) < len(its_months):
+    index_months = month_numbers(index.time)
+    if len(set(index_months)) < len(index_months):
         raise InputError(
             f"The covariate {name!r} has several values in one month. Remove the repeats, or "
             "average them with .resample(time='MS').mean()."
         )
-    known = np.isfinite(index.values)
-    by_month = dict(zip(its_months[known], index.values[known].astype(float), strict=True))
+    valid = np.isfinite(index.values)
+    by_month = dict(zip(index_months[valid], index.values[valid].astype(float), strict=True))
     if missing := [month for month in months if month not in by_month]:
-        span = f"It runs from {span_label(its_months[known])}" if known.any() else "It is empty"
+        span = f"It runs from {span_label(index_months[valid])}" if valid.any() else "It is empty"
         raise InputError(
             f"The covariate {name!r} has no value for {month_label(missing[0])}, and lacks "
             f"{len(missing)} of the months {span_label(months)}. {span}. Use a period that it "
             "covers, fill it with .interpolate_na('time'), or leave it out."
         )
     values = np.array([by_month[month] for month in months])
-    if "codes" not in index.attrs:  # which open_indices sets once the user has had a say
+    if "codes" not in index.attrs:  # open_indices sets this if the user has given `missing`
         require_no_code(f"The covariate {name!r}", values, months)
     return values
 
 
 class Scaling(NamedTuple):
-    usual: np.ndarray  # (12, C) each calendar month's mean, from January
-    sd: np.ndarray  # (C,) about those means
+    """The means and standard deviations that standardise a set of indices."""
+
+    means: np.ndarray  # (12, C) each calendar month's mean, from January
+    sd: np.ndarray  # (C,) of the departures from those means
 
     def anomalies(self, indices: xr.Dataset) -> np.ndarray:
-        """(T, C) in the indices' own units."""
-        return _table(indices) - self.usual[month_numbers(indices.time) % 12]
+        """The indices less their calendar months' means, (T, C), in the indices' own units."""
+        return _as_matrix(indices) - self.means[month_numbers(indices.time) % 12]
 
     def applied(self, indices: xr.Dataset, n_months: int) -> np.ndarray:
-        """(T, C) in standard deviations."""
+        """The anomalies in standard deviations, (T, C). With no indices, the shape is (T, 0)."""
         return self.anomalies(indices) / self.sd if indices else np.zeros((n_months, 0))
 
 
 def scaling(indices: xr.Dataset) -> Scaling:
-    """The climatology takes an index's level and seasonal cycle, so only its anomalies count."""
+    """Estimate each index's monthly means, and its standard deviation about them.
+
+    Only the anomalies of an index count, as a field's climatology absorbs its level and seasons.
+    """
     if not indices:
         return Scaling(np.zeros((12, 0)), np.zeros(0))
-    values, season = _table(indices), month_numbers(indices.time) % 12
-    members = np.equal.outer(np.arange(12), season)
-    usual = members @ values / np.maximum(members.sum(axis=1, keepdims=True), 1)
-    return Scaling(usual, (values - usual[season]).std(axis=0))
+    values, month = _as_matrix(indices), month_numbers(indices.time) % 12
+    in_month = np.equal.outer(np.arange(12), month)
+    means = in_month @ values / np.maximum(in_month.sum(axis=1, keepdims=True), 1)
+    return Scaling(means, (values - means[month]).std(axis=0))
 
 
 def require_covariates(fitted: xr.Dataset) -> None:
+    """Refuse covariates for a fit that was made with none. `fitted` holds those of the fit."""
     if not fitted:
         raise InputError("This fit has no covariates. Drop them here, or fit again with them.")
 
 
 def forecast_assumption(indices: xr.Dataset) -> str:
+    """The note for a forecast that was not given its covariates' future values."""
     return (
         f"The future values of {listed(indices.data_vars)} were not given. They are assumed to "
         "follow an autoregression fitted to their record, and the intervals allow for its errors."
@@ -116,28 +126,31 @@ def forecast_assumption(indices: xr.Dataset) -> str:
 
 
 def digest(indices: xr.Dataset) -> str | None:
+    """A hash of the indices' names and values, or None if there are no indices."""
     if not indices:
         return None
-    return hashlib.sha256(repr(list(indices)).encode() + _table(indices).tobytes()).hexdigest()
+    return hashlib.sha256(repr(list(indices)).encode() + _as_matrix(indices).tobytes()).hexdigest()
 
 
-def _table(indices: xr.Dataset) -> np.ndarray:
+def _as_matrix(indices: xr.Dataset) -> np.ndarray:
+    """The indices as the columns of an array (T, C)."""
     return np.column_stack(list(indices.values()))
 
 
-def _require_distinct(indices: xr.Dataset) -> None:
+def _require_full_rank(indices: xr.Dataset) -> None:
+    """Refuse an index whose anomalies are zero, or are a linear combination of earlier ones."""
     scale, names = scaling(indices), list(indices)
     period = span_label(month_numbers(indices.time))
     anomalies = scale.anomalies(indices)
-    for count, name in enumerate(names):
-        index, earlier = anomalies[:, count], anomalies[:, :count] / scale.sd[:count]
-        if scale.sd[count] <= ROUNDING * np.abs(indices[name]).max():
+    for i, name in enumerate(names):
+        index, earlier = anomalies[:, i], anomalies[:, :i] / scale.sd[:i]
+        if scale.sd[i] <= MIN_RELATIVE_SD * np.abs(indices[name]).max():
             raise InputError(
                 f"The covariate {name!r} is constant from {period}, or the same every year, so it "
-                f"cannot explain anything. Leave it out: {_CHOOSING}"
+                f"cannot explain anything. Leave it out: {_HOW_TO_CHOOSE}"
             )
-        if (index - earlier @ np.linalg.lstsq(earlier, index)[0]).std() < 1e-4 * scale.sd[count]:
+        if (index - earlier @ np.linalg.lstsq(earlier, index)[0]).std() < 1e-4 * scale.sd[i]:
             raise InputError(
-                f"The covariate {name!r} repeats what {listed(names[:count])} already hold from "
-                f"{period}. Leave it out: {_CHOOSING}"
+                f"The covariate {name!r} repeats what {listed(names[:i])} already hold from "
+                f"{period}. Leave it out: {_HOW_TO_CHOOSE}"
             )

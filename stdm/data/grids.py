@@ -1,8 +1,11 @@
-"""Regridding by area-weighted averaging.
+"""Regridding by area-weighted averaging, and linear interpolation from a grid.
 
 A cell's area is its width in longitude times its height in sin(latitude), so the overlap of two
-cells factorises and regridding is one small matrix on each side.
+cells factorises. Regridding multiplies each map by one small matrix on the left, for the rows, and
+another on the right, for the columns. In shapes, T counts months, M fields and N sites.
 """
+
+from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -15,18 +18,54 @@ from stdm.data.layout import checked_fields, on_a_grid, place_coords, place_dims
 from stdm.data.regions import Region, edges, latitude_bounds, longitude_bounds, region_of
 from stdm.errors import InputError, as_typed, share, whole_number
 
-MAX_LAT, MAX_LON = 720, 1440
-FEW_CELLS = 50
-# A region is left as it is with up to this many times the cells that were asked for.
-SPARE_CELLS = 1.3
+MAX_LAT, MAX_LON = 720, 1440  # the most rows and columns of a target grid: a quarter of a degree
+FEW_CELLS = 50  # `regrid` may warn if it leaves a field fewer observed cells than this
+# `coarsen` does not average a region that has up to this many times the cells that were asked for.
+MAX_CELL_RATIO = 1.3
 
 
 def regrid(
     fields: xr.Dataset, n_lat: int = 24, n_lon: int = 48, *, min_valid: float = 0.5
 ) -> xr.Dataset:
-    """Average onto a regular global grid. Data that already have that shape pass through.
+    """Average fields onto a regular global grid, weighting by area.
 
-    A coarse cell needs the share `min_valid` of its area to be observed. With 0, any will do.
+    Data that already have `n_lat` rows and `n_lon` columns keep their grid and values.
+
+    Parameters
+    ----------
+    fields : xarray.Dataset
+        Monthly fields over (time, lat, lon). Zonal means among them stay zonal means.
+    n_lat, n_lon : int, default 24 and 48
+        The numbers of rows and columns, up to 720 and 1440. The default is the paper's grid.
+    min_valid : float, default 0.5
+        The share of a new cell's area that must be observed, or else its value is NaN. With 0,
+        any observed part will do.
+
+    Returns
+    -------
+    xarray.Dataset
+        The fields over (time, lat, lon), with lat from south to north and lon from -180 to 180.
+
+    Raises
+    ------
+    InputError
+        If the data are not on a grid, or a field is left with no value.
+
+    Warns
+    -----
+    UserWarning
+        If the data are much coarser than the new grid, if `min_valid` drops values, or if few
+        cells of a field are left.
+
+    See Also
+    --------
+    coarsen : Keeps a region to its own box.
+
+    Examples
+    --------
+    >>> import stdm
+    >>> stdm.regrid(stdm.synthetic_fields(0, 6, 12), 3, 6).lat.values.tolist()
+    [-60.0, 0.0, 60.0]
     """
     min_valid = share("min_valid", min_valid)
     n_lat = whole_number("n_lat", n_lat, 1, MAX_LAT)
@@ -43,21 +82,20 @@ def regrid(
         )
     coarse = average_onto(fields, global_grid(n_lat, n_lon), min_valid)
     for name, field in coarse.items():
-        left, given = (
-            int(version.notnull().any("time").sum()) for version in (field, fields[name])
-        )
+        n_after = int(field.notnull().any("time").sum())  # cells that are ever observed
+        n_before = int(fields[name].notnull().any("time").sum())
         remedy = "For a region, use stdm.coarsen, which keeps to its own cells."
-        if not left and given:
+        if not n_after and n_before:
             raise InputError(
                 f"{name!r} covers less than {min_valid:.0%} of every "
                 f"cell of a {n_lat} x {n_lon} global grid. {remedy} Or lower "
                 f"{as_typed('min_valid', '--min-valid')}."
             )
-        if not left:
+        if not n_after:
             raise InputError(f"{name!r} has no observed value. Leave it out.")
-        if left < min(FEW_CELLS, given, n_lat * n_lon / 4):
+        if n_after < min(FEW_CELLS, n_before, n_lat * n_lon / 4):
             warnings.warn(
-                f"On a {n_lat} x {n_lon} global grid, only {left} cells of {name!r} are left. "
+                f"On a {n_lat} x {n_lon} global grid, only {n_after} cells of {name!r} are left. "
                 f"{remedy}",
                 stacklevel=2,
             )
@@ -67,11 +105,40 @@ def regrid(
 def coarsen(
     fields: xr.Dataset, n_lat: int = 24, n_lon: int = 48, *, min_valid: float = 0.5
 ) -> xr.Dataset:
-    """`regrid` for global data. A region keeps its box, in at most about n_lat x n_lon cells.
+    """Average global or regional fields down to about `n_lat` x `n_lon` cells.
 
-    Stations and zonal means are left as they are.
+    Global data go through `regrid`. A region is cut to the box around its observed cells, and is
+    averaged only if it has over 1.3 times as many cells as were asked for. Stations and zonal
+    means are left as they are.
+
+    Parameters
+    ----------
+    fields : xarray.Dataset
+        Monthly fields. They are a region if their box takes up to 55% of a world map.
+    n_lat, n_lon : int, default 24 and 48
+        The numbers of rows and columns of a global grid. For a region only their product counts,
+        since it keeps its own ratio of rows to columns.
+    min_valid : float, default 0.5
+        The share of a new cell's area that must be observed, or else its value is NaN. With 0,
+        any observed part will do.
+
+    Returns
+    -------
+    xarray.Dataset
+        The fields, with the same dimensions.
+
+    See Also
+    --------
+    regrid : Always gives a global grid.
+
+    Examples
+    --------
+    >>> import stdm
+    >>> tropics = stdm.synthetic_fields(0, 12, 24).sel(lat=slice(-30, 30))
+    >>> stdm.coarsen(tropics, 4, 6)["T50"].shape
+    (144, 2, 12)
     """
-    wanted = whole_number("n_lat", n_lat, 1, MAX_LAT) * whole_number("n_lon", n_lon, 1, MAX_LON)
+    n_cells = whole_number("n_lat", n_lat, 1, MAX_LAT) * whole_number("n_lon", n_lon, 1, MAX_LON)
     fields, min_valid = checked_fields(fields), share("min_valid", min_valid)
     if "lon" not in fields.dims:
         return fields
@@ -81,24 +148,28 @@ def coarsen(
     columns = (fields.lon - region.west + 1e-4) % 360 < region.width + 2e-4
     fields = fields.isel(lat=rows.values, lon=columns.values)
     shape = np.array([fields.sizes["lat"], fields.sizes["lon"]])
-    if shape.prod() <= SPARE_CELLS * wanted:
+    if shape.prod() <= MAX_CELL_RATIO * n_cells:
         return fields
-    shape = np.rint(shape * np.sqrt(wanted / shape.prod())).clip(1, wanted).astype(int)
+    shape = np.rint(shape * np.sqrt(n_cells / shape.prod())).clip(1, n_cells).astype(int)
     return average_onto(fields, regional_grid(region, *shape), min_valid)
 
 
 def coarsening_advice(observed: xr.DataArray, objection: Callable[[np.ndarray], str]) -> str:
-    """For stacked fields, the finest grid whose observed values (T, M, N) meet no `objection`."""
-    seen = observed.notnull().values
-    if len(places := place_dims(observed)) == 1:
-        step = next(n for n in count(2) if n >= seen.shape[2] or not objection(seen[:, :, ::n]))
-        return f"Fill a part at a time, or fewer years. This works: fields.thin({places[0]}={step})"
-    for factor in range(2, max(seen.shape[2:]) + 1):
-        rows, columns = (min(factor, size) for size in seen.shape[2:])
-        n_lat, n_lon = seen.shape[2] // rows, seen.shape[3] // columns
-        blocks = seen[:, :, : n_lat * rows, : n_lon * columns]
-        coarse = blocks.reshape(*seen.shape[:2], n_lat, rows, n_lon, columns).any(axis=(3, 5))
-        if not objection(np.reshape(coarse, (*seen.shape[:2], -1))):
+    """A sentence that tells the user the least coarsening or thinning that makes data acceptable.
+
+    `observed` is from `stack_fields`. `objection` takes an array (T, M, N), True where a value is
+    observed, and returns the reason to refuse such data, or "" if there is none.
+    """
+    valid = observed.notnull().values
+    if len(dims := place_dims(observed)) == 1:
+        step = next(n for n in count(2) if n >= valid.shape[2] or not objection(valid[:, :, ::n]))
+        return f"Fill a part at a time, or fewer years. This works: fields.thin({dims[0]}={step})"
+    for factor in range(2, max(valid.shape[2:]) + 1):
+        rows, columns = (min(factor, size) for size in valid.shape[2:])
+        n_lat, n_lon = valid.shape[2] // rows, valid.shape[3] // columns
+        blocks = valid[:, :, : n_lat * rows, : n_lon * columns]
+        coarse = blocks.reshape(*valid.shape[:2], n_lat, rows, n_lon, columns).any(axis=(3, 5))
+        if not objection(np.reshape(coarse, (*valid.shape[:2], -1))):
             call = f"fields.coarsen(lat={rows}, lon={columns}, boundary='trim').mean()"
             remedy = as_typed(call, f"add --grid {n_lat} {n_lon}")
             return f"A grid of {n_lat} x {n_lon} works: {remedy}"
@@ -106,7 +177,7 @@ def coarsening_advice(observed: xr.DataArray, objection: Callable[[np.ndarray], 
 
 
 def global_grid(n_lat: int, n_lon: int) -> xr.Dataset:
-    """The cell centres of a regular grid, from the south-west."""
+    """The cell centres of a regular global grid, from the south-west, as coordinates."""
     lat = (np.arange(n_lat) + 0.5) * 180 / n_lat - 90
     lon = (np.arange(n_lon) + 0.5) * 360 / n_lon - 180
     widths = {"cell_width": 180 / n_lat}, {"cell_width": 360 / n_lon}
@@ -114,7 +185,7 @@ def global_grid(n_lat: int, n_lon: int) -> xr.Dataset:
 
 
 def regional_grid(region: Region, n_lat: int, n_lon: int) -> xr.Dataset:
-    """The same for a box, with longitudes from -180 to 180."""
+    """The cell centres of a regular grid over `region`, with longitudes from -180 to 180."""
     height, width = region.height / n_lat, region.width / n_lon
     lat = region.south + (np.arange(n_lat) + 0.5) * height
     lon = np.sort((region.west + (np.arange(n_lon) + 0.5) * width + 180) % 360 - 180)
@@ -125,21 +196,27 @@ def regional_grid(region: Region, n_lat: int, n_lon: int) -> xr.Dataset:
 def average_onto(
     fields: xr.Dataset, grid: xr.Dataset | xr.DataArray, min_valid: float = 0.5
 ) -> xr.Dataset:
+    """Average `fields` over the cells of `grid`, weighting by area.
+
+    A value is NaN where less than the share `min_valid` of its cell's area is observed.
+    """
     heights = [np.sin(np.radians(latitude_bounds(data.lat))) for data in (grid, fields)]
-    rows, coarse, fine = _shares(*heights), edges(grid)[0], edges(fields)[0]
-    columns = np.sum([_shares(coarse, fine + turn) for turn in (-720, -360, 0, 360, 720)], axis=0)
+    rows = _overlap_fractions(*heights)
+    coarse, fine = edges(grid)[0], edges(fields)[0]  # of the longitudes
+    turns = (-720, -360, 0, 360, 720)  # the two grids may number their longitudes differently
+    columns = np.sum([_overlap_fractions(coarse, fine + turn) for turn in turns], axis=0)
 
     coarse_fields = xr.Dataset(coords={"time": fields.time, **place_coords(grid)})
     for name, field in fields.items():
-        across = columns.T if "lon" in field.dims else 1  # a zonal mean stays one
-        area = np.stack([np.dot(rows @ ~np.isnan(month), across) for month in field.values])
-        total = np.stack([np.dot(rows @ np.nan_to_num(month), across) for month in field.values])
+        by_lon = columns.T if "lon" in field.dims else 1  # a zonal mean has no columns to average
+        area = np.stack([np.dot(rows @ ~np.isnan(month), by_lon) for month in field.values])
+        total = np.stack([np.dot(rows @ np.nan_to_num(month), by_lon) for month in field.values])
         has_any = area > 1e-9
-        is_kept = has_any & (area >= min_valid - 1e-9)
-        coarse_fields[name] = field.dims, total / np.where(is_kept, area, np.nan), field.attrs
-        if dropped := int((has_any & ~is_kept).sum()):
+        has_enough = has_any & (area >= min_valid - 1e-9)
+        coarse_fields[name] = field.dims, total / np.where(has_enough, area, np.nan), field.attrs
+        if n_dropped := int((has_any & ~has_enough).sum()):
             warnings.warn(
-                f"In {name!r}, {dropped} coarse values have under {min_valid:.0%} of their area "
+                f"In {name!r}, {n_dropped} coarse values have under {min_valid:.0%} of their area "
                 "observed, and are treated as missing. A lower "
                 f"{as_typed('min_valid', '--min-valid')} keeps them.",
                 stacklevel=3,
@@ -148,53 +225,60 @@ def average_onto(
 
 
 def common_grid(fields: Sequence[xr.DataArray]) -> xr.Dataset | xr.DataArray:
-    """The coarsest of the fields' grids, or one as coarse that holds them all."""
+    """The coarsest of the fields' grids, or a grid as coarse that covers all of the fields."""
     coarsest = max(fields, key=lambda field: _cell_size(field).prod())
     heights, widths = _extents(coarsest)
     if heights.sum() * widths.sum() > 0.95 * 180 * 360:
         return coarsest
-    across = np.hstack([longitude_bounds(field.lon) for field in fields])
-    region = Region.around(across, np.hstack([latitude_bounds(field.lat) for field in fields]))
+    lon_edges = np.hstack([longitude_bounds(field.lon) for field in fields])
+    lat_edges = np.hstack([latitude_bounds(field.lat) for field in fields])
+    region = Region.around(lon_edges, lat_edges)
     if not region.is_global:
         shape = np.rint([region.height, region.width] / _cell_size(coarsest))
-        is_held = (shape == coarsest.shape[1:]).all()
-        return coarsest if is_held else regional_grid(region, *shape.astype(int))
+        covers_all = (shape == coarsest.shape[1:]).all()
+        return coarsest if covers_all else regional_grid(region, *shape.astype(int))
     return global_grid(*np.ceil([180, 360] / _cell_size(coarsest) - 1e-6).astype(int))
 
 
-def _extents(grid: xr.Dataset | xr.DataArray) -> list[np.ndarray]:
+def _extents(grid: xr.Dataset | xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
     """The heights of the rows and the widths of the columns, in degrees."""
-    return [
-        np.diff(bounds, axis=0)
-        for bounds in (latitude_bounds(grid.lat), longitude_bounds(grid.lon))
-    ]
+    return np.diff(latitude_bounds(grid.lat), axis=0), np.diff(longitude_bounds(grid.lon), axis=0)
 
 
 def _cell_size(grid: xr.Dataset | xr.DataArray) -> np.ndarray:
+    """The median height and width of the grid's cells, in degrees."""
     return np.array([np.median(sizes) for sizes in _extents(grid)])
 
 
 def interpolate(values: xr.DataArray, lon: xr.Variable, lat: xr.Variable) -> xr.DataArray:
-    """Linear interpolation to points, or to a grid's axes. Beyond the outer edges it gives NaN."""
+    """Interpolate `values` bilinearly from their grid to points, or to another grid's axes.
 
-    def weights(dim: str, places: xr.Variable, bounds: np.ndarray) -> xr.DataArray:
-        offsets = places.values[..., None] - values[dim].values
+    Missing cells get no weight. The result is NaN where the other cells hold no more than 0.4 of
+    the weight, as happens beyond the grid's outer edges.
+    """
+
+    def weights(dim: str, targets: xr.Variable, bounds: np.ndarray) -> xr.DataArray:
+        """The weight of each cell along `dim` for each target, falling to 0 one cell away."""
+        offsets = targets.values[..., None] - values[dim].values
         if dim == "lon":
             offsets = (offsets + 180) % 360 - 180
         widths = np.maximum(bounds[1] - bounds[0], np.median(bounds[1] - bounds[0]))
-        shares = np.maximum(1 - np.abs(offsets) / widths, 0)
-        return xr.DataArray(shares, dims=(*places.dims, dim))
+        tent = np.maximum(1 - np.abs(offsets) / widths, 0)
+        return xr.DataArray(tent, dims=(*targets.dims, dim))
 
-    across = weights("lon", lon, longitude_bounds(values.lon))
-    along = weights("lat", lat, latitude_bounds(values.lat))
-    total, valid = (
-        xr.dot(part, across, along, dim=["lat", "lon"], optimize=True)
-        for part in (values.fillna(0), values.notnull().astype(float))
+    by_lon = weights("lon", lon, longitude_bounds(values.lon))
+    by_lat = weights("lat", lat, latitude_bounds(values.lat))
+    total = xr.dot(values.fillna(0), by_lon, by_lat, dim=["lat", "lon"], optimize=True)
+    valid = xr.dot(
+        values.notnull().astype(float), by_lon, by_lat, dim=["lat", "lon"], optimize=True
     )
     return total / valid.where(valid > 0.4)
 
 
-def _shares(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
-    """(coarse, fine) the share of each coarse interval that each fine interval covers."""
+def _overlap_fractions(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
+    """The share of each coarse interval that each fine interval covers, as (coarse, fine).
+
+    Each argument is (2, n): the lower and upper edges of n intervals.
+    """
     overlap = np.minimum(coarse[1, :, None], fine[1]) - np.maximum(coarse[0, :, None], fine[0])
     return np.maximum(overlap, 0) / (coarse[1] - coarse[0])[:, None]

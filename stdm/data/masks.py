@@ -1,4 +1,9 @@
-"""Masks that mark values to hold out."""
+"""Masks that choose values to hold out: boolean arrays on the data's axes, True where hidden.
+
+In shapes, N counts the sites, which are grid cells or stations.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,8 +18,6 @@ from stdm.data.regions import region_of, unrolled
 from stdm.data.sites import Sites
 from stdm.errors import InputError, finite_number, numbers, one_of, whole_number
 
-GAP_KINDS = ("long", "short", "months", "patches")
-
 
 def block_mask(
     y: xr.Dataset | xr.DataArray,
@@ -22,11 +25,45 @@ def block_mask(
     lat: tuple[float, float] | None = None,
     time: tuple[Any, Any] | None = None,
 ) -> xr.DataArray:
-    """True for the stations or cell centres in a box, bounds included.
+    """Mark the stations or cell centres in a box, for a period.
 
-    `lon` runs from west to east, so (170, -170) crosses the date line. None takes the whole axis.
+    All bounds are included. None takes the whole axis.
+
+    Parameters
+    ----------
+    y : xarray.Dataset or xarray.DataArray
+        The fields that the mask is for.
+    lon : (float, float), optional
+        The western and then the eastern bound, in degrees. (170, -170) crosses the date line.
+    lat : (float, float), optional
+        The southern and northern bounds, in degrees.
+    time : (str, str), optional
+        The first and last month, such as ("1991-06", "1993-12"). Dates and years also work.
+
+    Returns
+    -------
+    xarray.DataArray
+        True where a value is held out, over time and the spatial dimensions of `y`.
+
+    Raises
+    ------
+    InputError
+        If the box holds no site, or the period no month.
+
+    See Also
+    --------
+    usual_box : The bounds of the paper's block.
+    holdout : Fits without the masked values, and scores the predictions of them.
+
+    Examples
+    --------
+    >>> import stdm
+    >>> y = stdm.synthetic_fields(0, 6, 12)
+    >>> mask = stdm.block_mask(y, lon=(0, 60), lat=(0, 30), time=("1991-01", "1991-12"))
+    >>> int(mask.sum())  # 2 cells in 12 months
+    24
     """
-    mask = _everywhere(y)
+    mask = _full_mask(y)
     mask.values &= Sites.of(mask).within(lon, lat).reshape(mask.shape[1:])
     if time is not None:
         mask.values[~in_period("time", time, month_numbers(mask.time))] = False
@@ -34,7 +71,26 @@ def block_mask(
 
 
 def usual_box(y: xr.Dataset) -> tuple[tuple[float, float], tuple[float, float]]:
-    """The lon and lat of the paper's holdout block, or of one in the middle of a region."""
+    """Give the bounds of the paper's holdout block, or of a block in the middle of a region.
+
+    Parameters
+    ----------
+    y : xarray.Dataset
+        The fields. If they cover only a region, the block is its middle two fifths each way.
+
+    Returns
+    -------
+    lon : (float, float)
+        The western and eastern bounds in degrees, for `block_mask`.
+    lat : (float, float)
+        The southern and northern bounds.
+
+    Examples
+    --------
+    >>> import stdm
+    >>> stdm.usual_box(stdm.synthetic_fields(0, 6, 12))
+    ((-155, -34), (-5, 80))
+    """
     if (region := region_of(checked_fields(y))) is None:
         return (-155, -34), (-5, 80)
     lon = region.west + 0.3 * region.width, region.east - 0.3 * region.width
@@ -43,8 +99,23 @@ def usual_box(y: xr.Dataset) -> tuple[tuple[float, float], tuple[float, float]]:
 
 
 def random_mask(y: xr.Dataset, fraction: float = 0.1, seed: int = 0) -> xr.DataArray:
-    """True in every month for a random `fraction` of the cells."""
-    n_cells = _everywhere(y)[0].size
+    """Mark a random set of cells or stations, the same in every month.
+
+    Parameters
+    ----------
+    y : xarray.Dataset
+        The fields that the mask is for.
+    fraction : float, default 0.1
+        The share of all sites to mark, observed or not, strictly between 0 and 1.
+    seed : int, default 0
+        The seed for choosing the sites.
+
+    Returns
+    -------
+    xarray.DataArray
+        True where a value is held out, over time and the spatial dimensions of `y`.
+    """
+    n_cells = _full_mask(y)[0].size
     count = round(finite_number("fraction", fraction, 0, 1) * n_cells)
     if count == 0:
         raise InputError(f"A fraction of {fraction} of {n_cells} cells is no cell. Raise it.")
@@ -53,8 +124,21 @@ def random_mask(y: xr.Dataset, fraction: float = 0.1, seed: int = 0) -> xr.DataA
 
 
 def cell_mask(y: xr.Dataset, cells: Sequence[int]) -> xr.DataArray:
-    """True in every month for `cells`, numbered from 0 with longitude running fastest."""
-    mask = _everywhere(y)
+    """Mark the listed cells or stations, in every month.
+
+    Parameters
+    ----------
+    y : xarray.Dataset
+        The fields that the mask is for.
+    cells : sequence of int
+        The sites to mark, numbered from 0. On a grid, longitude runs fastest.
+
+    Returns
+    -------
+    xarray.DataArray
+        True where a value is held out, over time and the spatial dimensions of `y`.
+    """
+    mask = _full_mask(y)
     numbers("cells", cells)
     chosen = np.zeros(mask[0].size, bool)
     for cell in np.ravel(cells).tolist():
@@ -64,20 +148,39 @@ def cell_mask(y: xr.Dataset, cells: Sequence[int]) -> xr.DataArray:
 
 
 def gap_mask(y: xr.Dataset | xr.DataArray, kind: str, seed: int = 0) -> xr.DataArray:
-    """True in gaps of a standard kind, placed at random.
+    """Mark gaps of a standard kind, placed at random.
 
-    long      three blocks of 24 months, each 110 by 55 degrees on the globe
-    short     such a block for 1 to 3 months, every 8 months
-    months    every 11th month, whole
-    patches   40% of every month, in patches that move
+    On a region, blocks and patches take the same share of the grid as on the globe. A station is
+    hidden along with its cell in a grid of 24 x 48 that is laid over the stations.
 
-    On a region, blocks and patches take the same share of the grid as on the globe. Stations
-    go by their cells in a grid of 24 x 48 laid over them.
+    Parameters
+    ----------
+    y : xarray.Dataset or xarray.DataArray
+        The fields that the mask is for.
+    kind : {"long", "short", "months", "patches"}
+        The pattern of the gaps:
+
+        - "long": three blocks, each 110 by 55 degrees on the globe, for 24 months each (or a
+          fifth of the record, if that is less).
+        - "short": a block of that size for 1 to 3 months, every 8 months.
+        - "months": every 11th month, whole.
+        - "patches": 40% of every month, in patches that change from month to month.
+    seed : int, default 0
+        The seed for placing the gaps.
+
+    Returns
+    -------
+    xarray.DataArray
+        True where a value is held out, over time and the spatial dimensions of `y`.
+
+    See Also
+    --------
+    score_gaps : Scores how well such gaps are filled.
     """
-    one_of("kind", kind, GAP_KINDS)
-    mask, rng = _everywhere(y), np.random.default_rng(whole_number("seed", seed, 0))
+    one_of("kind", kind, ("long", "short", "months", "patches"))
+    mask, rng = _full_mask(y), np.random.default_rng(whole_number("seed", seed, 0))
     has_data = as_dataset(y).to_dataarray().notnull().any(["variable", "time"])
-    rows, columns = _cells(mask)
+    rows, columns = _rows_and_columns(mask)
     observed, n_months = np.zeros((rows.max() + 1, columns.max() + 1), bool), len(mask)
     np.logical_or.at(observed, (rows, columns), has_data.transpose(*mask.dims[1:]).values.ravel())
     hidden = np.zeros((n_months, *observed.shape), bool)
@@ -97,21 +200,24 @@ def gap_mask(y: xr.Dataset | xr.DataArray, kind: str, seed: int = 0) -> xr.DataA
     return mask.copy(data=hidden[:, rows, columns].reshape(mask.shape))
 
 
-def _cells(mask: xr.DataArray) -> tuple[np.ndarray, ...]:
-    """(N,) the row and the column of each site."""
+def _rows_and_columns(mask: xr.DataArray) -> tuple[np.ndarray, ...]:
+    """Each site's row and column, both (N,), in its grid or in a 24 x 48 grid over the stations."""
     if "station" not in mask.dims:
         return np.divmod(np.arange(mask[0].size), mask.sizes.get("lon", 1))
-    places = (mask.lat.values, 24), (unrolled(mask.lon.values), 48)
-    return tuple((n * (x - x.min()) / (np.ptp(x) + 1e-6)).astype(int) for x, n in places)
+    axes = (mask.lat.values, 24), (unrolled(mask.lon.values), 48)
+    return tuple((n * (x - x.min()) / (np.ptp(x) + 1e-6)).astype(int) for x, n in axes)
 
 
 def _random_block(observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """(lat, lon) a block that holds at least half as many observed cells as the fullest would."""
+    """A mask (lat, lon) of one block, placed at random, which may wrap round in longitude.
+
+    It holds at least half as many `observed` cells as the best placed block would.
+    """
     height, width = (max(1, round(size * 55 / 180)) for size in observed.shape)
     wrapped = np.pad(observed, [(0, 0), (0, width - 1)], mode="wrap")
-    totals = np.pad(wrapped.cumsum(axis=0).cumsum(axis=1), [(1, 0), (1, 0)])
-    rows = totals[height:] - totals[:-height]
-    counts = rows[:, width:] - rows[:, :-width]  # by the block's first row and column
+    cumulative = np.pad(wrapped.cumsum(axis=0).cumsum(axis=1), [(1, 0), (1, 0)])
+    strips = cumulative[height:] - cumulative[:-height]
+    counts = strips[:, width:] - strips[:, :-width]  # of observed cells, for each corner
     row, column = rng.choice(np.argwhere(counts >= counts.max() / 2))
     block = np.zeros(observed.shape, bool)
     block[row : row + height, :width] = True
@@ -119,30 +225,29 @@ def _random_block(observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def aligned_mask(mask: xr.DataArray, field: xr.DataArray) -> xr.DataArray:
-    """A user's mask on the axes of `field`. An axis that it lacks is taken whole."""
+    """Check a user's mask, and put it on the axes of `field`, repeated along any that it lacks."""
     dims = ("time", *place_dims(field))
     if dims == ("time", "lat") and "lon" in getattr(mask, "dims", ()) and mask.dtype == bool:
-        mask = mask.any("lon")  # for a zonal field beside a grid
+        mask = mask.any("lon")  # a zonal mean is hidden if any cell of its row is
     if not isinstance(mask, xr.DataArray) or mask.dtype != bool or set(mask.dims) - set(dims):
         raise InputError(
             f"The mask must be a True/False xarray.DataArray over {', '.join(dims)}. "
             "stdm.block_mask and stdm.random_mask make one."
         )
     try:
-        mask, plain = xr.align(
-            plain_times(mask).reset_coords(drop=True), plain_times(field), join="exact"
-        )
+        mask = plain_times(mask).reset_coords(drop=True)
+        mask, target = xr.align(mask, plain_times(field), join="exact")
     except ValueError as error:
         raise InputError(
             "The mask is not on the months and grid of the data. Build it from the same data."
         ) from error
-    return mask.broadcast_like(plain).transpose(*dims).assign_coords(time=field.indexes["time"])
+    return mask.broadcast_like(target).transpose(*dims).assign_coords(time=field.indexes["time"])
 
 
-def _everywhere(y: xr.Dataset | xr.DataArray) -> xr.DataArray:
-    """On y's own axes, so that the mask aligns with it even where months are skipped."""
+def _full_mask(y: xr.Dataset | xr.DataArray) -> xr.DataArray:
+    """A mask that is all True. It has y's own time axis, so it aligns even if y skips months."""
     y = as_dataset(y)
-    places = checked_fields(y)
-    dims = ("time", *place_dims(places))
-    coords = {"time": y.indexes["time"], **place_coords(places)}
+    fields = checked_fields(y)
+    dims = ("time", *place_dims(fields))
+    coords = {"time": y.indexes["time"], **place_coords(fields)}
     return xr.DataArray(np.ones([y.sizes[dim] for dim in dims], bool), coords, dims, "held_out")

@@ -1,4 +1,10 @@
-"""Climatologies and standardised anomalies."""
+"""Climatologies, standardised anomalies, and the way back to the fields' own units.
+
+In shapes, T counts the months, and "..." stands for the spatial dimensions. `calendar_month` is an
+array (T,), with 0 for January.
+"""
+
+from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
@@ -14,12 +20,13 @@ from stdm.data.layout import checked_fields, place_coords, require_field, synthe
 from stdm.data.months import in_period, month_numbers, span_label
 from stdm.errors import GapWarning, InputError, one_of, true_or_false
 
-# With two years, every anomaly is +-0.71 whatever the data.
+# The fewest years for a climatology. With two, every anomaly is +-0.71 whatever the data.
 MIN_YEARS = 3
-SCALES = ("month", "cell", "field")
-# As shares of a field's usual sd. Under the first, a cell hardly varies. Under the second it does
-# too, if its sd would make a later value this many sds large, as when sea ice melts.
-MIN_SD, DOUBTFUL_SD, LARGEST_ANOMALY = 0.01, 0.1, 10
+# A cell counts as constant if its sd is under this share of the field's median sd.
+MIN_SD_RATIO = 0.01
+# The share is higher for a cell that would have an extreme anomaly, as when sea ice melts.
+MIN_SD_RATIO_IF_EXTREME = 0.1
+EXTREME_ANOMALY = 10  # in the cell's own sds
 
 
 def climatology(
@@ -29,13 +36,45 @@ def climatology(
     scale: str = "month",
     trend: bool = False,
 ) -> tuple[xr.Dataset, xr.Dataset]:
-    """Mean and sample standard deviation by month and site, for the `anomalies` of these arguments.
+    """Estimate the mean and standard deviation of each site in each calendar month.
 
-    The standard deviation is NaN where a cell has fewer than two values or hardly varies. With a
-    trend, the means are those of the middle year, and each field's change a year is the
-    coordinate `<field>_trend`.
+    These are the statistics that `anomalies` uses, given the same arguments.
+
+    Parameters
+    ----------
+    fields : xarray.Dataset
+        Monthly fields, on a grid, at stations or as zonal means.
+    base_period : (str, str), optional
+        The first and last month from which the means and standard deviations are estimated, such
+        as ("1986-01", "1990-12"). It must hold at least 3 whole years. By default, all months.
+    scale : {"month", "cell", "field"}, default "month"
+        Whether there is one standard deviation for each cell and calendar month, as in the paper;
+        one for each cell; or one for the whole field.
+    trend : bool, default False
+        Whether to also estimate a linear trend in time for each cell.
+
+    Returns
+    -------
+    mean : xarray.Dataset
+        Each field's mean, over month (1 to 12) and the spatial dimensions. With a trend, the means
+        are those of the middle of the base period, and the coordinate `<field>_trend` holds the
+        change per year.
+    sd : xarray.Dataset
+        The sample standard deviations, over the same dimensions. They are NaN where a cell has
+        fewer than two values or hardly varies.
+
+    See Also
+    --------
+    original_units : Uses this pair to undo `anomalies`.
+
+    Examples
+    --------
+    >>> import stdm
+    >>> mean, sd = stdm.climatology(stdm.synthetic_fields(0, 6, 12))
+    >>> mean["T50"].dims
+    ('month', 'lat', 'lon')
     """
-    one_of("scale", scale, SCALES)
+    one_of("scale", scale, ("month", "cell", "field"))
     true_or_false("trend", trend)
     fields = checked_fields(fields)
     months = month_numbers(fields.time)
@@ -55,70 +94,79 @@ def climatology(
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty cells
             constant = False
             if trend:
-                # Less the trend, a constant month would seem to vary.
+                # Find the constant months first: with the trend removed, they would seem to vary.
                 highest = _by_month(np.nanmax, values, calendar_month)
                 constant = highest == _by_month(np.nanmin, values, calendar_month)
-                years = _over_time(months[base] - middle, values) / 12
-                slope = _slope(values, years, calendar_month)
+                years = _along_time(months[base] - middle, values) / 12
+                slope = _trend_slope(values, years, calendar_month)
                 values -= slope * years
                 trends[f"{name}_trend"] = (field.dims[1:], slope, {"middle_month": middle})
             mean = _by_month(np.nanmean, values, calendar_month)
             sd = _by_month(partial(np.nanstd, ddof=1), values, calendar_month)
             if scale != "month":
                 counts = _by_month(np.sum, ~np.isnan(values), calendar_month)
-                sd = _pooled(sd, counts - 1, axis=0 if scale == "cell" else None)
-            reach = _by_month(np.nanmax, np.abs(field.values - mean[months % 12]), months % 12)
-            varies = _varies(sd, mean, reach, field, base.sum() // 12) & np.logical_not(constant)
+                sd = _pooled_sd(sd, counts - 1, axis=0 if scale == "cell" else None)
+            largest = _by_month(np.nanmax, np.abs(field.values - mean[months % 12]), months % 12)
+            varies = _varies(sd, mean, largest, field, base.sum() // 12) & np.logical_not(constant)
         means[name] = (("month", *field.dims[1:]), mean, field.attrs)
         sds[name] = (("month", *field.dims[1:]), np.where(varies, sd, np.nan), field.attrs)
     coords = {"month": np.arange(1, 13), **place_coords(fields)}
     return xr.Dataset(means, coords | trends, fields.attrs), xr.Dataset(sds, coords, fields.attrs)
 
 
-def _over_time(series: np.ndarray, like: Any) -> np.ndarray:
-    """(T,) with an axis of 1 for each of the places' dimensions."""
+def _along_time(series: np.ndarray, like: Any) -> np.ndarray:
+    """Reshape `series` from (T,) to (T, 1, ...), so that it broadcasts against `like`."""
     return series.reshape(-1, *[1] * (like.ndim - 1))
 
 
 def _varies(
-    sd: np.ndarray, mean: np.ndarray, reach: np.ndarray, field: xr.DataArray, years: int
+    sd: np.ndarray, mean: np.ndarray, max_departure: np.ndarray, field: xr.DataArray, n_years: int
 ) -> np.ndarray:
-    """`reach` is how far the values get from the mean, in the base period or out of it."""
+    """True (12, ...) where `sd` is above the precision of storage, and not tiny for its field.
+
+    `max_departure` is the furthest that values get from `mean`, in the base period or out of it.
+    `n_years` is the length of the base period.
+    """
     rounding = 2 * np.finfo(np.result_type(field.dtype, np.float32)).eps * np.abs(mean)
     # Rounding a constant to the nearest step of a packed variable gives an sd of up to 0.58 steps.
     packing = 0.6 * field.attrs.get("precision", 0)
     if packing > np.nanmax(sd) / 4:  # the field has changed its units since it was read
         packing = 0
     above_storage = sd > np.maximum(rounding.clip(min=1e-12 * np.abs(mean)), packing)
-    # The median, but not of the constant cells, which may be most.
-    usual = np.median(sd[above_storage & (sd > MIN_SD * np.sqrt(np.nanmean(sd**2)))])
-    share = np.where(reach > LARGEST_ANOMALY * sd, DOUBTFUL_SD, MIN_SD)
-    # A few years can give a small sd by chance.
-    by_chance = np.sqrt(chdtri(years - 1, 1 - 1e-7) / (years - 1))
-    return above_storage & (sd > usual * np.minimum(share, by_chance))
+    # The median leaves out the nearly constant cells, which may be the majority.
+    median_sd = np.median(sd[above_storage & (sd > MIN_SD_RATIO * np.sqrt(np.nanmean(sd**2)))])
+    is_extreme = max_departure > EXTREME_ANOMALY * sd
+    min_ratio = np.where(is_extreme, MIN_SD_RATIO_IF_EXTREME, MIN_SD_RATIO)
+    # A few years can give a small sd by chance, so the limit is at most its 1e-7 quantile.
+    chance_ratio = np.sqrt(chdtri(n_years - 1, 1 - 1e-7) / (n_years - 1))
+    return above_storage & (sd > median_sd * np.minimum(min_ratio, chance_ratio))
 
 
 def _by_month(statistic: Callable, values: np.ndarray, calendar_month: np.ndarray) -> np.ndarray:
+    """Apply `statistic` to each calendar month of `values` (T, ...), giving (12, ...)."""
     return np.stack([statistic(values[calendar_month == month], axis=0) for month in range(12)])
 
 
-def _slope(values: np.ndarray, years: np.ndarray, calendar_month: np.ndarray) -> np.ndarray:
-    """For each site, by least squares, beside a mean for each calendar month."""
-    years = years + 0 * values  # with the same gaps
+def _trend_slope(values: np.ndarray, years: np.ndarray, calendar_month: np.ndarray) -> np.ndarray:
+    """Each site's least-squares slope on `years`, with an intercept for each calendar month."""
+    years = years + 0 * values  # NaN wherever the values are
     years -= _by_month(np.nanmean, years, calendar_month)[calendar_month]
     values = values - _by_month(np.nanmean, values, calendar_month)[calendar_month]
     return np.nan_to_num(np.nansum(years * values, axis=0) / np.nansum(years**2, axis=0))
 
 
-def _pooled(sd: np.ndarray, degrees: np.ndarray, axis: int | None) -> np.ndarray:
-    """A month with one value has no sd to pool, and an anomaly of 0 whatever the value."""
+def _pooled_sd(sd: np.ndarray, degrees: np.ndarray, axis: int | None) -> np.ndarray:
+    """Pool the variances along `axis` (or all, if None), weighted by their degrees of freedom.
+
+    The result is NaN for a month with one value, whose anomaly would be 0 whatever the value.
+    """
     degrees = degrees.clip(min=0)
     variance = np.nansum(degrees * sd**2, axis) / degrees.sum(axis)
     return np.where(degrees > 0, np.sqrt(variance), np.nan)
 
 
-def _trend(mean: xr.Dataset, name: str) -> tuple[xr.DataArray | float, float]:
-    """A field's change a month, and the month that it counts from."""
+def _stored_trend(mean: xr.Dataset, name: str) -> tuple[xr.DataArray | float, float]:
+    """A field's change per month, and the month number at which its trend is 0; or (0, 0)."""
     slope = mean.coords.get(f"{name}_trend")
     return (0.0, 0.0) if slope is None else (slope.reset_coords(drop=True) / 12, slope.middle_month)
 
@@ -130,12 +178,52 @@ def anomalies(
     scale: str = "month",
     trend: bool = False,
 ) -> xr.Dataset:
-    """(value - mean) / sd, with the mean of that cell and calendar month.
+    """Standardise fields: subtract the climatological mean, and divide by the sd.
 
-    base_period   the months that they come from, such as ("1986-01", "1990-12"); or else all
-    scale         one sd for each cell and calendar "month", as in the paper; for each "cell"; or
-                  for the whole "field"
-    trend         also remove each cell's straight line in time
+    The mean is that of each cell and calendar month.
+
+    Parameters
+    ----------
+    fields : xarray.Dataset
+        Monthly fields, on a grid, at stations or as zonal means.
+    base_period : (str, str), optional
+        The first and last month from which the means and standard deviations are estimated, such
+        as ("1986-01", "1990-12"). It must hold at least 3 whole years. By default, all months.
+    scale : {"month", "cell", "field"}, default "month"
+        Whether there is one standard deviation for each cell and calendar month, as in the paper;
+        one for each cell; or one for the whole field.
+    trend : bool, default False
+        Whether to also remove a linear trend in time for each cell.
+
+    Returns
+    -------
+    xarray.Dataset
+        The anomalies, with the dimensions of `fields`. They are NaN in any calendar month in which
+        a cell has fewer than two values or hardly varies.
+
+    Raises
+    ------
+    InputError
+        If the base period is too short, or no cell of a field varies from year to year.
+
+    Warns
+    -----
+    GapWarning
+        If gaps make neighbouring cells take their means from different years.
+    UserWarning
+        If observed values become NaN.
+
+    See Also
+    --------
+    climatology : The means and standard deviations.
+    original_units : Undoes this, for predictions.
+
+    Examples
+    --------
+    >>> import stdm
+    >>> y = stdm.anomalies(stdm.synthetic_fields(0, 6, 12))
+    >>> y["T50"].shape, y["T50"].units
+    ((144, 6, 12), '1')
     """
     fields = checked_fields(fields)
     mean, sd = climatology(fields, base_period, scale=scale, trend=trend)
@@ -144,17 +232,17 @@ def anomalies(
     base = slice(None) if base_period is None else in_period("base_period", base_period, months)
     result = xr.Dataset(coords=fields.coords, attrs=fields.attrs)
     for name, field in fields.items():
-        slope, middle = _trend(mean, str(name))
-        usual = mean[name].values[month] + np.asarray(slope) * _over_time(months - middle, field)
-        values = (field.values - usual) / sd[name].values[month]
+        slope, middle = _stored_trend(mean, str(name))
+        normal = mean[name].values[month] + np.asarray(slope) * _along_time(months - middle, field)
+        values = (field.values - normal) / sd[name].values[month]
         if np.isnan(values).all():
             raise InputError(
                 f"{name!r} has no anomalies: no cell has values that vary from year to year in "
                 "the base period. Leave it out."
             )
-        if lost := int(np.isnan(values).sum() - field.isnull().sum()):
+        if n_lost := int(np.isnan(values).sum() - field.isnull().sum()):
             warnings.warn(
-                f"{lost} values of {name!r} are treated as missing: their cell is constant or "
+                f"{n_lost} values of {name!r} are treated as missing: their cell is constant or "
                 "nearly so, or has fewer than two values, in that calendar month.",
                 stacklevel=2,
             )
@@ -166,65 +254,96 @@ def anomalies(
                 GapWarning,
                 stacklevel=2,
             )
-        described = {"long_name": f"{name} standardised anomaly", "units": "1"}
-        result[name] = (field.dims, values, described | synthetic_flag(fields))
+        attrs = {"long_name": f"{name} standardised anomaly", "units": "1"}
+        result[name] = (field.dims, values, attrs | synthetic_flag(fields))
     return result
 
 
-def _years_differ(seen: np.ndarray, calendar_month: np.ndarray) -> bool:
-    """Whether two adjacent cells both have a calendar month, but not in the same years."""
-    has_month = _by_month(np.any, seen, calendar_month)[calendar_month]
-    state = np.where(has_month, seen, np.nan)
-    return any((np.abs(np.diff(state, axis=axis)) > 0).any() for axis in range(1, seen.ndim))
+def _years_differ(valid: np.ndarray, calendar_month: np.ndarray) -> bool:
+    """Whether two adjacent cells both have data for a calendar month, but not in the same years.
+
+    `valid` (T, ...) is True where there is a value.
+    """
+    has_month = _by_month(np.any, valid, calendar_month)[calendar_month]
+    state = np.where(has_month, valid, np.nan)
+    return any((np.abs(np.diff(state, axis=axis)) > 0).any() for axis in range(1, valid.ndim))
 
 
 def original_units(
     prediction: xr.Dataset | xr.DataArray, climate: tuple[xr.Dataset, xr.Dataset]
 ) -> xr.Dataset | xr.DataArray:
-    """Undo `anomalies` on what `predict` or `forecast` gave, or on any part of it.
+    """Convert predicted anomalies back to the fields' own units.
 
-    A climate model fitted to the fields themselves already predicts in their units.
-    `climate` is the matching `climatology`. Off the grid, it is interpolated linearly.
+    A climate model that was fitted to the fields themselves already predicts in their units.
+
+    Parameters
+    ----------
+    prediction : xarray.Dataset or xarray.DataArray
+        A result of `Fit.predict` or `Fit.forecast`, or any part of one that still has the
+        coordinates field, time and lat.
+    climate : (xarray.Dataset, xarray.Dataset)
+        The result of `climatology`, for the arguments that `anomalies` was given. At points off
+        the grid, it is interpolated linearly.
+
+    Returns
+    -------
+    xarray.Dataset or xarray.DataArray
+        `prediction` times the climatological sd, plus the mean and any trend. A variable called
+        sd is only multiplied. The coordinate `units` gives each field's units.
+
+    Raises
+    ------
+    InputError
+        If the prediction is in its own units already, or the climatology is on another grid.
+
+    Examples
+    --------
+    >>> import stdm
+    >>> fields = stdm.synthetic_fields(0, 6, 12)[["T50"]]
+    >>> y = stdm.anomalies(fields)
+    >>> fit = stdm.fit(y, stdm.Model.paper(1), chains=1, warmup=5, draws=10, progress=False)
+    >>> kelvin = stdm.original_units(fit.predict(), stdm.climatology(fields))
+    >>> kelvin["units"].values.tolist()
+    ['K']
     """
-    if (
-        not {"field", "time", "lat"} <= set(getattr(prediction, "coords", ()))
-        or type(climate) is not tuple
-    ):
+    is_prediction = {"field", "time", "lat"} <= set(getattr(prediction, "coords", ()))
+    if not is_prediction or type(climate) is not tuple:
         raise InputError("Give a result of predict or forecast, and that of stdm.climatology.")
     if "units" in prediction.coords and not np.isin(prediction["units"], ["", "1"]).all():
         raise InputError("These values are in their own units already. Use them as they are.")
-    parts = prediction if isinstance(prediction, xr.Dataset) else prediction.to_dataset()
-    month = parts.time.variable.to_base_variable().copy(data=parts.time.dt.month.values)
+    data = prediction if isinstance(prediction, xr.Dataset) else prediction.to_dataset()
+    names = np.ravel(data.field).tolist()
+    month = data.time.variable.to_base_variable().copy(data=data.time.dt.month.values)
 
-    def on_prediction(statistic: xr.Dataset) -> xr.DataArray:
-        for name in np.ravel(parts.field).tolist():
+    def at_predicted_sites(statistic: xr.Dataset) -> xr.DataArray:
+        """A statistic by calendar month, at the prediction's fields, months and sites."""
+        for name in names:
             require_field(statistic, name)
         statistic = statistic.reset_coords(drop=True)
-        values = statistic.to_dataarray("field").sel(field=parts.field.variable, month=month)
+        values = statistic.to_dataarray("field").sel(field=data.field.variable, month=month)
         axes = [axis for axis in ("station", "lat", "lon") if axis in values.dims]
-        if all(axis in parts.coords and np.isin(parts[axis], values[axis]).all() for axis in axes):
-            values = values.sel({axis: parts[axis].variable for axis in axes})
-        elif {"lat", "lon"} & set(parts.dims) or axes != ["lat", "lon"]:
+        if all(axis in data.coords and np.isin(data[axis], values[axis]).all() for axis in axes):
+            values = values.sel({axis: data[axis].variable for axis in axes})
+        elif {"lat", "lon"} & set(data.dims) or axes != ["lat", "lon"]:
             raise InputError("The climatology is on another grid. Take it from the regridded data.")
         else:
-            values = interpolate(values, parts.lon.variable, parts.lat.variable)
+            values = interpolate(values, data.lon.variable, data.lat.variable)
         return values.reset_coords(drop=True)
 
-    mean, sd = map(on_prediction, climate)
-    names = np.ravel(parts.field).tolist()
+    mean, sd = map(at_predicted_sites, climate)
     slopes = xr.Dataset()
     for name in names:
         if f"{name}_trend" in climate[0].coords:
-            slope, middle = _trend(climate[0], name)
-            slopes[name] = slope + 0 * climate[0][name]  # for every calendar month
+            slope, middle = _stored_trend(climate[0], name)
+            slopes[name] = slope + 0 * climate[0][name]  # repeated for every calendar month
     if slopes:
-        since = month.copy(data=month_numbers(parts.time) - middle)
-        mean = mean + on_prediction(slopes) * since
-    restored = parts.map(
-        lambda part: part * sd + (0 if part.name == "sd" else mean), keep_attrs=True
+        elapsed = month.copy(data=month_numbers(data.time) - middle)
+        mean = mean + at_predicted_sites(slopes) * elapsed
+    restored = data.map(
+        lambda array: array * sd + (0 if array.name == "sd" else mean), keep_attrs=True
     )
-    for part in restored.values():
-        part.attrs.pop("units", None)  # those of the anomalies
+    for array in restored.values():
+        array.attrs.pop("units", None)  # these were the anomalies' units
     units = [climate[0][name].attrs.get("units", "") for name in names]
-    restored.coords["units"] = parts.field.dims, np.reshape(units, parts.field.shape)
+    restored.coords["units"] = data.field.dims, np.reshape(units, data.field.shape)
     return restored if isinstance(prediction, xr.Dataset) else restored[prediction.name]

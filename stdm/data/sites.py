@@ -1,7 +1,10 @@
-"""Fields as the models see them: values over (time, site), wherever the sites lie."""
+"""Fields as the models see them: arrays over (time, field, site), wherever the sites lie.
+
+A site is a grid cell, a station or the latitude of a zonal mean. In shapes, T counts the months, M
+the fields and N the sites.
+"""
 
 import dataclasses
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,42 +16,46 @@ from stdm.data.layout import checked_fields, stack_fields, synthetic_flag
 from stdm.data.months import month_numbers
 from stdm.errors import InputError, finite_number, pair
 
-APART = 2e-3  # degrees, or about 200 m
+STATION_OFFSET = 2e-3  # between stations that share a place, in degrees of latitude (about 200 m)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Sites:
-    """N places, and the labels that a result over them gets on its way out."""
+    """The locations of N sites, and the coordinates with which to label a result over them."""
 
     lon: np.ndarray  # (N,) in degrees
-    lat: np.ndarray
-    sizes: dict[str, int]  # of the dimensions that they make up, the last running fastest
-    coords: dict[str, tuple]
+    lat: np.ndarray  # (N,) in degrees
+    sizes: dict[str, int]  # of the spatial dimensions, the last of which runs fastest
+    coords: dict[str, tuple]  # (dimensions, values) of each spatial coordinate
 
     @classmethod
     def of(cls, data: xr.Dataset | xr.DataArray) -> "Sites":
-        """Those of anything with the coordinates lat and lon, along one dimension or two.
+        """The sites of any data with the coordinates lat and lon, along one dimension or two.
 
-        Zonal means are put on the meridian 0.
+        Zonal means, which have no lon, are put on the meridian 0.
         """
         lat, lon = xr.broadcast(data["lat"], data.coords.get("lon", xr.DataArray(0.0)))
-        along = {str(n): c for n, c in data.coords.items() if c.dims and set(c.dims) <= {*lat.dims}}
-        coords = {name: (labels.dims, labels.values) for name, labels in along.items()}
+        spatial = {n: c for n, c in data.coords.items() if c.dims and set(c.dims) <= {*lat.dims}}
+        coords = {str(name): (labels.dims, labels.values) for name, labels in spatial.items()}
         sizes = {str(dim): size for dim, size in lat.sizes.items()}
         return cls(lon.values.ravel(), lat.values.ravel(), sizes, coords)
 
     @classmethod
     def at(cls, lon: np.ndarray, lat: np.ndarray) -> "Sites":
+        """Sites at these longitudes and latitudes, along a dimension called point."""
         return cls.of(xr.Dataset(coords={"lon": ("point", lon), "lat": ("point", lat)}))
 
     @cached_property
     def points(self) -> tuple[np.ndarray, np.ndarray]:
-        """The models know a site by its place, so stations that share one are moved apart."""
+        """The longitudes and latitudes (N,) that the models use.
+
+        A model knows a site only by its place, so stations that share a place are moved apart.
+        """
         if "station" not in self.sizes:
             return self.lon, self.lat
         places = pd.DataFrame({"lon": self.lon % 360 * (abs(self.lat) < 90), "lat": self.lat})
-        earlier = places.round(3).groupby(["lon", "lat"]).cumcount().to_numpy()
-        return self.lon, self.lat - np.copysign(APART * earlier, self.lat)
+        n_earlier = places.round(3).groupby(["lon", "lat"]).cumcount().to_numpy()
+        return self.lon, self.lat - np.copysign(STATION_OFFSET * n_earlier, self.lat)
 
     @property
     def is_grid(self) -> bool:
@@ -56,16 +63,20 @@ class Sites:
 
     @property
     def area(self) -> np.ndarray:
+        """The area (N,) that each site stands for, relative to a site on the equator."""
         return area(self.lat)
 
     @property
     def rows(self) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct latitudes (rows,), and (rows, N) True for the sites on each."""
+        """The R distinct latitudes, and an array (R, N) that is True for the sites on each."""
         latitudes = pd.unique(self.lat)
         return latitudes, np.equal.outer(latitudes, self.lat)
 
     def within(self, lon: Any = None, lat: Any = None) -> np.ndarray:
-        """(N,) True in a box, bounds included. `lon` runs from west to east; None is everywhere."""
+        """True (N,) for the sites in a box, bounds included. A box with no site is refused.
+
+        `lon` is (west, east) and `lat` is (south, north). None takes the whole axis.
+        """
         inside = np.ones(len(self.lat), bool)
         if lon is not None and list(self.sizes) != ["lat"]:
             west, east = (finite_number("lon", bound) for bound in pair("lon", lon))
@@ -81,40 +92,47 @@ class Sites:
         return inside
 
     def spanned(self, chosen: np.ndarray) -> np.ndarray:
-        """(N,) True where each of a site's labels is also that of a `chosen` one."""
-        places = np.unravel_index(np.arange(len(chosen)), tuple(self.sizes.values()))
-        return np.logical_and.reduce([np.isin(along, along[chosen]) for along in places])
+        """True (N,) for the sites whose row and whose column each hold one of the `chosen` (N,).
+
+        For sites along a single dimension, such as stations, that is just the chosen ones.
+        """
+        positions = np.unravel_index(np.arange(len(chosen)), tuple(self.sizes.values()))
+        return np.logical_and.reduce([np.isin(index, index[chosen]) for index in positions])
 
     def labelled(self, values: np.ndarray, **leading: Any) -> xr.DataArray:
-        """From values (..., N), given the labels of each of the `leading` dimensions."""
+        """Turn `values` (..., N) into a DataArray over the sites' own dimensions.
+
+        Each keyword names one of the leading dimensions, in order, and gives its labels.
+        """
         shaped = values.reshape(*values.shape[:-1], *self.sizes.values())
         return xr.DataArray(shaped, leading | self.coords, (*leading, *self.sizes))
 
 
 def area(lat: np.ndarray) -> np.ndarray:
-    """(N,) the area that each site stands for, relative to one on the equator."""
+    """The area (N,) that a site at each latitude stands for, relative to one on the equator."""
     return np.maximum(np.cos(np.radians(lat)), 1e-6)
 
 
 def by_site(field: xr.DataArray) -> np.ndarray:
-    """(T, N) from one field with time first."""
+    """The values of one field, whose first dimension is time, as an array (T, N)."""
     return field.values.astype(float).reshape(len(field), -1)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False)
 class SiteData:
-    """Fields that have been checked. Nothing that takes one checks them again."""
+    """Fields that have been checked and stacked, so that no function need check them again."""
 
     observed: xr.DataArray  # (time, field, and then the sites' dimensions)
     covariates: xr.Dataset = dataclasses.field(default_factory=xr.Dataset)  # in the same months
 
     @classmethod
     def of(cls, fields: "xr.Dataset | xr.DataArray | SiteData") -> "SiteData":
+        """Check and stack `fields`, unless they are a SiteData already."""
         return fields if isinstance(fields, SiteData) else cls(stack_fields(checked_fields(fields)))
 
     @cached_property
     def y(self) -> np.ndarray:
-        """(T, M, N), with NaN where not observed."""
+        """The values as an array (T, M, N), with NaN where not observed."""
         return self.observed.values.reshape(*self.observed.shape[:2], -1)
 
     @cached_property
@@ -123,14 +141,16 @@ class SiteData:
 
     @property
     def fields(self) -> list[str]:
+        """The names of the M fields."""
         return self.observed.field.values.tolist()
 
     @property
     def months(self) -> np.ndarray:
+        """The month numbers (T,), as `months.py` defines them."""
         return month_numbers(self.observed.time)
 
     def with_synthetic_flag(self, result: xr.Dataset) -> xr.Dataset:
-        """Results from synthetic data say so, and so do the figures made from them."""
-        for part in (result, *result.data_vars.values()):
-            part.attrs |= synthetic_flag(self.observed)
+        """Flag `result` in place if the data are synthetic, so that figures of it can say so."""
+        for holder in (result, *result.data_vars.values()):
+            holder.attrs |= synthetic_flag(self.observed)
         return result

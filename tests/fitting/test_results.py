@@ -11,7 +11,7 @@ from recorded_cases import assert_as_recorded
 
 import stdm
 from stdm import ConvergenceWarning, InputError
-from stdm.data.layout import cell_locations
+from stdm.data.sites import Sites
 
 SAMPLE = ["chain", "draw"]
 
@@ -36,7 +36,7 @@ def test_chains_that_disagree_give_a_warning(fit):
 
 
 def test_a_map_takes_quantiles_of_projected_draws(fit):
-    phi = fit.model.basis(*cell_locations(fit.observed))
+    phi = fit.model.basis(*Sites.of(fit.observed).points)
     mapped = fit.posterior.A.values[:, :, 1, 0] @ phi.T / phi.sum(axis=1)
     found = fit.transition_map(0.8).sel(target="b", source="a")
     assert np.allclose(found["lower"].values.ravel(), np.quantile(mapped, 0.1, axis=(0, 1)))
@@ -44,7 +44,7 @@ def test_a_map_takes_quantiles_of_projected_draws(fit):
 
 
 def test_streamed_predictions_equal_those_from_every_draw(fit):
-    signal = fit.states.alpha.values[:, :, :, 1] @ fit.model.basis(*cell_locations(fit.observed)).T
+    signal = fit.states.alpha.values[:, :, :, 1] @ fit.model.basis(*Sites.of(fit.observed).points).T
     noise = fit.posterior.sigma2.sel(field="b").mean(SAMPLE).values[:, None]
     unstreamed = replace(fit, states=fit.states.drop_vars("alpha_covariance"))
     for found in (own.predict().sel(field="b") for own in (fit, unstreamed)):
@@ -118,7 +118,7 @@ def test_a_forecast_matches_the_closed_form(pinned):
         **{name: values[0, 0].values for name, values in pinned.posterior.items()}
     )
     A, root = block_matrix(parameters.A), innovation_root(pinned.model, parameters)
-    phi = np.kron([[0, 1]], pinned.model.basis(*cell_locations(pinned.observed)))
+    phi = np.kron([[0, 1]], pinned.model.basis(*Sites.of(pinned.observed).points))
     predictor = pinned.predictor("b")
     noise = parameters.sigma2[:, 1].mean() * predictor.noise.variance(predictor.cells)
     variance = ((phi @ root) ** 2).sum(axis=1) + ((phi @ A @ root) ** 2).sum(axis=1) + noise

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import stdm
 from stdm import InputError, Model, plots
-from stdm.data.layout import cell_locations
 from stdm.data.regions import Region, region_of
+from stdm.data.sites import Sites
 from stdm.toolkit.filling import fills
 
 SHORT = {"chains": 1, "warmup": 5, "draws": 10, "progress": False}
@@ -71,8 +71,8 @@ def test_any_region_gets_a_basis_of_about_the_papers_size(west, width, south, he
     )
     model = Model.paper().for_region(grid)
     assert 40 < model.size < 480
-    assert model.basis(*cell_locations(grid), normalise=False).max(axis=1).min() > 0.3
-    assert model.covers(*cell_locations(grid)).all()
+    assert model.basis(*Sites.of(grid).points, normalise=False).max(axis=1).min() > 0.3
+    assert model.covers(*Sites.of(grid).points).all()
     assert model.region.distance(*model.centres.T).max() < model.layers[0].support
 
 
