@@ -1,4 +1,6 @@
-"""Checks of a fit against the data that it was given."""
+"""Checks of a fit against the data that it was given: residuals, and replicated data."""
+
+from __future__ import annotations
 
 from collections.abc import Iterator
 
@@ -10,17 +12,55 @@ from stdm.fitting.result import Fit
 
 
 def residuals(fit: Fit) -> xr.DataArray:
-    """(time, field, lat, lon) the data less the layers, in standard deviations of the noise.
+    """Compute the standardised residuals of a fit.
 
-    Under white noise they should look independent. Under correlated noise they are smooth.
+    They are the data less the posterior mean of the layers, in standard deviations of the noise.
+    If the model's noise is white, they should look independent. If it is correlated, they are
+    smooth. For the climate model, they are the weather in its own standard deviations.
+
+    Parameters
+    ----------
+    fit : Fit
+        A result of `stdm.fit`.
+
+    Returns
+    -------
+    xarray.DataArray
+        The residuals, laid out like `fit.observed`: over (time, field, lat, lon) on a grid. They
+        are NaN where the data are.
+
+    Examples
+    --------
+    >>> import stdm
+    >>> y = stdm.anomalies(stdm.synthetic_fields(0, 6, 12))
+    >>> fit = stdm.fit(y, stdm.Model.paper(1), chains=1, warmup=5, draws=10, progress=False)
+    >>> stdm.residuals(fit).dims
+    ('time', 'field', 'lat', 'lon')
     """
     instance("fit", fit, Fit)
-    result = [predictor.residuals() for predictor in fit.predictors]
-    return fit.observed.copy(data=np.stack(result, axis=1).reshape(fit.observed.shape))
+    fields = [predictor.residuals() for predictor in fit.predictors]
+    return fit.observed.copy(data=np.stack(fields, axis=1).reshape(fit.observed.shape))
 
 
 def replicates(fit: Fit, count: int = 20, seed: int = 0) -> Iterator[xr.DataArray]:
-    """Data that the fit might have produced instead: drawn states, fresh noise, the same gaps."""
+    """Simulate data from a fit, for posterior predictive checks.
+
+    Each replicate is one stored draw of the states, plus fresh noise, with the gaps of the data.
+
+    Parameters
+    ----------
+    fit : Fit
+        A result of `stdm.fit`, with `keep_states` above 0.
+    count : int, default 20
+        The number of replicates.
+    seed : int, default 0
+        The seed for choosing the draws and making the noise.
+
+    Yields
+    ------
+    xarray.DataArray
+        One replicate, laid out like `fit.observed`: over (time, field, lat, lon) on a grid.
+    """
     instance("fit", fit, Fit)
     count = whole_number("count", count, 1)
     rng = np.random.default_rng(whole_number("seed", seed, 0))
