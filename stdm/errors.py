@@ -1,6 +1,11 @@
-"""What stdm raises and warns of, and the checks on single values that every stage shares."""
+"""The errors and warnings of stdm, and the checks on single arguments that every part shares.
 
-import math
+A check takes the argument's `name`, for its message, and its `value`. It raises InputError if the
+value will not do, and most checks return the value in a standard type.
+"""
+
+from __future__ import annotations
+
 import os
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
@@ -20,7 +25,10 @@ class NeedsGrid(InputError):
 
 
 class WorkerError(RuntimeError):
-    """A process or machine that was running a chain is gone."""
+    """A process or machine that was running a chain stopped before it finished.
+
+    If `fit` was given a `checkpoint`, the same call resumes from it.
+    """
 
 
 class ConvergenceWarning(UserWarning):
@@ -28,7 +36,11 @@ class ConvergenceWarning(UserWarning):
 
 
 class GapWarning(UserWarning):
-    """Gaps make the anomalies of neighbouring cells incomparable."""
+    """Gaps make the anomalies of neighbouring cells incomparable.
+
+    `anomalies` warns of this when such cells take their means from different years. Use `fill`
+    first, or fit `Model.climate()` to the fields themselves.
+    """
 
 
 # True while a command that has flags of its own is running.
@@ -42,41 +54,45 @@ def as_typed(in_python: str, as_flag: str) -> str:
 
 @contextmanager
 def refusing_bad_input(refusal: str) -> Iterator[None]:
-    """Around a parser, which has no one kind of error for bad input. Its reason replaces `{}`."""
+    """Turn whatever a parser raises into an InputError with the message `refusal`.
+
+    Parsers have no one kind of error for bad input. Their reason replaces the last `{}` in the
+    message. An InputError, or a warning that is raised as an error, passes through unchanged.
+    """
     try:
         yield
     except (InputError, Warning):
         raise
     except Exception as error:
-        known = {MemoryError: "too large for the memory", RecursionError: "nested too deeply"}
-        reasons = [reason for kind, reason in known.items() if isinstance(error, kind)]
+        wording = {MemoryError: "too large for the memory", RecursionError: "nested too deeply"}
+        reasons = [reason for kind, reason in wording.items() if isinstance(error, kind)]
         reason = reasons[0] if reasons else " ".join(str(error).split())
         raise InputError(reason.join(refusal.rsplit("{}", 1))) from error
 
 
 @contextmanager
 def within_memory(remedy: str) -> Iterator[None]:
-    """Around work whose size the user sets. Limits are checked first, but memory may be in use."""
+    """Turn a MemoryError into an InputError that offers `remedy`, in work whose size the user sets.
+
+    Limits on size are checked beforehand, but other programs may be using the memory.
+    """
     try:
         yield
     except MemoryError as error:
         raise InputError(f"There is too little free memory for this. {remedy}") from error
 
 
-def finite_number(
-    name: str, value: Any, above: float = -math.inf, below: float = math.inf
-) -> float:
+def finite_number(name: str, value: Any, above: float = -np.inf, below: float = np.inf) -> float:
+    """Check for a finite number strictly between `above` and `below`, and return it as a float."""
     if isinstance(value, Real) and not isinstance(value, bool) and above < float(value) < below:
         return float(value)
-    limits = [
-        f" {word} {limit:g}"
-        for word, limit in (("above", above), ("below", below))
-        if math.isfinite(limit)
-    ]
+    bounds = {"above": above, "below": below}
+    limits = [f" {word} {bound:g}" for word, bound in bounds.items() if np.isfinite(bound)]
     raise InputError(f"{name} must be a finite number{' and'.join(limits)}, not {value!r}.")
 
 
 def share(name: str, value: Any) -> float:
+    """Check for a number from 0 to 1, both included, and return it as a float."""
     if not 0 <= finite_number(name, value) <= 1:
         name = as_typed(name, f"--{name.replace('_', '-')}")
         raise InputError(f"{name} is a share, and must be from 0 to 1, not {value!r}.")
@@ -84,6 +100,7 @@ def share(name: str, value: Any) -> float:
 
 
 def numbers(name: str, value: Any) -> np.ndarray:
+    """Check for a number or an array of numbers, and return it as an array of floats."""
     with suppress(TypeError, ValueError):
         if value is not None:
             return np.asarray(value, dtype=float)
@@ -91,6 +108,7 @@ def numbers(name: str, value: Any) -> np.ndarray:
 
 
 def instance(name: str, value: Any, kind: type) -> Any:
+    """Check that `value` is an instance of `kind`, and return it."""
     if not isinstance(value, kind):
         package = kind.__module__.partition(".")[0]
         raise InputError(f"{name} must be a {package}.{kind.__name__}, not {_brief(value)}.")
@@ -98,33 +116,39 @@ def instance(name: str, value: Any, kind: type) -> Any:
 
 
 def file_path(name: str, value: Any) -> Path:
+    """Check for a path, and return it with any ~ expanded. The file need not exist."""
     if not isinstance(value, str | os.PathLike):
         raise InputError(f"{name} must be the path of a file, not {_brief(value)}.")
     return Path(os.path.expanduser(value))
 
 
 def _brief(value: Any) -> str:
+    """`value` for a message: its repr if that is one short line, or else its type."""
     text = repr(value)
     return text if len(text) < 60 and "\n" not in text else f"a {type(value).__name__}"
 
 
 def true_or_false(name: str, value: Any) -> None:
+    """Check for a bool. Text such as "False" is refused, since it would count as true."""
     if not isinstance(value, bool):
         remedy = " Write True or False, with no quotes." if isinstance(value, str) else ""
         raise InputError(f"{name} must be true or false, not {value!r}.{remedy}")
 
 
 def one_of(name: str, value: Any, choices: Collection[Any]) -> Any:
+    """Check for a string among `choices`, and return it."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {listed(choices)}, not {value!r}.")
     return value
 
 
 def pair(name: str, value: Any) -> tuple[Any, Any]:
+    """Check for a tuple, list or array of two items, and return them as a tuple."""
     if not isinstance(value, tuple | list | np.ndarray) or np.ndim(value) != 1 or len(value) != 2:
         raise InputError(f"{name} must be a pair (first, last), not {value!r}.")
     return value[0], value[1]
 
 
 def listed(names: Collection[Any]) -> str:
+    """The names in quotes and separated by commas, for a message."""
     return ", ".join(repr(str(name)) for name in names)

@@ -1,4 +1,4 @@
-"""Writing a file so that a failure never harms an earlier one, and checking a stored format."""
+"""Writing a file so that a failure never harms an earlier one, and checking a format's version."""
 
 import glob
 import os
@@ -15,13 +15,14 @@ import psutil
 from stdm.errors import InputError
 from stdm.version import __version__
 
-# On a shared disk, only this host can tell whether one of its own processes is still writing.
+# A scratch file is named after its host and process. On a shared disk, only that host can tell
+# whether the process is still writing.
 _HOST = re.sub(r"\W", "_", socket.gethostname())[:40]
 
 
 @contextmanager
 def atomic_write(path: Path) -> Iterator[Path]:
-    """Yield a scratch path beside `path`, which takes its place once the block succeeds."""
+    """Yield a scratch path to write to, which replaces `path` once the `with` block succeeds."""
     scratch = path.with_name(f".{path.name}.{_HOST}.{os.getpid()}.part")
     with _writing(path):
         _remove_abandoned(path)
@@ -39,13 +40,14 @@ def atomic_write(path: Path) -> Iterator[Path]:
 
 
 def require_writable(path: Path) -> None:
-    """Before long work, so that a folder that cannot be written costs none."""
+    """Refuse a path whose folder cannot be written, so that long work is not done in vain."""
     with _writing(path):
         tempfile.TemporaryFile(dir=path.parent).close()
 
 
 @contextmanager
 def _writing(path: Path) -> Iterator[None]:
+    """Create the folder of `path`, and turn any failure to write there into an InputError."""
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield
@@ -57,21 +59,23 @@ def _writing(path: Path) -> Iterator[None]:
 
 
 def _remove_abandoned(path: Path) -> None:
-    """A process that was killed while writing leaves its scratch file behind."""
+    """Delete the scratch files for `path` that this host's killed processes left behind."""
     for scratch in path.parent.glob(f".{glob.escape(path.name)}.{_HOST}.*.part"):
-        process = scratch.suffixes[-2][1:]
-        if process.isdigit() and not psutil.pid_exists(int(process)):
+        pid = scratch.suffixes[-2][1:]
+        if pid.isdigit() and not psutil.pid_exists(int(pid)):
             scratch.unlink(missing_ok=True)
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write `text` to `path` atomically, in UTF-8."""
     with atomic_write(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
 
 
-def require_format(name: str, found: int, newest: int) -> None:
-    if found > newest:
+def require_format(name: str, version: int, newest: int) -> None:
+    """Refuse the file called `name` if its format `version` is later than stdm can read."""
+    if version > newest:
         raise InputError(
-            f"{name} has format version {found}, newer than the {newest} that stdm {__version__} "
+            f"{name} has format version {version}, newer than the {newest} that stdm {__version__} "
             "reads. Upgrade stdm."
         )
