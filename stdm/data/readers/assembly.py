@@ -1,4 +1,11 @@
-"""One field, month by month, from its pieces in one or more files."""
+"""Reading one field's values from one or more files, into an array with a row for each month.
+
+On the way, values that are not data become NaN, daily or hourly steps are averaged to months, and a
+month that is stored twice is checked for agreement. One warning reports all that was done.
+
+In shapes, "place" stands for (lat, lon), (lat) or (station). `stamps` is an array (n, 2) that holds
+the month and the day of each distinct time step, in order.
+"""
 
 import math
 import warnings
@@ -20,171 +27,189 @@ from stdm.data.readers.netcdf.variables import invalid, precision
 from stdm.data.readers.times import is_monthly, time_steps
 from stdm.errors import InputError, as_typed, listed, refusing_bad_input
 
-MAX_VALUES = 500_000_000
-# A month with this many different time steps is to be averaged, not a month stored twice.
+MAX_VALUES = 500_000_000  # in one field: months times sites
+# If any month has this many different time steps, the data are finer than monthly, and are
+# averaged. With fewer, the month may just be stored twice.
 SUB_MONTHLY_STEPS = 3
-_READ_AT_ONCE = 5_000_000
+_BLOCK_VALUES = 5_000_000  # the number of values handled at once, which bounds the memory used
+
+# The reasons for masking values. In the warning, each follows words such as "12 values".
 _HUGE = "beyond 1e15 were taken for fill values"
 _INVALID = "outside the valid range, or never written, are treated as missing"
-_CODED = "of {:g}, far from all others, were taken for an undeclared fill value"
+_GUESSED = "of {:g}, far from all others, were taken for an undeclared fill value"
 _NAMED = "of {:g}, a code that was named, are treated as missing"
 _BLENDED = "of {:g}, or beside it, were taken for a code that regridding has blended with the data"
 
 
+class Masker:
+    """Sets a field's values that are not data to NaN, block by block, and counts them by reason.
+
+    `user_codes` is the user's `missing`. If it is None the codes are guessed, and a code guessed in
+    one block is masked in every later block too.
+    """
+
+    def __init__(self, user_codes: list[float] | None) -> None:
+        self.user_codes = user_codes
+        self.guessed_codes: set[float] = set()
+        self._counts: Counter[str] = Counter()
+
+    def apply(self, values: np.ndarray, variable: xr.DataArray | None = None) -> None:
+        """Mask `values` (time, place) in place, using the attributes of their `variable` if any."""
+        named = self.user_codes or []
+        if variable is not None:
+            named = named + variable.attrs.get("codes_in_comments", [])
+            suspects = self._possibly_blended_codes(values, variable, named)
+            for code in suspects if "lon" in variable.dims else ():
+                self._mask(values, codes.blended(values, code), _BLENDED.format(code))
+        for code in named:
+            self._mask(values, codes.is_code(values, code), _NAMED.format(code))
+        if self.user_codes is None:
+            huge = np.isfinite(values) & (np.abs(values) > codes.HUGE)
+            # Many different huge values are real data, such as energies in joules.
+            if len(np.unique(values[huge])) <= codes.MAX_CODES:
+                self._mask(values, huge, _HUGE)
+        if variable is not None:
+            self._mask(values, invalid(values, variable), _INVALID)
+        if self.user_codes is None:
+            self.guessed_codes.update(codes.undeclared_codes(values))
+        for code in sorted(self.guessed_codes):
+            self._mask(values, values == code, _GUESSED.format(code))
+
+    def apply_in_blocks(self, values: np.ndarray) -> None:
+        """Mask a whole field a few months at a time, repeating until no new code is guessed."""
+        earlier_codes = set(self.guessed_codes)
+        for block in np.array_split(values, math.ceil(values.size / _BLOCK_VALUES)):
+            self.apply(block)
+        if self.guessed_codes != earlier_codes:
+            self.apply_in_blocks(values)
+
+    def _possibly_blended_codes(
+        self, values: np.ndarray, variable: xr.DataArray, named: list[float]
+    ) -> set[float]:
+        """The codes that an earlier regridding may have averaged into neighbouring cells.
+
+        The candidates are the `named` codes and, when guessing, the declared fill values and any
+        frequent extreme that looks like a code. Zero, and codes too far from the data for any value
+        to be a blend, are ruled out.
+        """
+        finite = values[np.isfinite(values)]
+        if self.user_codes == [] or not finite.size:
+            return set()
+        lowest, highest = float(finite.min()), float(finite.max())
+        suspects = set(named)
+        if self.user_codes is None:
+            for extreme in (lowest, highest):
+                is_odd = codes.is_written_as_code(extreme) or not -100 < extreme < codes.HUGE
+                if is_odd and np.isclose(finite, extreme, rtol=1e-6, atol=0).sum() > len(values):
+                    suspects.add(extreme)
+            declared = [variable.encoding.get(name) for name in ("_FillValue", "missing_value")]
+            suspects |= {float(np.ravel(code)[0]) for code in declared if code is not None}
+        margin = (highest - lowest) / codes.BLEND_DEPTH
+        return {code for code in suspects if code and lowest - margin < code < highest + margin}
+
+    def _mask(self, values: np.ndarray, where: np.ndarray, reason: str) -> None:
+        self._counts[reason] += int((where & ~np.isnan(values)).sum())
+        values[where] = np.nan
+
+    @property
+    def notes(self) -> list[str]:
+        """A phrase for the warning about each reason for which values were masked."""
+        return [f"{count} values {reason}" for reason, count in self._counts.items() if count]
+
+    @property
+    def has_guessed(self) -> bool:
+        """Whether any value was masked on a guess, which the user can overrule with `missing`."""
+        return self.user_codes is None and any("were taken for" in note for note in self.notes)
+
+
 @dataclass(frozen=True)
 class Piece:
-    """What one input holds of a field, as far as can be told without reading its values."""
+    """What one input holds of one field, as far as can be told without reading its values."""
 
-    item: Input
+    input: Input
     selection: Selection
-    months: np.ndarray
-    days: np.ndarray
-    grid: xr.Dataset
-    attrs: dict[str, Any]
-    dtype: np.dtype
+    months: np.ndarray  # the month of each time step
+    days: np.ndarray  # each step's day of the month, with the time of day as a fraction
+    grid: xr.Dataset  # only coordinates: those of the cells, latitudes or stations
+    attrs: dict[str, Any]  # the attributes that the result will carry
+    dtype: np.dtype  # a floating type that can hold the values
 
     @classmethod
     def of(cls, item: Input, contents: Contents, selection: Selection) -> "Piece":
+        """Describe the selected variable of an open input."""
         dataset, field = contents.dataset, select(contents.dataset, selection)
         if problem := field.attrs.get("unreadable"):
             raise InputError(f"{problem} Or choose other columns with variables.")
         if field.dtype.kind not in "fiu":
             raise InputError(f"{selection.variable!r} in {item.label} does not hold numbers.")
         attrs = {name: field.attrs[name] for name in ("long_name", "units") if name in field.attrs}
-        if step := precision(dataset[selection.variable]):
-            attrs["precision"] = step
+        if resolution := precision(dataset[selection.variable]):
+            attrs["precision"] = resolution
         if place_dims(field) == ("lat",):
             attrs["cell_methods"] = "longitude: mean"
-        wanted = field.coords if "station" in field.dims else field.dims
-        grid = xr.Dataset(coords={n: c for n, c in place_coords(field).items() if n in wanted})
-        steps = time_steps(dataset, item.label)
+        names = field.coords if "station" in field.dims else field.dims
+        grid = xr.Dataset(coords={n: c for n, c in place_coords(field).items() if n in names})
+        months, days = time_steps(dataset, item.label)
         dtype = np.result_type(field.dtype, np.float32)
-        return cls(item, selection, *steps, grid, attrs | synthetic_flag(dataset), dtype)
+        return cls(item, selection, months, days, grid, attrs | synthetic_flag(dataset), dtype)
 
     @property
     def sizes(self) -> dict[str, int]:
+        """The length of each dimension other than time."""
         return {dim: self.grid.sizes[dim] for dim in place_dims(self.grid)}
 
-    def maps(
-        self, wanted: np.ndarray, mask: "Mask | None" = None
-    ) -> Iterator[tuple[int, float, np.ndarray]]:
-        """Month, day and values of each step in the `wanted` months, a few at a time."""
-        steps = np.flatnonzero(np.isin(self.months, wanted))
-        at_once = max(1, _READ_AT_ONCE // math.prod(self.sizes.values()))
+    def read(self, months: np.ndarray, masker: Masker) -> Iterator[tuple[int, float, np.ndarray]]:
+        """Yield the month, day and masked values (place) of each time step that is in `months`."""
+        steps = np.flatnonzero(np.isin(self.months, months))
+        block_length = max(1, _BLOCK_VALUES // math.prod(self.sizes.values()))
         if len(steps) == 0:
             return
-        with self.item.contents() as contents:
+        with self.input.contents() as contents:
             field = select(contents.dataset, self.selection)
-            for start in range(0, len(steps), at_once):
-                some = steps[start : start + at_once]
-                with refusing_bad_input(f"{self.item.label} is damaged ({{}}). Copy it again."):
-                    block = field.isel(time=some).compute()
+            for start in range(0, len(steps), block_length):
+                chosen = steps[start : start + block_length]
+                with refusing_bad_input(f"{self.input.label} is damaged ({{}}). Copy it again."):
+                    block = field.isel(time=chosen).compute()
                 block = block.transpose(..., "time", *self.sizes)
                 values = block.values.astype(self.dtype)
-                if mask is not None:
-                    mask.apply(values, contents.dataset[self.selection.variable])
+                masker.apply(values, contents.dataset[self.selection.variable])
                 if "expver" in block.dims:  # ERA5's final and early streams complete each other
                     values = block.copy(data=values).mean("expver").values
-                yield from zip(self.months[some], self.days[some], values, strict=True)
-
-
-class Mask:
-    """Sets the values that are not data to NaN, and keeps count. A code, once seen, stays one.
-
-    It guesses at codes unless some are `named`, or none.
-    """
-
-    def __init__(self, named: list[float] | None = None) -> None:
-        self.named = named
-        self.codes: set[float] = set()
-        self._counts: Counter[str] = Counter()
-
-    def apply(self, values: np.ndarray, variable: xr.DataArray | None = None) -> None:
-        named = self.named or []
-        if variable is not None:
-            named = named + variable.attrs.get("remarked_codes", [])
-            suspects = self._may_be_blended(values, variable, named)
-            for code in suspects if "lon" in variable.dims else ():
-                self._remove(values, codes.blended(values, code), _BLENDED.format(code))
-        for code in named:
-            self._remove(values, codes.is_code(values, code), _NAMED.format(code))
-        if self.named is None:
-            huge = np.isfinite(values) & (np.abs(values) > codes.HUGE)
-            if len(np.unique(values[huge])) <= codes.MAX_CODES:  # many are data, such as joules
-                self._remove(values, huge, _HUGE)
-        if variable is not None:
-            self._remove(values, invalid(values, variable), _INVALID)
-        if self.named is None:
-            self.codes.update(codes.undeclared_codes(values))
-        for code in sorted(self.codes):
-            self._remove(values, values == code, _CODED.format(code))
-
-    def _may_be_blended(
-        self, values: np.ndarray, variable: xr.DataArray, named: list[float]
-    ) -> set[float]:
-        """The known codes, and extremes that look like one, if any value lies towards them."""
-        known = values[np.isfinite(values)]
-        if self.named == [] or not known.size:
-            return set()
-        lowest, highest = float(known.min()), float(known.max())
-        suspects = set(named)
-        if self.named is None:
-            for end in (lowest, highest):
-                is_odd = codes.is_written_as_code(end) or not -100 < end < codes.HUGE
-                if is_odd and np.isclose(known, end, rtol=1e-6, atol=0).sum() > len(values):
-                    suspects.add(end)
-            declared = [variable.encoding.get(name) for name in ("_FillValue", "missing_value")]
-            suspects |= {float(np.ravel(code)[0]) for code in declared if code is not None}
-        reach = (highest - lowest) / codes.BLEND_DEPTH
-        return {code for code in suspects if code and lowest - reach < code < highest + reach}
-
-    def apply_throughout(self, values: np.ndarray) -> None:
-        """A few months at a time, for memory, and again if that brings a new code to light."""
-        known = set(self.codes)
-        for months in np.array_split(values, math.ceil(values.size / _READ_AT_ONCE)):
-            self.apply(months)
-        if self.codes != known:
-            self.apply_throughout(values)
-
-    def _remove(self, values: np.ndarray, chosen: np.ndarray, reason: str) -> None:
-        self._counts[reason] += int((chosen & ~np.isnan(values)).sum())
-        values[chosen] = np.nan
-
-    @property
-    def notes(self) -> list[str]:
-        return [f"{count} values {reason}" for reason, count in self._counts.items() if count]
-
-    @property
-    def has_guessed(self) -> bool:
-        return self.named is None and any("were taken for" in note for note in self.notes)
+                yield from zip(self.months[chosen], self.days[chosen], values, strict=True)
 
 
 def assemble(
     name: str,
     pieces: list[Piece],
     months: np.ndarray,
-    after_piece: Callable[[], object],
-    missing: list[float] | None = None,
-    min_valid: float = 0.5,
+    on_piece: Callable[[], object],
+    missing: list[float] | None,
+    min_valid: float,
 ) -> xr.DataArray:
-    """The field over `months`. Days are averaged, and a month that no piece has is missing."""
+    """Read a field (time, place) over consecutive `months`, with NaN in any that no piece has.
+
+    `on_piece` is called after each piece, to show progress. `missing` and `min_valid` are as in
+    `open_fields`.
+    """
     first = pieces[0]
     shape = (len(months), *first.sizes.values())
-    _require_alike(name, pieces, shape)
-    stamps = np.unique(
-        np.concatenate([np.column_stack([p.months, p.days]) for p in pieces]), axis=0
-    )
+    _require_joinable(name, pieces, shape)
+    stamps = np.concatenate([np.column_stack([piece.months, piece.days]) for piece in pieces])
+    stamps = np.unique(stamps, axis=0)
     steps_by_month = np.unique(stamps[:, 0], return_counts=True)[1]
-    by_hour = _is_by_hour(pieces, stamps)
+    by_hour = _are_means_by_hour(pieces, stamps)
     sub_monthly = by_hour or steps_by_month.max() >= SUB_MONTHLY_STEPS
 
+    # For sub-monthly data, `values` holds sums until it is divided by `counts` below.
     values = np.full(shape, 0.0 if sub_monthly else np.nan, float if sub_monthly else first.dtype)
     counts = np.zeros(shape if sub_monthly else 0, np.uint16)
-    read: dict[tuple[int, float], tuple[Piece, int, int]] = {}
-    mask, doubled = Mask(missing), []
+    # {(month, day): (piece, checksum, whole day)} of the steps read so far, to detect duplicates.
+    # For monthly data the key's day is 0, so that any two steps in one month collide.
+    earlier: dict[tuple[int, float], tuple[Piece, int, int]] = {}
+    masker, doubled_months = Masker(missing), []
     for piece in pieces:
-        for month, day, step in piece.maps(months, mask):
-            where = f"{name!r} in {piece.item.label}, {month_label(month)}"
+        for month, day, step in piece.read(months, masker):
+            where = f"{name!r} in {piece.input.label}, {month_label(month)}"
             index = month - months[0]
             if np.isinf(step).any():
                 raise InputError(
@@ -194,15 +219,16 @@ def assemble(
                 continue
             key = month, day if sub_monthly else 0
             checksum = zlib.crc32(np.nan_to_num(step).tobytes())
-            if key in read and read[key][0] is piece and read[key][2] != int(day):
-                both = np.ma.masked_invalid([values[index], step])  # two stamps in one month
-                values[index] = both.mean(axis=0).filled(np.nan)
-                doubled.append(month)
-            elif key in read:
+            if key in earlier:
+                other_piece, other_checksum, other_day = earlier[key]
                 is_close = not sub_monthly and np.allclose(values[index], step, 1e-6, 0, True)
-                if checksum != read[key][1] and not is_close:
+                if other_piece is piece and other_day != int(day):  # two dates in one month
+                    both = np.ma.masked_invalid([values[index], step])
+                    values[index] = both.mean(axis=0).filled(np.nan)
+                    doubled_months.append(month)
+                elif checksum != other_checksum and not is_close:
                     raise InputError(
-                        f"{where}, is a duplicate of that month in {read[key][0].item.label}, with "
+                        f"{where}, is a duplicate of that month in {other_piece.input.label}, with "
                         "conflicting values. Remove one of them."
                     )
             elif sub_monthly:
@@ -210,12 +236,12 @@ def assemble(
                 counts[index] += ~np.isnan(step)
             else:
                 values[index] = step
-            read[key] = piece, checksum, int(day)
-        after_piece()
+            earlier[key] = piece, checksum, int(day)
+        on_piece()
 
     if not sub_monthly and len(pieces) > 1:  # a code may have stood out only in a later file
-        mask.apply_throughout(values)
-    notes = mask.notes
+        masker.apply_in_blocks(values)
+    notes = masker.notes
     if sub_monthly:
         if by_hour:
             expected = np.full(len(months), counts.max())
@@ -223,45 +249,56 @@ def assemble(
             expected = _expected_steps(pieces, stamps, months)
         expected = expected.reshape(-1, *[1] * len(first.sizes)).clip(min=1)
         needed = min_valid * expected if min_valid else 1
-        dropped = int(((counts > 0) & (counts < needed)).sum())
         values /= np.where(counts >= np.maximum(needed, 1), counts, np.nan)
         notes.append("time steps were averaged to months")
-        if dropped:
+        if n_dropped := int(((counts > 0) & (counts < needed)).sum()):
             notes.append(
-                f"{dropped} monthly means have under {min_valid:.0%} of their steps, and are "
+                f"{n_dropped} monthly means have under {min_valid:.0%} of their steps, and are "
                 f"treated as missing (a lower {as_typed('min_valid', '--min-valid')} keeps them)"
             )
-    if doubled:
-        notes.append(f"two stamps in a month were averaged ({_some(doubled)})")
+    if doubled_months:
+        notes.append(f"two stamps in a month were averaged ({_first_few(doubled_months)})")
     if absent := sorted(set(months) - set(stamps[:, 0])):
-        notes.append(f"{len(absent)} absent months are treated as missing ({_some(absent)})")
+        notes.append(f"{len(absent)} absent months are treated as missing ({_first_few(absent)})")
     if notes:
-        advice = f" {codes.guess_advice()}" if mask.has_guessed else ""
+        advice = f" {codes.guess_advice()}" if masker.has_guessed else ""
         warnings.warn(f"In {name!r}, {'; '.join(notes)}.{advice}", stacklevel=4)
     attrs = dict(first.attrs)
-    if steps := [piece.attrs["precision"] for piece in pieces if "precision" in piece.attrs]:
-        attrs["precision"] = max(steps) / (np.sqrt(counts.max().clip(min=1)) if sub_monthly else 1)
+    if precisions := [piece.attrs["precision"] for piece in pieces if "precision" in piece.attrs]:
+        # Averaging n steps shrinks their rounding errors by the square root of n.
+        shrinkage = np.sqrt(counts.max().clip(min=1)) if sub_monthly else 1
+        attrs["precision"] = max(precisions) / shrinkage
     coords = {"time": first_days(months), **first.grid.coords}
     return xr.DataArray(values, coords, ("time", *first.sizes), attrs=attrs)
 
 
-def _some(months: list[int]) -> str:
+def _first_few(months: list[int]) -> str:
+    """Up to five of the months, written out for a message."""
     return ", ".join(map(month_label, months[:5])) + (", ..." if len(months) > 5 else "")
 
 
-def _is_by_hour(pieces: list[Piece], stamps: np.ndarray) -> bool:
-    """Monthly means for each hour of the day, which are all stamped on one day."""
+def _are_means_by_hour(pieces: list[Piece], stamps: np.ndarray) -> bool:
+    """Whether the steps are monthly means for each hour of the day, all dated on one day a month.
+
+    Two steps a month are enough to show this if one file has both. Otherwise they may be two files'
+    copies of the month.
+    """
     n_months = len(set(stamps[:, 0]))
     on_one_day = len(np.unique(np.floor(stamps), axis=0)) == n_months
-    repeats = any(
+    # A day over 40 is under 1, so the sum is a different number for each month and day.
+    in_one_file = any(
         len(set(piece.months)) < len(set(piece.months + piece.days / 40)) for piece in pieces
     )
-    return on_one_day and len(stamps) >= (2 if repeats else SUB_MONTHLY_STEPS) * n_months
+    return on_one_day and len(stamps) >= (2 if in_one_file else SUB_MONTHLY_STEPS) * n_months
 
 
 def _expected_steps(pieces: list[Piece], stamps: np.ndarray, months: np.ndarray) -> np.ndarray:
-    """The steps that each month would have if whole, going by the spacing of those it has."""
-    monthly = {m for p in pieces if is_monthly(p.months) for m in p.months}
+    """The number of steps in each month if it were complete: 28 days over their median spacing.
+
+    A month with one step is complete if it comes from a monthly file. Otherwise its spacing is
+    unknown, and the number is infinite.
+    """
+    monthly = {month for piece in pieces if is_monthly(piece.months) for month in piece.months}
     expected = np.full(len(months), np.inf)
     for index, month in enumerate(months):
         days = stamps[stamps[:, 0] == month, 1]
@@ -272,7 +309,8 @@ def _expected_steps(pieces: list[Piece], stamps: np.ndarray, months: np.ndarray)
     return expected
 
 
-def _require_alike(name: str, pieces: list[Piece], shape: tuple[int, ...]) -> None:
+def _require_joinable(name: str, pieces: list[Piece], shape: tuple[int, ...]) -> None:
+    """Refuse a field that would be too large, or whose pieces differ in grid or units."""
     first = pieces[0]
     if np.prod(shape) > MAX_VALUES:
         raise InputError(
@@ -282,14 +320,14 @@ def _require_alike(name: str, pieces: list[Piece], shape: tuple[int, ...]) -> No
     for piece in pieces:
         if not on_same_grid(piece.grid, first.grid):
             raise InputError(
-                f"{name!r} is on one grid in {first.item.label} and on another in "
-                f"{piece.item.label}. Open them separately, and apply stdm.regrid to each."
+                f"{name!r} is on one grid in {first.input.label} and on another in "
+                f"{piece.input.label}. Open them separately, and apply stdm.regrid to each."
             )
     require_one_unit(name, pieces)
 
 
 def require_one_unit(name: str, pieces: list[Piece]) -> None:
-    if len(units := {str(piece.attrs["units"]) for piece in pieces if "units" in piece.attrs}) > 1:
-        raise InputError(
-            f"{name!r} comes in different units ({listed(sorted(units))}). Convert them."
-        )
+    """Refuse a field whose pieces state different units."""
+    units = sorted({str(piece.attrs["units"]) for piece in pieces if "units" in piece.attrs})
+    if len(units) > 1:
+        raise InputError(f"{name!r} comes in different units ({listed(units)}). Convert them.")

@@ -1,4 +1,9 @@
-"""`open_indices`: monthly series, such as ENSO and the QBO, to use as covariates."""
+"""`open_indices`: monthly series, such as ENSO and the QBO, to use as covariates.
+
+Below, `subject` is what messages call one series, such as "'nino34' in enso.csv".
+"""
+
+from __future__ import annotations
 
 import os
 import re
@@ -6,7 +11,6 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -22,22 +26,12 @@ from stdm.data.readers.netcdf.axes import with_axes
 from stdm.data.readers.netcdf.levels import Selection, select
 from stdm.data.readers.netcdf.variables import invalid
 from stdm.data.readers.sources import Source, wanted_names
-from stdm.data.readers.text.tables import read_table
 from stdm.data.readers.times import is_monthly, time_steps
 from stdm.data.synthetic import synthetic_indices
 from stdm.errors import InputError, finite_number, listed
 
-# These describe a record rather than the climate, and are read only if asked for.
-_NOT_AN_INDEX = (
-    r"^station_|_(qc|flags?|bnds|bounds)$|^(lat|lon)(itude|gitude)?$|^decimal.(date|year)"
-)
-
-
-class SeriesInput(Input):
-    @cached_property
-    def _table(self) -> xr.Dataset:
-        assert isinstance(self.source, Path)
-        return read_table(self.source, series=True)
+# Variables with such names describe the record, not the climate, and are read only if asked for.
+_METADATA = r"^station_|_(qc|flags?|bnds|bounds)$|^(lat|lon)(itude|gitude)?$|^decimal.(date|year)"
 
 
 def open_indices(
@@ -48,95 +42,144 @@ def open_indices(
     period: Any = None,
     missing: float | Sequence[float] | None = None,
 ) -> xr.Dataset:
-    """Monthly indices, as a Dataset over time alone.
+    """Read monthly indices, such as ENSO or the QBO, to use as covariates.
 
-    source      "synthetic", a text table or a netCDF file, a Dataset, or a list of these
-    variables   the names to read; {"ENSO": "Nino34anom"} also renames
-    pressure    the level in hPa, for variables that have several. With (30, 50), `u` gives `u30`
-                and `u50`
-    period      the first and last month to read; all, unless given
-    missing     the codes for missing values that the files do not name. None guesses them, and []
-                keeps every value
+    A text table may have a row for each month, or a row for each year with the months across.
+    docs/data.md lists the layouts that are understood.
 
-    An index may start late or end early, and is NaN there. A month missing inside it is an error.
+    Parameters
+    ----------
+    source : str, path, xarray.Dataset, xarray.DataArray, or a list of these
+        A text table, a netCDF file, or data already in memory. "synthetic" gives the indices that
+        go with `synthetic_fields`.
+    variables : list of str or dict, optional
+        The series to read. A dict also renames them: {"ENSO": "Nino34anom"} reads Nino34anom and
+        calls it ENSO. By default, every numeric series but flags, coordinates and station details.
+    pressure : float or list of float, optional
+        The level in hPa, for variables that have several. With (30, 50), a variable `u` gives the
+        indices `u30` and `u50`.
+    period : (first, last), optional
+        The first and last month to read, such as ("1986-01", "1995-12"). By default, all.
+    missing : float or list of float, optional
+        The codes for missing values, such as -999, that the files do not declare. By default they
+        are guessed, with a warning. [] guesses none, and so keeps every value.
+
+    Returns
+    -------
+    xarray.Dataset
+        A variable over (time) for each index, with each month dated by its first day. An index that
+        starts later or ends earlier than the others is NaN there.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read without guessing; if an index has a missing month or a guessed code
+        between its first and last values; or if a requested index is absent or constant.
+
+    Warns
+    -----
+    UserWarning
+        If codes are read as missing, an empty series is left out, two values in one month are
+        averaged, or names are made up for columns.
+
+    See Also
+    --------
+    open_fields : Read fields, which vary over space too.
+
+    Examples
+    --------
+    >>> import stdm
+    >>> with open("enso.csv", "w") as file:
+    ...     print("date,nino34", "1991-05,0.5", "1991-06,0.75", "1991-07,1", sep="\\n", file=file)
+    >>> indices = stdm.open_indices("enso.csv", {"ENSO": "nino34"})
+    >>> indices.ENSO.dims, indices.ENSO.values.tolist()
+    (('time',), [0.5, 0.75, 1.0])
     """
-    wanted, levels, named = wanted_names(variables), _levels(pressure), named_codes(missing)
-    found: dict[str, xr.DataArray] = {}
+    wanted, levels, user_codes = wanted_names(variables), _levels(pressure), named_codes(missing)
+    indices: dict[str, xr.DataArray] = {}
     present: list[str] = []
-    for label, dataset in _opened(index_inputs(source)):
+    for label, dataset in _open_all(index_inputs(source)):
         series = [str(n) for n, v in dataset.items() if "time" in v.dims and v.dtype.kind in "fiu"]
-        usual = {name: name for name in series if not re.search(_NOT_AN_INDEX, name.lower())}
+        defaults = {name: name for name in series if not re.search(_METADATA, name.lower())}
         present += series
-        steps = time_steps(dataset, label)
-        for name, stored in (wanted or usual).items():
+        months, days = time_steps(dataset, label)
+        for name, stored in (wanted or defaults).items():
             for suffix, values in _at_levels(dataset, stored, levels) if stored in series else ():
-                if name + suffix in found:
+                if name + suffix in indices:
                     raise InputError(
                         f"Two sources hold {name + suffix!r}. Open them apart, each under a name "
                         "of its own, and join them with xarray.merge."
                     )
                 subject = f"{stored + suffix!r} in {label}"
-                index = _without_codes(subject, values, steps[0], named, period)
-                if index.notnull().any() or wanted or len(usual) == 1:
-                    found[name + suffix] = _monthly(subject, index, *steps)
+                index = _masked(subject, values, months, user_codes, period)
+                if index.notnull().any() or wanted or len(defaults) == 1:
+                    indices[name + suffix] = _monthly(subject, index, months, days)
                 else:
                     warnings.warn(f"{subject} has no values, and is left out.", stacklevel=2)
     if absent := [stored for stored in wanted.values() if stored not in present]:
         raise InputError(f"There is no index {listed(absent)}. The data have {listed(present)}.")
-    if not found:
+    if not indices:
         raise InputError("The source holds no numbers over time. Give a file of monthly indices.")
-    # A file of predictors may well have a constant column. That is refused when it is used.
-    constant = [name for name, index in found.items() if index.min() == index.max()]
-    if constant and (wanted or len(constant) == len(found)):
+    # A file of predictors may well have a constant column. If it was not asked for by name, it is
+    # refused only when it is used.
+    constant = [name for name, index in indices.items() if index.min() == index.max()]
+    if constant and (wanted or len(constant) == len(indices)):
         raise InputError(f"{listed(constant)} is constant, so it explains nothing. Leave it out.")
-    indices = xr.merge(
-        [index.rename(name).to_dataset() for name, index in found.items()], join="outer"
-    )
-    return indices.assign_attrs(synthetic_flag(indices))
+    result = xr.merge([indices[name].to_dataset(name=name) for name in indices], join="outer")
+    return result.assign_attrs(synthetic_flag(result))
 
 
 def index_inputs(source: Source | Sequence[Source]) -> list[Input]:
+    """An Input for each file or Dataset in `source`. The files must exist, but are not opened."""
     if isinstance(source, list | tuple) and source:
-        return [item for part in source for item in index_inputs(part)]
+        return [item for entry in source for item in index_inputs(entry)]
     if isinstance(source, xr.Dataset | xr.DataArray):
-        return [SeriesInput(as_dataset(source))]
+        return [Input(as_dataset(source))]
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"The source must be 'synthetic', a path or a Dataset, not a {type(source).__name__}. "
             "For a pandas table over dates, use .rename_axis('time').to_xarray()."
         )
     if source == "synthetic":
-        return [SeriesInput(synthetic_indices())]
+        return [Input(synthetic_indices())]
     if not (path := Path(source).expanduser()).is_file():
         raise InputError(f"There is no file {str(source)!r}. Name each file of indices.")
-    return [SeriesInput(path)]
+    return [Input(path, holds_indices=True)]
 
 
-def _opened(inputs: list[Input]) -> Iterator[tuple[str, xr.Dataset]]:
-    """An index that is named after its file takes more of that name if another has the same."""
+def _open_all(inputs: list[Input]) -> Iterator[tuple[str, xr.Dataset]]:
+    """Yield each input's label and Dataset, with its time axis called "time".
+
+    An index may be named after its file, as `nino` is from nino.3.txt. If two indices would then
+    have the same name, more of the file's name is used: `nino.3`, or else `nino.3.txt`.
+    """
     with ExitStack() as stack:
         datasets = [stack.enter_context(item.opened()) for item in inputs]
-        uses = Counter(name for dataset in datasets for name in dataset)
-        stems = Counter(Path(label).stem for label in {item.label for item in inputs})
+        name_counts = Counter(name for dataset in datasets for name in dataset)
+        stem_counts = Counter(Path(label).stem for label in {item.label for item in inputs})
         for item, dataset in zip(inputs, datasets, strict=True):
             short, stem = item.label.partition(".")[0], Path(item.label).stem
-            longer = stem if stems[stem] == 1 else item.label
-            shared = [name for name in {short, stem} if name in dataset and uses[name] > 1]
-            renamed = dataset.rename_vars({name: longer for name in shared if name != longer})
+            longer = stem if stem_counts[stem] == 1 else item.label
+            clashing = [name for name in {short, stem} if name in dataset and name_counts[name] > 1]
+            renamed = dataset.rename_vars({name: longer for name in clashing if name != longer})
             yield item.label, with_axes(renamed, ["time"], item.label)
 
 
 def _levels(pressure: Any) -> list[float | None]:
-    several = isinstance(pressure, list | tuple | np.ndarray) and len(pressure) > 0
+    """The user's `pressure` as a list of levels in hPa, or [None] if none was given."""
     if pressure is None:
         return [None]
-    return [finite_number("pressure", level, 0) for level in (pressure if several else [pressure])]
+    is_list = isinstance(pressure, list | tuple | np.ndarray) and len(pressure) > 0
+    return [finite_number("pressure", level, 0) for level in (pressure if is_list else [pressure])]
 
 
 def _at_levels(
     dataset: xr.Dataset, name: str, levels: list[float | None]
 ) -> Iterator[tuple[str, xr.DataArray]]:
-    """The series at each level, with what to add to its name."""
+    """Yield a suffix for the name, such as "30", and the series (time) at each of the `levels`.
+
+    If only one level is wanted, or the variable has only one, the suffix is empty.
+    """
     variable = dataset[name]
     if "unreadable" in variable.attrs:
         raise InputError(variable.attrs["unreadable"])
@@ -145,28 +188,32 @@ def _at_levels(
             f"{name!r} is a field, not an index. Open it with stdm.open_fields, and average it "
             "over the region that you want."
         )
-    for level in levels if variable.squeeze().ndim > 1 else levels[:1]:
+    levels = levels if variable.squeeze().ndim > 1 else levels[:1]
+    for level in levels:
         values = select(dataset, Selection(name, level, None))
         values = values.where(~invalid(values.values.astype(float), variable))
         values = values.squeeze([dim for dim in values.dims if dim != "time"])
-        suffix = f"{level:g}" if len(levels) > 1 and variable.squeeze().ndim > 1 else ""
-        yield suffix, values.assign_attrs(synthetic_flag(dataset))
+        yield f"{level:g}" if len(levels) > 1 else "", values.assign_attrs(synthetic_flag(dataset))
 
 
-def _without_codes(
+def _masked(
     subject: str, index: xr.DataArray, months: np.ndarray, named: list[float] | None, period: Any
 ) -> xr.DataArray:
-    """With NaN for them, and outside the `period`. A code is only guessed at either end."""
+    """The index with NaN for codes, for infinite values, and outside the `period`.
+
+    The codes are those in the file's comments, and those that the user `named` or else are guessed.
+    A guessed code is accepted only before the first real value or after the last.
+    """
     values = index.values.astype(float)
     values[np.isinf(values)] = np.nan
-    remarked = index.attrs.get("remarked_codes", [])
-    guessed = undeclared_codes(values[~np.isin(values, remarked)]) if named is None else []
+    declared = index.attrs.get("codes_in_comments", [])
+    guessed = undeclared_codes(values[~np.isin(values, declared)]) if named is None else []
     if period is not None:
         values[~in_period("period", period, months)] = np.nan
-    if len(known := months[~np.isnan(values) & ~np.isin(values, guessed + remarked)]):
-        inside = (months >= known.min()) & (months <= known.max())
+    if len(observed := months[~np.isnan(values) & ~np.isin(values, guessed + declared)]):
+        inside = (months >= observed.min()) & (months <= observed.max())
         require_no_code(subject, values[inside], months[inside], guessed)
-    for code in (*(named or guessed), *remarked):
+    for code in (*(named or guessed), *declared):
         if count := is_code(values, code).sum():
             advice = f" {guess_advice()}" if code in guessed else ""
             warnings.warn(
@@ -179,7 +226,11 @@ def _without_codes(
 def _monthly(
     subject: str, index: xr.DataArray, months: np.ndarray, days: np.ndarray
 ) -> xr.DataArray:
-    """From its first value to its last, with every month between."""
+    """The index with one value a month, from its first value to its last.
+
+    In a monthly record, values on different days of one month are averaged. Gaps, repeated dates
+    and daily data are refused.
+    """
     steps = pd.DataFrame({"month": months, "day": days // 1, "value": index.values}).dropna()
     if steps.empty:
         raise InputError(f"{subject} has no values in those months. Leave it out.")
@@ -200,6 +251,6 @@ def _monthly(
             f"being {month_label(absent[0])}. Fill them in, or give a period without them, or "
             "name other variables."
         )
-    kept = ("units", "long_name", "synthetic", "codes")
-    attrs = {key: index.attrs[key] for key in kept if key in index.attrs}
+    attr_names = ("units", "long_name", "synthetic", "codes")
+    attrs = {name: index.attrs[name] for name in attr_names if name in index.attrs}
     return xr.DataArray(values.to_numpy(), {"time": first_days(months)}, attrs=attrs)

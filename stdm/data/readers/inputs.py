@@ -1,4 +1,7 @@
-"""One file or Dataset, opened lazily, and what it holds."""
+"""Opening one file or Dataset, and listing the variables in it that could be fields.
+
+A netCDF file is opened lazily, each time it is needed. A text table is parsed once, and cached.
+"""
 
 import re
 from collections.abc import Iterator
@@ -6,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import netCDF4
 import numpy as np
@@ -17,93 +21,85 @@ from stdm.data.months import plain_times
 from stdm.data.readers import paper_files
 from stdm.data.readers.netcdf.axes import on_standard_axes
 from stdm.data.readers.netcdf.stations import by_station, holds_stations
-from stdm.data.readers.netcdf.variables import LIMITS, companions
+from stdm.data.readers.netcdf.variables import RANGE_ATTRS, ancillary_variables
 from stdm.data.readers.text.tables import read_table
 from stdm.errors import InputError, listed, refusing_bad_input
 
-SUFFIXES = dict.fromkeys((".nc", ".nc4", ".cdf", ".netcdf"), "netcdf") | {
-    ".csv": "table",
-    ".tsv": "table",
-}
+NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
+DATA_SUFFIXES = (*NETCDF_SUFFIXES, ".csv", ".tsv")
 
-# The paper's fields in MERRA-2's granules: the variable, and its level in hPa.
+# {the paper's name for a field: (its variable in a file, its level in hPa or None)}
+PaperNames = dict[str, tuple[str, float | None]]
 MERRA2_FIELDS = {"AOD": ("TOTEXTTAU", None), "LWR": ("LWTUP", None), "T50": ("T", 50.0)}
 
 
-@dataclass(frozen=True)
-class Contents:
-    dataset: xr.Dataset  # on axes of one of the layouts
-    variables: list[str]
-    named: dict[str, tuple[str, float | None]]  # the paper's names for some of them
-    defaults: list[str]  # what is read when nothing is asked for
-    companions: list[str]  # those of them that look like counts, errors or flags
+class Contents(NamedTuple):
+    """An open input, and what its variables are."""
+
+    dataset: xr.Dataset  # with the dimensions time and lat and lon, or lat, or station
+    variables: list[str]  # those that run over both time and place
+    paper_names: PaperNames  # empty unless the input is from MERRA-2 or the paper's authors
+    defaults: list[str]  # the names to read if the user gives none
+    ancillary: list[str]  # the defaults that look like counts, errors or flags
 
 
 @dataclass
 class Input:
+    """One file or Dataset to read. The two options matter only for text tables."""
+
     source: Path | xr.Dataset
-    guesses_codes: bool = True
+    guesses_codes: bool = True  # whether to refuse a field's value that looks like a code
+    holds_indices: bool = False  # whether it holds series over time alone, rather than fields
 
     @property
     def label(self) -> str:
+        """What messages call this input."""
         return self.source.name if isinstance(self.source, Path) else "The dataset"
 
     @contextmanager
     def contents(self) -> Iterator[Contents]:
+        """Open the input, put it on the standard axes, and classify its variables."""
         with self.opened() as opened:
-            standardised = by_station if holds_stations(opened) else on_standard_axes
-            dataset = standardised(opened, self.label)
+            standardise = by_station if holds_stations(opened) else on_standard_axes
+            dataset = standardise(opened, self.label)
             axes = {"time", *place_dims(dataset)}
-            variables = [str(n) for n, part in dataset.items() if axes <= {"lon", *part.dims}]
-            named = self._papers_names(dataset, variables)
-            defaults = [name for name in named if name in paper_files.DEFAULT_FIELDS]
-            # Beside a grid, what has no longitude may be weights or the like, unless it says so.
-            whole = [n for n in variables if axes <= {*dataset[n].dims} or _is_zonal(dataset[n])]
-            defaults = defaults or list(named) or whole or variables
-            left_out = [] if named else companions(dataset, defaults)
-            yield Contents(dataset, variables, named, defaults, left_out)
-
-    def _papers_names(
-        self, dataset: xr.Dataset, variables: list[str]
-    ) -> dict[str, tuple[str, float | None]]:
-        if self.label in paper_files.FILES:
-            columns = paper_files.FILES[self.label].fields
-            return {name: (column, None) for name, column in columns.items()}
-        named = {}
-        if "merra2" in f"{self.label}{dataset.attrs}".lower().replace("-", ""):
-            for name, (variable, level) in MERRA2_FIELDS.items():
-                if variable in variables and (level is None or "lev" in dataset[variable].coords):
-                    named[name] = variable, level
-        return named
+            variables = [str(n) for n, array in dataset.items() if axes <= {"lon", *array.dims}]
+            paper_names = _paper_names(self.label, dataset, variables)
+            defaults = [name for name in paper_names if name in paper_files.DEFAULT_FIELDS]
+            # Beside a grid, a variable with no longitude may be weights or the like. So it counts
+            # as a field only if its attributes say that it holds zonal means.
+            fields = [n for n in variables if axes <= {*dataset[n].dims} or _is_zonal(dataset[n])]
+            defaults = defaults or list(paper_names) or fields or variables
+            ancillary = [] if paper_names else ancillary_variables(dataset, defaults)
+            yield Contents(dataset, variables, paper_names, defaults, ancillary)
 
     @contextmanager
     def opened(self) -> Iterator[xr.Dataset]:
+        """Open the input as a Dataset, with its axes still named as it names them."""
+        is_named_netcdf = Path(self.label).suffix.lower() in NETCDF_SUFFIXES
         if isinstance(self.source, xr.Dataset):
-            yield _decoded(self.source)
-        elif self._signature.startswith((b"CDF", b"\x89HDF")) or self._is_named_netcdf:
-            with self._netcdf(self.source) as dataset:
-                if any(variable.ndim for variable in dataset.values()):
-                    yield dataset
+            yield _cf_decoded(self.source)
+        elif self._signature.startswith((b"CDF", b"\x89HDF")) or is_named_netcdf:
+            with self._open_netcdf(self.source) as root:
+                if any(variable.ndim for variable in root.values()):
+                    yield root
                     return
-                with self._netcdf(self.source, self._group_with_data()) as group:
-                    shared = {n: c for n, c in dataset.coords.items() if n not in group.variables}
-                    yield group.assign_coords(shared).assign_attrs(dataset.attrs | group.attrs)
+                with self._open_netcdf(self.source, _group_with_data(self.source)) as group:
+                    shared = {n: c for n, c in root.coords.items() if n not in group.variables}
+                    yield group.assign_coords(shared).assign_attrs(root.attrs | group.attrs)
         else:
             yield self._table
 
-    @property
-    def _is_named_netcdf(self) -> bool:
-        return SUFFIXES.get(Path(self.label).suffix.lower()) == "netcdf"
-
     @cached_property
     def _signature(self) -> bytes:
+        """The file's first bytes, which tell its format. Empty files and web pages are refused."""
         assert isinstance(self.source, Path)
         try:
             with self.source.open("rb") as file:
                 start = file.read(512)
         except OSError as error:
             raise InputError(f"{self.source} cannot be read ({error.strerror}).") from error
-        first_words = start.lstrip(b"\xef\xbb\xbf \t\r\n").lower()
+        first_words = start.lstrip(b"\xef\xbb\xbf \t\r\n").lower()  # after any byte order mark
         if first_words.startswith((b"<!doctype", b"<html", b"<?xml")):
             raise InputError(
                 f"{self.label} is an HTML page, not data: most likely a login page, saved when the "
@@ -115,55 +111,78 @@ class Input:
 
     @cached_property
     def _table(self) -> xr.Dataset:
+        """The file, read as a text table. The paper's fields are cut to the years it studies."""
         assert isinstance(self.source, Path)
-        table = read_table(self.source, refuse_codes=self.guesses_codes)
-        return paper_files.in_study_period(table) if self.label in paper_files.FILES else table
+        table = read_table(self.source, self.holds_indices, refuse_codes=self.guesses_codes)
+        holds_paper_fields = self.label in paper_files.FILES and not self.holds_indices
+        return paper_files.in_study_period(table) if holds_paper_fields else table
 
-    def _group_with_data(self) -> str | None:
-        assert isinstance(self.source, Path)
-        with netCDF4.Dataset(self.source.resolve()) as root:
-            groups, depths = [root], {}
-            for group in groups:
-                groups += group.groups.values()
-                depths[group.path] = max((v.ndim for v in group.variables.values()), default=0)
-        paths = [path for path, depth in depths.items() if depth == max(depths.values()) > 1]
-        if len(paths) > 1:
-            raise InputError(
-                f"{self.label} has data in the groups {listed(paths)}. Open one with "
-                "xarray.open_dataset(file, group=...), and pass the Dataset."
-            )
-        return paths[0] if paths else None
-
-    def _netcdf(self, path: Path, group: str | None = None) -> xr.Dataset:
+    def _open_netcdf(self, path: Path, group: str | None = None) -> xr.Dataset:
+        """Open a netCDF file lazily, with its times undecoded. A truncated file is refused."""
         with refusing_bad_input(
             f"{self.label} cannot be read as netCDF: it is truncated, damaged or of another kind "
             "({}). Download or copy it again."
         ):
             if self._signature.startswith((b"CDF\x01", b"CDF\x02")):
-                # The netCDF library would read the lost end of a classic file as zeros.
+                # The netCDF library would read the lost end of a classic file as zeros, whereas
+                # SciPy's reader fails.
                 with path.open("rb") as file:
                     netcdf_file(file, mmap=True).close()
             # An absolute path cannot be mistaken for an address on the network.
             dataset = xr.open_dataset(
                 path.resolve(), engine="netcdf4", group=group, decode_times=False, cache=False
             )
-            stored = (
+            n_bytes = (
                 v.size * np.dtype(v.encoding["dtype"]).itemsize for v in dataset.variables.values()
             )
-            if self._signature.startswith(b"CDF\x05") and sum(stored) > path.stat().st_size:
+            # SciPy cannot read the CDF-5 format, so there the sizes are compared instead.
+            if self._signature.startswith(b"CDF\x05") and sum(n_bytes) > path.stat().st_size:
                 dataset.close()
                 raise ValueError("it is shorter than its header says")
         return dataset
 
 
+def _paper_names(label: str, dataset: xr.Dataset, variables: list[str]) -> PaperNames:
+    """The paper's fields in an input, if it is one of the authors' files or is from MERRA-2."""
+    if label in paper_files.FILES:
+        return {name: (column, None) for name, column in paper_files.FILES[label].fields.items()}
+    names: PaperNames = {}
+    if "merra2" in f"{label}{dataset.attrs}".lower().replace("-", ""):
+        for name, (variable, level) in MERRA2_FIELDS.items():
+            if variable in variables and (level is None or "lev" in dataset[variable].coords):
+                names[name] = variable, level
+    return names
+
+
+def _group_with_data(path: Path) -> str | None:
+    """The netCDF group whose variables have the most dimensions, or None if none has two."""
+    with netCDF4.Dataset(path.resolve()) as root:
+        groups, max_ndim = [root], {}
+        for group in groups:  # the list grows, so that nested groups are visited too
+            groups += group.groups.values()
+            max_ndim[group.path] = max((v.ndim for v in group.variables.values()), default=0)
+    candidates = [name for name, ndim in max_ndim.items() if ndim == max(max_ndim.values()) > 1]
+    if len(candidates) > 1:
+        raise InputError(
+            f"{path.name} has data in the groups {listed(candidates)}. Open one with "
+            "xarray.open_dataset(file, group=...), and pass the Dataset."
+        )
+    return candidates[0] if candidates else None
+
+
 def _is_zonal(variable: xr.DataArray) -> bool:
+    """Whether the variable's attributes say that it is a mean over longitude."""
     return bool(re.search(r"\blon(gitude)?: *mean", str(variable.attrs.get("cell_methods"))))
 
 
-def _decoded(dataset: xr.Dataset) -> xr.Dataset:
-    """In case it was opened raw. After arithmetic, a valid range may be in other units."""
+def _cf_decoded(dataset: xr.Dataset) -> xr.Dataset:
+    """Apply a Dataset's fill values and scale factors, in case the user opened it undecoded.
+
+    A float variable with no stored type has been computed on since it was read. Its valid range
+    may then be in other units, so that is dropped.
+    """
     dataset = plain_times(dataset).copy()
     for variable in dataset.values():
         if "dtype" not in variable.encoding and variable.dtype.kind == "f":
-            variable.attrs = {k: value for k, value in variable.attrs.items() if k not in LIMITS}
+            variable.attrs = {k: v for k, v in variable.attrs.items() if k not in RANGE_ATTRS}
     return xr.decode_cf(dataset, decode_times=False)

@@ -1,4 +1,7 @@
-"""The authors' own CSV files (garretrc/MV-STDM, MIT licence): which they are, and fetching them."""
+"""The CSV files of the paper's authors: which fields they hold, and how they are downloaded.
+
+They come from the repository garretrc/MV-STDM (MIT licence), at a fixed commit.
+"""
 
 import hashlib
 import os
@@ -17,14 +20,18 @@ from stdm.files import atomic_write
 
 COMMIT = "25cb718553e8bc3eb90563ab4642c32d65a8cb3a"
 ADDRESS = f"https://raw.githubusercontent.com/garretrc/MV-STDM/{COMMIT}/data"
-FIRST_YEAR, LAST_YEAR = 1984, 1995
+FIRST_YEAR, LAST_YEAR = 1984, 1995  # the period that the paper studies
 DEFAULT_FIELDS = ("AOD", "LWR", "T50")
-TIMEOUT_SECONDS, SLOWEST_BYTES_PER_SECOND, MAX_BYTES = 10, 10_000, 200_000_000
+TIMEOUT_SECONDS = 10  # the longest wait for the server to send anything
+SLOWEST_BYTES_PER_SECOND = 10_000  # a download that is slower on average is abandoned
+MAX_BYTES = 200_000_000  # the largest download that is accepted
 
 
 class PaperFile(NamedTuple):
-    blob_id: str
-    fields: dict[str, str]  # our name: its column
+    """One of the authors' files."""
+
+    blob_id: str  # git's hash of the content, by which a download is checked
+    fields: dict[str, str]  # {the field's name in stdm: its column in the file}
 
 
 FILES = {
@@ -43,19 +50,20 @@ FILES = {
 }
 
 
-def _needed(asked: Sequence[str]) -> list[str]:
-    """The files that hold these fields, or the paper's three."""
+def _needed_names(variables: Sequence[str]) -> list[str]:
+    """The names of the files that hold these `variables`, or the default fields if it is empty."""
     known = [field for file in FILES.values() for field in file.fields]
-    if unknown := [field for field in asked if field not in known]:
+    if unknown := [field for field in variables if field not in known]:
         raise InputError(
             f"There is no variable {listed(unknown)}. The paper's files have {listed(known)}."
         )
-    return [name for name, file in FILES.items() if set(file.fields) & set(asked or DEFAULT_FIELDS)]
+    wanted = set(variables or DEFAULT_FIELDS)
+    return [name for name, file in FILES.items() if set(file.fields) & wanted]
 
 
-def among(files: Sequence[Path], asked: Sequence[str]) -> list[Path]:
-    """The needed ones among a folder's files."""
-    by_name, needed = {file.name: file for file in files}, _needed(asked)
+def needed_among(files: Sequence[Path], variables: Sequence[str]) -> list[Path]:
+    """Those of a folder's `files` that hold the `variables`. All that are needed must be there."""
+    by_name, needed = {file.name: file for file in files}, _needed_names(variables)
     if missing := [name for name in needed if name not in by_name]:
         raise InputError(
             f"The folder has some of the paper's files, but lacks {listed(missing)}. Add them, or "
@@ -73,15 +81,16 @@ def blob_id(content: bytes) -> str:
     return hashlib.sha1(b"blob %d\0%b" % (len(content), content), usedforsecurity=False).hexdigest()
 
 
-def download(asked: Sequence[str]) -> list[Path]:
-    """The needed files, from the cache where it has them whole.
+def download(variables: Sequence[str]) -> list[Path]:
+    """The paths of the files that hold the `variables`, downloading any that the cache lacks.
 
-    STDM_CACHE moves the cache, and STDM_PAPER_URL names a mirror.
+    A damaged copy is downloaded again. The environment variable STDM_CACHE moves the cache, and
+    STDM_PAPER_URL names a mirror.
     """
     cache = Path(os.environ.get("STDM_CACHE") or user_cache_path("stdm")) / "paper"
     address = os.environ.get("STDM_PAPER_URL", ADDRESS).rstrip("/")
-    paths = [cache / name for name in _needed(asked)]
-    missing = [path for path in paths if not _is_whole(path)]
+    paths = [cache / name for name in _needed_names(variables)]
+    missing = [path for path in paths if not _is_intact(path)]
     for index, path in enumerate(missing):
         try:
             content = _fetch(f"{address}/{path.name}")
@@ -98,11 +107,13 @@ def download(asked: Sequence[str]) -> list[Path]:
     return paths
 
 
-def _is_whole(path: Path) -> bool:
+def _is_intact(path: Path) -> bool:
+    """Whether the file exists and has exactly the authors' content."""
     return path.is_file() and blob_id(path.read_bytes()) == FILES[path.name].blob_id
 
 
 def _fetch(address: str) -> bytes:
+    """The content at a URL. A download that is too slow or too large raises an error."""
     content, started = bytearray(), time.monotonic()
     with urlopen(address, timeout=TIMEOUT_SECONDS) as response:
         while chunk := response.read1(1 << 20):

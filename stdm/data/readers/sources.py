@@ -1,4 +1,10 @@
-"""`open_fields`: finding the files, choosing the variables, and joining them into one Dataset."""
+"""`open_fields`: finding the files, choosing the variables, and joining them into one Dataset.
+
+The files are opened twice. The first pass lists each field's pieces, where a `Piece` is what one
+file holds of one field. The second pass reads the values, by `assembly.assemble`.
+"""
+
+from __future__ import annotations
 
 import glob
 import os
@@ -22,9 +28,9 @@ from stdm.data.months import first_days, span_label
 from stdm.data.readers import paper_files
 from stdm.data.readers.archives import unpacked
 from stdm.data.readers.assembly import Piece, assemble, require_one_unit
-from stdm.data.readers.inputs import SUFFIXES, Input
-from stdm.data.readers.netcdf.axes import NoAxis
-from stdm.data.readers.netcdf.levels import NoChoice, Selection
+from stdm.data.readers.inputs import DATA_SUFFIXES, NETCDF_SUFFIXES, Input
+from stdm.data.readers.netcdf.axes import MissingAxis
+from stdm.data.readers.netcdf.levels import ExtraAxis, Selection
 from stdm.data.readers.netcdf.variables import is_a_climatology, is_a_coordinate
 from stdm.data.readers.networks import on_one_network
 from stdm.data.synthetic import synthetic_fields
@@ -43,172 +49,113 @@ def open_fields(
     missing: float | Sequence[float] | None = None,
     min_valid: float = 0.5,
 ) -> xr.Dataset:
-    """Monthly fields, as a Dataset with a variable for each.
+    """Read monthly fields from files or Datasets.
 
-    Grids are over (time, lat, lon), stations over (time, station), zonal means over (time, lat).
+    Daily or hourly data are averaged to months. Fields on different grids are averaged onto the
+    coarsest, and any zonal means onto that grid's latitudes. Only the period that all the fields
+    share is kept. docs/data.md lists the file layouts that are understood.
 
-    source      "synthetic", "paper" (a download), a netCDF or CSV file, a folder, a glob, a
-                Dataset, or a list of these
-    variables   the names to read; {"T50": "T"} also renames
-    pressure    the level in hPa, for variables that have several
-    member      the label of the ensemble member, for variables that have several
-    missing     the codes for missing values that the files do not declare. None guesses them, with
-                a note, and [] keeps every value
-    min_valid   the share of a month's steps, or of a cell's area, that a mean needs; 0 takes any
+    Parameters
+    ----------
+    source : str, path, xarray.Dataset, xarray.DataArray, or a list of these
+        A netCDF, CSV, zip or gzip file, a folder, a glob pattern, or data already in memory.
+        "synthetic" gives `synthetic_fields()`, and "paper" downloads the authors' files.
+    variables : list of str or dict, optional
+        The variables to read. A dict also renames them: {"T50": "T"} reads T and calls it T50. By
+        default, every variable that looks like a field, and so no counts, errors or flags. From
+        MERRA-2 or the authors' files, the default is the paper's AOD, LWR and T50.
+    pressure : float, optional
+        The level in hPa, for variables that have several.
+    member : str or int, optional
+        The label of the ensemble member, for variables that have several.
+    progress : bool, default True
+        Whether to show a progress bar if reading takes more than a second.
+    missing : float or list of float, optional
+        The codes for missing values, such as -999, that the files do not declare. By default they
+        are guessed, with a warning. [] guesses none, and so keeps every value.
+    min_valid : float, default 0.5
+        The share of a month's time steps, or of a coarse cell's area, that must be observed for
+        their mean to be kept. With 0, one observed value is enough.
 
-    Months are stamped on their first day, and longitudes run from -180 to 180. Fields on different
-    grids are averaged onto the coarsest, and only the period that they share is kept. Zonal means
-    take that grid's latitudes.
+    Returns
+    -------
+    xarray.Dataset
+        A variable for each field, with NaN where it is missing. Grids are over (time, lat, lon),
+        stations over (time, station), and zonal means over (time, lat). Each month is dated by its
+        first day, and longitudes run from -180 to 180.
+
+    Raises
+    ------
+    InputError
+        If a file cannot be read without guessing, a variable is absent, or the fields share no
+        month. The message gives the remedy.
+
+    Warns
+    -----
+    UserWarning
+        If files, variables or months are left out, values are masked, or data are averaged.
+
+    See Also
+    --------
+    open_indices : Read monthly series, to use as covariates.
+    anomalies : Standardise the fields, which is the usual next step.
+
+    Examples
+    --------
+    >>> import stdm
+    >>> stdm.synthetic_fields(0, 6, 12).to_netcdf("fields.nc")
+    >>> fields = stdm.open_fields("fields.nc", {"temperature": "T50"}, progress=False)
+    >>> fields.temperature.dims, fields.temperature.shape
+    (('time', 'lat', 'lon'), (144, 6, 12))
     """
-    wanted, named = wanted_names(variables), named_codes(missing)
+    wanted, user_codes = wanted_names(variables), named_codes(missing)
     min_valid = share("min_valid", min_valid)
     if pressure is not None:
         pressure = finite_number("pressure", pressure, above=0)
-    # A bar appears only if reading turns out to be slow.
-    bar_options = {"unit": "file", "disable": not progress, "delay": 1}
+    # With the delay, a bar appears only if reading turns out to be slow.
+    progress_bar = partial(tqdm, unit="file", disable=not progress, delay=1)
     advice = "Read fewer years or variables at once."
     with within_memory(advice), TemporaryDirectory(prefix="stdm-") as scratch:
-        inputs = _expand(source, list(wanted.values()), Path(scratch))
-        inputs = [replace(item, guesses_codes=named is None) for item in inputs]
+        inputs = _field_inputs(source, list(wanted.values()), Path(scratch))
+        inputs = [replace(item, guesses_codes=user_codes is None) for item in inputs]
         pieces = _find_pieces(
-            tqdm(inputs, "Looking through files", **bar_options), wanted, pressure, member
+            progress_bar(inputs, "Looking through files"), wanted, pressure, member
         )
         if not wanted:
-            pieces = _without(pieces, _single_maps(pieces), "hold one map, not a record")
-        if not wanted and set(pieces) <= set(paper_files.DEFAULT_FIELDS):  # in any order of files
-            pieces = {name: pieces[name] for name in paper_files.DEFAULT_FIELDS if name in pieces}
+            # A land mask often has one date, which would cut every other field down to that month.
+            single_maps = [name for name in pieces if len(set(_months_of(pieces[name]))) == 1]
+            pieces = _leave_out(pieces, single_maps, "hold one map, not a record")
+            if set(pieces) <= set(paper_files.DEFAULT_FIELDS):  # put them in the paper's order
+                pieces = {n: pieces[n] for n in paper_files.DEFAULT_FIELDS if n in pieces}
         months = _shared_months(pieces)
-        with tqdm(desc="Reading", total=sum(map(len, pieces.values())), **bar_options) as bar:
-            read = partial(assemble, after_piece=bar.update, missing=named, min_valid=min_valid)
+        with progress_bar(desc="Reading", total=sum(map(len, pieces.values()))) as bar:
+            read = partial(assemble, on_piece=bar.update, missing=user_codes, min_valid=min_valid)
             if is_network := _are_at_stations(pieces):
-                networks = {
-                    name: _networks(name, own, months, read) for name, own in pieces.items()
-                }
+                networks = {name: _by_network(name, pieces[name], months, read) for name in pieces}
                 fields = on_one_network(networks, xr.DataArray(first_days(months), dims="time"))
             else:
-                fields = {name: read(name, parts, months) for name, parts in pieces.items()}
+                fields = {name: read(name, pieces[name], months) for name in pieces}
     if not wanted:
-        in_files = [
-            name for name, parts in pieces.items() if isinstance(parts[0].item.source, Path)
-        ]
-        fixed = [name for name in in_files if is_a_coordinate(fields[name].values)]
-        fields = _without(fields, fixed, "do not vary in both time and space")
-        usual = [n for n in in_files if n in fields and is_a_climatology(fields[n].values)]
-        fields = _without(fields, usual, "are the same in every year")
+        in_files = [name for name in pieces if isinstance(pieces[name][0].input.source, Path)]
+        coordinates = [name for name in in_files if is_a_coordinate(fields[name].values)]
+        fields = _leave_out(fields, coordinates, "do not vary in both time and space")
+        climatologies = [n for n in in_files if n in fields and is_a_climatology(fields[n].values)]
+        fields = _leave_out(fields, climatologies, "are the same in every year")
     result = checked_fields(xr.Dataset(fields if is_network else _on_one_grid(fields, min_valid)))
     return result.assign_attrs(synthetic_flag(result))
 
 
 def at_stations(source: Source | Sequence[Source]) -> bool:
-    """Whether its first file of data holds stations. No values are read from netCDF."""
+    """Whether the source's first file of data holds stations. No field is read from netCDF."""
     with TemporaryDirectory(prefix="stdm-") as scratch, warnings.catch_warnings(action="ignore"):
-        for item in _expand(source, [], Path(scratch)):
-            with suppress(NoAxis), item.contents() as contents:
+        for item in _field_inputs(source, [], Path(scratch)):
+            with suppress(MissingAxis), item.contents() as contents:
                 return "station" in contents.dataset.dims
     return False
 
 
-def _find_pieces(
-    inputs: Collection[Input], wanted: dict[str, str], pressure: float | None, member: Any
-) -> dict[str, list[Piece]]:
-    pieces: dict[str, list[Piece]] = {name: [] for name in wanted}
-    present: dict[str, None] = {}
-    left_out: dict[str, None] = {}
-    skipped: dict[str, NoAxis] = {}
-    deeper: dict[str, NoChoice] = {}
-    for item in inputs:
-        try:
-            with item.contents() as contents:
-                present |= dict.fromkeys([*contents.named, *contents.variables])
-                left_out |= dict.fromkeys(contents.companions)
-                has_a_field = bool(set(contents.defaults) - set(contents.companions))
-                for name, asked in (wanted or {name: name for name in contents.defaults}).items():
-                    stored_as, level = contents.named.get(asked, (asked, pressure))
-                    if not wanted and stored_as in contents.companions and has_a_field:
-                        pieces.setdefault(name, [])  # it is never read, so its axes do not matter
-                    elif stored_as in contents.variables:
-                        try:
-                            piece = Piece.of(item, contents, Selection(stored_as, level, member))
-                        except NoChoice as error:
-                            deeper[name] = error
-                        else:
-                            pieces.setdefault(name, []).append(piece)
-        except NoAxis as error:
-            skipped[item.label] = error
-    if deeper and (wanted or set(deeper) & set(pieces) or not set(pieces) - set(left_out)):
-        raise InputError(str(next(iter(deeper.values()))))
-    if deeper:
-        warnings.warn(
-            f"Left out, because they have a further axis: {listed(deeper)}. To read one, select "
-            "one value of it with xarray, and pass the Dataset.",
-            stacklevel=3,
-        )
-    if skipped and not present:
-        raise InputError(str(next(iter(skipped.values()))))
-    if skipped:
-        warnings.warn(
-            f"Skipped {listed(skipped)}, which lack time, latitude or longitude.", stacklevel=3
-        )
-    if missing := [wanted[name] for name in wanted if not pieces[name]]:
-        raise InputError(
-            f"There is no variable {listed(missing)}. The data have {listed(present)}."
-        )
-    if not pieces:
-        raise InputError(
-            "No variable runs over both time and place. For a series, use open_indices."
-        )
-    if wanted:
-        return pieces
-    return _without(pieces, list(left_out), "look like counts, errors or flags")
-
-
-def _are_at_stations(pieces: dict[str, list[Piece]]) -> bool:
-    kinds = {"station" in part.sizes for parts in pieces.values() for part in parts}
-    if len(kinds) > 1:
-        remedy = as_typed("stdm.fill(fields, using=others)", "stdm fill FILES --using OTHERS")
-        raise InputError(
-            "Some of these data are at stations, and some are not. Open them apart. One kind can "
-            f"then help to fill the other, with {remedy}."
-        )
-    return kinds.pop()
-
-
-def _networks(
-    name: str, pieces: list[Piece], months: np.ndarray, read: Callable
-) -> list[xr.DataArray]:
-    """The field for each set of stations that its files hold, over the months that those span."""
-    require_one_unit(name, pieces)
-    groups: dict[tuple, list[Piece]] = {}
-    for piece in pieces:
-        key = tuple(piece.grid[axis].values.tobytes() for axis in ("station", "lon", "lat"))
-        groups.setdefault(key, []).append(piece)
-    found = []
-    for group in groups.values():
-        held = np.concatenate([piece.months for piece in group])
-        if len(span := months[(months >= held.min()) & (months <= held.max())]):
-            found.append(read(name, group, span))
-    return found
-
-
-def _single_maps(pieces: dict[str, list[Piece]]) -> list[str]:
-    """A land mask often has one date, which would cut every other field down to that month."""
-    return [
-        name for name, parts in pieces.items() if len({m for p in parts for m in p.months}) == 1
-    ]
-
-
-def _without(found: dict[str, Any], names: list[str], reason: str) -> dict[str, Any]:
-    """Unless that would leave nothing."""
-    if not 0 < len(names) < len(found):
-        return found
-    warnings.warn(
-        f"Left out, because they {reason}: {listed(names)}. To read one, name it in variables.",
-        stacklevel=3,
-    )
-    return {name: value for name, value in found.items() if name not in names}
-
-
 def wanted_names(variables: Sequence[str] | Mapping[str, str] | None) -> dict[str, str]:
+    """The user's `variables` as {name in the result: name in the files}, empty for None."""
     if variables is None:
         return {}
     names = [variables] if isinstance(variables, str) else variables
@@ -219,9 +166,15 @@ def wanted_names(variables: Sequence[str] | Mapping[str, str] | None) -> dict[st
     raise InputError(f"variables must be a list of names or a mapping, not {variables!r}.")
 
 
-def _expand(source: Source | Sequence[Source], asked: list[str], scratch: Path) -> list[Input]:
+def _field_inputs(
+    source: Source | Sequence[Source], variables: list[str], scratch: Path
+) -> list[Input]:
+    """An Input for each file or Dataset in `source`. Archives are unpacked below `scratch`.
+
+    `variables` decides which of the paper's files are needed.
+    """
     if isinstance(source, list | tuple) and source:
-        return [item for part in source for item in _expand(part, asked, scratch)]
+        return [item for entry in source for item in _field_inputs(entry, variables, scratch)]
     if isinstance(source, xr.Dataset | xr.DataArray):
         return [Input(as_dataset(source))]
     if not isinstance(source, str | os.PathLike) or source == "":
@@ -229,16 +182,16 @@ def _expand(source: Source | Sequence[Source], asked: list[str], scratch: Path) 
     if source == "synthetic":
         return [Input(synthetic_fields())]
     if source == "paper":
-        return [Input(path) for path in paper_files.download(asked)]
+        return [Input(path) for path in paper_files.download(variables)]
     files = []
-    for match in matching_paths(source):
-        files += _data_files(match, asked) if match.is_dir() else [match]
+    for path in matching_paths(source):
+        files += _data_files(path, variables) if path.is_dir() else [path]
     if not files:
         raise InputError(
             f"No netCDF or CSV file was found at {str(source)!r}. Give a file, a folder, a glob, "
             "'synthetic' or 'paper'."
         )
-    contents = [_netcdf_first(unpacked(file, scratch, SUFFIXES)) for file in files]
+    contents = [_prefer_netcdf(unpacked(file, scratch, DATA_SUFFIXES)) for file in files]
     return [Input(file) for files in contents for file in files]
 
 
@@ -248,18 +201,18 @@ def matching_paths(source: str | os.PathLike) -> list[Path]:
     return [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))
 
 
-def _data_files(folder: Path, asked: list[str]) -> list[Path]:
-    """The files in a folder and below it."""
+def _data_files(folder: Path, variables: list[str]) -> list[Path]:
+    """The files to read in a folder and below it, without hidden ones and Excel's lock files."""
     files = [
         file
         for file in sorted(folder.rglob("*"))
-        if (_kind(file) or file.suffix.lower() == ".zip")
+        if (_suffix(file) in DATA_SUFFIXES or file.suffix.lower() == ".zip")
         and not any(part.startswith((".", "~$")) for part in file.relative_to(folder).parts)
         and file.is_file()
     ]
     if any(file.name in paper_files.FILES for file in files):
-        return paper_files.among(files, asked)
-    chosen = _netcdf_first(files)
+        return paper_files.needed_among(files, variables)
+    chosen = _prefer_netcdf(files)
     zipped = [file.name for file in files if file.suffix.lower() == ".zip" and file not in chosen]
     if zipped:
         warnings.warn(
@@ -269,19 +222,94 @@ def _data_files(folder: Path, asked: list[str]) -> list[Path]:
     return chosen
 
 
-def _kind(file: Path) -> str | None:
-    return SUFFIXES.get(Path(file.name.lower().removesuffix(".gz")).suffix)
+def _suffix(file: Path) -> str:
+    """The file's suffix in lower case, ignoring a final .gz."""
+    return Path(file.name.lower().removesuffix(".gz")).suffix
 
 
-def _netcdf_first(files: list[Path]) -> list[Path]:
-    """A CSV file beside netCDF files is taken for a note, and an archive for their source."""
-    return [file for file in files if _kind(file) == "netcdf"] or files
+def _prefer_netcdf(files: list[Path]) -> list[Path]:
+    """The netCDF files, or all the files if none is netCDF.
+
+    Beside netCDF files, a CSV file is probably documentation, and a zip file a copy of them.
+    """
+    return [file for file in files if _suffix(file) in NETCDF_SUFFIXES] or files
+
+
+def _find_pieces(
+    inputs: Collection[Input], wanted: dict[str, str], pressure: float | None, member: Any
+) -> dict[str, list[Piece]]:
+    """The pieces of each wanted field, or of each default field if `wanted` is empty.
+
+    A file that lacks an axis, or an unrequested variable that has an extra one, is skipped with a
+    warning, provided that something else can be read.
+    """
+    pieces: dict[str, list[Piece]] = {name: [] for name in wanted}
+    present: dict[str, None] = {}  # this dict and the next serve as ordered sets of names
+    ancillary: dict[str, None] = {}
+    skipped_files: dict[str, MissingAxis] = {}
+    extra_axes: dict[str, ExtraAxis] = {}
+    for item in inputs:
+        try:
+            with item.contents() as contents:
+                present |= dict.fromkeys([*contents.paper_names, *contents.variables])
+                ancillary |= dict.fromkeys(contents.ancillary)
+                has_a_field = bool(set(contents.defaults) - set(contents.ancillary))
+                for name, requested in (wanted or {n: n for n in contents.defaults}).items():
+                    stored_as, level = contents.paper_names.get(requested, (requested, pressure))
+                    if not wanted and stored_as in contents.ancillary and has_a_field:
+                        pieces.setdefault(name, [])  # it is never read, so its axes do not matter
+                    elif stored_as in contents.variables:
+                        try:
+                            piece = Piece.of(item, contents, Selection(stored_as, level, member))
+                        except ExtraAxis as error:
+                            extra_axes[name] = error
+                        else:
+                            pieces.setdefault(name, []).append(piece)
+        except MissingAxis as error:
+            skipped_files[item.label] = error
+    if extra_axes:
+        if wanted or set(extra_axes) & set(pieces) or set(pieces) <= set(ancillary):
+            raise InputError(str(next(iter(extra_axes.values()))))
+        warnings.warn(
+            f"Left out, because they have a further axis: {listed(extra_axes)}. To read one, "
+            "select one value of it with xarray, and pass the Dataset.",
+            stacklevel=3,
+        )
+    if skipped_files:
+        if not present:
+            raise InputError(str(next(iter(skipped_files.values()))))
+        note = f"Skipped {listed(skipped_files)}, which lack time, latitude or longitude."
+        warnings.warn(note, stacklevel=3)
+    if absent := [wanted[name] for name in wanted if not pieces[name]]:
+        raise InputError(f"There is no variable {listed(absent)}. The data have {listed(present)}.")
+    if not pieces:
+        raise InputError(
+            "No variable runs over both time and place. For a series, use open_indices."
+        )
+    if wanted:
+        return pieces
+    return _leave_out(pieces, list(ancillary), "look like counts, errors or flags")
+
+
+def _leave_out(fields: dict[str, Any], names: list[str], reason: str) -> dict[str, Any]:
+    """Drop `names` from `fields` with a warning, unless that would leave no field."""
+    if not 0 < len(names) < len(fields):
+        return fields
+    warnings.warn(
+        f"Left out, because they {reason}: {listed(names)}. To read one, name it in variables.",
+        stacklevel=3,
+    )
+    return {name: value for name, value in fields.items() if name not in names}
+
+
+def _months_of(pieces: list[Piece]) -> list[int]:
+    """The month of every time step in these pieces."""
+    return [month for piece in pieces for month in piece.months.tolist()]
 
 
 def _shared_months(pieces: dict[str, list[Piece]]) -> np.ndarray:
-    spans = {
-        name: np.concatenate([piece.months for piece in parts]) for name, parts in pieces.items()
-    }
+    """Every month from the latest start of any field to the earliest end."""
+    spans = {name: np.array(_months_of(pieces[name])) for name in pieces}
     first, last = max(map(min, spans.values())), min(map(max, spans.values()))
     periods = "; ".join(f"{name!r}: {span_label(months)}" for name, months in spans.items())
     if first > last:
@@ -294,12 +322,48 @@ def _shared_months(pieces: dict[str, list[Piece]]) -> np.ndarray:
     return months
 
 
+def _are_at_stations(pieces: dict[str, list[Piece]]) -> bool:
+    """True if all the pieces are at stations, and False if none is. A mixture is refused."""
+    kinds = {"station" in piece.sizes for name in pieces for piece in pieces[name]}
+    if len(kinds) > 1:
+        remedy = as_typed("stdm.fill(fields, using=others)", "stdm fill FILES --using OTHERS")
+        raise InputError(
+            "Some of these data are at stations, and some are not. Open them apart. One kind can "
+            f"then help to fill the other, with {remedy}."
+        )
+    return kinds.pop()
+
+
+def _by_network(
+    name: str, pieces: list[Piece], months: np.ndarray, read: Callable
+) -> list[xr.DataArray]:
+    """Read one field as an array (time, station) for each set of stations that its files hold.
+
+    Each array covers only those of `months` that its own files span.
+    """
+    require_one_unit(name, pieces)
+    groups: dict[tuple, list[Piece]] = {}
+    for piece in pieces:
+        key = tuple(piece.grid[axis].values.tobytes() for axis in ("station", "lon", "lat"))
+        groups.setdefault(key, []).append(piece)
+    arrays = []
+    for group in groups.values():
+        covered = _months_of(group)
+        if len(span := months[(months >= min(covered)) & (months <= max(covered))]):
+            arrays.append(read(name, group, span))
+    return arrays
+
+
 def _on_one_grid(fields: dict[str, xr.DataArray], min_valid: float) -> dict[str, xr.DataArray]:
-    """Zonal means take the latitudes of any grid, or else the fewest among them."""
+    """Put gridded fields on a common grid, and zonal means on that grid's latitudes.
+
+    If all the fields are zonal means, they take the latitudes of the one that has the fewest.
+    """
     if any(field.sizes.get("lon", 1) > 1 for field in fields.values()):
-        fields = {name: _zonal_if_a_column(name, field) for name, field in fields.items()}
+        fields = {name: _drop_dummy_longitude(name, field) for name, field in fields.items()}
     zonal = {name: field for name, field in fields.items() if "lon" not in field.dims}
-    result = _averaged({n: field for n, field in fields.items() if n not in zonal}, min_valid)
+    gridded = {name: field for name, field in fields.items() if "lon" in field.dims}
+    result = _regridded(gridded, min_valid) if gridded else {}
     lat = min((field.lat for field in (result or zonal).values()), key=len)
     for name, field in zonal.items():
         if not on_same_grid(field, lat):
@@ -313,17 +377,16 @@ def _on_one_grid(fields: dict[str, xr.DataArray], min_valid: float) -> dict[str,
     return {name: result[name] for name in fields}
 
 
-def _zonal_if_a_column(name: str, field: xr.DataArray) -> xr.DataArray:
-    """As `cdo zonmean` writes them."""
+def _drop_dummy_longitude(name: str, field: xr.DataArray) -> xr.DataArray:
+    """Take a field with one longitude, of 0 or -180, for zonal means as `cdo zonmean` writes."""
     if field.sizes.get("lon") != 1 or field.sizes["lat"] == 1 or field.lon.item() not in (0, -180):
         return field
     warnings.warn(f"{name!r} has one longitude, and is taken for zonal means.", stacklevel=4)
     return field.isel(lon=0, drop=True).assign_attrs(cell_methods="longitude: mean")
 
 
-def _averaged(fields: dict[str, xr.DataArray], min_valid: float) -> dict[str, xr.DataArray]:
-    if not fields:
-        return {}
+def _regridded(fields: dict[str, xr.DataArray], min_valid: float) -> dict[str, xr.DataArray]:
+    """Average gridded fields by area onto the coarsest grid, if their grids differ."""
     grid: xr.Dataset | xr.DataArray = next(iter(fields.values()))
     if not all(on_same_grid(field, grid) for field in fields.values()):
         grid = common_grid(list(fields.values()))

@@ -1,4 +1,9 @@
-"""The month of each step on a time axis, however the file spells it."""
+"""Finding the month of each step on a time axis, however the file writes its times.
+
+A month is a whole number, 12 * year + month - 1. A step's "stamp" is its value on the time axis,
+and its "bounds" are the start and end of the period that it is a mean over. `attrs` are the
+attributes of the time axis, and `label` names the file in messages.
+"""
 
 import re
 import warnings
@@ -10,25 +15,28 @@ import xarray as xr
 from stdm.data.months import month_label, month_numbers
 from stdm.errors import InputError
 
-_BOUNDS = r"time_?(bnds?|bounds?)"
+_BOUNDS = r"time_?(bnds?|bounds?)"  # the usual names of the variable that holds the bounds
+# CF's names for calendars that files spell in other ways, by the first word of the spelling.
 _CALENDARS = {"360": "360_day", "365": "noleap", "366": "all_leap", "no": "noleap"}
-# A decimal year this far short of a month's start, in months, is that start, rounded.
-_ROUNDING = 0.1
-# Months. Longer bounds are those of a whole file or a climatology, and say nothing of one step.
-_LONGEST_STEP = 13.5
-_NEAR_DAYS = 7  # of a month's edge
+# A decimal year that falls this little short of a month's start is that start, rounded down.
+_ROUNDING_MONTHS = 0.1
+# Longer bounds than this are those of a whole file or a climatology, and say nothing of one step.
+_MAX_STEP_MONTHS = 13.5
+_EDGE_DAYS = 7  # a stamp this near a month's start or end may belong to the adjacent month
+# Pairs of global attributes, in lower case, that give the start and end of a file's period.
+_COVERAGE = {"time_coverage_start": "time_coverage_end", "rangebeginningdate": "rangeendingdate"}
 
 
 def time_steps(dataset: xr.Dataset, label: str) -> tuple[np.ndarray, np.ndarray]:
-    """Each step's month, and its day of that month with the fraction."""
+    """Each time step's month, and its day of that month with the time of day as a fraction."""
     if dataset.time.size == 0:
         raise InputError(f"{label} has no time steps.")
     attrs = dataset.time.attrs
-    usual = (str(name) for name in dataset.variables if re.fullmatch(_BOUNDS, str(name).lower()))
-    bounds = attrs.get("bounds", attrs.get("climatology", next(usual, None)))
+    by_name = (name for name in map(str, dataset.variables) if re.fullmatch(_BOUNDS, name.lower()))
+    bounds = attrs.get("bounds", attrs.get("climatology", next(by_name, None)))
     values = dataset.time.values
     if bounds in dataset.variables:
-        values = _inside_bounds(values, dataset[bounds], attrs, label)
+        values = _centre_in_bounds(values, dataset[bounds], attrs, label)
     time = xr.DataArray(_dates(values, attrs, label), dims="time")
     months, days = month_numbers(time), time.dt.day + time.dt.hour / 24 + time.dt.minute / 1440
     if bounds and bounds not in dataset.variables and (days == 1).all():
@@ -37,60 +45,76 @@ def time_steps(dataset: xr.Dataset, label: str) -> tuple[np.ndarray, np.ndarray]
             "month. If they end it, as CESM's do, every month is one late: keep the bounds.",
             stacklevel=4,
         )
-    return _spread(months, days.values, label), days.values
+    return _move_doubled_stamps(months, days.values, label), days.values
 
 
 def as_dates(months: np.ndarray, days: np.ndarray) -> np.ndarray:
-    """Days last 21 hours, so that a model's 30 February stays in February."""
+    """NumPy dates for these months and days of the month.
+
+    Each day is shortened to 21 hours, so that a climate model's 30 February stays in February.
+    """
     starts = (months - 12 * 1970).astype(int).astype("datetime64[M]").astype("datetime64[s]")
     return starts + np.rint((days - 1) * 21 * 3600).astype("timedelta64[s]")
 
 
 def is_monthly(months: np.ndarray) -> bool:
-    """Whether the usual month has one step, though a few may have more."""
+    """Whether the steps cover several months, most of which have exactly one step."""
     steps = np.unique(months, return_counts=True)[1]
     return len(steps) > 1 and (steps == 1).mean() > 0.5
 
 
-def _spread(months: np.ndarray, days: np.ndarray, label: str) -> np.ndarray:
-    """Gravity records stamp some months twice. A stamp near a month that has none goes there."""
+def _move_doubled_stamps(months: np.ndarray, days: np.ndarray, label: str) -> np.ndarray:
+    """The months, after moving a stamp from a month with two into an adjacent month with none.
+
+    Satellite gravity records are monthly, but their stamps are irregular. Only a stamp within a
+    week of the empty month is moved.
+    """
     months, moved = months.copy(), []
-    is_near_an_edge = (days < 1 + _NEAR_DAYS) | (days > 31 - _NEAR_DAYS)
+    is_near_an_edge = (days < 1 + _EDGE_DAYS) | (days > 31 - _EDGE_DAYS)
     for step in np.flatnonzero(is_near_an_edge & is_monthly(months)):
-        beside = months[step] + (1 if days[step] > 15 else -1)
+        adjacent = months[step] + (1 if days[step] > 15 else -1)
         is_doubled = len(set(np.floor(days[months == months[step]]))) > 1
-        if is_doubled and months.min() < beside < months.max() and beside not in months:
-            moved.append(f"one of {month_label(months[step])} is read as {month_label(beside)}")
-            months[step] = beside
+        if is_doubled and months.min() < adjacent < months.max() and adjacent not in months:
+            moved.append(f"one of {month_label(months[step])} is read as {month_label(adjacent)}")
+            months[step] = adjacent
     if moved:
         note = f"{label} has two stamps in some months, and none in the month beside"
         warnings.warn(f"{note}: {', '.join(moved)}.", stacklevel=5)
     return months
 
 
-def _inside_bounds(stamps: np.ndarray, bounds: xr.DataArray, attrs: dict, label: str) -> np.ndarray:
-    """Some models stamp January's mean on 1 February. A stamp at an edge moves to the middle.
+def _centre_in_bounds(
+    stamps: np.ndarray, bounds: xr.DataArray, attrs: dict, label: str
+) -> np.ndarray:
+    """The stamps, with those that lie near an edge of their bounds moved to the middle.
 
-    Bounds that do not hold their stamps were never filled in, or belong to other times.
+    Some models stamp January's mean on 1 February. Bounds that do not contain most of their stamps
+    were never filled in, or belong to other times, so they are ignored with a warning.
     """
     numeric = [values.dtype.kind in "fiu" for values in (stamps, bounds)]
     if bounds.shape in ((len(stamps), 2), (2, len(stamps))) and numeric[0] == numeric[1]:
         start, end = np.sort(bounds.transpose(..., "time").values, axis=0)
         with np.errstate(all="ignore"):
-            place = ((stamps - start) / (end - start)).astype(float)
-        good = np.abs(place - 0.5) < 0.6
-        holds = good.mean() > 0.5
-        length = _months_between(start[good], end[good], attrs, label) if holds else np.inf
-        if length < _LONGEST_STEP:
+            position = ((stamps - start) / (end - start)).astype(float)  # 0 at start, 1 at end
+        inside = np.abs(position - 0.5) < 0.6
+        length = np.inf
+        if inside.mean() > 0.5:
+            length = _median_step_months(start[inside], end[inside], attrs, label)
+        if length < _MAX_STEP_MONTHS:
             if length > 1.5:
                 warnings.warn(
                     f"Each step in {label} is a mean over {length:.0f} months, and is placed in "
                     "the middle one. Such means overstate persistence: give monthly ones.",
                     stacklevel=5,
                 )
-            return _centred(stamps, start + (end - start) / 2, good, np.abs(place - 0.5) > 0.25)
+            at_an_edge = np.abs(position - 0.5) > 0.25
+            shifts = (start + (end - start) / 2 - stamps)[inside] * at_an_edge[inside]
+            # A stamp outside its bounds is given the median shift of the others.
+            centred = stamps + np.sort(shifts)[len(shifts) // 2]
+            centred[inside] = stamps[inside] + shifts
+            return centred
         if (start == stamps).all() and (end == stamps).all():
-            return stamps  # instants
+            return stamps  # the steps are instants, not means
     warnings.warn(
         f"The time bounds in {label} do not fit its times, so they are ignored. Check its months.",
         stacklevel=5,
@@ -98,23 +122,15 @@ def _inside_bounds(stamps: np.ndarray, bounds: xr.DataArray, attrs: dict, label:
     return stamps
 
 
-def _centred(
-    stamps: np.ndarray, middles: np.ndarray, good: np.ndarray, at_an_edge: np.ndarray
-) -> np.ndarray:
-    shifts = (middles - stamps)[good] * at_an_edge[good]
-    moved = stamps + np.sort(shifts)[len(shifts) // 2]  # a bad row follows the others
-    moved[good] = stamps[good] + shifts
-    return moved
-
-
-def _months_between(start: np.ndarray, end: np.ndarray, attrs: dict, label: str) -> float:
-    """The usual length of a step."""
+def _median_step_months(start: np.ndarray, end: np.ndarray, attrs: dict, label: str) -> float:
+    """The median time from `start` to `end`, in months."""
     first, last = (xr.DataArray(_dates(edge, attrs, label), dims="time") for edge in (start, end))
     whole_months = month_numbers(last) - month_numbers(first)
     return float(np.median(whole_months + (last.dt.day - first.dt.day) / 30))
 
 
 def _dates(values: np.ndarray, attrs: dict, label: str) -> np.ndarray:
+    """Decode a time axis that holds text, dates, CF offsets, or numbers such as 199106."""
     units = str(attrs.get("units", "")).strip()
     try:
         if values.dtype.kind in "SU" or isinstance(values[0], str | bytes):
@@ -125,8 +141,8 @@ def _dates(values: np.ndarray, attrs: dict, label: str) -> np.ndarray:
             raise ValueError("some are missing")
         if " since " in units.lower():
             calendar = attrs.get("calendar", attrs.get("calendar_type", "standard"))
-            return _since(values.astype(float), units, str(calendar))
-        return _spelt_out(values.astype(float), units.lower())
+            return _dates_from_offsets(values.astype(float), units, str(calendar))
+        return _dates_from_digits(values.astype(float), units.lower())
     except (ValueError, OverflowError, TypeError) as error:
         raise InputError(
             f"The times in {label} cannot be read as dates (units {units!r}: {error}). Give them "
@@ -134,14 +150,15 @@ def _dates(values: np.ndarray, attrs: dict, label: str) -> np.ndarray:
         ) from error
 
 
-def _since(values: np.ndarray, units: str, calendar: str) -> np.ndarray:
-    # cftime refuses months and years.
+def _dates_from_offsets(values: np.ndarray, units: str, calendar: str) -> np.ndarray:
+    """Decode times whose units are such as "days since 1980-01-01"."""
+    # cftime refuses units of months and years, so those are decoded here.
     if origin := re.match(r"(month|year)s? since (\d+)-?(\d*)-?(\d*)", units.lower()):
         start = 12 * int(origin[2]) + int(origin[3] or 1) - 1 + (int(origin[4] or 1) - 1) / 31
         if origin[1] == "year":
-            return _from_months(np.floor(start + 12 * values + _ROUNDING))
-        return _from_months(np.floor(start + values + 1e-3))
-    # The file's own clock decides the month. In UTC, its first hour may lie in the month before.
+            return _dates_from_months(np.floor(start + 12 * values + _ROUNDING_MONTHS))
+        return _dates_from_months(np.floor(start + values + 1e-3))
+    # Drop any time zone. Converted to UTC, a month's first hour might lie in the month before.
     units = re.sub(r"(:\d+(\.\d+)?) ?(UTC|GMT)?[+-]\d\d?(:?\d\d)?$", r"\1", units)
     calendar = calendar.lower().strip()
     calendar = _CALENDARS.get(re.split("[_ -]", calendar)[0], calendar)
@@ -150,32 +167,32 @@ def _since(values: np.ndarray, units: str, calendar: str) -> np.ndarray:
         return cftime.num2date(values, units, calendar, has_year_zero=from_zero or None)
 
 
-def _spelt_out(values: np.ndarray, units: str) -> np.ndarray:
-    """Numbers such as 19910615, 199106 and 1991.458, unless the units make them a count."""
+def _dates_from_digits(values: np.ndarray, units: str) -> np.ndarray:
+    """Decode numbers such as 19910615, 199106 and 1991.458. Units such as "days" are refused."""
     if re.fullmatch(r"(second|minute|hour|day|month)s?", units):
         raise ValueError("they count from no stated date")
     if units == "yyyy.mm":
         values = np.rint(100 * values)
-    if (values >= 100_001).all():
+    if (values >= 100_001).all():  # yyyymm or yyyymmdd, from January 1000 on
         dates = [date_from_text(f"{int(value)}") for value in values]
-        return np.array(
-            [d.replace(hour=int(24 * (v % 1))) for d, v in zip(dates, values, strict=True)]
-        )
+        hours = [int(24 * (value % 1)) for value in values]
+        return np.array([date.replace(hour=hour) for date, hour in zip(dates, hours, strict=True)])
     is_year = re.search("year|yr", units) or (values % 1).any()
     counts_backwards = re.search(r"b\.?p|before|ago", units)
     if not is_year or counts_backwards or values.min() < 1000 or values.max() > 3000:
         raise ValueError("they are not dates, or decimal years")
-    is_daily = len(values) > 1 and np.median(np.abs(np.diff(values))) <= 0.07
-    starts = np.floor(12 * values + (0 if is_daily else _ROUNDING))
-    return _from_months(np.maximum(12 * values, starts))
+    is_sub_monthly = len(values) > 1 and np.median(np.abs(np.diff(values))) <= 0.07  # in years
+    starts = np.floor(12 * values + (0 if is_sub_monthly else _ROUNDING_MONTHS))
+    return _dates_from_months(np.maximum(12 * values, starts))
 
 
-def _from_months(months: np.ndarray) -> np.ndarray:
+def _dates_from_months(months: np.ndarray) -> np.ndarray:
+    """Dates in a 360-day calendar, from month numbers that may have a fraction."""
     return cftime.num2date(30 * months, "days since 0000-01-01", "360_day")
 
 
 def date_from_text(text: str | bytes) -> cftime.datetime:
-    """From 1991-06, 1991-06-15T12:00 or 19910615, in a calendar that has every day."""
+    """Parse 1991-06, 1991-06-15T12:00 or 19910615, in a calendar that always has 29 February."""
     text = text.decode() if isinstance(text, bytes) else text
     pattern = r"\s*(\d{4})[-/]?(\d\d)(?:[-/]?(\d\d)(?:[T _]?(\d\d).*|\D.*)?)?\s*"
     if not (parts := re.fullmatch(pattern, text)):
@@ -187,17 +204,17 @@ def date_from_text(text: str | bytes) -> cftime.datetime:
 
 
 def covered_date(attrs: dict) -> cftime.datetime | None:
-    """The middle of the period that a file of one map says it covers, if a month or less."""
-    lower = {str(name).lower(): str(value) for name, value in attrs.items()}
-    for first, last in (
-        ("time_coverage_start", "time_coverage_end"),
-        ("rangebeginningdate", "rangeendingdate"),
-    ):
-        if first in lower:
+    """The middle of the period that a file's global `attrs` say it covers.
+
+    This dates a file that holds one map and no time axis. The result is None if the attributes give
+    no readable period, or one of over 35 days.
+    """
+    attrs = {str(name).lower(): str(value) for name, value in attrs.items()}
+    for start_name, end_name in _COVERAGE.items():
+        if start_name in attrs:
             try:
-                start, end = (
-                    date_from_text(lower.get(name, lower[first])) for name in (first, last)
-                )
+                start = date_from_text(attrs[start_name])
+                end = date_from_text(attrs.get(end_name, attrs[start_name]))
             except ValueError:
                 return None
             return start + (end - start) / 2 if (end - start).days <= 35 else None

@@ -1,4 +1,7 @@
-"""Finding a dataset's axes, by the CF conventions and by common habit."""
+"""Finding a Dataset's time, latitude and longitude, by CF attributes and by their usual names.
+
+Grids that are not latitude-longitude grids are refused here. `label` names the file in messages.
+"""
 
 import re
 from collections.abc import Sequence
@@ -9,9 +12,10 @@ import xarray as xr
 
 from stdm.data.layout import DIMS, synthetic_flag
 from stdm.data.months import first_days
-from stdm.data.readers.times import covered_date, time_steps  # noqa: F401
+from stdm.data.readers.times import covered_date
 from stdm.errors import InputError, listed
 
+# How each axis is recognised: by its name, a pattern for its units, or its CF standard name.
 _NAMES = {
     "lat": ("lat", "latitude", "lats", "nav_lat", "xlat"),
     "lon": ("lon", "longitude", "lons", "long", "nav_lon", "xlong"),
@@ -19,47 +23,51 @@ _NAMES = {
 }
 _UNITS = {"lat": r"degrees?_?n(orth)?$", "lon": r"degrees?_?e(ast)?$", "time": r"\w+ since "}
 _STANDARD_NAMES = {"lat": "latitude", "lon": "longitude", "time": "time"}
-_COLUMNS = r"n?[xi](c|t|dim)?|.*lon.*|west_east|n?col(umn)?s?"
-_REGRID = (
+# Names of dimensions that run from west to east, even if they have no longitudes.
+_X_DIMENSION = r"n?[xi](c|t|dim)?|.*lon.*|west_east|n?col(umn)?s?"
+_REGRID_ADVICE = (
     "Put it on a latitude-longitude grid first, for example with `cdo remapcon,r96x48` or xESMF."
 )
 
 
-class NoAxis(InputError):
-    """Among several files, one without an axis is a mask or the like, and can be skipped."""
+class MissingAxis(InputError):
+    """A file lacks time, latitude or longitude.
+
+    Among several files, such a one is probably a land mask or the like, and can be skipped.
+    """
 
 
 def on_standard_axes(dataset: xr.Dataset, label: str) -> xr.Dataset:
-    """With dimensions time, lat and lon, the last two ascending, and lon from -180 to 180.
+    """The Dataset with dimensions called time, lat and lon, or time and lat for zonal means.
 
-    Zonal means have no lon.
+    Both lat and lon ascend, and lon runs from -180 to 180.
     """
-    dataset = _with_one_valid_time(with_spelt_months(dataset), label)
+    dataset = _with_one_valid_time(with_time_from_year_and_month(dataset), label)
     if best_axis(dataset, "time") is None and (date := covered_date(dataset.attrs)):
         dataset = dataset.squeeze("time") if dataset.sizes.get("time") == 1 else dataset
         dataset = dataset if "time" in dataset.dims else dataset.expand_dims(time=[date])
-    _require_no_lead(dataset, label)
+    _require_valid_times(dataset, label)
     if _is_zonal(dataset):
-        return _in_order(with_axes(dataset, ("time", "lat"), label), label)
+        return _sorted_in_degrees(with_axes(dataset, ("time", "lat"), label), label)
     lat, lon = (dataset[_find_axis(dataset, axis, label)] for axis in ("lat", "lon"))
     if max(lat.ndim, lon.ndim) > 1 or lat.ndim == 1 and lat.dims == lon.dims:
         kind = "a curvilinear" if max(lat.ndim, lon.ndim) > 1 else "an unstructured"
         stations = f" If these are stations, rename {lat.dims[0]!r} to 'station'." * (lat.ndim == 1)
-        raise InputError(f"{label} is on {kind} grid. {_REGRID}{stations}")
-    return _in_order(with_axes(dataset, DIMS, label), label)
+        raise InputError(f"{label} is on {kind} grid. {_REGRID_ADVICE}{stations}")
+    return _sorted_in_degrees(with_axes(dataset, DIMS, label), label)
 
 
 def _is_zonal(dataset: xr.Dataset) -> bool:
-    """It has distinct latitudes, and nothing that could be a longitude."""
+    """Whether the Dataset has distinct latitudes, and nothing that could be a longitude."""
     lat = best_axis(dataset, "lat")
     if lat is None or best_axis(dataset, "lon") is not None or dataset[lat].ndim != 1:
         return False
-    has_columns = any(re.fullmatch(_COLUMNS, str(dim).lower()) for dim in dataset.dims)
-    return len(np.unique(dataset[lat])) == dataset[lat].size and not has_columns
+    has_x_axis = any(re.fullmatch(_X_DIMENSION, str(dim).lower()) for dim in dataset.dims)
+    return len(np.unique(dataset[lat])) == dataset[lat].size and not has_x_axis
 
 
-def with_spelt_months(dataset: xr.Dataset) -> xr.Dataset:
-    """year(time) and month(time) stand in for a time axis that holds no dates."""
+def with_time_from_year_and_month(dataset: xr.Dataset) -> xr.Dataset:
+    """Build the time axis from the variables `year` and `month`, if there is none with dates."""
     year, month = (dataset.variables.get(name) for name in ("year", "month"))
     if year is None or month is None or year.ndim != 1 or year.dims != month.dims:
         return dataset
@@ -74,28 +82,36 @@ def with_spelt_months(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def _with_one_valid_time(dataset: xr.Dataset, label: str) -> xr.Dataset:
-    """A forecast's month is the one that it is for, not the one in which it was made."""
+    """Reduce a forecast's valid time to one dimension, so that it can serve as the time axis.
+
+    A forecast's month is the one that it is for, not the one in which it was made. Several starts
+    that each have several lead times are refused.
+    """
     for name, variable in dataset.variables.items():
         if name == "valid_time" or variable.attrs.get("standard_name") == "time":
-            longer = [dim for dim, size in variable.sizes.items() if size > 1]
-            if len(longer) > 1:
+            long_dims = [dim for dim, size in variable.sizes.items() if size > 1]
+            if len(long_dims) > 1:
                 raise InputError(
-                    f"{label} holds forecasts over {listed(longer)}. Keep one value of either with "
-                    "xarray's .isel, and pass the Dataset."
+                    f"{label} holds forecasts over {listed(long_dims)}. Keep one value of either "
+                    "with xarray's .isel, and pass the Dataset."
                 )
             if variable.ndim > 1:
-                return dataset.squeeze(set(variable.dims) - set(longer or variable.dims[:1]))
+                return dataset.squeeze(set(variable.dims) - set(long_dims or variable.dims[:1]))
     return dataset
 
 
-def _is_start(name: str, variable: xr.Variable) -> bool:
-    """A valid_time that was worked out from the starts may have kept their attributes."""
+def _is_forecast_start(name: str, variable: xr.Variable) -> bool:
+    """Whether a variable holds the times at which forecasts were made.
+
+    A valid_time never does, though it may have inherited their attributes when it was computed.
+    """
     return variable.attrs.get("standard_name") == "forecast_reference_time" and name != "valid_time"
 
 
-def _require_no_lead(dataset: xr.Dataset, label: str) -> None:
+def _require_valid_times(dataset: xr.Dataset, label: str) -> None:
+    """Refuse forecasts that have start times and non-zero lead times, but no valid times."""
     time = best_axis(dataset, "time")
-    if time is None or not _is_start(time, dataset.variables[time]):
+    if time is None or not _is_forecast_start(time, dataset.variables[time]):
         return
     for name, lead in dataset.variables.items():
         names = f"{name} {lead.attrs.get('standard_name')}".lower()
@@ -108,85 +124,87 @@ def _require_no_lead(dataset: xr.Dataset, label: str) -> None:
 
 
 def with_axes(dataset: xr.Dataset, axes: Sequence[str], label: str) -> xr.Dataset:
-    """With each of these axes found, and made a dimension of that name."""
-    found = {axis: _find_axis(dataset, axis, label) for axis in axes}
-    dataset = dataset.set_coords(list(found.values())).assign_attrs(synthetic_flag(dataset))
-    for axis, name in found.items():
+    """Find each of the `axes`, and make it a dimension and coordinate with that standard name."""
+    stored_as = {axis: _find_axis(dataset, axis, label) for axis in axes}
+    dataset = dataset.set_coords(list(stored_as.values())).assign_attrs(synthetic_flag(dataset))
+    for axis, name in stored_as.items():
         if dataset[name].ndim == 0:  # a file of one month may have no time dimension
             dataset = dataset.expand_dims(name)
-        values = dataset[name].variable.to_base_variable()
-        dataset = dataset.drop_vars({name, axis, values.dims[0]}, errors="ignore")
-        if values.dims[0] != axis:
-            dataset = dataset.rename_dims({values.dims[0]: axis})
-        dataset = dataset.assign_coords(
-            {axis: (axis, values.values, values.attrs | _bounds_name(values))}
-        )
+        variable = dataset[name].variable.to_base_variable()
+        dataset = dataset.drop_vars({name, axis, variable.dims[0]}, errors="ignore")
+        if variable.dims[0] != axis:
+            dataset = dataset.rename_dims({variable.dims[0]: axis})
+        bounds = {"bounds": variable.encoding["bounds"]} if "bounds" in variable.encoding else {}
+        dataset = dataset.assign_coords({axis: (axis, variable.values, variable.attrs | bounds)})
     return dataset
 
 
-def _bounds_name(values: xr.Variable) -> dict[str, str]:
-    return {"bounds": values.encoding["bounds"]} if "bounds" in values.encoding else {}
-
-
 def best_axis(dataset: xr.Dataset, axis: str) -> str | None:
-    """What a variable says of itself counts for more than its name."""
+    """The name of the variable most likely to be the `axis` ("time", "lat" or "lon"), or None."""
 
     def rank(name: Any) -> tuple[bool, ...]:
-        variable, word = dataset.variables[name], _STANDARD_NAMES[axis]
-        said = {key: str(value).lower() for key, value in variable.attrs.items()}
-        standard, units = said.get("standard_name"), said.get("units", "")
+        """The evidence for a variable, weightiest first, or () if it cannot be the axis.
+
+        A CF standard name counts for more than the name of the variable.
+        """
+        variable, cf_name = dataset.variables[name], _STANDARD_NAMES[axis]
+        attrs = {key: str(value).lower() for key, value in variable.attrs.items()}
+        standard, units = attrs.get("standard_name"), attrs.get("units", "")
         is_named = str(name).lower() in _NAMES[axis]
-        is_described = word in (standard, said.get("long_name"))
+        is_described = cf_name in (standard, attrs.get("long_name"))
         is_described |= bool(re.match(_UNITS[axis], units))
-        is_described |= axis == "time" and (variable.dtype.kind == "M" or said.get("axis") == "t")
-        is_edges = re.search("bnd|bound|vertices", str(name).lower())
-        if is_edges or variable.ndim > (1 if axis == "time" else 3) or not is_named | is_described:
+        is_described |= axis == "time" and (variable.dtype.kind == "M" or attrs.get("axis") == "t")
+        is_bounds = re.search("bnd|bound|vertices", str(name).lower())
+        if is_bounds or variable.ndim > (1 if axis == "time" else 3) or not is_named | is_described:
             return ()
-        is_start = _is_start(name, variable)
-        is_long = variable.size > 1
-        return is_long, not is_start, standard == word, name in dataset.dims, is_named, is_described
+        is_start = _is_forecast_start(name, variable)
+        is_dim = name in dataset.dims
+        return variable.size > 1, not is_start, standard == cf_name, is_dim, is_named, is_described
 
     best = max(dataset.variables, key=rank, default=None)
     return str(best) if best is not None and rank(best) else None
 
 
 def _find_axis(dataset: xr.Dataset, axis: str, label: str) -> str:
+    """The name of the variable that is the `axis`. Its absence, or a rotated pole, is an error."""
     best = best_axis(dataset, axis)
     if axis != "time" and (best is None or dataset[best].ndim < 2) and _is_rotated(dataset):
-        raise InputError(f"{label} is on a grid with a rotated pole. {_REGRID}")
+        raise InputError(f"{label} is on a grid with a rotated pole. {_REGRID_ADVICE}")
     if best is not None:
         return best
     remedy = f"Rename the right one to {axis!r} and pass the Dataset."
     if axis != "time":
         remedy += " A projected or unstructured grid must be regridded first."
-    raise NoAxis(
+    raise MissingAxis(
         f"{label} has no {axis} coordinate. It holds {listed(dataset.variables)}. {remedy}"
     )
 
 
 def _is_rotated(dataset: xr.Dataset) -> bool:
-    """By the axes themselves. A file may keep a rotated pole's variable after it is regridded."""
+    """Whether the grid has a rotated pole.
+
+    A file may keep a rotated grid mapping after it is regridded, so the axes must show it too.
+    """
     for name in dataset.dims:
         attrs = dataset.variables[name].attrs if name in dataset.variables else {}
         described = f"{attrs.get('standard_name')} {attrs.get('long_name')}".lower()
         if re.search("rotated|grid_l(at|ong)itude", described):
             return True
-    mappings = [
-        variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping"))
-        for variable in dataset.values()
-    ]
-    kinds = [
-        dataset[name].attrs.get("grid_mapping_name")
-        for name in mappings
-        if name in dataset.variables
-    ]
-    is_true = any(
-        re.match(_UNITS["lat"], str(dataset[n].attrs.get("units")).lower()) for n in dataset.dims
-    )
-    return "rotated_latitude_longitude" in kinds and ("rlat" in dataset.dims or not is_true)
+    mappings = []
+    for variable in dataset.values():
+        mapping = variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping"))
+        if mapping in dataset.variables:
+            mappings.append(dataset[mapping].attrs.get("grid_mapping_name"))
+    units = [str(dataset[dim].attrs.get("units")).lower() for dim in dataset.dims]
+    has_true_lat = any(re.match(_UNITS["lat"], unit) for unit in units)
+    return "rotated_latitude_longitude" in mappings and ("rlat" in dataset.dims or not has_true_lat)
 
 
-def _in_order(dataset: xr.Dataset, label: str) -> xr.Dataset:
+def _sorted_in_degrees(dataset: xr.Dataset, label: str) -> xr.Dataset:
+    """Check that lat and lon are in degrees, wrap lon to [-180, 180), and sort both.
+
+    If an axis has bounds, the width of its widest cell is recorded in the attribute `cell_width`.
+    """
     for axis, limit in (("lat", 90.001), ("lon", 720)):
         if axis not in dataset.dims:
             continue
@@ -198,13 +216,13 @@ def _in_order(dataset: xr.Dataset, label: str) -> xr.Dataset:
             )
         values = np.clip(values.astype(float), -round(limit), round(limit))
         values = np.where((values < -180) | (values >= 180), (values + 180) % 360 - 180, values)
-        kept = {name: attrs[name] for name in ("cell_width",) if name in attrs}
+        new_attrs = {"cell_width": attrs["cell_width"]} if "cell_width" in attrs else {}
         if attrs.get("bounds") in dataset.variables:
             edges = dataset[attrs["bounds"]].transpose(..., axis).values  # (2, cells)
-            kept["cell_width"] = float(np.ptp(edges, axis=0).max())
-        # A repeated column, as at both 0 and 360, is read once.
-        _, first = np.unique(values.round(4), return_index=True)
-        dataset = dataset.assign_coords({axis: (axis, values, kept)})
-        if not np.array_equal(first, np.arange(len(values))):
-            dataset = dataset.isel({axis: first})
+            new_attrs["cell_width"] = float(np.ptp(edges, axis=0).max())
+        # A longitude that is repeated, as at both 0 and 360, is read once.
+        _, order = np.unique(values.round(4), return_index=True)
+        dataset = dataset.assign_coords({axis: (axis, values, new_attrs)})
+        if not np.array_equal(order, np.arange(len(values))):
+            dataset = dataset.isel({axis: order})
     return dataset

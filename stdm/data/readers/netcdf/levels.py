@@ -1,8 +1,7 @@
 """Choosing one pressure level and one ensemble member of a variable."""
 
 import re
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,34 +9,38 @@ import xarray as xr
 from stdm.data.layout import DIMS
 from stdm.errors import InputError, listed
 
-_HECTOPASCALS = {"pa": 0.01, "kpa": 10} | dict.fromkeys(
-    ("hpa", "mb", "mbar", "millibar", "millibars"), 1
-)
+_HPA_PER_UNIT = {"pa": 0.01, "kpa": 10, "hpa": 1, "mb": 1, "mbar": 1, "millibar": 1, "millibars": 1}
+# The usual names of the two kinds of axis, in lower case.
 _PRESSURE_NAMES = ("lev", "level", "plev", "pressure", "pressure_level", "isobaricinhpa")
 _MEMBER_NAMES = (
     "member", "member_id", "number", "realization", "realisation", "ensemble", "ens", "run",
 )  # fmt: skip
 
 
-class NoChoice(InputError):
-    """A variable has a further axis, along which no argument can choose."""
+class ExtraAxis(InputError):
+    """A variable has an axis, such as depth, on which `pressure` and `member` cannot select."""
 
 
-@dataclass(frozen=True)
-class Selection:
+class Selection(NamedTuple):
+    """Which variable to read, and at which level and ensemble member if it has several."""
+
     variable: str
-    pressure: float | None
-    member: Any
+    pressure: float | None  # hPa
+    member: Any  # its label
 
 
 def select(dataset: xr.Dataset, selection: Selection) -> xr.DataArray:
-    """One level and member of a variable, still unread, over time, place and perhaps expver."""
+    """The selected level and member of a variable, without reading its values.
+
+    What remains are the dimensions of time and place, and ERA5's `expver` (its data streams) if
+    any.
+    """
     name, field = selection.variable, dataset[selection.variable]
     names = [c for c in (*field.dims, *field.coords) if c not in (*DIMS, "station")]
     for axis in [field[c] for c in names if field[c].ndim < 2]:
         key = str(axis.name).lower()
-        is_gone = axis.name not in (*field.dims, *field.coords)  # with an earlier selection
-        if is_gone or axis.dims in (("time",), ("station",)):
+        was_dropped = axis.name not in (*field.dims, *field.coords)  # dropped by an earlier pass
+        if was_dropped or axis.dims in (("time",), ("station",)):
             continue
         if _is_vertical(axis):
             if "hyam" in dataset.variables and key == "lev":  # as CESM writes model levels
@@ -50,7 +53,7 @@ def select(dataset: xr.Dataset, selection: Selection) -> xr.DataArray:
         elif key == "expver" or axis.name not in field.dims:
             continue
         else:
-            raise NoChoice(
+            raise ExtraAxis(
                 f"{name!r} has {axis.size} values along {axis.name!r}. Select one with xarray's "
                 ".sel and pass the Dataset."
             )
@@ -60,33 +63,34 @@ def select(dataset: xr.Dataset, selection: Selection) -> xr.DataArray:
 
 
 def _is_vertical(axis: xr.DataArray) -> bool:
-    """A single level in other units, such as 2 m, is no matter for `pressure`."""
-    if str(axis.attrs.get("units", "")).strip().lower() in _HECTOPASCALS:
+    """Whether `pressure` should select on this axis. It should not on a single height, as 2 m."""
+    if str(axis.attrs.get("units", "")).strip().lower() in _HPA_PER_UNIT:
         return True
     is_bare_number = "units" not in axis.attrs and axis.name in axis.coords
     return str(axis.name).lower() in _PRESSURE_NAMES and (axis.size > 1 or is_bare_number)
 
 
 def _level_index(name: str, axis: xr.DataArray, pressure: float | None) -> int:
+    """The position of `pressure` (hPa) on the vertical axis of the variable `name`."""
     if pressure is None and axis.size == 1:
         return 0
-    described = " ".join(str(axis.attrs.get(key, "")) for key in ("standard_name", "long_name"))
+    description = " ".join(str(axis.attrs.get(key, "")) for key in ("standard_name", "long_name"))
     units, levels = str(axis.attrs.get("units", "")).strip().lower(), np.abs(np.ravel(axis))
-    is_described = re.search("hybrid|sigma|model.level", described.lower())
-    if "formula_terms" in axis.attrs or is_described or not units and _are_model_levels(levels):
+    is_hybrid = re.search("hybrid|sigma|model.level", description.lower())
+    if "formula_terms" in axis.attrs or is_hybrid or not units and _are_model_levels(levels):
         raise InputError(
             f"{name!r} is on model levels, whose pressure changes with the ground's. Interpolate "
             "to pressure levels first, or select one with xarray's .isel and leave pressure out."
         )
-    if units not in _HECTOPASCALS:
-        is_distance = re.search("depth|height|altitude", described.lower())
+    if units not in _HPA_PER_UNIT:
+        is_distance = re.search("depth|height|altitude", description.lower())
         if units or is_distance or axis.name not in axis.coords:
-            raise NoChoice(
+            raise ExtraAxis(
                 f"The levels of {name!r} are not in Pa or hPa (their units are {units!r}). Select "
                 "one level with xarray's .isel, pass the Dataset, and leave pressure out."
             )
         units = "pa" if levels.max() > 1100 else "hpa"  # no air is at more than 1100 hPa
-    levels = levels * _HECTOPASCALS[units]
+    levels = levels * _HPA_PER_UNIT[units]
     matches = np.flatnonzero(np.isclose(levels, pressure or np.nan, rtol=1e-4))
     if len(matches) != 1:
         choices = ", ".join(f"{level:g}" for level in levels)
@@ -95,11 +99,12 @@ def _level_index(name: str, axis: xr.DataArray, pressure: float | None) -> int:
 
 
 def _are_model_levels(levels: np.ndarray) -> bool:
-    """Numbered one by one, or given as shares of the pressure at the ground."""
+    """Whether levels with no units count in ones, or are fractions of the surface pressure."""
     return len(levels) > 1 and bool((np.abs(np.diff(levels)) == 1).all() or levels.max() <= 1)
 
 
 def _member_index(name: str, axis: xr.DataArray, member: Any) -> int:
+    """The position of `member` on an ensemble axis, comparing labels as text, with 1.0 as "1"."""
     labels = [
         (label.decode() if isinstance(label, bytes) else str(label)).removesuffix(".0")
         for label in np.ravel(axis).tolist()

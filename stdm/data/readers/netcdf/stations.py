@@ -1,4 +1,10 @@
-"""Stations in netCDF: CF's `timeSeries`, as a matrix or ragged."""
+"""Reading station data from netCDF, in the layouts that CF calls `timeSeries`.
+
+A file may hold a matrix over station and time, with times that the stations share. Or it may be
+"ragged": each station has times of its own, and the observations are listed one after another.
+Either becomes a Dataset over (time, station). `source` names the file in messages, and a station's
+"details" are the other variables that describe it, such as its name and height.
+"""
 
 import re
 from typing import Any
@@ -7,103 +13,112 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stdm.data.readers.netcdf.axes import best_axis, with_axes, with_spelt_months
+from stdm.data.readers.netcdf.axes import best_axis, with_axes, with_time_from_year_and_month
 from stdm.data.readers.netcdf.variables import invalid
-from stdm.data.readers.networks import monthly_if_single, network, place_labels
+from stdm.data.readers.networks import align_monthly_stamps, place_labels, station_network
 from stdm.data.readers.times import as_dates, time_steps
 from stdm.errors import InputError, listed
 
-MAX_VALUES = 100_000_000
+MAX_VALUES = 100_000_000  # stations times time steps, in a matrix built from ragged data
+# The usual names of the station dimension, and of the variable that labels stations (best first).
 _DIMENSION = r"n?_?(stations?|stn|sites?|locations?|gauges?|points?)(_?id)?|id|name"
 _LABELS = ("station_id", "site_id", "id", "station", "site", "station_name", "name")
 
 
 def holds_stations(dataset: xr.Dataset) -> bool:
+    """Whether lat and lon share their dimensions, and a name or an attribute indicates stations."""
     lat, lon = best_axis(dataset, "lat"), best_axis(dataset, "lon")
     if lat is None or lon is None or dataset[lat].dims != dataset[lon].dims:
         return False
     is_declared = str(dataset.attrs.get("featureType")).lower() == "timeseries"
     is_named = any(re.fullmatch(_DIMENSION, str(dim).lower()) for dim in dataset[lat].dims)
-    return is_declared or is_named or _with_attribute(dataset, "cf_role") is not None
+    return is_declared or is_named or _variable_with(dataset, "cf_role") is not None
 
 
 def by_station(dataset: xr.Dataset, source: str) -> xr.Dataset:
-    """With the dimensions time and station, and all that describes a station as coordinates."""
-    dataset = with_spelt_months(dataset.reset_coords())
+    """The Dataset over time and station, with stations' positions and details as coordinates."""
+    dataset = with_time_from_year_and_month(dataset.reset_coords())
     lat, lon = str(best_axis(dataset, "lat")), str(best_axis(dataset, "lon"))
-    named = {str(name).lower(): str(name) for name in dataset.variables}
-    label = _with_attribute(dataset, "cf_role") or next(filter(None, map(named.get, _LABELS)), None)
-    along = dataset[label or lat].dims
-    if not along:  # a file of one station
-        own = [n for n in dataset if not re.search("bnd|bound|^time$", str(n).lower())]
-        dataset = dataset.assign({name: dataset[name].expand_dims("_one") for name in own})
-    station = str(along[0]) if along else "_one"
+    names = {str(name).lower(): str(name) for name in dataset.variables}
+    label = _variable_with(dataset, "cf_role") or next(filter(None, map(names.get, _LABELS)), None)
+    station_dims = dataset[label or lat].dims
+    if not station_dims:  # a file of one station, which is given a dimension of length 1
+        to_expand = [n for n in dataset if not re.search("bnd|bound|^time$", str(n).lower())]
+        dataset = dataset.assign({name: dataset[name].expand_dims("_one") for name in to_expand})
+    station = str(station_dims[0]) if station_dims else "_one"
     label = label or (station if station in dataset.variables else None)
-    layout = [_with_attribute(dataset, key) for key in ("sample_dimension", "instance_dimension")]
-    details = [
-        str(name)
-        for name, part in dataset.variables.items()
-        if part.dims == (station,) and name not in (lat, lon, label, station, *layout)
-    ]
+    # A ragged file has either a count of rows for each station, or a station index for each row.
+    ragged = [_variable_with(dataset, key) for key in ("sample_dimension", "instance_dimension")]
+    per_station = [str(name) for name, v in dataset.variables.items() if v.dims == (station,)]
+    details = [name for name in per_station if name not in (lat, lon, label, station, *ragged)]
     time = _time_variable(dataset, source)
-    is_matrix = not any(layout) and dataset[time].ndim < 2 and dataset[lat].dims == (station,)
+    is_matrix = not any(ragged) and dataset[time].ndim < 2 and dataset[lat].dims == (station,)
     if is_matrix and station not in dataset[time].dims:
-        rows = _described(dataset, label, lon, lat, details)
+        rows = _station_table(dataset, label, lon, lat, details)
         if repeated := set(rows.station[rows.station.duplicated()]):
             raise InputError(
                 f"In {source}, several stations have the label {listed(sorted(repeated))}. Give "
                 "each its own, in a variable called station_id, and pass the Dataset."
             )
-        stations = network(source, rows, np.zeros(len(rows)))[1]
+        stations = station_network(source, rows, np.zeros(len(rows)))[1]
         dataset = dataset.drop_vars({lat, lon, label, station, *details}, errors="ignore")
         dataset = dataset if station == "station" else dataset.rename_dims({station: "station"})
         return with_axes(dataset, ["time"], source).assign_coords(stations.coords)
 
-    rows_of = _observations(dataset.load(), station, time, layout, source)
-    times = _times(rows_of, time, source)
-    index, stations = network(source, _described(rows_of, label, lon, lat, details), times)
-    fields = rows_of.drop_vars({lat, lon, label, time, *details, *layout}, errors="ignore")
-    return _as_matrix(fields, monthly_if_single(times, index), index, stations, source)
+    flat = _observation_rows(dataset.load(), station, time, ragged, source)
+    times = _row_dates(flat, time, source)
+    index, stations = station_network(source, _station_table(flat, label, lon, lat, details), times)
+    fields = flat.drop_vars({lat, lon, label, time, *details, *ragged}, errors="ignore")
+    return _as_matrix(fields, align_monthly_stamps(times, index), index, stations, source)
 
 
-def _with_attribute(dataset: xr.Dataset, key: str) -> str | None:
-    found = (str(name) for name, part in dataset.variables.items() if key in part.attrs)
-    return next((n for n in found if key != "cf_role" or "timeseries" in dataset[n].cf_role), None)
+def _variable_with(dataset: xr.Dataset, key: str) -> str | None:
+    """The first variable that has the attribute `key`. A `cf_role` must be a time series role."""
+    names = (str(name) for name, variable in dataset.variables.items() if key in variable.attrs)
+    return next((n for n in names if key != "cf_role" or "timeseries" in dataset[n].cf_role), None)
 
 
 def _time_variable(dataset: xr.Dataset, source: str) -> str:
-    flat: dict = {name: ("step", [], part.attrs) for name, part in dataset.variables.items()}
+    """The name of the variable that holds the times, which may be over stations too."""
+    # `best_axis` rejects times of two dimensions, so it is also shown empty copies that have one.
+    flat: dict = {name: ("step", [], v.attrs) for name, v in dataset.variables.items()}
     if time := best_axis(dataset, "time") or best_axis(xr.Dataset(flat), "time"):
         return time
     raise InputError(f"{source} has stations, but no time. Rename the right variable to 'time'.")
 
 
-def _described(
+def _station_table(
     dataset: xr.Dataset, label: str | None, lon: str, lat: str, details: list[str]
 ) -> pd.DataFrame:
+    """A table with the columns lon, lat, the `details`, and station, which holds the labels."""
     rows = pd.DataFrame({"lon": dataset[lon].values, "lat": dataset[lat].values}, dtype=float)
     for name in details:
         values = dataset[name].values
-        rows[name] = values if values.dtype.kind in "fiu" else _text(values)
+        rows[name] = values if values.dtype.kind in "fiu" else _as_text(values)
     if label is None:
         return rows.assign(station=place_labels(rows.lon.to_numpy(), rows.lat.to_numpy()))
-    return rows.assign(station=_text(dataset[label].values))
+    return rows.assign(station=_as_text(dataset[label].values))
 
 
-def _text(values: np.ndarray) -> np.ndarray:
+def _as_text(values: np.ndarray) -> np.ndarray:
+    """Labels as strings, with bytes decoded, padding removed, and 7.0 written as "7"."""
+
     def text(value: Any) -> str:
         value = value.decode(errors="replace") if isinstance(value, bytes) else value
         return f"{value:.15g}" if isinstance(value, float) else str(value).strip(" \0")
 
-    codes, distinct = pd.factorize(values.astype(object), use_na_sentinel=False)
-    return np.array([text(value) for value in distinct], object)[codes]
+    inverse, distinct = pd.factorize(values.astype(object), use_na_sentinel=False)
+    return np.array([text(value) for value in distinct], object)[inverse]
 
 
-def _observations(
-    dataset: xr.Dataset, station: str, time: str, layout: list[str | None], source: str
+def _observation_rows(
+    dataset: xr.Dataset, station: str, time: str, ragged: list[str | None], source: str
 ) -> xr.Dataset:
-    """Every variable along `row`, with a row for each station and time."""
-    counts, indices = layout
+    """The Dataset along one dimension, `row`, with a row for each observed station and time.
+
+    `ragged` names CF's count variable and its index variable, with None for one that is absent.
+    """
+    counts, indices = ragged
     step = next((dim for dim in dataset[time].dims if dim != station), station)
     n_stations, steps = dataset.sizes[station], np.arange(dataset.sizes[step])
     if counts:
@@ -112,24 +127,26 @@ def _observations(
         index = dataset[indices].values
     elif step == station:  # a plain list of observations
         index = steps
-    else:
+    else:  # a matrix, which may be padded where a station has fewer times than others
         index, steps = np.indices((n_stations, len(steps))).reshape(2, -1)
     if len(index) != len(steps) or (index < 0).any() or (index >= n_stations).any():
         raise InputError(
             f"In {source}, {counts or indices!r} does not match the {len(steps)} observations "
             f"at {n_stations} stations. If the file is a subset, take it again from the whole."
         )
-    known = pd.notna(index)
-    picks = {step: steps[known], station: index[known].astype(int)}
-    rows = dataset.isel({dim: xr.Variable("row", pick) for dim, pick in picks.items()})
+    has_station = pd.notna(index)
+    indexers = {step: steps[has_station], station: index[has_station].astype(int)}
+    rows = dataset.isel({dim: xr.Variable("row", indexer) for dim, indexer in indexers.items()})
     times = rows[time].values
     is_padding = pd.isna(times)
     if times.dtype.kind in "fiu":
+        # Times beyond 9e18 are fill values, such as the limit of a 64-bit integer.
         is_padding |= invalid(times, rows[time]) | (abs(times.astype(float)) > 9e18)
     return rows.isel(row=~is_padding)
 
 
-def _times(rows: xr.Dataset, time: str, source: str) -> np.ndarray:
+def _row_dates(rows: xr.Dataset, time: str, source: str) -> np.ndarray:
+    """The date of each row. Each distinct time is decoded only once."""
     _, first, inverse = np.unique(rows[time].values, return_index=True, return_inverse=True)
     return as_dates(*time_steps(with_axes(rows.isel(row=first), ["time"], source), source))[inverse]
 
@@ -137,26 +154,31 @@ def _times(rows: xr.Dataset, time: str, source: str) -> np.ndarray:
 def _as_matrix(
     rows: xr.Dataset, times: np.ndarray, index: np.ndarray, stations: xr.Dataset, source: str
 ) -> xr.Dataset:
-    axis, step = np.unique(times, return_inverse=True)
-    if len(axis) * len(stations.station) > MAX_VALUES:
+    """Arrange numeric variables along `row` over (time, station), by each row's time and `index`.
+
+    A variable with conflicting duplicates gets the attribute `unreadable`, which holds the error to
+    raise if that variable is chosen.
+    """
+    time_axis, step = np.unique(times, return_inverse=True)
+    if len(time_axis) * len(stations.station) > MAX_VALUES:
         raise InputError(
             f"{source} spans more than {MAX_VALUES:,} stations and times. Give monthly means."
         )
-    matrix = stations.assign_coords(time=axis).assign_attrs(rows.attrs)
-    for name, part in rows.items():
+    matrix = stations.assign_coords(time=time_axis).assign_attrs(rows.attrs)
+    for name, variable in rows.items():
         is_bounds = re.search("bnd|bound", str(name).lower())
-        if "row" in part.dims and part.dtype.kind in "fiu" and not is_bounds:
-            part = part.transpose("row", ...)
-            known = part.notnull().values.reshape(len(index), -1).any(axis=1)
-            places, given = (step[known], index[known]), part.values[known]
-            values = np.full((len(axis), len(stations.station), *part.shape[1:]), np.nan)
-            values[places] = given
-            attrs = dict(part.attrs)
-            if not np.array_equal(values[places], given, equal_nan=True):
+        if "row" in variable.dims and variable.dtype.kind in "fiu" and not is_bounds:
+            variable = variable.transpose("row", ...)
+            observed = variable.notnull().values.reshape(len(index), -1).any(axis=1)
+            positions, data = (step[observed], index[observed]), variable.values[observed]
+            values = np.full((len(time_axis), len(stations.station), *variable.shape[1:]), np.nan)
+            values[positions] = data
+            attrs = dict(variable.attrs)
+            if not np.array_equal(values[positions], data, equal_nan=True):
                 attrs["unreadable"] = (
                     f"{name!r} in {source} has conflicting values for one station and time. "
                     "Remove the duplicates."
                 )
-            dims = ("time", "station", *part.dims[1:])
-            matrix[name] = xr.Variable(dims, values, attrs, part.encoding)
+            dims = ("time", "station", *variable.dims[1:])
+            matrix[name] = xr.Variable(dims, values, attrs, variable.encoding)
     return matrix.assign_coords({n: c for n, c in rows.coords.items() if "row" not in c.dims})

@@ -1,4 +1,8 @@
-"""Reading the text of CSV cells as numbers and dates, and refusing where that would be a guess."""
+"""Parsing the text of a table's cells as numbers and dates, and refusing what is ambiguous.
+
+A column repeats its cells a lot, so each distinct cell is parsed once. `inverse` then gives each
+row's index among the distinct cells.
+"""
 
 import re
 from collections import Counter
@@ -12,62 +16,76 @@ import pandas as pd
 from stdm.data.readers.text.month_names import named_month, running_season, single_month
 from stdm.errors import InputError
 
+# What tables write for a missing value, in lower case.
 MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "."}
 DECIMAL_YEAR = r"[12]\d{3}([.,]\d*)?"
-# The same digits are a whole number with thousands marked, or a number with three decimals.
-_EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+# Such as 1,234, which may be a whole number with a thousands mark, or have three decimals.
+_AMBIGUOUS = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
+# A number in any convention, with or without thousands marks.
 _NUMBER = r"'?[-+−]?(\d{1,3}([., \u00a0\u202f'’]\d{3})+|\d+|(?=[.,]\d))([.,]\d*)?([eE][-+]?\d+)?"
+# The parts of a date that are ignored: the time of day, and the words in "Monday 3rd".
+_CLOCK = r"[ t]+\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[+-]\d\d:?\d\d)?$"
+_DAY_WORDS = r"(?<=\d)(st|nd|rd|th)\b|^(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?\b"
 
 
 def is_missing(cell: str) -> bool:
-    """Dashes too, and the stars that Fortran writes for what does not fit."""
+    """Whether a cell is blank, a word such as NA, dashes, or Fortran's stars for an overflow."""
     return cell.lower().strip("*") in MISSING or not cell.strip("-–—")
 
 
 def is_date(cell: str) -> bool:
-    date = _date(cell)
+    """Whether a cell can be read as a date, in some order of day and month."""
+    date = _parse_date(cell)
     return date is not None and (date[3] or 1 <= date[1] <= 12)
 
 
 def is_value(cell: str) -> bool:
-    """A number, a date or a span of years. "1991 6 27" is more likely three numbers."""
+    """Whether a cell is one number, one date, or a span of years such as 1989/1990.
+
+    "1991 6 27" does not count, since it is more likely three numbers than a date.
+    """
     may_be_date = re.search(r"\d{4}", cell) and not re.search(r"\s[-+]?\d\d?$", cell)
-    return bool(re.fullmatch(rf"{_NUMBER}|\d{{4}}[-/]\d{{4}}", cell) or may_be_date and _date(cell))
+    is_number_or_span = re.fullmatch(rf"{_NUMBER}|\d{{4}}[-/]\d{{4}}", cell)
+    return bool(is_number_or_span or may_be_date and _parse_date(cell))
 
 
 @dataclass(frozen=True)
 class Column:
-    file: str
+    """One column of a table, as text, with what is needed to point to a bad cell."""
+
+    file: str  # the file's name
     heading: str
-    text: pd.Series
-    lines: np.ndarray
-    place: int = 0  # among the file's columns
+    text: pd.Series  # the cells, indexed by their row of the table
+    lines: np.ndarray  # each cell's line number in the file
+    position: int = 0  # among the file's columns, from 0
 
     @classmethod
     def of(
-        cls, file: str, heading: str, cells: list[str], lines: np.ndarray, place: int = 0
+        cls, file: str, heading: str, cells: list[str], lines: np.ndarray, position: int = 0
     ) -> "Column":
+        """A Column of these cells, stripped of surrounding spaces."""
         text = pd.Series([cell.strip() for cell in cells], dtype=object)
-        return cls(file, heading, text, lines, place)
+        return cls(file, heading, text, lines, position)
 
     @property
-    def is_filled(self) -> bool:
+    def has_text(self) -> bool:
+        """Whether any cell is not blank."""
         return any(self.text)
 
     def matches(self, pattern: str) -> bool:
+        """Whether every cell matches the regular expression."""
         return all(re.fullmatch(pattern, cell) for cell in self.text)
 
-    def mostly(self, pattern: str) -> bool:
-        """Loosely, so that a column with a bad cell is refused rather than taken for another."""
+    def mostly_matches(self, pattern: str) -> bool:
+        """Whether over half of the first 1000 cells match the regular expression.
+
+        The test is loose so that a column with a bad cell is recognised, and the cell reported.
+        """
         return self.text.iloc[:1000].str.fullmatch(pattern).mean() > 0.5
 
     @property
-    def rows(self) -> np.ndarray:
-        return self.text.index.to_numpy()
-
-    @property
     def holds_numbers(self) -> bool:
-        """False for a column that is empty, mostly words, or one label such as 1pctCO2."""
+        """Whether the cells are mostly numbers, and not blanks, words or one label like 1pctCO2."""
         sample = list(islice((cell for cell in self.text if not is_missing(cell)), 5000))
         if len(set(sample)) == 1 and re.search(r"\d.*[a-z]{2}", sample[0].lower()):
             return False
@@ -75,11 +93,13 @@ class Column:
         return bool(numbers) and len(numbers) >= len(sample) / 2
 
     def where(self, chosen: pd.Series) -> "Column":
+        """The column, with only the rows where `chosen` is true."""
         return replace(self, text=self.text[chosen], lines=self.lines[chosen.to_numpy()])
 
-    def require(self, good: np.ndarray, complaint: str) -> None:
-        if not np.all(good):
-            bad = int(np.argmin(good))
+    def require(self, is_valid: np.ndarray | pd.Series, complaint: str) -> None:
+        """Raise an InputError that quotes the first cell for which `is_valid` is false, if any."""
+        if not np.all(is_valid):
+            bad = int(np.argmin(is_valid))
             raise InputError(
                 f"{self.file}, line {self.lines[bad]}, column {self.heading!r}: "
                 f"{self.text.iloc[bad]!r} {complaint}."
@@ -87,49 +107,56 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Numbers:
-    """How one file writes its numbers."""
+class NumberFormat:
+    """How one file writes its numbers: with a decimal point, or with a decimal comma."""
 
-    decimal: str | None  # None if the file gives no way to tell
+    decimal: str | None  # "." or ",", or None if the file gives no way to tell
 
     @classmethod
-    def for_file(cls, columns: Sequence[Column], delimiter: str) -> "Numbers":
+    def for_file(cls, columns: Sequence[Column], delimiter: str) -> "NumberFormat":
+        """Infer the decimal mark from these columns, or failing that from the delimiter."""
         if decimal := _decimal_mark(columns):
             return cls(decimal)
         has_commas = any("," in cell for column in columns for cell in column.text)
         return cls("." if delimiter in ", " and not has_commas else None)
 
-    def for_values(self, columns: Sequence[Column]) -> "Numbers":
-        """Coordinates are often written by another program, so they cannot vouch for a 1,234."""
-        other = {".": ",", ",": "."}.get(self.decimal or "", "")
+    def for_values(self, columns: Sequence[Column]) -> "NumberFormat":
+        """The format of the columns of data, which may differ from this one, the whole file's.
+
+        Coordinates are often written by another program, so their decimal point cannot settle what
+        a value such as 1,234 means.
+        """
+        other_mark = {".": ",", ",": "."}.get(self.decimal or "", "")
         if decimal := _decimal_mark(columns):
-            return Numbers(decimal)
-        return Numbers(None) if any(other in cell for c in columns for cell in c.text) else self
+            return NumberFormat(decimal)
+        has_other_mark = any(other_mark in cell for column in columns for cell in column.text)
+        return NumberFormat(None) if has_other_mark else self
 
     def read(self, column: Column) -> np.ndarray:
-        codes, cells = pd.factorize(column.text)
-        values = [self._number(cell) for cell in cells]
+        """The column's numbers, with NaN for missing cells. Any other cell is refused."""
+        inverse, cells = pd.factorize(column.text)
+        values = [self._parse(cell) for cell in cells]
         if None in values:
-            either = np.array(
-                [self.decimal is None and bool(re.fullmatch(_EITHER, c)) for c in cells]
-            )
+            ambiguous = [self.decimal is None and bool(re.fullmatch(_AMBIGUOUS, c)) for c in cells]
             column.require(
-                ~either[codes],
+                ~np.array(ambiguous)[inverse],
                 "is ambiguous: it may mark thousands or decimals. Save it with more decimals, or "
                 "without thousands marks",
             )
             column.require(
-                np.array([value is not None for value in values])[codes],
+                np.array([value is not None for value in values])[inverse],
                 f"is not a number with the decimal mark {self.decimal or '.'!r}. Mend it",
             )
-        return np.array(values, float)[codes]
+        return np.array(values, float)[inverse]
 
-    def complete(self, column: Column) -> np.ndarray:
+    def read_required(self, column: Column) -> np.ndarray:
+        """The numbers of a column, such as a coordinate, in which no cell may be missing."""
         values = self.read(column)
         column.require(np.isfinite(values), "is missing, but every row needs one")
         return values
 
-    def _number(self, cell: str) -> float | None:
+    def _parse(self, cell: str) -> float | None:
+        """The cell's number, NaN if it is missing, or None if it is no number in this format."""
         if is_missing(cell):
             return np.nan
         if self.decimal == "." and "_" not in cell:
@@ -139,100 +166,97 @@ class Numbers:
                 pass  # the slower reading below allows for thousands marks
         cell, decimal = cell.replace("−", "-").lstrip("'"), self.decimal or "?"
         thousands = "[ \u00a0\u202f'’" + {".": ",", ",": ".", "?": ""}[decimal] + "]"
-        whole = rf"[1-9]\d{{0,2}}(?:{thousands}\d{{3}})+|\d*"
-        if re.fullmatch(rf"[+-]?(?:{whole})(?:[{decimal}]\d*)?(?:[eE][+-]?\d+)?|[+-]?[iI]nf", cell):
-            try:
-                return float(re.sub(thousands, "", cell).replace(",", "."))
-            except ValueError:
-                return None
-        return None
+        integer = rf"[1-9]\d{{0,2}}(?:{thousands}\d{{3}})+|\d*"
+        number = rf"[+-]?(?:{integer})(?:[{decimal}]\d*)?(?:[eE][+-]?\d+)?|[+-]?[iI]nf"
+        try:
+            plain = re.sub(thousands, "", cell).replace(",", ".")
+            return float(plain) if re.fullmatch(number, cell) else None
+        except ValueError:
+            return None
 
 
 def _decimal_mark(columns: Sequence[Column]) -> str | None:
+    """The decimal mark that most of the unambiguous cells use, or None if no cell shows one."""
     votes: Counter[str] = Counter()
     for cell in (cell for column in columns for cell in column.text.iloc[:20_000].unique()):
         match = re.fullmatch(r"[+\-−]?[\d., ']*([.,])\d+([eE][+-]?\d+)?", cell)
-        if match and cell.count(match[1]) == 1 and not re.fullmatch(_EITHER, cell):
+        if match and cell.count(match[1]) == 1 and not re.fullmatch(_AMBIGUOUS, cell):
             votes[match[1]] += 1
     return votes.most_common(1)[0][0] if votes else None
 
 
 def month_of_year(column: Column) -> np.ndarray:
-    codes, cells = pd.factorize(column.text)
-    months = np.array([single_month(cell) or running_season(cell) for cell in cells])[codes]
+    """Each row's month, from 1 to 12, given as a number, a name or a running season."""
+    inverse, cells = pd.factorize(column.text)
+    months = np.array([single_month(cell) or running_season(cell) for cell in cells])[inverse]
     column.require(months > 0, "is not a month from 1 to 12, or its name")
     return months
 
 
 def dates(column: Column) -> np.ndarray:
-    """(3, rows) year, month and day."""
-    codes, cells = pd.factorize(column.text)
-    parsed = [_date(cell) for cell in cells]
+    """Each row's year, month and day, as an array (3, rows)."""
+    inverse, cells = pd.factorize(column.text)
+    parsed = [_parse_date(cell) for cell in cells]
     column.require(
-        np.array([date is not None for date in parsed])[codes],
+        np.array([date is not None for date in parsed])[inverse],
         "is not a date that can be read without guessing. Write it as 1991-06 or 1991-06-15, with "
         "a year of four digits",
     )
-    year, month, day, unordered = np.array(parsed).T
-    if unordered.any() and _day_comes_first(column, codes, unordered == 1, year, month, day):
-        month, day = np.where(unordered, [day, month], [month, day])
-    column.require(
-        ((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31))[codes], "is not a date"
-    )
-    return np.array([year, month, day])[:, codes]
+    year, month, day, year_last = np.array(parsed).T
+    if year_last.any() and _day_comes_first(column, inverse, np.array(parsed)):
+        month, day = np.where(year_last, [day, month], [month, day])
+    is_valid = (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+    column.require(is_valid[inverse], "is not a date")
+    return np.array([year, month, day])[:, inverse]
 
 
-def _date(cell: str) -> tuple[int, int, int, bool] | None:
-    """Year, month, day, and whether the last two might be the other way round."""
-    clock = r"[ t]+\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[+-]\d\d:?\d\d)?$"
-    text = re.sub(
-        rf"{clock}|(?<=\d)(st|nd|rd|th)\b|^(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?\b",
-        "",
-        cell.lower(),
-    )
+def _parse_date(cell: str) -> tuple[int, int, int, bool] | None:
+    """(year, month, day, year_last), or None if the cell is not a date with a four-digit year.
+
+    `year_last` marks a date such as 01/02/1991, whose month and day may be the other way round. A
+    date with no day is given day 1.
+    """
+    text = re.sub(f"{_CLOCK}|{_DAY_WORDS}", "", cell.lower())
     if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?", text):
         return int(compact[1]), int(compact[2]), int(compact[3] or 1), False
     parts = re.findall(r"\d+|[^\W\d_]+", text)
-    names = [part for part in parts if not part.isdigit()]
+    words = [part for part in parts if not part.isdigit()]
     digits = [part for part in parts if part.isdigit()]
     years = [part for part in digits if len(part) == 4]
-    rest = [int(part) for part in digits if len(part) < 3]
-    if len(years) != 1 or len(years) + len(rest) != len(digits) or len(names) > 1:
+    others = [int(part) for part in digits if len(part) < 3]
+    if len(years) != 1 or len(years) + len(others) != len(digits) or len(words) > 1:
         return None
     year = int(years[0])
-    if names:
-        month = named_month(names[0]) or len(names[0]) > 2 and running_season(names[0])
-        if names == ["m"] and len(rest) == 1:  # 1991M06
-            return year, rest[0], 1, False
-        if not month or len(rest) > 1:
+    if words:
+        month = named_month(words[0]) or len(words[0]) > 2 and running_season(words[0])
+        if words == ["m"] and len(others) == 1:  # 1991M06
+            return year, others[0], 1, False
+        if not month or len(others) > 1:
             return None
-        return year, month, rest[0] if rest else 1, False
+        return year, month, others[0] if others else 1, False
     is_decimal_year = re.fullmatch(r"\d{4}[.,]\d+", text)
-    if len(rest) not in (1, 2) or is_decimal_year:
+    if len(others) not in (1, 2) or is_decimal_year:
         return None
-    if len(rest) == 1:
-        return year, rest[0], 1, False
-    return year, rest[0], rest[1], digits[0] != years[0]
+    if len(others) == 1:
+        return year, others[0], 1, False
+    return year, others[0], others[1], digits[0] != years[0]
 
 
-def _day_comes_first(
-    column: Column,
-    codes: np.ndarray,
-    unordered: np.ndarray,
-    year: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
-) -> bool:
-    """Whether 01/02/1991 is in February. A part above 12 must be the day. Failing that, monthly
-    data keep their day and go through all twelve months, year after year.
+def _day_comes_first(column: Column, inverse: np.ndarray, parsed: np.ndarray) -> bool:
+    """Whether the column's 01/02/1991 is in February. `parsed` (cells, 4) is from `_parse_date`.
+
+    A part above 12 must be the day. Failing that, monthly data keep one day and go through all
+    twelve months, in more than one year. If neither settles it, the column is refused.
     """
-    year, parts = year[unordered], (first[unordered], second[unordered])
+    year, first, second, _ = parsed.T
+    year_last = parsed[:, 3] == 1
+    parts = first[year_last], second[year_last]
     if (parts[0] > 12).any() or (parts[1] > 12).any():
         return bool((parts[0] > 12).any())
     counts = [len(set(part)) for part in parts]
-    clear = sorted(counts) == [1, 12] and len(set(year)) > 1
+    is_settled = sorted(counts) == [1, 12] and len(set(year[year_last])) > 1
     column.require(
-        (clear | ~unordered | (first == second))[codes],
+        (is_settled | ~year_last | (first == second))[inverse],
         "is ambiguous: the day or the month may come first. Write dates as 1991-06-15",
     )
     return counts[0] == 1

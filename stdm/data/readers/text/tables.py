@@ -1,4 +1,8 @@
-"""A text table as a Dataset: its block of numbers, then its time, then its fields or series."""
+"""`read_table`: a CSV file or other text table, as a Dataset.
+
+The file is split into columns. Those with a role, such as "date" or "lat" (see columns.py), become
+the Dataset's axes, and the numeric ones that remain become its variables.
+"""
 
 import re
 from pathlib import Path
@@ -9,115 +13,126 @@ import pandas as pd
 import xarray as xr
 
 from stdm.data.codes import is_code, is_written_as_code, missing_argument, undeclared_codes
-from stdm.data.readers.networks import monthly_if_single, network
-from stdm.data.readers.text.cells import DECIMAL_YEAR, Column, Numbers, dates, month_of_year
-from stdm.data.readers.text.columns import (
-    NEEDED,
-    Table,
-    by_role,
-    plain_heading,
-    read_columns,
-    role_of,
-)
-from stdm.data.readers.text.station_tables import label_column, station_rows
-from stdm.data.readers.text.time_columns import as_series
+from stdm.data.readers.networks import align_monthly_stamps, station_network
+from stdm.data.readers.text.cells import DECIMAL_YEAR, Column, NumberFormat, dates, month_of_year
+from stdm.data.readers.text.columns import Table, plain_heading, read_columns, role_of
+from stdm.data.readers.text.station_tables import split_off_stations
+from stdm.data.readers.text.time_columns import index_columns
 from stdm.data.readers.times import as_dates
 from stdm.errors import InputError, listed
 
-MAX_VALUES = 100_000_000
+MAX_VALUES = 100_000_000  # in one variable: the product of the lengths of the axes
+_NO_COORDINATES = (
+    "{} has no header row with lon and lat. A CSV file needs the columns lon, lat, either date or "
+    "year and month, and one for each field. Only zonal means go without lon."
+)
 
 
-def read_table(path: Path, series: bool = False, refuse_codes: bool = True) -> xr.Dataset:
-    """Every numeric column as a field. One with a bad cell fails only if it is chosen.
+def read_table(path: Path, indices: bool = False, refuse_codes: bool = True) -> xr.Dataset:
+    """Read a table of fields, or of `indices`, which need no lon and lat.
 
-    `series` need no lon and lat. The codes that remarks name are given as `remarked_codes`.
+    A column with a bad cell should fail only if it is chosen, so its variable carries the error in
+    the attribute `unreadable`. With `refuse_codes`, a field's value that looks like an undeclared
+    code is such an error. Codes that the file names are put in the attribute `codes_in_comments`.
     """
-    found = read_columns(path)
-    found, stations = (found, None) if series else _without_stations(found)
-    roles, columns = as_series(path, found) if series else by_role(path.name, found)
-    if not series:
-        columns = {name: column for name, column in columns.items() if column.holds_numbers}
-    located = [roles[role] for role in ("lon", "lat") if role in roles]
-    numbers = Numbers.for_file([*located, *columns.values()], found.delimiter)
-    measured = numbers.for_values(list(columns.values()))
-    if series and not measured.decimal and len(found.columns) > 12:  # no such table marks thousands
-        measured = Numbers("," if any("," in "".join(c.text) for c in columns.values()) else ".")
-    times, time_attrs = _times(path.name, roles, numbers)
-    axes = {"time": times}
+    table = read_columns(path)
+    table, stations = (table, None) if indices else split_off_stations(table)
+    roles, columns = index_columns(path, table) if indices else _field_columns(path.name, table)
+    coordinates = [roles[role] for role in ("lon", "lat") if role in roles]
+    axis_format = NumberFormat.for_file([*coordinates, *columns.values()], table.delimiter)
+    value_format = axis_format.for_values(list(columns.values()))
+    if indices and not value_format.decimal and len(table.columns) > 12:
+        # A table with its months across never marks thousands, so any mark is the decimal one.
+        has_commas = any("," in cell for column in columns.values() for cell in column.text)
+        value_format = NumberFormat("," if has_commas else ".")
+
+    times, time_attrs = _row_times(path.name, roles, axis_format)
+    axes = {"time": times}  # each row's value on each axis
     if "lev" in roles and roles["lev"].holds_numbers:
-        axes["lev"] = numbers.complete(roles["lev"])
+        axes["lev"] = axis_format.read_required(roles["lev"])
     if "member" in roles:
         axes["member"] = roles["member"].text.to_numpy(str)
     if stations is None:
-        axes |= {role: numbers.complete(roles[role]) for role in ("lat", "lon") if role in roles}
+        axes |= {r: axis_format.read_required(roles[r]) for r in ("lat", "lon") if r in roles}
     else:
-        axes["station"], described = network(path.name, stations, times)
-        axes["time"] = monthly_if_single(times, axes["station"])
-    coords, place = {}, {}  # each axis's distinct values, and each row's place among them
-    for axis, along in axes.items():
-        coords[axis], place[axis] = np.unique(along, return_inverse=True)
+        axes["station"], network = station_network(path.name, stations, times)
+        axes["time"] = align_monthly_stamps(times, axes["station"])
+    coords, inverse = {}, {}  # each axis's distinct values, and each row's index among them
+    for axis, row_values in axes.items():
+        coords[axis], inverse[axis] = np.unique(row_values, return_inverse=True)
     shape = tuple(map(len, coords.values()))
     if np.prod(shape, dtype=float) > MAX_VALUES:
         raise InputError(
             f"{path.name} spans more than {MAX_VALUES:,} places and times. Use a coarser grid, or "
             "monthly means."
         )
-    flat = np.asarray(np.ravel_multi_index(list(place.values()), shape))
-    if not series and stations is None and "lon" not in roles:
-        _require_zonal(path.name, found, roles, flat)
-    table = xr.Dataset(coords=coords | ({} if stations is None else dict(described.coords)))
-    table.time.attrs = time_attrs
+    flat_index = np.asarray(np.ravel_multi_index(list(inverse.values()), shape))
+    if not indices and stations is None and "lon" not in roles:
+        _require_zonal(path.name, table, roles, flat_index)
+    dataset = xr.Dataset(coords=coords | ({} if stations is None else dict(network.coords)))
+    dataset.time.attrs = time_attrs
 
-    of_all = [column for name, column in columns.items() if name.lower() in ("value", "data_value")]
-    if "variable" in roles and of_all:
+    # In a long table, one column names each row's variable, and another holds all the values.
+    stacked = [columns[name] for name in columns if name.lower() in ("value", "data_value")]
+    if "variable" in roles and stacked:
         names = roles["variable"].text
-        columns = {name: of_all[0].where(names == name) for name in names.unique()}
+        columns = {name: stacked[0].where(names == name) for name in names.unique()}
     for name, column in columns.items():
-        grid = np.full(np.prod(shape), np.nan)
-        attrs: dict[str, Any] = {"remarked_codes": found.codes} if found.codes else {}
+        array = np.full(np.prod(shape), np.nan)
+        attrs: dict[str, Any] = {"codes_in_comments": table.codes} if table.codes else {}
         try:
-            values = measured.read(column)
+            values = value_format.read(column)
             column.require(~np.isinf(values), "is infinite. Write NA if it is missing")
-            if refuse_codes and not series:
-                _require_no_code(column, values, found.codes)
-            _fill(grid, flat[column.rows], values, column)
+            if refuse_codes and not indices:
+                _require_no_code(column, values, table.codes)
+            _scatter(array, flat_index[column.text.index], values, column)
         except InputError as error:
             attrs["unreadable"] = str(error)
-        table[name] = (tuple(axes), grid.reshape(shape), attrs)
-    if not table:
+        dataset[name] = (tuple(axes), array.reshape(shape), attrs)
+    if not dataset:
         raise InputError(f"{path.name} has no column of values beside {listed(roles)}.")
-    return table
+    return dataset
 
 
-def _require_zonal(name: str, table: Table, roles: dict[str, Column], places: np.ndarray) -> None:
-    """A table without lon may hold zonal means, or have it under a name that we do not know."""
-    rows = places + 1j * pd.factorize(roles["variable"].text)[0] if "variable" in roles else places
+def _field_columns(name: str, table: Table) -> tuple[dict[str, Column], dict[str, Column]]:
+    """Sort a table of fields into {role: column}, and {heading: column} for its numeric data."""
+    roles, columns = {}, {}
+    for column in table.columns:
+        heading, role = column.heading, role_of(column.heading)
+        if role == "ignored":
+            continue
+        if role == "date" and not column.text.str.contains(r"\d\d\d|[-/.]").any():
+            continue  # a time of day, or MERRA-2's time of 0
+        if heading in columns or (role in roles and role != "date"):
+            raise InputError(
+                f"{name} has two columns for {role or heading!r}. Remove or rename one."
+            )
+        if role is None:
+            columns[heading] = column
+        elif role not in roles or heading.lower() == "date":
+            roles[role] = column
+    if "lat" not in roles:
+        raise InputError(_NO_COORDINATES.format(name))
+    return roles, {heading: column for heading, column in columns.items() if column.holds_numbers}
+
+
+def _require_zonal(name: str, table: Table, roles: dict[str, Column], index: np.ndarray) -> None:
+    """Refuse a table with no lon column, unless it plausibly holds zonal means.
+
+    It may have longitudes under an unknown heading instead. Then a heading hints at that, or many
+    rows share their `index`, which is their position in the flattened array of values.
+    """
+    # A complex number serves as the pair (index, variable).
+    keys = index + 1j * pd.factorize(roles["variable"].text)[0] if "variable" in roles else index
     headings = [plain_heading(column.heading) for column in table.columns]
     has_a_hint = any(re.match("lon(?!gw)|station|site", heading) for heading in headings)
-    if has_a_hint or len(np.unique(rows)) < len(rows) / 1.5:
-        raise InputError(f"{name} has no header row with lon and lat. {NEEDED}")
+    if has_a_hint or len(np.unique(keys)) < len(keys) / 1.5:
+        raise InputError(_NO_COORDINATES.format(name))
 
 
-def _without_stations(table: Table) -> tuple[Table, pd.DataFrame | None]:
-    """If the rows are at stations, what describes those is taken out of the table."""
-    roles = [role_of(column.heading) for column in table.columns]
-    if roles.count("lon") != 1 or roles.count("lat") != 1:
-        return table, None
-    places = dict(zip(roles, table.columns, strict=True))
-    numbers = Numbers.for_file([places["lon"], places["lat"]], table.delimiter)
-    if numbers.decimal is None:
-        numbers = Numbers.for_file([c for c in table.columns if c.holds_numbers], table.delimiter)
-    lon, lat = numbers.complete(places["lon"]), numbers.complete(places["lat"])
-    is_at_stations, label = label_column(table, lon, lat)
-    if not is_at_stations:
-        return table, None
-    rows, used = station_rows(table, label, lon, lat, numbers)
-    rest = [column for column in table.columns if column.place not in {c.place for c in used}]
-    return table._replace(columns=rest), rows
-
-
-def _require_no_code(column: Column, values: np.ndarray, named: list[float]) -> None:
-    for code in filter(is_written_as_code, set(undeclared_codes(values)) - set(named)):
+def _require_no_code(column: Column, values: np.ndarray, declared: list[float]) -> None:
+    """Refuse an outlier that is written like a code, as -9999 is, unless it is `declared`."""
+    for code in filter(is_written_as_code, set(undeclared_codes(values)) - set(declared)):
         column.require(
             ~is_code(values, code),
             f"looks like a code for a missing value. Write NA instead, or pass "
@@ -125,20 +140,21 @@ def _require_no_code(column: Column, values: np.ndarray, named: list[float]) -> 
         )
 
 
-def _times(name: str, roles: dict[str, Column], numbers: Numbers) -> tuple[np.ndarray, dict]:
-    """Each row's date, or else its decimal year; and the attributes of that axis."""
+def _row_times(
+    name: str, roles: dict[str, Column], numbers: NumberFormat
+) -> tuple[np.ndarray, dict]:
+    """Each row's date or decimal year, and the attributes that the time axis needs to say which."""
     if "year" in roles and "month" in roles:
-        year, month = numbers.complete(roles["year"]), month_of_year(roles["month"])
-        roles["year"].require(
-            (year % 1 == 0) & (year >= 100) & (year <= 9999), "is not a year of four digits"
-        )
+        year, month = numbers.read_required(roles["year"]), month_of_year(roles["month"])
+        is_year = (year % 1 == 0) & (year >= 100) & (year <= 9999)
+        roles["year"].require(is_year, "is not a year of four digits")
         day = np.ones(len(year))
         if "day" in roles:
             day = np.nan_to_num(numbers.read(roles["day"]), nan=1).clip(1, 31)
     elif column := roles.get("date") or roles.get("month"):
         if column.matches(DECIMAL_YEAR) and column.text.nunique() > 2:
             years = column.text.str.replace(",", ".").to_numpy(float)
-            is_year_and_month = ((years % 1 > 0) & (years % 1 < 0.121)).all()
+            is_year_and_month = ((years % 1 > 0) & (years % 1 < 0.121)).all()  # 1991.06 for June
             if (years % 1).any():
                 return years, {"units": "yyyy.mm" if is_year_and_month else "years"}
         year, month, day = dates(column)
@@ -147,10 +163,12 @@ def _times(name: str, roles: dict[str, Column], numbers: Numbers) -> tuple[np.nd
     return as_dates(12 * year + month - 1, day.astype(int)), {}
 
 
-def _fill(grid: np.ndarray, places: np.ndarray, values: np.ndarray, column: Column) -> None:
-    known = ~np.isnan(values)
-    grid[places[known][::-1]] = values[known][::-1]  # backwards, so that the first of a kind stays
+def _scatter(array: np.ndarray, index: np.ndarray, values: np.ndarray, column: Column) -> None:
+    """Set `array[index] = values` where they are not NaN, refusing duplicates that disagree."""
+    observed = ~np.isnan(values)
+    # Assign backwards, so that the first of any duplicates stays and the later one is reported.
+    array[index[observed][::-1]] = values[observed][::-1]
     column.require(
-        ~known | (grid[places] == values),
+        ~observed | (array[index] == values),
         "conflicts with an earlier duplicate of that place and month",
     )
