@@ -1,7 +1,8 @@
 """The evolution equation, alpha_t = A alpha_{t-1} + eta_t, for forecasts and simulations.
 
-A[i, j, k] is the share of field j's weight k that is in field i's weight k a month later.
-Parameters come by name, and may have leading axes, such as one over the draws.
+The states alpha_t have the shape (M, K), for M fields and K basis functions. A[i, j, k] is the
+coefficient of field j's state k in field i's state k a month later. Parameters are passed by name,
+and may have leading axes, such as one over the draws.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,16 +25,20 @@ class Transition:
         return 1
 
     def step(self, history: Sequence[np.ndarray]) -> np.ndarray:
-        """The mean of the next states (M, K), given the states of the months so far."""
+        """Return the mean of the next states (M, K), given each month's so far, oldest first."""
         return np.einsum("...ijk,...jk->...ik", self.A, history[-1])
 
     def spectral_radii(self) -> np.ndarray:
-        """(draws, K) the spectral radius of the M x M matrix at each basis function."""
+        """Return the spectral radius (draws, K) of the M x M matrix at each basis function."""
         return np.abs(np.linalg.eigvals(np.moveaxis(self.A, -1, 1))).max(axis=-1)
 
 
 class Innovations:
-    """eta ~ N(0, tau2 (B'B)^-1) for each layer, with any local factors, loadings and kappas."""
+    """The distribution of the innovations: eta ~ N(0, tau2 (B'B)^-1) for each field and layer.
+
+    B is the layer's spatial autoregression. If `parameters` has `local_factor`, `loading` or
+    `kappa`, they change the distribution as `paper/options.py` describes.
+    """
 
     def __init__(self, model: Model, parameters: Mapping[str, np.ndarray]) -> None:
         self._model, self._parameters = model, parameters
@@ -43,21 +48,24 @@ class Innovations:
         self._spectra = model.neighbour_spectra()
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """(M, K)."""
-        eta = loaded(self._model, self._parameters, self._sd * rng.standard_normal(self._sd.shape))
-        for layer, (values, vectors, root) in enumerate(self._spectra):  # multiply by B^-1
-            inside = self._model.layer_of == layer
+        """Draw one month's innovations (M, K), with the parameters' leading axes in front."""
+        eta = self._sd * rng.standard_normal(self._sd.shape)
+        apply_loadings(self._model, self._parameters, eta)
+        for layer, (values, vectors, scale) in enumerate(self._spectra):  # multiply by B^-1
+            in_layer = self._model.layer_of == layer
             diagonal = self._diagonals[..., layer, None, None]
-            modes = (eta[..., inside] * root) @ vectors / (diagonal - values)
-            eta[..., inside] = modes @ vectors.T / root
+            modes = (eta[..., in_layer] * scale) @ vectors / (diagonal - values)
+            eta[..., in_layer] = modes @ vectors.T / scale
         return eta
 
 
-def loaded(model: Model, parameters: Mapping[str, np.ndarray], shocks: np.ndarray) -> np.ndarray:
-    """Add to each field's shocks (M, K) any loadings on the fields before it."""
+def apply_loadings(model: Model, parameters: Mapping[str, np.ndarray], shocks: np.ndarray) -> None:
+    """Correlate the fields' shocks (M, K) in place, if the parameters include loadings.
+
+    Each field in turn gains its loadings times the updated shocks of the fields before it.
+    """
     if "loading" in parameters:
         loading = parameters["loading"][..., model.layer_of]
         for field in range(1, shocks.shape[-2]):
             earlier = loading[..., field, :field, :] * shocks[..., :field, :]
             shocks[..., field, :] += earlier.sum(axis=-2)
-    return shocks

@@ -1,4 +1,7 @@
-"""Normal distributions, and one way to sample any other, for all the models."""
+"""Numerical tools that the models share: normal distributions, AR(1) series and a slice sampler.
+
+Series run over T months along their first axis, and rho is their correlation at a lag of one month.
+"""
 
 from collections.abc import Callable
 
@@ -8,46 +11,50 @@ from scipy.linalg.blas import dtrsv
 
 from stdm.core.fast.lapack import invert_factor, square_factor
 
-LARGE = 128
-HIGHEST_MEMORY = 0.95
+# Matrices with more rows than this are inverted by the core's routines, twice as fast as by LAPACK.
+MAX_LAPACK_ROWS = 128
+# The cap on an estimated correlation between one month and the next.
+MAX_AUTOCORRELATION = 0.95
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:
-    """Of a symmetric positive definite matrix, by Cholesky."""
+    """Invert a symmetric positive definite matrix, by its Cholesky factor."""
     if not matrix.size:
         return matrix
-    if len(matrix) > LARGE:  # where this is twice as fast as LAPACK
-        root, whole = np.array(matrix, float, order="C"), np.empty(matrix.shape)
+    if len(matrix) > MAX_LAPACK_ROWS:
+        root, result = np.array(matrix, float, order="C"), np.empty(matrix.shape)
         invert_factor(root)
-        square_factor(root, whole)
-        return whole
+        square_factor(root, result)
+        return result
     factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True)
     if failed:
         raise np.linalg.LinAlgError("a covariance is not positive definite")
-    half = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-    whole = half + half.T
-    np.fill_diagonal(whole, half.diagonal())
-    return whole
+    triangle = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+    result = triangle + triangle.T
+    np.fill_diagonal(result, triangle.diagonal())
+    return result
 
 
 class Normal:
-    """N(P^-1 h, P^-1), from its precision P and its information h."""
+    """The distribution N(P^-1 h, P^-1), given its precision P and its information vector h."""
 
     def __init__(self, precision: np.ndarray, information: np.ndarray) -> None:
         self._factor = linalg.cholesky(precision.T, lower=True, check_finite=False)
-        self._half = dtrsv(self._factor, information, lower=True)
-        # Of exp(h'x - x'P x / 2) over all x, up to a constant.
-        self.log_integral = self._half @ self._half / 2 - np.log(self._factor.diagonal()).sum()
+        self._whitened_mean = dtrsv(self._factor, information, lower=True)
+        # The log of the integral of exp(h'x - x'P x / 2) over all x, up to a constant.
+        log_root_determinant = np.log(self._factor.diagonal()).sum()
+        self.log_integral = self._whitened_mean @ self._whitened_mean / 2 - log_root_determinant
 
     def at(self, scores: np.ndarray) -> np.ndarray:
-        """The point with these independent standard normal scores. Zeros give the mean."""
-        return dtrsv(self._factor, self._half + scores, lower=True, trans=True)
+        """Map independent standard normal scores to a point of the distribution; 0 to its mean."""
+        return dtrsv(self._factor, self._whitened_mean + scores, lower=True, trans=True)
 
     def scores(self, point: np.ndarray) -> np.ndarray:
-        return self._factor.T @ point - self._half
+        """Map a point to its independent standard normal scores, which reverses `at`."""
+        return self._factor.T @ point - self._whitened_mean
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        return self.at(rng.standard_normal(len(self._half)))
+        return self.at(rng.standard_normal(len(self._whitened_mean)))
 
 
 def autoregression(shocks: np.ndarray, rho: float) -> np.ndarray:
@@ -61,28 +68,29 @@ def autoregression(shocks: np.ndarray, rho: float) -> np.ndarray:
 def ar1_interpolation(
     observed: np.ndarray, rho: np.ndarray | float, n_months: int
 ) -> tuple[np.ndarray, ...]:
-    """AR(1) interpolation from the nearest months on either side where `observed` (T, ...) is True.
+    """Find the weights that predict each month of an AR(1) series from its nearest observed months.
 
-    Gives, each (n_months, ...): the months before and after, their weights, and the share of the
-    variance that is left. Months beyond T are forecasts.
+    `observed` (T, ...) is True where the series has a value. Months beyond T are forecasts. Returns
+    five arrays (n_months, ...): the indices of the observed months before and after, the weight of
+    each, and the share of the variance that they leave unexplained.
     """
     padding = [(0, n_months - len(observed))] + [(0, 0)] * (observed.ndim - 1)
     observed = np.pad(observed, padding)
     month = np.arange(n_months).reshape(-1, *[1] * (observed.ndim - 1))
     before = np.maximum.accumulate(np.where(observed, month, -1))
     after = np.minimum.accumulate(np.where(observed, month, n_months)[::-1])[::-1]
-    # The correlations with those two months, or 0 where there is none.
-    back = np.where(before >= 0, rho ** (month - before), 0)
-    ahead = np.where((after < n_months) & ~observed, rho ** (after - month), 0)
-    shared = 1 - (back * ahead) ** 2
-    weight_before = back * (1 - ahead**2) / shared
-    weight_after = ahead * (1 - back**2) / shared
-    left = (1 - back**2) * (1 - ahead**2) / shared
-    return before.clip(min=0), after % n_months, weight_before, weight_after, left
+    # The correlations with the months before and after, or 0 where there is no such month.
+    rho_before = np.where(before >= 0, rho ** (month - before), 0)
+    rho_after = np.where((after < n_months) & ~observed, rho ** (after - month), 0)
+    determinant = 1 - (rho_before * rho_after) ** 2
+    weight_before = rho_before * (1 - rho_after**2) / determinant
+    weight_after = rho_after * (1 - rho_before**2) / determinant
+    residual_variance = (1 - rho_before**2) * (1 - rho_after**2) / determinant
+    return before.clip(min=0), after % n_months, weight_before, weight_after, residual_variance
 
 
 def slice_step(log_density: Callable[[float], float], x: float, rng: np.random.Generator) -> float:
-    """One step of Neal's slice sampler, shrinking from a bracket of width 2."""
+    """Update x by one step of Neal's slice sampler, shrinking from a bracket of width 2."""
     level = log_density(x) - rng.standard_exponential()
     low = x - 2 * rng.random()
     high = low + 2
@@ -95,9 +103,9 @@ def slice_step(log_density: Callable[[float], float], x: float, rng: np.random.G
 
 
 def autocorrelation(u: np.ndarray) -> float:
-    """rho: the correlation of u (T, N) between one month and the next, where both are observed."""
+    """Estimate one rho for the anomalies u (T, sites), from consecutive observed months."""
     products = u[1:] * u[:-1]
     squares = (u[1:] ** 2 + u[:-1] ** 2) / 2
-    found = np.nansum(products) / max(np.nansum(squares), 1e-300)
-    found += (1 + 3 * found) / len(u)  # removing a climatology lowers it by about this much
-    return float(np.clip(found, 0, HIGHEST_MEMORY))
+    rho = np.nansum(products) / max(np.nansum(squares), 1e-300)
+    rho += (1 + 3 * rho) / len(u)  # removing a climatology biases it down by about this much
+    return float(np.clip(rho, 0, MAX_AUTOCORRELATION))

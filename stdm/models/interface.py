@@ -1,4 +1,8 @@
-"""The questions that a model answers. A new model subclasses `Family`, and joins `FAMILIES`."""
+"""What a model must provide. A new model subclasses `Family`, and is listed in `model.FAMILIES`.
+
+Shapes use T for months, M for fields, N for the data's sites, K for basis functions, and S for the
+draws whose states were kept. `points` is a pair of arrays, longitudes and latitudes in degrees.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -17,65 +21,74 @@ from stdm.models.sampler import Sampler
 
 
 class Workload(NamedTuple):
-    """How a fit is to be run."""
+    """How a fit is to be run, and with how much memory."""
 
-    engine: str  # "auto", until the model's `Cost` has chosen
+    engine: str  # "ffbs" or "cg"; it may be "auto" until `Family.cost` has chosen
     max_cg_iterations: int
-    jobs: int
-    will_predict: bool
+    jobs: int  # the number of chains that run at once
+    will_predict: bool  # whether draws of the states are kept
     bytes_available: float  # the memory that this process may use
     bytes_for_draws: int  # what the kept draws and states will take
 
 
 class Cost(NamedTuple):
-    seconds: float  # of a sweep
-    memory: dict[str, int]  # bytes, by what to change in order to need fewer
-    scratch: dict[str, int] = {}  # the same, for what is needed only while a chain runs
-    engine: str = "ffbs"
+    """A model's estimate of the time and memory that a fit will take."""
+
+    seconds: float  # for one sweep of one chain
+    memory: dict[str, int]  # bytes needed, keyed by the advice that would reduce them
+    scratch: dict[str, int] = {}  # further bytes, keyed alike, needed only while a chain runs
+    engine: str = "ffbs"  # the engine that this estimate is for
 
 
 class Horizon(NamedTuple):
-    """What a forecast is to cover."""
+    """The months and locations that a forecast is to cover."""
 
     months: int
     points: Points
-    probability: float
-    covariates: xr.Dataset | None  # their future values, if given
+    probability: float  # of the central interval
+    covariates: xr.Dataset | None  # future values of the covariates, if the user gave them
 
 
 class Predictor(ABC):
-    """One field's predictive distribution, on arrays. `chosen` (T, points) marks what is wanted."""
+    """One field's predictive distribution, on arrays.
 
-    state_draws: np.ndarray  # (S, T, K) for the kept draws
+    `chosen` is a boolean mask (T, points) of the values to predict. Results list those values month
+    by month.
+    """
+
+    state_draws: np.ndarray  # (S, T, K) the kept draws of this field's states
 
     @abstractmethod
     def moments(self, points: Points, chosen: np.ndarray) -> np.ndarray:
-        """(2, values) mean and sd."""
+        """Return the predictive mean and standard deviation, stacked as (2, values)."""
 
     def draws(
         self, points: Points, chosen: np.ndarray, rng: np.random.Generator, size: int | None = None
     ) -> np.ndarray:
-        """(values, size or S) joint draws. This default is right only for independent errors."""
+        """Return joint predictive draws (values, size), where `size` defaults to S.
+
+        This default draws every value separately, so it is right only for independent errors.
+        """
         mean, sd = self.moments(points, chosen)[:, :, None]
         return mean + sd * rng.standard_normal((len(mean), size or len(self.state_draws)))
 
     def residuals(self) -> np.ndarray:
-        """(T, N) the data less the layers, in standard deviations of the noise."""
+        """Return the data minus the fitted layers (T, N), in standard deviations of the noise."""
         raise InputError("This model gives no residuals. Compare its predictions with the data.")
 
     def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
-        """(T, N) from one kept draw of the states, with fresh noise and the same gaps."""
+        """Simulate data (T, N) from one kept draw's states, with new noise and the same gaps."""
         raise InputError("This model gives no replicates. Use fit.predictive_draws.")
 
 
 def without_unused_points(points: Points, chosen: np.ndarray) -> tuple[Points, np.ndarray]:
-    """Both, without the points that are never chosen."""
+    """Remove from `points` and from the mask `chosen` the points that no month chooses."""
     used = chosen.any(axis=0)
     return (points[0][used], points[1][used]), chosen[:, used]
 
 
 class Fitted(Protocol):
-    """What a model may read of a `stdm.Fit`."""
+    """The attributes of a `stdm.Fit` that a model may read."""
 
     @property
     def data(self) -> SiteData: ...
@@ -92,44 +105,47 @@ class Fitted(Protocol):
 
 
 class Family(ABC):
-    """The method behind a `Model`. Only `dims`, `cost`, `prepare` and `predictor` are required."""
+    """The methods that fit one kind of `Model`, predict from it and simulate it.
+
+    A subclass needs to define only `dims`, `cost`, `prepare` and `predictor`.
+    """
 
     settings_type: ClassVar[type[Model]] = Model  # a subclass, if it has settings of its own
-    needs_anomalies: ClassVar[bool] = True  # or else it takes fields in their own units
+    needs_anomalies: ClassVar[bool] = True  # False if it takes fields in their own units
     takes_covariates: ClassVar[bool] = False
 
     def __init__(self, model: Model) -> None:
         self.model = model
 
     def check_settings(self) -> None:  # noqa: B027
-        """Refuse a Model whose settings do not go together."""
+        """Raise InputError if the model's settings do not go together."""
 
     def preset(self) -> tuple[str, Model]:
-        """Its title, and the model that is usually meant by that."""
+        """Return a title for this kind of model, and the default model that the title refers to."""
         return f"{type(self).__name__} model", self.model
 
     # Fitting
 
     @abstractmethod
     def dims(self, data: SiteData) -> dict[str, tuple[str, ...]]:
-        """The parameters that go into the posterior, each with its dimensions."""
+        """Name the parameters that go into the posterior, each with its dimensions."""
 
     def coords(self, data: SiteData) -> dict[str, Any]:
-        """The labels along those dimensions."""
-        names, bases = np.array(data.observed.field), np.arange(self.model.size)
-        coords = {"time": data.observed.time.values, "field": names, "basis": bases}
+        """Return the labels along the dimensions of the parameters and of the states."""
+        names, basis_indices = np.array(data.observed.field), np.arange(self.model.size)
+        coords = {"time": data.observed.time.values, "field": names, "basis": basis_indices}
         coords |= {"target": names, "source": names}
         return coords | {"layer": np.arange(len(self.model.layers))}
 
     @abstractmethod
     def cost(self, data: SiteData, priors: Priors, workload: Workload) -> Cost:
-        """Refuse what the model cannot fit, and say what the rest would take. It must be quick."""
+        """Estimate a fit's time and memory quickly, or raise InputError if it cannot be made."""
 
     @abstractmethod
     def prepare(
         self, data: SiteData, priors: Priors, workload: Workload
     ) -> tuple[Sampler, xr.Dataset]:
-        """The sampler for these data, and what was estimated beforehand: the Fit's `noise`."""
+        """Return the sampler for the data, and estimates made before sampling (`Fit.noise`)."""
 
     def finish(self, fit: Fitted, draws: dict[str, np.ndarray]) -> None:  # noqa: B027
         """Make any last changes to a new fit, given all of its draws (chain, draw, ...)."""
@@ -137,39 +153,40 @@ class Family(ABC):
     # Reading a fit
 
     def estimated(self, n_fields: int) -> dict[str, xr.DataArray]:
-        """For each parameter with fixed or repeated entries, True at the others."""
+        """For each parameter that has fixed or repeated entries, return a mask of the free ones."""
         return {"A": xr.DataArray(self.model.free_blocks(n_fields), dims=("target", "source"))}
 
     def units(self, fit: Fitted) -> np.ndarray:
-        """(M,) what each field was divided by, before the priors applied to it."""
+        """Return the scale (M,) that each field was divided by before the priors applied to it."""
         return np.ones(len(fit.data.fields))
 
     def transition_variances(self, priors: Priors) -> tuple[float, float]:
-        """The prior variance of an own and of a cross term of A, on average over the basis."""
+        """Return the prior variances of an own and a cross term of A, averaged over the basis."""
         variance = self.model.transition_variance(priors.lam)
         return variance, variance
 
     @abstractmethod
-    def predictor(self, fit: Fitted, field: int) -> Predictor: ...
+    def predictor(self, fit: Fitted, field: int) -> Predictor:
+        """Build the predictive distribution of the field with this index."""
 
     def transition(self, parameters: Mapping[str, np.ndarray]) -> Transition:
-        """The mean of the evolution equation, for one or many draws of the parameters."""
+        """Return the mean of the evolution equation, for one or many draws of the parameters."""
         return Transition(parameters["A"])
 
     def forecast(self, fit: Fitted, ahead: Horizon, rng: np.random.Generator) -> np.ndarray:
-        """(4, months, M, points) mean, sd, lower and upper, for the months after the data."""
+        """Return the mean, sd, lower and upper (4, months, M, points) of months after the data."""
         raise InputError("This model does not forecast. Fit stdm.Model.climate().")
 
     # Simulating
 
     def simulated_terms(self, n_fields: int) -> dict[str, tuple[int, ...]]:
-        """The shape of each parameter that this model's options add to the evolution."""
+        """Return the shape of each parameter that the model's options add to the evolution."""
         return {}
 
     def simulated_noise(
         self, points: Points, shape: tuple[int, int], rng: np.random.Generator, **settings: float
     ) -> np.ndarray:
-        """(T, M, N) noise of variance 1, for `shape` (T, M)."""
+        """Draw observation noise (T, M, points) of variance 1, where `shape` is (T, M)."""
         if settings:
             raise InputError(
                 f"Only Model.climate() takes {min(settings)}. Use it, or drop {min(settings)}."

@@ -1,1 +1,1 @@
-"""The paper's model: `stdm.core`, and the options that add steps to its sweep."""
+"""The paper's model: the sampler in `stdm.core`, options that add steps to it, and predictions."""

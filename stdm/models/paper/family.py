@@ -1,4 +1,8 @@
-"""The paper's model, as the rest of stdm meets it."""
+"""The paper's model as a `Family`: how it is costed, prepared for sampling, and used to predict.
+
+Shapes use M for fields, T for months and N for sites. Phi is the basis matrix, and a map is one
+field in one month.
+"""
 
 import numpy as np
 import xarray as xr
@@ -18,8 +22,10 @@ from stdm.models.paper.settings import PaperModel
 from stdm.models.priors import Priors
 from stdm.models.sampler import Sampler
 
-# Residuals come from sums of squares, which lose their digits for values far beyond this.
+# The largest absolute value allowed in the data. Residuals come from sums of squares, which lose
+# their precision for values far beyond this.
 LARGEST_VALUE = 1e6
+# The dimensions of one draw of each parameter. Only the options add the last three.
 _DIMS = {
     "A": ("target", "source", "basis"),
     "tau2": ("field", "layer"),
@@ -31,6 +37,8 @@ _DIMS = {
 
 
 class Paper(Family):
+    """The paper's model. The layered model is a subclass, which changes the observation noise."""
+
     model: PaperModel
     settings_type = PaperModel
 
@@ -41,8 +49,8 @@ class Paper(Family):
         return {name: _DIMS[name] for name in ("A", "tau2", "sigma2", *drawn_options(self.model))}
 
     def estimated(self, n_fields: int) -> dict[str, xr.DataArray]:
-        loaded = xr.DataArray(np.tri(n_fields, k=-1, dtype=bool), dims=("target", "source"))
-        return super().estimated(n_fields) | {"loading": loaded}
+        below_diagonal = xr.DataArray(np.tri(n_fields, k=-1, dtype=bool), dims=("target", "source"))
+        return super().estimated(n_fields) | {"loading": below_diagonal}
 
     def simulated_terms(self, n_fields: int) -> dict[str, tuple[int, ...]]:
         shapes = {
@@ -62,18 +70,21 @@ class Paper(Family):
         gram_of = self.gram_of(~np.isnan(data.y).swapaxes(0, 1))
         sizes = n_fields, n_basis, n_months + 1, len(runs_of(gram_of)), len(self.model.layers)
         engine = costs.faster_engine(*sizes) if workload.engine == "auto" else workload.engine
-        # Besides the original: packed for sending, and in each worker packed and unpacked.
+        # With workers, the sampler is held here and in each worker, both pickled and unpickled.
         copies = 1 if workload.jobs == 1 else 2 + 2 * workload.jobs
-        memory = {
+        bytes_needed = {
             "use a coarser grid": 32 * n_sites * (n_basis + n_months * n_fields),
             "lower the level": copies * n_basis**2 * (24 * (int(gram_of.max()) + 1) + 48),
         }
-        factors = workload.jobs * costs.factor_bytes(n_fields, n_basis, n_months)
-        scratch = {"use engine='cg', or lower the level or jobs": factors * (engine == "ffbs")}
-        return Cost(costs.expected_seconds(*sizes)[engine], memory, scratch, engine)
+        ffbs_bytes = workload.jobs * costs.factor_bytes(n_fields, n_basis, n_months)
+        scratch = {"use engine='cg', or lower the level or jobs": ffbs_bytes * (engine == "ffbs")}
+        return Cost(costs.expected_seconds(*sizes)[engine], bytes_needed, scratch, engine)
 
     def gram_of(self, observed: np.ndarray) -> np.ndarray:
-        """(M, T) which Phi'Phi each map of `observed` (M, T, N) has, or -1 if it is empty."""
+        """Return the index (M, T) of each map's Gram matrix Phi'Phi, or -1 for a map with no data.
+
+        `observed` is a mask (M, T, N). Maps with the same gaps share one matrix.
+        """
         return gap_patterns(observed)[1]
 
     def prepare(
@@ -82,19 +93,21 @@ class Paper(Family):
         observations, noise = self.reduce(data, self.model.basis(*data.sites.points))
         solver = None
         if workload.engine == "cg":
-            direct = self.cost(data, priors, workload._replace(engine="ffbs"))
-            needed = workload.bytes_for_draws + sum((direct.memory | direct.scratch).values())
+            # FFBS takes over when conjugate gradients fail, but only if it fits in memory.
+            ffbs_cost = self.cost(data, priors, workload._replace(engine="ffbs"))
+            needed = workload.bytes_for_draws + sum((ffbs_cost.memory | ffbs_cost.scratch).values())
             ffbs_fits = needed <= workload.bytes_available
             solver = cg.Solver.of(observations.grams, workload.max_cg_iterations, ffbs_fits)
         return self.sampler(observations, priors, solver), noise
 
     def reduce(self, data: SiteData, phi: np.ndarray) -> tuple[Observations, xr.Dataset]:
-        """The sums that the sampler works on, and what was estimated on the way."""
+        """Return the data's sufficient statistics, and estimates of the noise (none, if white)."""
         return summarise(data.y, phi), xr.Dataset()
 
     def sampler(
         self, observations: Observations, priors: Priors, solver: cg.Solver | None
     ) -> Sampler:
+        """Choose the core's own sampler, unless there are several layers or any options."""
         problem = core_problem(observations, self.model, priors)._replace(solver=solver)
         if len(self.model.layers) > 1 or drawn_options(self.model):
             return OptionsSampler(problem, self.model, priors)

@@ -1,4 +1,9 @@
-"""Predictions of a new observation, Phi alpha_t plus noise, within the record and after it."""
+"""Predictions of a new observation, Phi alpha_t plus noise, within the record and after it.
+
+Phi is the basis matrix, alpha_t the states of month t, and sigma2_t the variance of its noise.
+Shapes use T for months, M for fields, N for the data's sites, K for basis functions, and S for the
+draws whose states were kept.
+"""
 
 import math
 from collections.abc import Iterator
@@ -13,19 +18,24 @@ from stdm.models.interface import Fitted, Horizon, Predictor, without_unused_poi
 from stdm.models.model import Model
 from stdm.models.summaries import describe, pooled, pooled_parameters
 
-# The kept draws are reused until a forecast has at least this many paths.
+# The fewest simulated paths in a forecast. The kept draws are reused to reach this number.
 MIN_PATHS = 1000
 
-# A month's predictions are design alpha_t + offset + N(0, sigma2_t leftover).
+# For each month t: (t, design, offset, noise_scale). The predictions at that month's points are
+#     design alpha_t + offset + noise,  where the noise has the variance sigma2_t noise_scale.
 LinearForms = Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]
 
 
 class FieldPredictor(Predictor):
-    """A month without data draws sigma2 from its prior, which may have no mean. Such a month
-    takes its noise from the months that were observed instead.
+    """One field's predictive distribution under the paper's model.
+
+    In a month without data, the sampler draws sigma2 from its prior, which may have no mean. Such a
+    month's predictions use the sigma2 of the observed months instead.
+
+    The noise here is white. The layered model's subclass replaces the methods that assume so.
     """
 
-    noise: Any = None  # a released name: white noise has no structure
+    noise: Any = None  # kept for earlier releases' users; white noise has nothing to estimate
 
     def __init__(self, model: Model, fit: Fitted, field: int) -> None:
         states, sigma2 = fit.states.isel(field=field), fit.posterior.sigma2.isel(field=field)
@@ -36,47 +46,48 @@ class FieldPredictor(Predictor):
         self.state_draws = pooled(states.alpha)
         self.sigma2_mean = pooled(sigma2).mean(axis=0)  # (T,)
         self.sigma2_draws = pooled(sigma2.sel(draw=states.draw))  # (S, T)
-        # (T, K (K + 1) / 2) lower triangles over all draws, unless K was too large to keep them.
+        # The lower triangles (T, K (K + 1) / 2) of the states' covariances over all draws, or None
+        # if K was too large to keep them.
         covariance = states.get("alpha_covariance")
         self.state_covariance = None if covariance is None else covariance.values
 
     def moments(self, points: Points, chosen: np.ndarray) -> np.ndarray:
         sigma2 = np.where(self.has_data, self.sigma2_mean, self.sigma2_mean[self.has_data].mean())
-        months = []
-        for month, design, offset, leftover in self.linear_forms(
-            *without_unused_points(points, chosen)
-        ):
-            signal = ((design @ self._covariance(month)) * design).sum(axis=1)
-            sd = np.sqrt(np.maximum(signal, 0) + sigma2[month] * leftover)
-            months.append([design @ self.state_mean[month] + offset, sd])
-        return np.concatenate(months, axis=1)
+        by_month = []
+        forms = self.linear_forms(*without_unused_points(points, chosen))
+        for month, design, offset, noise_scale in forms:
+            signal_variance = ((design @ self._covariance(month)) * design).sum(axis=1)
+            sd = np.sqrt(np.maximum(signal_variance, 0) + sigma2[month] * noise_scale)
+            by_month.append([design @ self.state_mean[month] + offset, sd])
+        return np.concatenate(by_month, axis=1)
 
     def draws(
         self, points: Points, chosen: np.ndarray, rng: np.random.Generator, size: int | None = None
     ) -> np.ndarray:
         size = size or len(self.state_draws)
-        kept, months = np.arange(size) * len(self.state_draws) // size, []
-        for month, design, offset, leftover in self.linear_forms(
-            *without_unused_points(points, chosen)
-        ):
-            signal = design @ self.state_draws[kept, month].T + offset[:, None]
-            variance = np.outer(leftover, self.noise_variances(month, rng)[kept])
-            here = points[0][chosen[month]], points[1][chosen[month]]
-            noise = self.coloured(month, here, rng.standard_normal(signal.shape))
-            months.append(signal + np.sqrt(variance) * noise)
-        return np.concatenate(months)
+        indices, by_month = np.arange(size) * len(self.state_draws) // size, []
+        forms = self.linear_forms(*without_unused_points(points, chosen))
+        for month, design, offset, noise_scale in forms:
+            signal = design @ self.state_draws[indices, month].T + offset[:, None]
+            variance = np.outer(noise_scale, self.noise_variances(month, rng)[indices])
+            month_points = points[0][chosen[month]], points[1][chosen[month]]
+            noise = self.coloured(month, month_points, rng.standard_normal(signal.shape))
+            by_month.append(signal + np.sqrt(variance) * noise)
+        return np.concatenate(by_month)
 
     def residuals(self) -> np.ndarray:
         return (self.y - self.state_mean @ self.phi.T) / np.sqrt(self.sigma2_mean[:, None])
 
     def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
         signal = self.state_draws[draw] @ self.phi.T
-        return (
-            signal + np.sqrt(self.sigma2_draws[draw, :, None]) * self.unit_noise(rng) + 0 * self.y
-        )
+        noise = np.sqrt(self.sigma2_draws[draw, :, None]) * self.unit_noise(rng)
+        return signal + noise + 0 * self.y  # the last term copies the data's NaNs
 
     def noise_variances(self, month: int | None, rng: np.random.Generator) -> np.ndarray:
-        """(S,) draws of sigma2 for a month, or for one outside the record if that is None."""
+        """Return draws (S,) of sigma2 for a month, where None means a month outside the record.
+
+        For a month without data, each draw comes from an observed month chosen at random.
+        """
         if month is not None and self.has_data[month]:
             return self.sigma2_draws[:, month]
         samples = np.arange(len(self.sigma2_draws))
@@ -84,28 +95,30 @@ class FieldPredictor(Predictor):
 
     @cached_property
     def phi(self) -> np.ndarray:
+        """The basis matrix (N, K) at the data's sites."""
         return self.model.basis(*self.cells)
 
     def linear_forms(self, points: Points, chosen: np.ndarray) -> LinearForms:
-        """For each month with chosen points: the month, design, offset and leftover."""
+        """Yield, for each month with chosen points, its predictions as linear in the states."""
         phi = self.model.basis(*points)
         for month in np.flatnonzero(chosen.any(axis=1)).tolist():
             count = chosen[month].sum()
             yield month, phi[chosen[month]], np.zeros(count), np.ones(count)
 
     def coloured(self, month: int, points: Points, white: np.ndarray) -> np.ndarray:
-        """`white` (points, S), with the correlations of the leftover noise in that month."""
+        """Give independent normal draws (points, S) the spatial correlation of a month's noise."""
         return white
 
     def unit_noise(self, rng: np.random.Generator) -> np.ndarray:
-        """(T, N) for sigma2 = 1."""
+        """Draw observation noise (T, N) at the data's sites, for sigma2 = 1."""
         return rng.standard_normal(self.y.shape)
 
     def unit_variance(self, points: Points) -> np.ndarray:
-        """(n,) of the noise in a usual month, for sigma2 = 1."""
+        """Return the noise variance at each of the points in a typical month, for sigma2 = 1."""
         return np.ones(len(points[0]))
 
     def _covariance(self, month: int) -> np.ndarray:
+        """Return the posterior covariance (K, K) of a month's states."""
         if self.state_covariance is None:
             deviations = self.state_draws[:, month] - self.state_mean[month]
             return deviations.T @ deviations / len(deviations)
@@ -117,18 +130,22 @@ class FieldPredictor(Predictor):
 def forecast_summaries(
     model: Model, fit: Fitted, ahead: Horizon, rng: np.random.Generator
 ) -> np.ndarray:
-    """Each kept draw is run forward from its last states, with fresh innovations and noise."""
+    """Forecast by running each kept draw on from its last states, with new innovations and noise.
+
+    Returns the mean, sd, lower and upper, stacked as (4, months, M, points).
+    """
     months, points, probability, _ = ahead
     predictors: list[FieldPredictor] = fit.predictors
     repeats = math.ceil(MIN_PATHS / len(predictors[0].state_draws))
-    last = fit.states.alpha.isel(time=-1, draw=np.tile(np.arange(fit.states.draw.size), repeats))
-    draws = pooled_parameters(fit.posterior.sel(draw=last.draw.values))
+    reused = np.tile(np.arange(fit.states.draw.size), repeats)
+    last_states = fit.states.alpha.isel(time=-1, draw=reused)
+    draws = pooled_parameters(fit.posterior.sel(draw=last_states.draw.values))
     transition, innovations = Transition(draws["A"]), Innovations(model, draws)
     phi = model.basis(*points)
     unit_variances = [predictor.unit_variance(points) for predictor in predictors]
 
-    expected = path = pooled(last)  # (D, M, K)
-    parts = np.empty((4, months, len(predictors), len(phi)))
+    expected = path = pooled(last_states)  # (paths, M, K)
+    summaries = np.empty((4, months, len(predictors), len(phi)))
     for month in range(months):
         expected = transition.step([expected])
         path = transition.step([path]) + innovations.draw(rng)
@@ -136,6 +153,7 @@ def forecast_summaries(
             sigma2 = np.concatenate([predictor.noise_variances(None, rng) for _ in range(repeats)])
             sd = np.sqrt(np.outer(unit_variances[field], sigma2))
             values = phi @ path[:, field].T + sd * rng.standard_normal(sd.shape)
-            parts[:, month, field] = describe(values, probability)[:4]
-            parts[0, month, field] = phi @ expected[:, field].mean(axis=0)  # free of the shocks
-    return parts
+            summaries[:, month, field] = describe(values, probability)[:4]
+            # The mean comes from paths without innovations, which would only add sampling error.
+            summaries[0, month, field] = phi @ expected[:, field].mean(axis=0)
+    return summaries

@@ -1,4 +1,4 @@
-"""The core's sweep, as a chain runs it."""
+"""The Gibbs sampler of `stdm.core`, adapted to the `Sampler` interface that chains use."""
 
 from dataclasses import dataclass
 
@@ -14,6 +14,7 @@ from stdm.models.sampler import ChainState
 
 
 def core_problem(data: Observations, model: Model, priors: Priors) -> Problem:
+    """Translate a model and its priors into the core's `Problem`, with FFBS as its engine."""
     n_fields = len(data.counts)
     prior = Prior(
         m0=priors.initial_mean(n_fields, model.size).reshape(n_fields, -1),
@@ -31,7 +32,7 @@ def core_problem(data: Observations, model: Model, priors: Priors) -> Problem:
 
 @dataclass
 class CoreSampler:
-    """For one layer and no options. A fit's tau2 has an axis over the layers even so."""
+    """The core's sampler, for a model with one layer and no options."""
 
     problem: Problem
 
@@ -39,11 +40,12 @@ class CoreSampler:
         return _as_state(gibbs.starting_point(self.problem, rng))
 
     def sweep(self, state: ChainState, rng: np.random.Generator) -> ChainState:
-        alpha, named, memory = state
-        current = Parameters(alpha, named["A"], named["tau2"][:, 0], named["sigma2"], memory)
+        alpha, draw, cache = state
+        current = Parameters(alpha, draw["A"], draw["tau2"][:, 0], draw["sigma2"], cache)
         return _as_state(gibbs.sweep(self.problem, current, rng))
 
 
 def _as_state(current: Parameters) -> ChainState:
-    alpha, A, tau2, sigma2, memory = current
-    return ChainState(alpha, {"A": A, "tau2": tau2[:, None], "sigma2": sigma2}, memory)
+    """Convert the core's parameters to a `ChainState`, in which tau2 has an axis over layers."""
+    alpha, A, tau2, sigma2, solver_cache = current
+    return ChainState(alpha, {"A": A, "tau2": tau2[:, None], "sigma2": sigma2}, solver_cache)

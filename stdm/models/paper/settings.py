@@ -11,7 +11,10 @@ OPTIONS = {"local_variances": "local_factor", "correlated": "loading", "estimate
 
 @dataclass(frozen=True, kw_only=True)
 class PaperModel(Model):
-    """What `Model.paper()` gives. The help of `stdm.Model` describes the settings."""
+    """The paper's model: what `Model.paper()` returns, and `Model(...)` for white noise.
+
+    The help of `Model.paper` describes the three options below, and that of `Model` the rest.
+    """
 
     local_variances: bool = False
     correlated: bool = False
