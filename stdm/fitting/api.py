@@ -1,4 +1,10 @@
-"""`fit`, and `fit_many` for independent fits that share the workers."""
+"""`fit`, and `fit_many` for independent fits that share the workers.
+
+Each request becomes a `Job`. The chains of all the jobs run side by side, and each job becomes a
+`Fit` as soon as its chains are complete. A sweep is one iteration of a chain.
+"""
+
+from __future__ import annotations
 
 import inspect
 import os
@@ -17,20 +23,23 @@ from stdm.core.cg import MAX_ITERATIONS
 from stdm.data.covariates import checked_covariates
 from stdm.data.sites import SiteData
 from stdm.errors import ConvergenceWarning, InputError, instance, whole_number, within_memory
-from stdm.fitting import workers
-from stdm.fitting.diagnostics import overview
-from stdm.fitting.job import Job, Settings, labelled
-from stdm.fitting.memory import require_memory
+from stdm.fitting import diagnostics, memory, workers
+from stdm.fitting.job import Job, Settings, build_fit
 from stdm.fitting.processes import usable_cores
 from stdm.fitting.result import Fit
 from stdm.fitting.store import FitStore, fit_key
 from stdm.models import Model, Priors
 from stdm.models.model import default_model
 
-# Work that is expected to take less than this is over before new processes would have started.
-WORTH_PROCESSES_SECONDS = 3
+# Work that is expected to take fewer seconds than this stays in this process, since it would be
+# over before new processes had started.
+MIN_PARALLEL_SECONDS = 3
 
+# Whether to show a progress bar, or a function to call with the sweeps done and their total.
 Progress = bool | Callable[[int, int], None]
+# Jobs by the index of their request, and fits with that index in the order that they finish.
+Jobs = dict[int, Job]
+Finished = Iterator[tuple[int, Fit]]
 
 
 def fit(
@@ -53,31 +62,88 @@ def fit(
     most_draws: int | None = None,
     store: str | os.PathLike | FitStore | None = None,
 ) -> Fit:
-    """Sample the posterior of `model` given the anomalies `y`, in which NaN means not observed.
+    """Sample the posterior distribution of a model by Markov chain Monte Carlo.
 
-    `Model.climate()` needs no anomalies: give it the fields in their own units.
+    Parameters
+    ----------
+    y : xarray.Dataset
+        A variable for each field, over consecutive months and a grid, stations or latitudes. NaN
+        means not observed. Give standardised anomalies, as from `stdm.anomalies`, except to
+        `Model.climate()`, which takes the fields in their own units.
+    model : Model, optional
+        The default is `Model.paper()`, or `Model.climate()` if there are covariates.
+    priors : Priors, optional
+        The default is the paper's priors.
+    chains : int, default 2
+        The number of independent chains.
+    warmup : int, default 500
+        The number of sweeps (iterations) that each chain discards first.
+    draws : int, default 1000
+        The number of draws that each chain keeps.
+    seed : int, default 0
+        The seed of the random numbers.
+    engine : {"auto", "ffbs", "cg"}, default "auto"
+        How the states are drawn: by forward filtering and backward sampling, by conjugate
+        gradients, or by whichever is expected to be faster. The climate model ignores it.
+    jobs : int, optional
+        The number of chains that run at once, in local processes. The default is one for each core,
+        except that very short fits stay in this process. The draws do not depend on it.
+    progress : bool or callable, default True
+        Whether to show a progress bar; or a function to call with the sweeps done and their total.
+    checkpoint : str or path, optional
+        A file that is saved as the chains run. The same call resumes from it, and a call with more
+        draws extends it.
+    covariates : xarray.Dataset, optional
+        Monthly indices that drive the fields, such as `stdm.open_indices` gives. Only
+        `Model.climate()` takes them.
+    client : dask Client or str, optional
+        A dask client, or a scheduler's address, to run the chains on in place of local processes.
+    keep_states : int or None, default 250
+        Each chain keeps the states of at most this many evenly spaced draws, for predictive draws
+        and forecasts. None keeps all, and 0 rules out prediction.
+    max_cg_iterations : int, default 1000
+        The number of conjugate gradient iterations after which FFBS draws the states instead.
+    most_draws : int, optional
+        If given, and R-hat or the effective sample size (ESS) is poor, the chains are lengthened by
+        half at a time until both are good or they have this many draws.
+    store : str or path, optional
+        A folder that keeps the fit. A call with the same data, settings and version of the code
+        then loads it from there.
 
-    model, priors   the paper's, unless given
-    engine          "ffbs", "cg", or "auto" for the faster
-    jobs            chains run at once, in local processes; the draws do not depend on it
-    progress        show a bar; or a function, called with the sweeps done and their total
-    checkpoint      a file that is saved as the chains run. The same call resumes from it, and a
-                    call with more draws extends it.
-    covariates      monthly indices that drive the fields, such as `open_indices` gives; for
-                    `Model.climate()`, which is then the default
-    client          a dask Client, or a scheduler's address, to run the chains on instead
-    keep_states     each chain keeps the states of at most this many evenly spaced draws, for
-                    predictive draws and forecasts. None keeps all.
-    most_draws      chains that fail R-hat or ESS run on, by half as much again each time, until
-                    they pass or have this many draws
-    store           a folder that keeps the fit. The very same call then loads it from there.
+    Returns
+    -------
+    Fit
+        The posterior draws, with methods to summarise them and to predict.
+
+    Raises
+    ------
+    InputError
+        If an argument is invalid, or the fit would need more memory than there is.
+    WorkerError
+        If a worker process dies, or the cluster cannot finish a chain.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If FFBS had to take over from conjugate gradients. The draws are still valid. To check that
+        the chains have mixed, call `Fit.summary`.
+
+    See Also
+    --------
+    fit_many : Run several fits side by side.
+    load : Open a saved fit.
+
+    Examples
+    --------
+    >>> import stdm
+    >>> y = stdm.anomalies(stdm.synthetic_fields(0, 6, 12))
+    >>> fit = stdm.fit(y, stdm.Model.paper(level=1), warmup=5, draws=10, progress=False)
+    >>> fit.posterior["A"].dims
+    ('chain', 'draw', 'target', 'source', 'basis')
+    >>> fit.posterior["A"].shape
+    (2, 10, 3, 3, 12)
     """
-    settings = Settings(
-        chains, warmup, draws, seed, engine, keep_states, max_cg_iterations, most_draws
-    )
-    request = {"y": y, "priors": priors, "covariates": covariates, **asdict(settings)}
-    request |= {"checkpoint": checkpoint, "store": store}
-    return fit_many([request], model, jobs=jobs, progress=progress, client=client)[0]
+    return fit_many([locals()])[0]  # locals() holds exactly the arguments, by name
 
 
 def fit_many(
@@ -85,38 +151,49 @@ def fit_many(
 ) -> list[Fit]:
     """Run independent fits side by side, with the draws that `fit` would give each alone.
 
-    A request is a dataset, or a dict of `fit`'s arguments. `options` are shared by all.
-    Requests that differ in jobs, client or progress run in turn, each with its own.
+    Parameters
+    ----------
+    requests : iterable of xarray.Dataset or dict
+        For each fit, its data, or a dict of the arguments of `fit` with the data under "y".
+        Requests that differ in `jobs`, `client` or `progress` run one after another. Identical
+        requests to one `store` are run once.
+    model : Model, optional
+        The model for every request that names none. The default is as for `fit`.
+    **options : dict
+        Any other arguments of `fit`, for every request that does not set them itself.
+
+    Returns
+    -------
+    list of Fit
+        The fits, in the order of the requests.
+
+    Examples
+    --------
+    >>> import stdm
+    >>> y = stdm.anomalies(stdm.synthetic_fields(0, 6, 12))
+    >>> periods = [y.sel(time=slice("1984", "1987")), y.sel(time=slice("1992", "1994"))]
+    >>> fits = stdm.fit_many(periods, stdm.Model.paper(1), warmup=5, draws=10, progress=False)
+    >>> [fit.observed.sizes["time"] for fit in fits]
+    [48, 36]
     """
-    is_one = isinstance(requests, xr.Dataset | xr.DataArray | Mapping)
-    if is_one or not isinstance(requests, Iterable):
+    is_single = isinstance(requests, xr.Dataset | xr.DataArray | Mapping)
+    if is_single or not isinstance(requests, Iterable):
         raise InputError("fit_many takes a list of datasets, or of dicts. For one, use stdm.fit.")
-    finished = dict(fits_as_completed(requests, model=model, **options))
-    return [finished[index] for index in range(len(finished))]
+    calls = [_bind_arguments(request, options | {"model": model}) for request in requests]
+    pending = dict(enumerate(map(_make_job, calls)))
+    storage = list(map(_store_and_key, calls, pending.values()))
 
-
-def fits_as_completed(
-    requests: Iterable[xr.Dataset | Mapping[str, Any]],
-    jobs: int | None = None,
-    progress: Progress = True,
-    client: Any = None,
-    **options: Any,
-) -> Iterator[tuple[int, Fit]]:
-    """As `fit_many`, but yields each fit, with its place among the requests, once it is done."""
-    options |= {"jobs": jobs, "progress": progress, "client": client}
-    calls = [_arguments(request, options) for request in requests]
-    pending = dict(enumerate(map(_job, calls)))
-    places = [_place(call, job) for call, job in zip(calls, pending.values(), strict=True)]
-    first_to_ask: dict[tuple, int] = {}
+    # Load the fits that are already stored, and set aside requests that repeat an earlier one.
+    fits: dict[int, Fit] = {}
+    first_request: dict[tuple, int] = {}
     repeats = []
-    for index, (store, key) in enumerate(places):
+    for index, (store, key) in enumerate(storage):
         job = pending.pop(index)
-        if found := store.find(key):
-            yield index, found
-        elif (
-            store.folder and first_to_ask.setdefault((store.folder.resolve(), key), index) != index
-        ):
-            repeats.append(index)  # it will find what the first has stored
+        location = (store.folder.resolve(), key) if store.folder else None
+        if stored := store.find(key):
+            fits[index] = stored
+        elif location and first_request.setdefault(location, index) != index:
+            repeats.append(index)
         else:
             job.checkpoint = job.checkpoint or store.checkpoint(key, job.model)
             pending[index] = job
@@ -124,34 +201,38 @@ def fits_as_completed(
     paths = [job.checkpoint.resolve() for job in pending.values() if job.checkpoint]
     if len(set(paths)) < len(paths):
         raise InputError("Several fits cannot share one checkpoint. Give each request its own.")
-    require_memory([job.cost for job in pending.values()])
-    ways = [(call["jobs"], call["progress"], call["client"]) for call in calls]
+    memory.require_memory([job.cost for job in pending.values()])
+
+    # Requests with the same jobs, progress and client run together, as one batch.
+    setups = [(call["jobs"], call["progress"], call["client"]) for call in calls]
     while pending:
-        way = ways[min(pending)]
-        together = {index: pending.pop(index) for index in sorted(pending) if ways[index] == way}
-        for index, result in _guarded(together, *way):
-            store, key = places[index]
+        setup = setups[min(pending)]
+        batch = {index: pending.pop(index) for index in sorted(pending) if setups[index] == setup}
+        for index, result in _run_batch(batch, *setup):
+            store, key = storage[index]
             store.keep(key, result)
-            yield index, result
+            fits[index] = result
     for index in repeats:
-        store, key = places[index]
-        yield index, store.find(key) or fit(**calls[index])
+        store, key = storage[index]
+        fits[index] = store.find(key) or fit(**calls[index])
+    return [fits[index] for index in range(len(calls))]
 
 
-def _arguments(request: xr.Dataset | Mapping[str, Any], options: dict[str, Any]) -> dict[str, Any]:
-    """All of `fit`'s, by name."""
-    given = {"y": request} if isinstance(request, xr.Dataset | xr.DataArray | SiteData) else request
+def _bind_arguments(request: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """Return every argument of `fit` by name: the request's, else the option, else the default."""
+    if isinstance(request, xr.Dataset | xr.DataArray | SiteData):
+        request = {"y": request}
     try:
-        call = inspect.signature(fit).bind(**{**options, **given})
+        call = inspect.signature(fit).bind(**{**options, **request})
     except TypeError as error:
         raise InputError(f"These are not arguments for stdm.fit: {error}.") from error
     call.apply_defaults()
     return call.arguments
 
 
-def _place(given: dict[str, Any], job: Job) -> tuple[FitStore, str]:
-    """The store that keeps this fit, and its key there."""
-    store = given["store"]
+def _store_and_key(call: dict[str, Any], job: Job) -> tuple[FitStore, str]:
+    """Return the store that keeps this fit, and its key there. The store may have no folder."""
+    store = call["store"]
     if store is None:
         return FitStore(None), ""
     options = asdict(job.settings) | {"covariates": job.data.covariates}
@@ -159,29 +240,31 @@ def _place(given: dict[str, Any], job: Job) -> tuple[FitStore, str]:
     return store if isinstance(store, FitStore) else FitStore(store), key
 
 
-def _job(given: dict[str, Any]) -> Job:
-    """The one place where a fit's arguments are checked."""
-    cores = usable_cores() if given["jobs"] is None else whole_number("jobs", given["jobs"], 1)
-    settings = Settings(**{name: given[name] for name in Settings.__dataclass_fields__})
-    model, priors, covariates = given["model"], given["priors"], given["covariates"]
+def _make_job(call: dict[str, Any]) -> Job:
+    """Check the arguments of one call to `fit`, and make its job."""
+    cores = usable_cores() if call["jobs"] is None else whole_number("jobs", call["jobs"], 1)
+    settings = Settings(**{name: call[name] for name in Settings.__dataclass_fields__})
+    model, priors, covariates = call["model"], call["priors"], call["covariates"]
     model = instance("model", default_model(covariates) if model is None else model, Model)
     priors = instance("priors", Priors() if priors is None else priors, Priors)
     if covariates is not None and not model.family.takes_covariates:
         raise InputError("Only Model.climate() takes covariates. Use it, or drop covariates.")
-    data = SiteData.of(given["y"])
+    data = SiteData.of(call["y"])
     data = replace(data, covariates=checked_covariates(covariates, data.months))
-    return Job(data, model, priors, settings, cores, given["checkpoint"])
+    return Job(data, model, priors, settings, cores, call["checkpoint"])
 
 
-def _guarded(
-    pending: dict[int, Job], jobs: int | None, progress: Progress, client: Any
-) -> Iterator[tuple[int, Fit]]:
-    is_brief = sum(job.expected_seconds for job in pending.values()) < WORTH_PROCESSES_SECONDS
+def _run_batch(pending: Jobs, jobs: int | None, progress: Progress, client: Any) -> Finished:
+    """Run jobs that share their workers, and yield each one's index and fit once it is done.
+
+    A lack of memory or a loss of precision is reported as an InputError that gives a remedy.
+    """
+    is_brief = sum(job.expected_seconds for job in pending.values()) < MIN_PARALLEL_SECONDS
     cores = jobs or (1 if is_brief else usable_cores())
     # With one BLAS thread, chains do not compete and sums are always taken in the same order.
     with threadpool_limits(1, "blas"), within_memory("Lower jobs, draws or keep_states."):
         try:
-            yield from _run(pending, cores, progress, client)
+            yield from _run_rounds(pending, cores, progress, client)
         except np.linalg.LinAlgError as error:
             raise InputError(
                 f"The sampler lost numerical precision ({error}). Standardise the data with "
@@ -189,30 +272,31 @@ def _guarded(
             ) from error
 
 
-def _run(
-    pending: dict[int, Job], cores: int, progress: Progress, client: Any
-) -> Iterator[tuple[int, Fit]]:
-    """In rounds, since a job that has not mixed may be given more draws."""
+def _run_rounds(pending: Jobs, cores: int, progress: Progress, client: Any) -> Finished:
+    """Yield each job's index and fit. One that mixed poorly and may be extended runs again."""
     for job in pending.values():
         job.prepare()
     while pending:
-        with closing(_round(dict(pending), cores, progress, client)) as completed:
+        with closing(_run_chains(dict(pending), cores, progress, client)) as completed:
             for index in completed:
-                result = labelled(pending[index])
-                if pending[index].may_grow and overview(result.mixing)["poorly_mixed"]:
-                    pending[index].grow()
+                result = build_fit(pending[index])
+                if (
+                    pending[index].can_extend
+                    and diagnostics.overview(result.mixing)["poorly_mixed"]
+                ):
+                    pending[index].extend()
                 else:
                     del pending[index]
-                    _note_fallbacks(result)
+                    _warn_of_fallbacks(result)
                     yield index, result
 
 
-def _round(
-    jobs: dict[int, Job], cores: int, progress: Progress, client: Any
+def _run_chains(
+    jobs: Jobs, cores: int, progress: Progress, client: Any
 ) -> Generator[int, None, None]:
-    """Run every chain to the end of its plan. Yields each job's index once it is complete."""
-    owners = [(index, chain) for index, job in jobs.items() for chain in range(len(job.chains))]
-    chains = [(jobs[index].plan, jobs[index].chains[chain].position) for index, chain in owners]
+    """Run every chain to the end of its plan, and yield each job's index once it is complete."""
+    labels = [(index, chain) for index, job in jobs.items() for chain in range(len(job.chains))]
+    chains = [(jobs[index].plan, jobs[index].chains[chain].position) for index, chain in labels]
     total = sum(plan.sweeps for plan, _ in chains)
     done = sum(position.sweeps_done for _, position in chains)
     if client is not None:
@@ -222,6 +306,7 @@ def _round(
     else:
         segments = workers.in_this_process(chains)
 
+    # A job that was resumed from a checkpoint may have nothing left to run.
     for index in [index for index, job in jobs.items() if job.is_complete]:
         del jobs[index]
         yield index
@@ -229,9 +314,9 @@ def _round(
     with bar, closing(segments):
         try:
             for number, position, draws in segments:
-                index, chain = owners[number]
-                jobs[index].absorb(chain, position, draws)
-                done += len(draws["fell_back"])
+                index, chain = labels[number]
+                jobs[index].add_segment(chain, position, draws)
+                done += len(draws["fell_back"])  # it has an entry for each sweep
                 bar.update(len(draws["fell_back"]))
                 if callable(progress):
                     progress(done, total)
@@ -244,11 +329,12 @@ def _round(
             raise
 
 
-def _note_fallbacks(result: Fit) -> None:
+def _warn_of_fallbacks(result: Fit) -> None:
+    """Warn if FFBS had to take over from conjugate gradients in any sweep."""
     if fallbacks := result.settings["ffbs_fallbacks"]:
         warnings.warn(
             f"Conjugate gradients did not converge, so FFBS drew the states in {fallbacks} sweeps. "
             "The draws are valid, but were slower to make.",
             ConvergenceWarning,
-            stacklevel=7,
+            stacklevel=6,  # the caller of `fit`
         )

@@ -1,7 +1,8 @@
 """A chain as a series of segments, any of which can be run anywhere, or run again.
 
-A segment takes a Position and returns the next one with the draws made on the way. A Position
-holds all that the future depends on, so the draws do not depend on where the segments are cut.
+A segment is a run of sweeps (iterations). It takes a Position, and returns the next one with the
+draws made on the way. A Position holds all that the future depends on, so the draws do not depend
+on where the segments are cut. Shapes use T for months, M for fields and K for basis functions.
 """
 
 import time
@@ -13,7 +14,8 @@ import numpy as np
 from stdm.core.fast.jit import jit
 from stdm.models.sampler import ChainState, Sampler
 
-# Past this K, a covariance for every month outweighs the kept states, which then stand in for it.
+# The most basis functions for which each month's covariance of the states is accumulated. With
+# more, it would take more memory than the kept states, so it is estimated from those instead.
 MAX_STREAMED_BASIS = 300
 
 # Arrays whose first axis runs over sweeps ("cg_iterations", "fell_back"), over the draws after
@@ -22,6 +24,8 @@ Draws = dict[str, np.ndarray]
 
 
 class Plan(NamedTuple):
+    """What a chain is to do: its sampler, its length, and which states to keep."""
+
     sampler: Sampler
     warmup: int
     draws: int
@@ -33,15 +37,21 @@ class Plan(NamedTuple):
 
 
 class Position(NamedTuple):
+    """Where a chain has got to, with the running moments of its states."""
+
     sweeps_done: int
-    generator: dict[str, Any]
+    generator: dict[str, Any]  # the state of the random number generator
     state: ChainState
-    state_mean: np.ndarray  # (T, M, K), over the draws so far
-    state_scatter: np.ndarray  # (T, M, K (K + 1) / 2) lower triangles of sums of squares about it
+    state_mean: np.ndarray  # (T, M, K) the mean of the states over the draws so far
+    # (T, M, K (K + 1) / 2) lower triangles of the sums of squares and products about that mean
+    state_scatter: np.ndarray
 
 
 def stride_for(draws: int, keep_states: int | None) -> int:
-    """A power of two, so that a longer chain keeps a subset of what a shorter one kept."""
+    """Return the thinning interval that keeps at most `keep_states` draws, or 0 to keep none.
+
+    It is a power of two, so that a longer chain keeps a subset of what a shorter one kept.
+    """
     if keep_states == 0:
         return 0
     stride = 1
@@ -50,69 +60,76 @@ def stride_for(draws: int, keep_states: int | None) -> int:
     return stride
 
 
-def streamed_pairs(n_basis: int, stride: int) -> int:
-    """The entries of a map's scatter. A fit that will not predict has none."""
+def scatter_size(n_basis: int, stride: int) -> int:
+    """Count the entries of the scatter matrix that are stored for one field in one month.
+
+    There are none if the fit keeps no states, and so will not predict, or if K is too large.
+    """
     return n_basis * (n_basis + 1) // 2 if stride and n_basis <= MAX_STREAMED_BASIS else 0
 
 
 def start(plan: Plan, seed: np.random.SeedSequence) -> Position:
+    """Return the position of a new chain, before its first sweep."""
     rng = np.random.default_rng(seed)
     state = plan.sampler.start(rng)
     mean = np.zeros(by_month(state.alpha).shape)
-    scatter = np.zeros(
-        (*mean.shape[:2], streamed_pairs(state.alpha.shape[1], plan.stride)), np.float32
-    )
+    n_pairs = scatter_size(state.alpha.shape[1], plan.stride)
+    scatter = np.zeros((*mean.shape[:2], n_pairs), np.float32)
     return Position(0, dict(rng.bit_generator.state), state, mean, scatter)
 
 
 def advance(plan: Plan, position: Position, seconds: float) -> tuple[Position, Draws]:
-    """Sweep at least once, until the chain is complete or `seconds` have passed."""
+    """Run one segment, and return the new position and the draws.
+
+    It stops when the chain is complete, or after the first sweep that ends past `seconds`.
+    """
     deadline = time.monotonic() + seconds
-    done, generator, state, mean, scatter = position
+    sweeps_done, generator, state, mean, scatter = position
     mean, scatter = mean.copy(), scatter.copy()  # the old position must stay as it was
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(0)  # any seed, since its state is replaced
     rng.bit_generator.state = generator
-    made: dict[str, list] = defaultdict(list)
-    while done < plan.sweeps and not (made and time.monotonic() > deadline):
+    records: dict[str, list] = defaultdict(list)
+    while sweeps_done < plan.sweeps and not (records and time.monotonic() > deadline):
         state = plan.sampler.sweep(state, rng)
-        draw = done - plan.warmup  # negative during the warm-up
-        done += 1
-        found: dict[str, Any] = {"cg_iterations": state.solver_cache.iterations}
-        found["fell_back"] = state.solver_cache.failures > 0
+        draw = sweeps_done - plan.warmup  # negative during the warm-up
+        sweeps_done += 1
+        record: dict[str, Any] = {"cg_iterations": state.solver_cache.iterations}
+        record["fell_back"] = state.solver_cache.failures > 0
         if draw >= 0:
-            found |= state.parameters
+            record |= state.parameters
             states = np.ascontiguousarray(by_month(state.alpha))
-            _accumulate(states, draw + 1, mean, scatter)
+            _update_moments(states, draw + 1, mean, scatter)
             if plan.stride and draw % plan.stride == 0:
-                found |= {"alpha": states.astype(np.float32), "alpha_draw": draw}
-        for name, value in found.items():
-            made[name].append(value)
-    position = Position(done, dict(rng.bit_generator.state), state, mean, scatter)
-    return position, {name: np.array(values) for name, values in made.items()}
+                record |= {"alpha": states.astype(np.float32), "alpha_draw": draw}
+        for name, value in record.items():
+            records[name].append(value)
+    position = Position(sweeps_done, dict(rng.bit_generator.state), state, mean, scatter)
+    return position, {name: np.array(values) for name, values in records.items()}
 
 
 def joined(segments: list[Draws]) -> Draws:
+    """Concatenate the draws of segments. One from the warm-up lacks some of the arrays."""
     names = dict.fromkeys(name for segment in segments for name in segment)
     return {name: np.concatenate([s[name] for s in segments if name in s]) for name in names}
 
 
 def by_month(states: np.ndarray) -> np.ndarray:
-    """From the sampler's (M, K, T + 1) to (T, M, K), without time 0."""
+    """Rearrange states from the sampler's (M, K, T + 1) to (T, M, K), dropping time 0."""
     return states[:, :, 1:].transpose(2, 0, 1)
 
 
 @jit
-def _accumulate(states: np.ndarray, count: int, mean: np.ndarray, scatter: np.ndarray) -> None:
-    """Welford's update of the mean, and of the scatter if there is room for one."""
+def _update_moments(states: np.ndarray, count: int, mean: np.ndarray, scatter: np.ndarray) -> None:
+    """Add draw number `count` to the mean, and to any scatter, in place, by Welford's method."""
     n_months, n_fields, n_basis = states.shape
-    gap, shrink = np.empty(n_basis, np.float32), np.float32((count - 1) / count)
+    deviation, weight = np.empty(n_basis, np.float32), np.float32((count - 1) / count)
     for month in range(n_months):
         for field in range(n_fields):
             for k in range(n_basis):
                 difference = states[month, field, k] - mean[month, field, k]
                 mean[month, field, k] += difference / count
-                gap[k] = difference
+                deviation[k] = difference
             for row in range(n_basis if scatter.shape[2] else 0):
-                first, scale = np.uint64(row * (row + 1) // 2), shrink * gap[row]
+                first, scale = np.uint64(row * (row + 1) // 2), weight * deviation[row]
                 for column in range(np.uint64(row + 1)):
-                    scatter[month, field, first + column] += scale * gap[column]
+                    scatter[month, field, first + column] += scale * deviation[column]

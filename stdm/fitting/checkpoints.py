@@ -1,11 +1,14 @@
-"""The chains of an unfinished fit in one file: a zip of plain arrays, with checksums."""
+"""Checkpoints: the chains of an unfinished fit, in one zip file of plain arrays with checksums.
+
+The arrays are named `<chain>.<group>.<name>`. A JSON header has an entry for each chain, and the
+fit's identity: the data, model, priors and settings that a call must share in order to resume.
+"""
 
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,52 +20,53 @@ from stdm.fitting.chain import Draws, Position, joined
 from stdm.models.sampler import ChainState
 
 FORMAT_VERSION = 3
+# What files before format 3 do not record in their identity, and the values that they imply.
 _BEFORE_FORMAT_3 = {"model transport": 0, "model lags": 1, "covariates": None}
 
 
-@dataclass(frozen=True)
-class Progress:
+class ChainHistory(NamedTuple):
     """One chain so far. It is replaced whole, so an interrupt never finds it half updated."""
 
     position: Position
-    segments: list[Draws] = field(default_factory=list)
+    segments: list[Draws]
 
 
-def write(path: Path, identity: dict[str, Any], chains: list[Progress]) -> None:
+def write(path: Path, identity: dict[str, Any], chains: list[ChainHistory]) -> None:
+    """Save the chains. An earlier checkpoint is replaced only once the new one is complete."""
     header: dict[str, Any] = {"format_version": FORMAT_VERSION, "identity": identity, "chains": []}
     arrays: dict[str, Any] = {}
     for number, chain in enumerate(chains):
-        done, generator, (alpha, parameters, memory), mean, scatter = chain.position
-        place = {"sweeps": done, "generator": generator, "cg_failures": memory.failures}
-        header["chains"].append(place)
+        sweeps, generator, (alpha, parameters, cache), mean, scatter = chain.position
+        entry = {"sweeps": sweeps, "generator": generator, "cg_failures": cache.failures}
+        header["chains"].append(entry)
         groups = {
             "parameters": parameters,
             "states": {"last": alpha, "mean": mean, "scatter": scatter},
-            "tuning": memory.tuning._asdict() if memory.tuning else {},
+            "tuning": cache.tuning._asdict() if cache.tuning else {},
             "draws": joined(chain.segments),
         }
-        for group, named in groups.items():
-            arrays |= {f"{number}.{group}.{name}": values for name, values in named.items()}
+        for group, group_arrays in groups.items():
+            arrays |= {f"{number}.{group}.{name}": array for name, array in group_arrays.items()}
     with atomic_write(path) as scratch, scratch.open("wb") as file:
         np.savez(file, header=json.dumps(header), **arrays)
 
 
-def read(path: Path, identity: dict[str, Any]) -> list[Progress]:
-    """The chains in a checkpoint, provided that it belongs to the fit described by `identity`."""
-    as_stored = json.loads(json.dumps(identity))  # with lists for tuples
-    _require_same(path, identity_of(path), as_stored)
+def read(path: Path, identity: dict[str, Any]) -> list[ChainHistory]:
+    """Load the chains of a checkpoint, provided that it belongs to the fit with this `identity`."""
+    _require_identity(path, identity)
     with _opened(path) as (stored, header):
-        return [_chain(stored, number, place) for number, place in enumerate(header["chains"])]
+        return [_read_chain(stored, number, entry) for number, entry in enumerate(header["chains"])]
 
 
 def identity_of(path: Path) -> dict[str, Any]:
+    """Read the identity of the fit that wrote a checkpoint."""
     with _opened(path) as (_, header):
         return _BEFORE_FORMAT_3 | header["identity"]
 
 
 @contextmanager
 def _opened(path: Path) -> Iterator[tuple[Any, dict[str, Any]]]:
-    """The arrays, and the header."""
+    """Open a checkpoint as its arrays and its header. Any sign of damage becomes an InputError."""
     refusal = (
         f"{path.name} is not a whole checkpoint: it is truncated, damaged or of another kind "
         "({}). It was left as it is. Delete it to start again, or name another checkpoint."
@@ -77,13 +81,14 @@ def _opened(path: Path) -> Iterator[tuple[Any, dict[str, Any]]]:
         yield stored, header
 
 
-def _require_same(path: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
-    differences = []
-    for name, value in wanted.items():
-        there = stored.get(name, value)  # some settings belong to one kind of model only
-        if there != value:
-            is_readable = name not in ("data", "covariates") and len(f"{there}{value}") <= 80
-            differences.append(f"{name} ({there!r} there, {value!r} here)" if is_readable else name)
+def _require_identity(path: Path, identity: dict[str, Any]) -> None:
+    """Raise an InputError that lists the differences, if another fit wrote the checkpoint."""
+    stored, differences = identity_of(path), []
+    for name, here in json.loads(json.dumps(identity)).items():  # JSON turns tuples into lists
+        there = stored.get(name, here)  # some settings belong to one kind of model only
+        if there != here:
+            is_readable = name not in ("data", "covariates") and len(f"{there}{here}") <= 80
+            differences.append(f"{name} ({there!r} there, {here!r} here)" if is_readable else name)
     if differences:
         raise InputError(
             f"The checkpoint {path.name} was made with other {', '.join(differences)}. Repeat the "
@@ -91,18 +96,16 @@ def _require_same(path: Path, stored: dict[str, Any], wanted: dict[str, Any]) ->
         )
 
 
-def _chain(stored: Any, number: int, header: dict[str, Any]) -> Progress:
+def _read_chain(stored: Any, number: int, entry: dict[str, Any]) -> ChainHistory:
+    """Rebuild one chain from the stored arrays and its entry in the header."""
+
     def group(name: str) -> dict[str, np.ndarray]:
         prefix = f"{number}.{name}."
         return {key.removeprefix(prefix): stored[key] for key in stored if key.startswith(prefix)}
 
     states, tuning = group("states"), group("tuning")
-    memory = Memory(failures=header["cg_failures"], tuning=Tuning(**tuning) if tuning else None)
-    position = Position(
-        sweeps_done=header["sweeps"],
-        generator=header["generator"],
-        state=ChainState(states["last"], group("parameters"), memory),
-        state_mean=states["mean"],
-        state_scatter=states["scatter"],
-    )
-    return Progress(position, [group("draws")])
+    cache = Memory(failures=entry["cg_failures"], tuning=Tuning(**tuning) if tuning else None)
+    state = ChainState(states["last"], group("parameters"), cache)
+    moments = states["mean"], states["scatter"]
+    position = Position(entry["sweeps"], entry["generator"], state, *moments)
+    return ChainHistory(position, [group("draws")])

@@ -1,4 +1,4 @@
-"""A fit as one netCDF-4 file, in the groups that ArviZ reads. Nothing is pickled."""
+"""Saving and loading a fit as one netCDF-4 file, in the groups that ArviZ reads, without pickle."""
 
 import json
 import os
@@ -14,64 +14,65 @@ from stdm.files import atomic_write, require_format
 from stdm.models import Model, Priors
 from stdm.version import __version__
 
-# Format 2 added the climate model. Format 3 adds its further terms and covariates, and regions. It
-# also leaves out the basis functions' places, which the model gives, and which ArviZ 1 trips over.
-# Format 4 allows stations and zonal means.
+# Every format up to this one can be read. Format 2 allows the climate model. Format 3 allows its
+# further terms, covariates and regions. It also leaves out the basis functions' coordinates, which
+# the model gives and which ArviZ 1 cannot handle. Format 4 allows stations and zonal means.
 FORMAT_VERSION = 4
+# The attributes of a Fit that are stored as groups of the same name.
 _GROUPS = ("posterior", "sample_stats", "states", "noise")
 
 
-def write(path: str | os.PathLike, parts: dict[str, Any]) -> None:
-    """Store the parts of a Fit, by the names of its fields."""
+def write(path: str | os.PathLike, contents: dict[str, Any]) -> None:
+    """Save a Fit, whose attributes are given by name in `contents`."""
     attrs = {
         "stdm_format_version": FORMAT_VERSION,
         "stdm_version": __version__,
-        "model": json.dumps(parts["model"].describe()),
-        "priors": json.dumps(asdict(parts["priors"])),
-        "settings": json.dumps(parts["settings"]),
+        "model": json.dumps(contents["model"].describe()),
+        "priors": json.dumps(asdict(contents["priors"])),
+        "settings": json.dumps(contents["settings"]),
     }
-    groups = {name: parts[name] for name in _GROUPS}
-    groups["posterior"] = groups["posterior"].drop_vars(basis_coordinates(parts["model"]))
-    groups["observed_data"] = parts["observed"].to_dataset(name="y")
-    if parts["covariates"]:
+    groups = {name: contents[name] for name in _GROUPS}
+    groups["posterior"] = groups["posterior"].drop_vars(basis_coordinates(contents["model"]))
+    groups["observed_data"] = contents["observed"].to_dataset(name="y")
+    if contents["covariates"]:
         # In one array, because netCDF does not allow every name that a covariate may have.
-        groups["constant_data"] = parts["covariates"].to_dataarray("covariate").to_dataset(name="c")
-        described = {name: index.attrs for name, index in parts["covariates"].items()}
-        attrs["covariates"] = json.dumps(described)
-    tree = xr.DataTree.from_dict(
-        {"/": xr.Dataset(attrs=attrs)} | {name: _storable(g) for name, g in groups.items()}
-    )
+        stacked = contents["covariates"].to_dataarray("covariate")
+        groups["constant_data"] = stacked.to_dataset(name="c")
+        covariate_attrs = {name: index.attrs for name, index in contents["covariates"].items()}
+        attrs["covariates"] = json.dumps(covariate_attrs)
+    groups = {name: _storable(group) for name, group in groups.items()}
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs)} | groups)
     with atomic_write(file_path("path", path).resolve()) as scratch:
         tree.to_netcdf(scratch, engine="netcdf4")
 
 
 def _storable(group: xr.Dataset) -> xr.Dataset:
-    """netCDF holds only text and numbers as attributes. Others, such as None, become text."""
+    """Copy a group without its encoding or "bounds" attributes, and make the others storable."""
     group = group.drop_encoding().copy()
-    parts: list[Any] = [group, *group.variables.values()]
-    for part in parts:
-        kept = {str(name): value for name, value in part.attrs.items() if name != "bounds"}
-        part.attrs = {
-            name: value if _is_plain(value) else str(value) for name, value in kept.items()
-        }
+    owners: list[Any] = [group, *group.variables.values()]
+    for owner in owners:
+        attrs = {str(name): value for name, value in owner.attrs.items() if name != "bounds"}
+        owner.attrs = {name: _storable_attribute(value) for name, value in attrs.items()}
     return group
 
 
-def _is_plain(value: Any) -> bool:
-    is_array = isinstance(value, np.ndarray | np.generic)
-    if is_array and not isinstance(value, str):
-        return value.ndim < 2 and value.dtype.kind in "iuf"
-    return isinstance(value, str | int | float) and not isinstance(value, bool)
+def _storable_attribute(value: Any) -> Any:
+    """Return the value if netCDF can hold it as an attribute, and else its text, such as "None"."""
+    if isinstance(value, np.ndarray | np.generic) and not isinstance(value, str):
+        return value if value.ndim < 2 and value.dtype.kind in "iuf" else str(value)
+    is_text_or_number = isinstance(value, str | int | float) and not isinstance(value, bool)
+    return value if is_text_or_number else str(value)
 
 
 def basis_coordinates(model: Model) -> dict[str, tuple[str, np.ndarray]]:
+    """Return each basis function's longitude, latitude and layer, as coordinates along `basis`."""
     lon, lat = model.centres.T
-    places = {"basis_lon": lon, "basis_lat": lat, "basis_layer": model.layer_of}
-    return {name: ("basis", values) for name, values in places.items()}
+    coords = {"basis_lon": lon, "basis_lat": lat, "basis_layer": model.layer_of}
+    return {name: ("basis", values) for name, values in coords.items()}
 
 
 def read(path: str | os.PathLike) -> dict[str, Any]:
-    """The parts of a Fit, in memory, with the file closed again."""
+    """Load the attributes of a saved Fit into memory, by name, and close the file."""
     file = file_path("path", path).resolve()
     if not file.is_file():
         raise InputError(f"There is no file {str(path)!r}. Give the path of a saved fit.")
@@ -84,26 +85,27 @@ def read(path: str | os.PathLike) -> dict[str, Any]:
             if "stdm_format_version" not in tree.attrs:
                 raise InputError(f"{file.name} is not a saved fit. To read data, use open_fields.")
             require_format(file.name, tree.attrs["stdm_format_version"], FORMAT_VERSION)
-            return _parts(tree.load())
+            return _read_attributes(tree.load())
 
 
-def _parts(tree: xr.DataTree) -> dict[str, Any]:
+def _read_attributes(tree: xr.DataTree) -> dict[str, Any]:
+    """Rebuild the attributes of a Fit, by name, from the contents of its file."""
     model = Model.from_description(json.loads(tree.attrs["model"]))
-    groups = {name: _group(tree, name) for name in _GROUPS}
+    groups = {name: _read_group(tree, name) for name in _GROUPS}
     if tree.attrs["stdm_format_version"] >= 3:
         groups["posterior"] = groups["posterior"].assign_coords(basis_coordinates(model))
     return {
         "model": model,
         "priors": Priors(**json.loads(tree.attrs["priors"])),
         "settings": json.loads(tree.attrs["settings"]),
-        "observed": _group(tree, "observed_data")["y"].rename(None),
+        "observed": _read_group(tree, "observed_data")["y"].rename(None),
         **groups,
-        "covariates": _covariates(tree) if "covariates" in tree.attrs else xr.Dataset(),
+        "covariates": _read_covariates(tree) if "covariates" in tree.attrs else xr.Dataset(),
     }
 
 
-def _group(tree: xr.DataTree, name: str) -> xr.Dataset:
-    """With its dates in the unit that the readers give them."""
+def _read_group(tree: xr.DataTree, name: str) -> xr.Dataset:
+    """Return one group of the file, with its dates in the time unit that stdm's readers use."""
     group = tree[name].to_dataset()
     if "time" in group.coords and group.time.dtype.kind == "M":
         unit = first_days(month_numbers(group.time)).dtype
@@ -111,8 +113,9 @@ def _group(tree: xr.DataTree, name: str) -> xr.Dataset:
     return group
 
 
-def _covariates(tree: xr.DataTree) -> xr.Dataset:
-    indices = _group(tree, "constant_data")["c"].to_dataset("covariate")
+def _read_covariates(tree: xr.DataTree) -> xr.Dataset:
+    """Split the stored array of covariates into a variable for each, with its attributes."""
+    indices = _read_group(tree, "constant_data")["c"].to_dataset("covariate")
     for name, attrs in json.loads(tree.attrs["covariates"]).items():
         indices[name].attrs = attrs
     return indices

@@ -1,7 +1,7 @@
-"""Local worker processes, each behind a pipe of its own.
+"""A pool of local worker processes, each with a pipe of its own.
 
 Pools that share one pipe, as the standard library's and loky's do, hang for ever if a worker is
-killed halfway through writing a result. With its own pipe, a dead worker is an end of file.
+killed halfway through writing a result. With its own pipe, a dead worker shows as an end of file.
 """
 
 import atexit
@@ -18,30 +18,40 @@ from typing import Any
 
 from stdm.errors import WorkerError
 
-_START = """
+# The program that a worker runs. Its arguments are the parent's import path.
+_WORKER_SCRIPT = """
 import sys
 sys.path[:] = sys.argv[1:]
 from stdm.fitting.processes import serve
 serve()
 """
 
-# Each answer follows this line. Whatever Python printed as it started comes before the first.
-_READY = b"stdm answer\n"
-# threadpoolctl cannot reach Apple's Accelerate, so the limit is also set before it loads.
+# A worker writes this line before each answer, so that anything Python printed as it started can be
+# skipped.
+_ANSWER_MARKER = b"stdm answer\n"
+# Environment variables that limit linear algebra to one thread. They are needed as well as
+# threadpoolctl, which cannot reach Apple's Accelerate.
 ONE_THREAD = dict.fromkeys(
     ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
 
-_spare: list[subprocess.Popen] = []  # kept between fits, since starting one takes a second
+# Idle workers are kept between fits, since starting one takes a second.
+_spare_workers: list[subprocess.Popen] = []
 
 
 def usable_cores() -> int:
+    """Count the processor cores that this process is allowed to run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class ProcessPool:
+    """An executor with `size` worker processes, for use in a `with` block.
+
+    If the block fails, the workers are killed. Otherwise they are kept for the next pool.
+    """
+
     def __init__(self, size: int) -> None:
-        self._workers = [_spare_or_new() for _ in range(size)]
+        self._workers = [_reuse_or_start_worker() for _ in range(size)]
         self._threads = ThreadPoolExecutor(size)
         self._idle: SimpleQueue[subprocess.Popen] = SimpleQueue()
         for worker in self._workers:
@@ -57,17 +67,19 @@ class ProcessPool:
         self._threads.shutdown(cancel_futures=True)
         if failure:
             _stop(self._workers)
-        _spare.extend(self._workers)
+        _spare_workers.extend(self._workers)
 
     def submit(self, function: Callable, *arguments: Any) -> Future:
+        """Schedule `function(*arguments)` on a worker. A thread of this process waits for it."""
         return self._threads.submit(self._call, function, arguments)
 
     def _call(self, function: Callable, arguments: tuple) -> Any:
+        """Send one call to an idle worker, and return its result or raise its exception."""
         worker: Any = self._idle.get()
         try:
             pickle.dump((function, arguments), worker.stdin)
             worker.stdin.flush()
-            while not (line := worker.stdout.readline()).endswith(_READY):
+            while not (line := worker.stdout.readline()).endswith(_ANSWER_MARKER):
                 if not line:
                     raise EOFError
             result, error = pickle.load(worker.stdout)
@@ -83,30 +95,32 @@ class ProcessPool:
         return result
 
 
-def _spare_or_new() -> subprocess.Popen:
+def _reuse_or_start_worker() -> subprocess.Popen:
+    """Return a spare worker that is still alive, or else start a new one."""
     with suppress(IndexError):
         while True:
-            if (worker := _spare.pop()).poll() is None:
+            if (worker := _spare_workers.pop()).poll() is None:
                 return worker
-    command, pipe = [sys.executable, "-c", _START, *map(str, sys.path)], subprocess.PIPE
+    command = [sys.executable, "-c", _WORKER_SCRIPT, *map(str, sys.path)]
     environment = os.environ | ONE_THREAD
-    return subprocess.Popen(command, stdin=pipe, stdout=pipe, env=environment)
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment)
 
 
 def _stop(workers: list[subprocess.Popen]) -> None:
+    """Kill the workers, close their pipes, and empty the list."""
     while workers:
         with suppress(OSError), workers.pop() as worker:
             worker.kill()
 
 
-atexit.register(_stop, _spare)
+atexit.register(_stop, _spare_workers)
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_spare.clear)
+    os.register_at_fork(after_in_child=_spare_workers.clear)
 
 
 def serve() -> None:
-    """Answer calls until the parent closes the pipe, as it does by dying."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's business
+    """Run a worker: answer pickled calls until the parent closes the pipe or dies."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent handles Ctrl-C
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # a stray print must not land among the answers
     with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
@@ -116,7 +130,7 @@ def serve() -> None:
                 answer: Any = function(*arguments), None
             except Exception as error:
                 answer = None, error
-            answers.write(_READY)
+            answers.write(_ANSWER_MARKER)
             pickle.dump(answer, answers)
             answers.flush()
     os._exit(0)

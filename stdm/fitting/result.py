@@ -1,4 +1,6 @@
-"""A finished fit, and what can be asked of it."""
+"""`Fit`, a finished fit with its summaries and predictions, and `load`, which opens one."""
+
+from __future__ import annotations
 
 import dataclasses
 import os
@@ -18,37 +20,63 @@ from stdm.data.masks import aligned_mask
 from stdm.data.months import first_days
 from stdm.data.sites import SiteData, Sites
 from stdm.errors import ConvergenceWarning, InputError, numbers, whole_number, within_memory
-from stdm.fitting import diagnostics, fit_file
-from stdm.fitting.projection import map_summary, pulse_response
-from stdm.models import Model, Priors
+from stdm.fitting import diagnostics, fit_file, projection
+from stdm.models import Model, Priors, summaries
 from stdm.models.interface import Horizon, Predictor
 from stdm.models.layers import unit_vectors
-from stdm.models.summaries import (
-    STATISTICS,
-    describe,
-    describe_normal,
-    named_statistics,
-    pooled_parameters,
-    summarise_draws,
-)
 
-MAX_MONTHS_AHEAD = 600
-MAX_POINTS = 20_000
+MAX_MONTHS_AHEAD = 600  # the longest forecast or response, in months
+MAX_POINTS = 20_000  # the most locations that one call may name with lon and lat
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """The result of `stdm.fit`.
+    """The posterior draws of a fitted model, with methods to summarise them and to predict.
 
-    posterior:     A (chain, draw, target, source, basis), tau2 (chain, draw, field, layer) and
-                   sigma2 (chain, draw, time, field); also local_factor, loading and kappa if the
-                   model has those options. The climate model adds Q and step, and has one sigma2
-                   for each field; with those options, also transport, A_earlier and forcing.
-    sample_stats:  cg_iterations and ffbs_fallback (chain, draw)
-    states:        alpha_mean and alpha_covariance over all draws, and alpha for the kept ones
-    noise:         what was estimated before sampling: correlated noise, or the climate model's
-                   first climatology and weather
-    covariates:    their values in the fit's months, if it had any
+    `stdm.fit` and `stdm.load` make one. Where the methods' help says (lat, lon), a fit to stations
+    has the dimension station, and a fit to zonal means has lat alone.
+
+    Attributes
+    ----------
+    model : Model
+        The model. For regional data, basis functions that reach no data may have been dropped.
+    priors : Priors
+        The prior distributions.
+    settings : dict
+        The settings of the chains, with the engine that was used and the number of draws made.
+        "ffbs_fallbacks" counts the sweeps in which FFBS took over from conjugate gradients.
+    observed : xarray.DataArray
+        The data, over (time, field, lat, lon).
+    posterior : xarray.Dataset
+        The parameters, each over (chain, draw, ...): the transition coefficients `A` (target,
+        source, basis), the innovation variances `tau2` (field, layer) and the noise variances
+        `sigma2` (time, field). The model's options add `local_factor`, `loading` and `kappa`. The
+        climate model has one `sigma2` for each field, and adds its innovation covariance `Q` and
+        `step`, the prior's difference between neighbouring own terms. Its options add `transport`
+        and `A_earlier`, and covariates add their coefficients, `forcing`.
+    sample_stats : xarray.Dataset
+        `cg_iterations` and `ffbs_fallback` over (chain, draw): the iterations that conjugate
+        gradients took, and whether FFBS had to take over.
+    states : xarray.Dataset
+        The coefficients of the basis functions. `alpha_mean` (time, field, basis) is their mean
+        over all draws, and `alpha` (chain, draw, time, field, basis) holds the kept draws.
+        `alpha_covariance` (time, field, basis_pair) holds the lower triangles of their covariances
+        over all draws, if states were kept and there are at most 300 basis functions.
+    noise : xarray.Dataset
+        What was estimated before sampling: the layered model's correlated noise, or the climate
+        model's first climatology and weather. It is empty for the paper's model.
+    covariates : xarray.Dataset
+        The covariates in the months of the data. It is empty if there were none.
+
+    Examples
+    --------
+    >>> import stdm
+    >>> y = stdm.anomalies(stdm.synthetic_fields(0, 6, 12))
+    >>> fit = stdm.fit(y, stdm.Model.paper(1), warmup=5, draws=10, progress=False)
+    >>> fit
+    <stdm.Fit of AOD, LWR, T50: 144 months, 12 basis functions, full transition, 2 x 10 draws>
+    >>> fit.transition_map()["mean"].dims
+    ('target', 'source', 'lat', 'lon')
     """
 
     model: Model
@@ -70,62 +98,116 @@ class Fit:
 
     @property
     def fields(self) -> list[str]:
+        """The names of the fields, in order."""
         return self.data.fields
 
     @cached_property
     def data(self) -> SiteData:
-        """What was fitted, over (time, site)."""
+        """The data and covariates as the models read them, with the sites along one axis."""
         return SiteData(self.observed, self.covariates)
 
     @property
     def units(self) -> np.ndarray:
-        """(M,) what each field was divided by, before the priors applied to it."""
+        """The scale that each field was divided by before the priors applied, in an array."""
         return self.model.family.units(self)
 
     def summary(self, probability: float = 0.95) -> pd.DataFrame:
-        """Mean, sd, interval, R-hat and ESS of every estimated parameter. Warns if poorly mixed."""
+        """Tabulate the estimate and the convergence diagnostics of every estimated parameter.
+
+        Parameters
+        ----------
+        probability : float, default 0.95
+            The probability of the central interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each scalar, such as ``A[T50, AOD, 17]``. The columns are `mean`, `sd`,
+            `lower`, `upper`, `r_hat`, and the effective sample sizes `ess_bulk` and `ess_tail`. The
+            last three are NaN with fewer than 8 draws in a chain.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If any R-hat is above 1.05, any bulk effective sample size is below 100, or the chains
+            are too short to tell.
+        """
         names, draws = diagnostics.named_draws(self.posterior, self.model)
-        estimates = describe(draws.reshape(len(draws), -1), probability)
+        estimates = summaries.describe(draws.reshape(len(draws), -1), probability)
         if diagnostics.overview(self.mixing)["poorly_mixed"]:
             warnings.warn(diagnostics.verdict(self.mixing), ConvergenceWarning, stacklevel=2)
-        table = pd.concat(
-            [pd.DataFrame(estimates[:4].T, names, STATISTICS[:4]), self.mixing], axis=1
-        )
-        return table.assign(ess_tail=diagnostics.tail_ess(draws))
+        table = pd.DataFrame(estimates[:4].T, names, summaries.STATISTICS[:4])
+        return pd.concat([table, self.mixing], axis=1).assign(ess_tail=diagnostics.tail_ess(draws))
 
     @cached_property
     def mixing(self) -> pd.DataFrame:
-        """The r_hat and ess_bulk columns of the summary."""
+        """A table of the `r_hat` and `ess_bulk` columns of `summary`, made without a warning."""
         return diagnostics.mixing(*diagnostics.named_draws(self.posterior, self.model))
 
     def transition_points(self, probability: float = 0.95) -> xr.Dataset:
-        """mean, sd, lower, upper and probability_positive of A over (target, source, basis)."""
-        return self.data.with_synthetic_flag(summarise_draws(self.posterior.A, probability))
+        """Summarise the transition coefficients A at the centres of the basis functions.
+
+        Parameters
+        ----------
+        probability : float, default 0.95
+            The probability of the central interval.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean`, `sd`, `lower`, `upper` and `probability_positive`, over (target, source, basis).
+            Each describes how the target field depends on the source field a month before.
+
+        See Also
+        --------
+        transition_map : The summaries on the data's grid.
+        """
+        summary = summaries.summarise_draws(self.posterior.A, probability)
+        return self.data.with_synthetic_flag(summary)
 
     def transition_map(self, probability: float = 0.95) -> xr.Dataset:
-        """The same over (target, source, lat, lon), and `layer` if there are several.
+        """Summarise the transition coefficients A, projected onto the data's grid.
 
-        Each draw is projected before quantiles are taken.
+        Each draw is projected before the quantiles are taken, so the intervals are those of the
+        mapped values.
+
+        Parameters
+        ----------
+        probability : float, default 0.95
+            The probability of the central interval.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean`, `sd`, `lower`, `upper` and `probability_positive`, over (target, source, lat,
+            lon). If the model has several layers, `layer` comes first.
+
+        See Also
+        --------
+        transition_points : The summaries at the centres of the basis functions.
+        stdm.projection_weights : The weights of the projection.
         """
-        maps = map_summary(self.posterior.A, self.model, self.data.sites, probability)
+        maps = projection.map_summary(self.posterior.A, self.model, self.data.sites, probability)
         return self.data.with_synthetic_flag(maps)
 
     def stability(self) -> xr.Dataset:
-        """Whether disturbances die away, which they do where the spectral radius is below 1.
+        """Estimate the probability that disturbances die away.
 
-        Gives the probability that this holds everywhere, and at each basis function.
+        They do so where the spectral radius of the transition matrix is below 1.
+
+        Returns
+        -------
+        xarray.Dataset
+            `probability` that the radius is below 1 everywhere, `probability_by_basis` over
+            (basis), and the `spectral_radius` itself over (chain, draw, basis).
         """
-        growth = self.model.family.transition(pooled_parameters(self.posterior)).spectral_radii()
+        transition = self.model.family.transition(summaries.pooled_parameters(self.posterior))
         radius = self.posterior.A.isel(target=0, source=0, drop=True)  # (chain, draw, basis)
-        radius = radius.copy(data=growth.reshape(radius.shape))
+        radius = radius.copy(data=transition.spectral_radii().reshape(radius.shape))
         radius.attrs |= synthetic_flag(self.observed)
-        return xr.Dataset(
-            {
-                "probability": (radius < 1).all("basis").mean(),
-                "probability_by_basis": (radius < 1).mean(["chain", "draw"]),
-                "spectral_radius": radius,
-            }
-        )
+        result = xr.Dataset({"probability": (radius < 1).all("basis").mean()})
+        result["probability_by_basis"] = (radius < 1).mean(["chain", "draw"])
+        return result.assign(spectral_radius=radius)
 
     def impulse_response(
         self,
@@ -134,27 +216,61 @@ class Fit:
         lat: tuple[float, float] | None = None,
         probability: float = 0.95,
     ) -> xr.Dataset:
-        """Every field's zonal-mean response (lag, field, lat) to one anomaly of 1 in `source`.
+        """Follow every field's zonal-mean response to a single anomaly of 1 in one field.
 
-        The pulse covers the latitudes `lat`, or the globe. This is predictive association, not
-        proof of cause.
+        The response is predictive association, not proof of cause.
+
+        Parameters
+        ----------
+        source : str
+            The field that has the anomaly.
+        months : int, default 24
+            The longest lag, at most 600.
+        lat : (south, north), optional
+            The latitudes that the anomaly covers, in degrees. The default is all.
+        probability : float, default 0.95
+            The probability of the central interval.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean`, `sd`, `lower`, `upper` and `probability_positive`, over (lag, field, lat). Lag 0
+            shows the anomaly as the basis functions approximate it.
         """
-        index, months = self._index(source), whole_number("months", months, 1, MAX_MONTHS_AHEAD)
-        response = pulse_response(
+        index = self._field_index(source)
+        months = whole_number("months", months, 1, MAX_MONTHS_AHEAD)
+        response = projection.pulse_response(
             self.posterior, self.model, self.data.sites, index, months, lat, probability
         )
         note = "Predictive association, not proof of cause."
         return self.data.with_synthetic_flag(response.assign_attrs(source=source, note=note))
 
     def covariate_effects(self, months: int = 1, probability: float = 0.95) -> xr.Dataset:
-        """Zonal-mean changes (covariate, field, lat) after an index is 1 higher for `months`.
+        """Estimate how each field's zonal mean changes when a covariate is 1 higher.
 
-        As with a regression's coefficient, the other fields and indices are held fixed.
+        As with a regression coefficient, the other fields and covariates are held fixed.
+
+        Parameters
+        ----------
+        months : int, default 1
+            How long the covariate stays higher, at most 600. The change is that in the last month.
+        probability : float, default 0.95
+            The probability of the central interval.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean`, `sd`, `lower`, `upper` and `probability_positive`, over (covariate, field, lat).
+
+        Raises
+        ------
+        InputError
+            If the fit has no covariates.
         """
         if not self.covariates:
             raise InputError("This fit has no covariates. Give them to stdm.fit.")
         months = whole_number("months", months, 1, MAX_MONTHS_AHEAD)
-        effects = self._optional("covariate_effects", "estimates no effects of covariates")
+        effects = self._family_method("covariate_effects", "estimates no effects of covariates")
         return self.data.with_synthetic_flag(effects(self, months, probability))
 
     def predict(
@@ -165,23 +281,59 @@ class Fit:
         lon: ArrayLike | None = None,
         lat: ArrayLike | None = None,
     ) -> xr.Dataset:
-        """mean, sd, lower and upper of a new observation, over (time, field, lat, lon).
+        """Predict a new observation in every month of the record, whether it was observed or not.
 
-        With `lon` and `lat`, it is over (time, field, point) at those locations instead. The
-        interval is that of a normal distribution with the predictive mean and sd.
+        The interval is that of a normal distribution with the predictive mean and sd.
+
+        Parameters
+        ----------
+        probability : float, default 0.95
+            The probability of the central interval.
+        fields : str or sequence of str, optional
+            The fields to predict. The default is all.
+        lon, lat : array_like, optional
+            Locations in degrees, at most 20,000, with one of each for every location. The default
+            is the data's sites.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean`, `sd`, `lower` and `upper` in the units of the fitted data, over (time, field,
+            lat, lon), or over (time, field, point) if `lon` and `lat` are given. They are NaN at
+            locations that the model does not cover.
+
+        Raises
+        ------
+        InputError
+            If the fit was made with ``keep_states=0``.
+
+        See Also
+        --------
+        forecast : Predict the months after the record.
+        predictive_draws : Joint draws, for sums and other functions of several values.
+
+        Examples
+        --------
+        >>> import stdm
+        >>> y = stdm.anomalies(stdm.synthetic_fields(0, 6, 12))
+        >>> fit = stdm.fit(y, stdm.Model.paper(1), warmup=5, draws=10, progress=False)
+        >>> manila = fit.predict(fields=["T50"], lon=[121.0], lat=[14.6])
+        >>> dict(manila["mean"].sizes)
+        {'time': 144, 'field': 1, 'point': 1}
         """
-        asked = self.fields if fields is None else fields
-        is_one = isinstance(asked, str) or not isinstance(asked, Iterable)
-        names: list[Any] = [asked] if is_one else list(asked)
+        requested = self.fields if fields is None else fields
+        is_single = isinstance(requested, str) or not isinstance(requested, Iterable)
+        names: list[Any] = [requested] if is_single else list(requested)
         sites = self._sites(lon, lat)
         if not names:
             raise InputError(f"fields names no field. Choose from {self.fields}.")
         everywhere = np.ones((len(self.observed), len(sites.lat)), bool)
         with within_memory("Ask for fewer fields or locations at once."):
             moments = [self.predictor(name).moments(sites.points, everywhere) for name in names]
-            mean, sd = np.stack([part.reshape(2, *everywhere.shape) for part in moments], axis=2)
-            parts = describe_normal(mean, sd, probability)
-            return self._prediction(parts, sites, time=self.observed.time.values, field=names)
+            mean, sd = np.stack([pair.reshape(2, *everywhere.shape) for pair in moments], axis=2)
+            values = summaries.describe_normal(mean, sd, probability)
+            time = self.observed.time.values
+            return self._label_predictions(values, sites, time=time, field=names)
 
     def forecast(
         self,
@@ -193,9 +345,41 @@ class Fit:
         seed: int = 0,
         covariates: xr.Dataset | None = None,
     ) -> xr.Dataset:
-        """As `predict`, for the months after the data, from simulated paths of the states.
+        """Predict the months after the record, from simulated paths of the states.
 
-        If the fit has covariates and their future values are not given, it says what it assumed.
+        Parameters
+        ----------
+        months : int, default 12
+            The number of months to forecast, at most 600.
+        probability : float, default 0.95
+            The probability of the central interval.
+        lon, lat : array_like, optional
+            Locations in degrees, at most 20,000, with one of each for every location. The default
+            is the data's sites.
+        seed : int, default 0
+            The seed of the simulated paths.
+        covariates : xarray.Dataset, optional
+            Future values of the fit's covariates. Without them, the covariates are forecast by an
+            autoregression, and the result's attribute "assumed" says so.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean`, `sd`, `lower` and `upper` of a new observation, over (time, field, lat, lon), or
+            over (time, field, point) if `lon` and `lat` are given.
+
+        Raises
+        ------
+        InputError
+            If the fit was made with ``keep_states=0``.
+
+        Examples
+        --------
+        >>> import stdm
+        >>> y = stdm.anomalies(stdm.synthetic_fields(0, 6, 12))
+        >>> fit = stdm.fit(y, stdm.Model.paper(1), warmup=5, draws=10, progress=False)
+        >>> fit.forecast(months=3)["mean"].shape
+        (3, 3, 6, 12)
         """
         months = whole_number("months", months, 1, MAX_MONTHS_AHEAD)
         rng, sites = np.random.default_rng(whole_number("seed", seed, 0)), self._sites(lon, lat)
@@ -203,33 +387,62 @@ class Fit:
             require_covariates(self.covariates)
         future = first_days(self.data.months[-1] + 1 + np.arange(months))
         with within_memory("Ask for fewer months or locations at once."):
-            ahead = Horizon(months, sites.points, probability, covariates)
-            parts = self.model.family.forecast(self, ahead, rng)
-            result = self._prediction(parts, sites, time=future, field=self.fields)
+            horizon = Horizon(months, sites.points, probability, covariates)
+            values = self.model.family.forecast(self, horizon, rng)
+            result = self._label_predictions(values, sites, time=future, field=self.fields)
         if self.covariates and covariates is None:
             result.attrs["assumed"] = forecast_assumption(self.covariates)
         return result
 
     def patterns(self, months: int = 6) -> xr.Dataset:
-        """The weather's patterns that forecasts carry forward, in the fields' units.
+        """Return the weather's leading spatial patterns, which climate forecasts carry forward.
 
-        shapes       over (pattern, field, lat, lon), at one sd. Their signs mean nothing
-        start, end   the anomaly that grows most in `months`, at one sd, and what it becomes
-        growth       by what factor; under 1, everything fades
-        trust        from 0 to 1, how far forecasts follow what is foreseen for each pattern
+        Parameters
+        ----------
+        months : int, default 6
+            The number of months over which growth is measured, at most 600.
+
+        Returns
+        -------
+        xarray.Dataset
+            These variables, with the maps in the fields' units:
+
+            - `shapes` (pattern, field, lat, lon): each pattern, at one standard deviation. Its
+              sign is arbitrary.
+            - `trust` (pattern, field): from 0 to 1, the weight that forecasts give to the
+              pattern's own predicted course.
+            - `start` and `end` (field, lat, lon): the anomaly that grows most in `months`, at one
+              standard deviation, and what it becomes.
+            - `growth`: the factor by which that anomaly grows. Below 1, every anomaly fades.
+
+        Raises
+        ------
+        InputError
+            If the model is not `Model.climate()`.
         """
         months = whole_number("months", months, 1, MAX_MONTHS_AHEAD)
-        return self.data.with_synthetic_flag(
-            self._optional("patterns", "learns no patterns")(self, months)
-        )
+        patterns = self._family_method("patterns", "learns no patterns")
+        return self.data.with_synthetic_flag(patterns(self, months))
 
     def predictive_draws(self, field: str, where: xr.DataArray, seed: int = 0) -> np.ndarray:
-        """(values, kept draws) new observations of `field` where the mask is True.
+        """Draw new observations of one field jointly, wherever a mask is True.
 
-        Each column is one joint draw, so a sum down the columns has the right spread.
-        Values come in the order of `where.values[where.values]` over (time, lat, lon).
+        Parameters
+        ----------
+        field : str
+            The name of the field.
+        where : xarray.DataArray of bool
+            A mask on the months and grid of the data, such as `stdm.block_mask` makes.
+        seed : int, default 0
+            The seed of the random numbers.
+
+        Returns
+        -------
+        ndarray of shape (values, kept draws)
+            Each column is one joint draw, so the column totals have the right spread. The
+            rows are in the order of ``where.values[where.values]`` over (time, lat, lon).
         """
-        values = self.observed.isel(field=self._index(field), drop=True)
+        values = self.observed.isel(field=self._field_index(field), drop=True)
         chosen = aligned_mask(where, values).values.reshape(len(values), -1)
         if not chosen.any():
             raise InputError("The mask selects no value. Widen or move it.")
@@ -237,31 +450,49 @@ class Fit:
         return self.predictor(field).draws(self.data.sites.points, chosen, rng)
 
     def predictor(self, field: str) -> Predictor:
-        """One field's predictive distribution on arrays, as its model's kind of `Predictor`."""
-        return self.predictors[self._index(field)]
+        """Return one field's predictive distribution, as an object that works on plain arrays.
+
+        Parameters
+        ----------
+        field : str
+            The name of the field.
+
+        Returns
+        -------
+        Predictor
+            The model's own kind of `stdm.models.interface.Predictor`.
+        """
+        return self.predictors[self._field_index(field)]
 
     @cached_property
     def predictors(self) -> list[Predictor]:
-        """Every field's. They are made once, because each remembers its costly matrices."""
+        """Every field's `predictor`, in a list that is made once since each caches its matrices."""
         if "alpha" not in self.states:
             raise InputError("This fit kept no states. To predict, fit with keep_states above 0.")
         return [self.model.family.predictor(self, index) for index in range(len(self.fields))]
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write one netCDF-4 file, which `stdm.load` and ArviZ both open."""
+        """Write the fit as one netCDF-4 file, which `stdm.load` and ArviZ both open.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. An existing file is replaced only once the new one is complete.
+        """
         fit_file.write(path, vars(self))
 
-    def _optional(self, method: str, lack: str) -> Callable[..., xr.Dataset]:
-        """The family's method behind one of this class's that only some models can answer."""
+    def _family_method(self, method: str, limitation: str) -> Callable[..., xr.Dataset]:
+        """Return a method that only some models have, or raise an InputError with `limitation`."""
         if not hasattr(self.model.family, method):
-            raise InputError(f"This model {lack}. Fit stdm.Model.climate().")
+            raise InputError(f"This model {limitation}. Fit stdm.Model.climate().")
         return getattr(self.model.family, method)
 
-    def _index(self, name: str) -> int:
+    def _field_index(self, name: str) -> int:
         require_field(self.observed.to_dataset("field"), name)
         return self.fields.index(name)
 
     def _sites(self, lon: ArrayLike | None, lat: ArrayLike | None) -> Sites:
+        """Check the locations that a user asked for. With none, return the data's sites."""
         if lon is None and lat is None:
             return self.data.sites
         if lon is None or lat is None or numbers("lon", lon).size == 0:
@@ -272,13 +503,38 @@ class Fit:
         is_zonal = list(self.data.sites.sizes) == ["lat"]  # and so the same at every longitude
         return dataclasses.replace(sites, lon=0 * sites.lon) if is_zonal else sites
 
-    def _prediction(self, parts: np.ndarray, sites: Sites, **leading: Any) -> xr.Dataset:
-        parts[..., ~self.model.covers(*sites.points)] = np.nan
-        return self.data.with_synthetic_flag(
-            named_statistics(sites.labelled(part, **leading) for part in parts)
-        )
+    def _label_predictions(self, values: np.ndarray, sites: Sites, **leading: Any) -> xr.Dataset:
+        """Label the statistics (4, time, field, site), with NaN at sites that are not covered."""
+        values[..., ~self.model.covers(*sites.points)] = np.nan
+        statistics = (sites.labelled(statistic, **leading) for statistic in values)
+        return self.data.with_synthetic_flag(summaries.named_statistics(statistics))
 
 
 def load(path: str | os.PathLike) -> Fit:
-    """Open a fit that `Fit.save` wrote."""
+    """Open a fit that `Fit.save` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        The netCDF file. It is read into memory and closed.
+
+    Returns
+    -------
+    Fit
+        The fit, which can be summarised and can predict as before.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, not a saved fit, or in a newer format than stdm reads.
+
+    Examples
+    --------
+    >>> import stdm
+    >>> y = stdm.anomalies(stdm.synthetic_fields(0, 6, 12))
+    >>> fit = stdm.fit(y, stdm.Model.paper(1), warmup=5, draws=10, progress=False)
+    >>> fit.save("fit.nc")
+    >>> stdm.load("fit.nc").posterior.equals(fit.posterior)
+    True
+    """
     return Fit(**fit_file.read(path))

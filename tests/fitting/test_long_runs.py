@@ -217,6 +217,6 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_draws(y, uninterrupted, cl
     assert killed_at[0] < 1 and len(client.nthreads()) == 1
 
     survivor.kill()
-    monkeypatch.setattr(workers, "PATIENCE_SECONDS", 1)
+    monkeypatch.setattr(workers, "WORKER_WAIT_SECONDS", 1)
     with pytest.raises(stdm.WorkerError, match="no worker"):
         stdm.fit(y, Model.paper(1), client=client, **OPTIONS)
