@@ -1,6 +1,7 @@
-"""Figures in one style. Each plotting function returns a matplotlib Figure.
+"""Figures of data, fits and results, in one style. Each is returned as a matplotlib Figure.
 
-`__init__.pyi` lists them, and each is imported on first use.
+`geography.py` draws the maps, `charts.py` draws the other figures, and `style.py` holds what they
+share. `__init__.pyi` lists the public names, each of which is imported on first use.
 """
 
 from stdm.lazy import attach

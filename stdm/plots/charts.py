@@ -1,4 +1,11 @@
-"""Figures that are not maps."""
+"""Figures that are not maps: curves, intervals, traces of the chains, densities and matrices.
+
+A is the transition matrix. Its own terms carry each field forward a month, and its cross terms
+link one field to another. tau2 is the variance of the innovations, and sigma2 that of the
+observation errors.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from itertools import cycle
@@ -14,18 +21,9 @@ from scipy import stats
 
 from stdm.data.sites import by_site
 from stdm.fitting.result import Fit
-from stdm.plots.style import (
-    COLOURS,
-    DIVERGING,
-    degrees,
-    literal,
-    marked_if_synthetic,
-    panels,
-    plottable,
-    symmetric_limit,
-)
+from stdm.plots import style
 
-_DASHES = ("-", "--", "-.", ":")
+_LINE_STYLES = ("-", "--", "-.", ":")
 
 
 def lines(
@@ -36,39 +34,68 @@ def lines(
     reference: float | None = None,
     dotted: Collection[str] = (),
 ) -> Figure:
-    """A panel for each table, with a line for each column against the index.
+    """Draw a panel for each table, with a line for each column against the index.
 
-    A table's key labels its y axis; "Title: label" also gives it a title. `bands` holds lower and
-    upper tables to shade under the same keys, and `reference` is a level to rule across.
-    The columns in `dotted` are drawn as points.
+    Parameters
+    ----------
+    shown : mapping of str to pandas.DataFrame
+        The tables. Each key labels its panel's y axis, and a key such as "Title: label" also
+        gives it a title. Columns of the same name have the same colour in every panel.
+    xlabel : str
+        The label of the x axis.
+    columns : int, default 1
+        The number of panels in a row.
+    bands : mapping of str to (pandas.DataFrame, pandas.DataFrame), optional
+        Tables of lower and upper bounds to shade between, with keys and columns from `shown`.
+    reference : float, optional
+        A level at which to draw a horizontal line in each panel.
+    dotted : collection of str, default ()
+        The names of the columns to draw as points, with no line.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The panels, with a legend if there are several names of columns.
+
+    See Also
+    --------
+    with_intervals : Draw means and their intervals from xarray summaries.
+
+    Examples
+    --------
+    >>> import stdm
+    >>> import pandas as pd
+    >>> errors = pd.DataFrame({"Model": [0.5, 0.7], "Climatology": [1.0, 1.0]}, index=[1, 2])
+    >>> figure = stdm.plots.lines({"T50: RMSPE": errors}, "Months ahead")
+    >>> figure.axes[0].get_title(), figure.axes[0].get_ylabel()
+    ('T50', 'RMSPE')
     """
-    titles, _, labels = zip(*(key.rpartition(": ") for key in shown), strict=True)
-    figure, axes = panels(titles, columns, 2.5)
+    titles, _, ylabels = zip(*(key.rpartition(": ") for key in shown), strict=True)
+    figure, axes = style.panels(titles, columns, 2.5)
     names = list(dict.fromkeys(name for table in shown.values() for name in table))
-    looks = dict(zip(names, zip(cycle(COLOURS), cycle(_DASHES)), strict=False))
+    line_styles = dict(zip(names, zip(cycle(style.COLOURS), cycle(_LINE_STYLES)), strict=False))
     handles = {}
     for index, (panel, (key, table)) in enumerate(zip(axes, shown.items(), strict=True)):
-        along = plottable(table.index)
+        x = style.plottable(table.index)
         for name, values in table.items():
-            colour, dashes = looks[name]
+            colour, dashes = line_styles[name]
             dashes = "" if name in dotted else "-" if table.shape[1] == 1 else dashes
             marker = "." if values.count() < 15 or name in dotted else ""
-            (handles[name],) = panel.plot(along, values, color=colour, ls=dashes, marker=marker)
+            (handles[name],) = panel.plot(x, values, color=colour, ls=dashes, marker=marker)
             if bands and key in bands and name in bands[key][0]:
                 lower, upper = (bound[name] for bound in bands[key])
-                panel.fill_between(
-                    plottable(lower.index), lower, upper, color=colour, alpha=0.18, lw=0
-                )
-        if isinstance(along, pd.DatetimeIndex):
+                band_x = style.plottable(lower.index)
+                panel.fill_between(band_x, lower, upper, color=colour, alpha=0.18, lw=0)
+        if isinstance(x, pd.DatetimeIndex):
             locator = AutoDateLocator(minticks=2, maxticks=18 // columns)
             panel.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
         if reference is not None:
             panel.axhline(reference, color="black", linewidth=0.6)
-        panel.set(ylabel=literal(labels[index]))
+        panel.set(ylabel=style.literal(ylabels[index]))
         if index >= len(axes) - columns:
-            panel.set_xlabel(literal(xlabel))
+            panel.set_xlabel(style.literal(xlabel))
     if len(names) > 1:
-        entries = [handles[name] for name in names], [literal(name) for name in names]
+        entries = [handles[name] for name in names], [style.literal(name) for name in names]
         figure.legend(*entries, loc="outside lower center", ncols=min(len(names), 5))
     return figure
 
@@ -76,73 +103,120 @@ def lines(
 def with_intervals(
     shown: Mapping[str, Mapping[str, xr.Dataset]], xlabel: str, columns: int = 1
 ) -> Figure:
-    """As `lines`, from summaries along one axis: each line's mean, with its interval shaded."""
+    """Draw means as lines, with their intervals shaded and a horizontal line at zero.
 
-    def table(summaries: Mapping[str, xr.Dataset], part: str) -> pd.DataFrame:
-        return pd.DataFrame(
-            {name: summary[part].to_series() for name, summary in summaries.items()}
-        )
+    Parameters
+    ----------
+    shown : mapping of str to mapping of str to xarray.Dataset
+        For each panel, the summary for each named line. A summary has `mean`, `lower` and `upper`
+        over one dimension. The outer keys label the panels, as in `lines`.
+    xlabel : str
+        The label of the x axis.
+    columns : int, default 1
+        The number of panels in a row.
 
-    curves = {key: table(panel, "mean") for key, panel in shown.items()}
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each key of `shown`.
+    """
+
+    def table(summaries: Mapping[str, xr.Dataset], statistic: str) -> pd.DataFrame:
+        series = {name: summary[statistic].to_series() for name, summary in summaries.items()}
+        return pd.DataFrame(series)
+
+    means = {key: table(panel, "mean") for key, panel in shown.items()}
     bands = {key: (table(panel, "lower"), table(panel, "upper")) for key, panel in shown.items()}
-    figure = lines(curves, xlabel, columns, bands, reference=0)
-    return marked_if_synthetic(
-        figure, [part for panel in shown.values() for part in panel.values()]
-    )
+    figure = lines(means, xlabel, columns, bands, reference=0)
+    inputs = [summary for panel in shown.values() for summary in panel.values()]
+    return style.marked_if_synthetic(figure, inputs)
 
 
 def traces(fit: Fit) -> Figure:
-    """For each field, every chain's draws of tau2, of one sigma2 and of one element of A."""
-    draws, shown = fit.posterior, {}
+    """Draw each chain's trace of a few parameters, to show whether the chains mix.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A row for each field, with three panels: tau2, one sigma2, and one own term of A. Where
+        there is a choice, they belong to the first layer, its middle basis function, and the
+        middle one of the observed months.
+    """
+    draws, tables = fit.posterior, {}
     middle = np.count_nonzero(fit.model.layer_of == 0) // 2
-    latitude = degrees(fit.model.centres[middle, 1])
+    latitude = style.degrees(fit.model.centres[middle, 1])
     for field in draws.field.values:
-        seen = np.flatnonzero(~np.isnan(by_site(fit.observed.sel(field=field))).all(axis=1))
-        element = {"layer": 0, "time": seen[(len(seen) - 1) // 2]}
-        one = draws[["tau2", "sigma2"]].sel(field=field).isel(element, missing_dims="ignore")
-        chosen = {
-            "τ²": one.tau2,
-            "σ², one element": one.sigma2,
+        # The months in which this field is observed somewhere.
+        months = np.flatnonzero(~np.isnan(by_site(fit.observed.sel(field=field))).all(axis=1))
+        element = {"layer": 0, "time": months[(len(months) - 1) // 2]}
+        variances = draws[["tau2", "sigma2"]].sel(field=field).isel(element, missing_dims="ignore")
+        parameters = {
+            "τ²": variances.tau2,
+            "σ², one element": variances.sigma2,
             f"A, one own term at {latitude}": draws.A.sel(target=field, source=field, basis=middle),
         }
-        for name, values in chosen.items():
-            shown[f"{field}: {name}"] = pd.DataFrame(values.values.T).add_prefix("Chain ")
-    figure = lines(shown, "Draw after warm-up", columns=3)
+        for name, values in parameters.items():
+            tables[f"{field}: {name}"] = pd.DataFrame(values.values.T).add_prefix("Chain ")
+    figure = lines(tables, "Draw after warm-up", columns=3)
     for panel in figure.axes:
         for line in panel.lines:
             line.set(linewidth=0.5, linestyle="-", alpha=0.8)
-    return marked_if_synthetic(figure, [fit.observed])
+    return style.marked_if_synthetic(figure, [fit.observed])
 
 
 def prior_and_posterior(fit: Fit, pinned: Fit | None = None) -> Figure:
-    """Densities of A and of the variances, pooled over fields and places, and a trace."""
+    """Compare the prior and posterior densities of A and of the variances.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fitted model, whose priors are shaded.
+    pinned : Fit, optional
+        A second fit, whose posterior is drawn with dashes for comparison.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Densities of the own terms, cross terms, log10 tau2 and log10 sigma2, each pooled over
+        fields and places and scaled to its peak. A fifth panel traces the mean own term in the
+        first chain.
+    """
     fits = {"Posterior": fit}
     if pinned:
         fits["Pinned posterior"] = pinned
     priors = _prior_distributions(fit)
-    figure, axes = panels([*priors, "Mean own term"], 5, 2.2)
+    figure, axes = style.panels([*priors, "Mean own term"], 5, 2.2)
     for panel, (name, prior) in zip(axes, priors.items(), strict=False):
         if name.startswith("log"):
             x = np.linspace(-3.5, 2.5, 141)
-            density = prior.pdf(10**x) * 10**x
+            density = prior.pdf(10**x) * 10**x  # with the Jacobian, up to a constant
         else:
             x = np.linspace(-1.5, 2, 141)
             density = prior.pdf(x)
         panel.fill_between(x, density / (density.max() or 1), color="#cccccc", label="Prior")
-        for (label, shown), dashes in zip(fits.items(), _DASHES, strict=False):
-            counts = np.histogram(_as_sampled(shown)[name], x)[0]
+        for (label, result), dashes in zip(fits.items(), _LINE_STYLES, strict=False):
+            counts = np.histogram(_draws_in_prior_units(result)[name], x)[0]
             panel.plot((x[1:] + x[:-1]) / 2, counts / (counts.max() or 1), ls=dashes, label=label)
         panel.set(yticks=[], xlabel="Value")
-    for shown, dashes in zip(fits.values(), _DASHES, strict=False):
-        first_chain = _as_sampled(shown)["Own terms of A"][0]  # (draw, field, basis)
+    for result, dashes in zip(fits.values(), _LINE_STYLES, strict=False):
+        first_chain = _draws_in_prior_units(result)["Own terms of A"][0]  # (draw, field, basis)
         axes[-1].plot(first_chain.mean(axis=(1, 2)), ls=dashes, lw=0.7)
     axes[0].set_ylabel("Density, scaled to its peak")
     axes[-1].set_xlabel("Draw")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    return marked_if_synthetic(figure, [fit.observed])
+    return style.marked_if_synthetic(figure, [fit.observed])
 
 
 def _prior_distributions(fit: Fit) -> dict[str, Any]:
+    """The prior of each group of parameters, as a SciPy distribution, by its panel's title.
+
+    The priors under the "log" titles are those of the variances themselves.
+    """
     priors = fit.priors
     own_variance, cross_variance = fit.model.family.transition_variances(priors)
     return {
@@ -153,11 +227,14 @@ def _prior_distributions(fit: Fit) -> dict[str, Any]:
     }
 
 
-def _as_sampled(fit: Fit) -> dict[str, np.ndarray]:
-    """Draws of the same, in the units of the priors."""
-    unit = fit.units[:, None]
-    A = fit.posterior.A.values / (unit / unit.T)[:, :, None]
-    tau2 = fit.posterior.tau2.values / unit**2
+def _draws_in_prior_units(fit: Fit) -> dict[str, np.ndarray]:
+    """The draws of each group of parameters, (chain, draw, ...), by its panel's title.
+
+    They are rescaled to the units in which the priors apply. The variances are given as log10.
+    """
+    scale = fit.units[:, None]
+    A = fit.posterior.A.values / (scale / scale.T)[:, :, None]
+    tau2 = fit.posterior.tau2.values / scale**2
     is_own = np.eye(len(fit.fields), dtype=bool)
     return {
         "Own terms of A": A[:, :, is_own],
@@ -168,12 +245,26 @@ def _as_sampled(fit: Fit) -> dict[str, np.ndarray]:
 
 
 def matrices(shown: Mapping[str, Any], columns: int = 3) -> Figure:
-    """Each matrix as an image, with zeros left white and a scale that lets small entries show."""
-    figure, axes = panels(shown, columns, 3.2)
+    """Draw matrices as images, with zeros white and a log scale that lets small entries show.
+
+    Parameters
+    ----------
+    shown : mapping of str to array_like
+        The two-dimensional arrays, by title.
+    columns : int, default 3
+        The number of panels in a row.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each matrix, with its own colour bar.
+    """
+    figure, axes = style.panels(shown, columns, 3.2)
     for panel, matrix in zip(axes, shown.values(), strict=True):
-        limit = symmetric_limit([matrix])
+        limit = style.symmetric_limit([matrix])
         norm = SymLogNorm(limit / 100, vmin=-limit, vmax=limit)
-        image = panel.imshow(np.ma.masked_equal(matrix, 0), DIVERGING, norm=norm, aspect="auto")
+        nonzero = np.ma.masked_equal(matrix, 0)
+        image = panel.imshow(nonzero, style.DIVERGING, norm=norm, aspect="auto")
         panel.set(xlabel="Column", ylabel="Row")
         panel.spines[:].set_visible(True)
         ticks = limit * np.array([-1, -0.1, 0, 0.1, 1])
@@ -182,21 +273,50 @@ def matrices(shown: Mapping[str, Any], columns: int = 3) -> Figure:
 
 
 def intervals(shown: Mapping[str, pd.DataFrame], xlabel: str, ylabel: str) -> Figure:
-    """Estimates against a reference, from tables with reference, mean, lower and upper."""
-    figure, axes = panels(shown, 3, 3.4)
+    """Plot estimates and their intervals against reference values, such as the truth.
+
+    Parameters
+    ----------
+    shown : mapping of str to pandas.DataFrame
+        The tables, by title. Each has the columns `reference`, `mean`, `lower` and `upper`.
+    xlabel : str
+        The label of the axis of the reference values.
+    ylabel : str
+        The label of the axis of the estimates.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each table, with the line on which estimate and reference are equal.
+    """
+    figure, axes = style.panels(shown, 3, 3.4)
     for panel, table in zip(axes, shown.values(), strict=True):
-        panel.vlines(table["reference"], table["lower"], table["upper"], COLOURS[5], lw=0.6)
-        panel.plot(table["reference"], table["mean"], ".", color=COLOURS[0], markersize=4)
+        panel.vlines(table["reference"], table["lower"], table["upper"], style.COLOURS[5], lw=0.6)
+        panel.plot(table["reference"], table["mean"], ".", color=style.COLOURS[0], markersize=4)
         panel.axline((table["mean"].mean(),) * 2, slope=1, color="black", linewidth=0.8)
         panel.set(xlabel=xlabel, ylabel=ylabel)
     return figure
 
 
 def persistence(summaries: Mapping[str, xr.Dataset], xlabel: str) -> Figure:
-    """Each field's own term, with a line for each summary of A over (target, source, one axis)."""
-    shown: dict[str, dict[str, xr.Dataset]] = {}
+    """Draw each field's own term of A along one dimension, such as latitude.
+
+    Parameters
+    ----------
+    summaries : mapping of str to xarray.Dataset
+        The summary of A for each named line, with `mean`, `lower` and `upper` over (target,
+        source) and one more dimension.
+    xlabel : str
+        The label of that dimension.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each field, with the intervals shaded.
+    """
+    by_field: dict[str, dict[str, xr.Dataset]] = {}
     for name, summary in summaries.items():
         for field in summary.target.values:
-            panel = shown.setdefault(f"{field}: Persistence", {})
+            panel = by_field.setdefault(f"{field}: Persistence", {})
             panel[name] = summary.sel(target=field, source=field)
-    return with_intervals(shown, xlabel, columns=2)
+    return with_intervals(by_field, xlabel, columns=2)

@@ -1,4 +1,10 @@
-"""Maps. The coastlines ship with the package, because cartopy's own are a download."""
+"""Maps of fields, of the transition matrix A and of the basis, and latitude-time sections.
+
+A `region` is the box of longitudes and latitudes that a map shows, and None means the globe.
+The coastlines ship with the package, because cartopy would have to download its own.
+"""
+
+from __future__ import annotations
 
 import json
 import math
@@ -20,61 +26,49 @@ from matplotlib.figure import Figure
 
 from stdm.data.regions import Region, edges
 from stdm.models.layers import IcosahedralLayer
-from stdm.plots.style import (
-    COLOURS,
-    DIVERGING,
-    MISSING,
-    SEQUENTIAL,
-    WIDTH,
-    ShownFigure,
-    literal,
-    marked_if_synthetic,
-    panels,
-    plottable,
-    symmetric_limit,
-)
+from stdm.plots import style
 
 _PROJECTION = ccrs.PlateCarree()
-_LONGITUDES = {-120: "120°W", 0: "0°", 120: "120°E"}
-_LATITUDES = {-60: "60°S", 0: "0°", 60: "60°N"}
+_LONGITUDE_TICKS = {-120: "120°W", 0: "0°", 120: "120°E"}
+_LATITUDE_TICKS = {-60: "60°S", 0: "0°", 60: "60°N"}
 
 
 @cache
 def _coastlines() -> np.ndarray:
-    """(points, 2) as one line, broken by NaN, which draws much faster than many lines."""
+    """All coasts as one (points, 2) line of lon and lat, broken by NaN: much faster to draw."""
     outline = json.loads(Path(__file__).with_name("coastlines.json").read_text())
     return np.concatenate([[*line, [np.nan, np.nan]] for line in outline["lines"]])
 
 
-def _zoom(shown: Iterable[xr.DataArray]) -> Region | None:
-    """The box that holds all these maps, or None if that is most of the globe."""
-    across, along = [], []
-    for data in shown:
-        if "basis" in data.dims:  # a ring has no longitude, so rings alone give no box
-            across.append(np.tile(data.basis_lon, (2, 1)))
-            along.append(np.tile(data.basis_lat, (2, 1)))
-        else:
-            lon, lat = edges(data)
-            across.append(lon)
-            along.append(lat)
-    region = Region.around(np.hstack(across), np.hstack(along))
+def _bounds(data: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+    """The longitudes and latitudes that a map covers, each as (2, n) lower and upper edges."""
+    if "basis" in data.dims:  # zonal basis functions have no longitude, so alone they give no box
+        return np.tile(data.basis_lon, (2, 1)), np.tile(data.basis_lat, (2, 1))
+    return edges(data)
+
+
+def _bounding_region(arrays: Iterable[xr.DataArray]) -> Region | None:
+    """The box that holds all these maps, or None if it is most of the globe or has no area."""
+    lon, lat = zip(*map(_bounds, arrays), strict=True)
+    region = Region.around(np.hstack(lon), np.hstack(lat))
     return None if region.is_global or not region.width * region.height else region
 
 
-def _shape(region: Region | None) -> float:
+def _aspect(region: Region | None) -> float:
     """A panel's height over its width. A tall or a flat region is stretched to stay readable."""
     if region is None:
         return 0.5
-    narrowing = np.cos(np.radians((region.south + region.north) / 2))
-    return float(np.clip(region.height / (region.width * narrowing), 0.3, 1.3))
+    cos_lat = np.cos(np.radians((region.south + region.north) / 2))
+    return float(np.clip(region.height / (region.width * cos_lat), 0.3, 1.3))
 
 
-def _subplot(region: Region | None) -> dict[str, Any]:
-    """A region takes plain axes, whose longitudes can run on past the date line."""
-    return {"projection": _PROJECTION} if region is None else {"box_aspect": _shape(region)}
+def _map_axes(region: Region | None) -> dict[str, Any]:
+    """Options for a map's axes. A region gets plain axes, which can run past the date line."""
+    return {"projection": _PROJECTION} if region is None else {"box_aspect": _aspect(region)}
 
 
-def _frame(axes: Any, left: bool = True, bottom: bool = True, region: Region | None = None) -> None:
+def _draw_frame(axes: Any, left: bool, bottom: bool, region: Region | None) -> None:
+    """Add a map's coastlines, limits and ticks. `left` and `bottom` say which axes to label."""
     lines = [_coastlines()] if region is None else [_coastlines(), _coastlines() + [360, 0]]
     coast = LineCollection(lines, colors="#222222", linewidths=0.4, zorder=2)
     axes.add_collection(coast, autolim=False)
@@ -83,7 +77,7 @@ def _frame(axes: Any, left: bool = True, bottom: bool = True, region: Region | N
     axes.yaxis.set_visible(left)
     if region is None:
         axes.set_global()
-        for axis, ticks in ((axes.xaxis, _LONGITUDES), (axes.yaxis, _LATITUDES)):
+        for axis, ticks in ((axes.xaxis, _LONGITUDE_TICKS), (axes.yaxis, _LATITUDE_TICKS)):
             if axis.get_visible():
                 axis.set_ticks(list(ticks), list(ticks.values()), fontsize=8)
         return
@@ -95,36 +89,44 @@ def _frame(axes: Any, left: bool = True, bottom: bool = True, region: Region | N
     axes.yaxis.set_major_formatter(LatitudeFormatter())
 
 
-def _colours(limit: float, lowest: float | None = None) -> dict[str, Any]:
-    """White in the middle of the scale. One that starts at 0 is the upper half of that."""
-    colour_map = colormaps[DIVERGING]
-    if lowest == 0:
+def _colour_scale(limit: float, from_zero: bool = False) -> dict[str, Any]:
+    """matplotlib's `cmap` and `norm` for a scale from -limit to limit, which is white at zero.
+
+    With `from_zero`, only the positive half of that scale is used.
+    """
+    colour_map = colormaps[style.DIVERGING]
+    if from_zero:
         colour_map = ListedColormap(colour_map(np.linspace(0.5, 1, 128)))
-    norm = Normalize(-limit if lowest is None else lowest, limit)
-    return {"cmap": colour_map.with_extremes(bad=MISSING), "norm": norm}
+    norm = Normalize(0 if from_zero else -limit, limit)
+    return {"cmap": colour_map.with_extremes(bad=style.MISSING), "norm": norm}
 
 
-def _paint(
+def _draw_values(
     axes: Any, data: xr.DataArray, colours: dict[str, Any], region: Region | None
 ) -> ScalarMappable:
-    """Points for stations and basis functions, cells for a grid, and bands for zonal means."""
+    """Draw points for stations and basis functions, cells for a grid, or bands for zonal means.
+
+    Returns the artist, from which a colour bar can be made.
+    """
     west = -180 if region is None else region.west
     if {"basis", "station"} & set(data.dims):
-        size = min(70, 4500 / data.size) * axes.figure.figure.get_size_inches()[0] / WIDTH
-        size /= axes.get_gridspec().ncols ** 0.3 if "station" in data.dims else 1
+        # The markers' area in points squared, which shrinks as they get more crowded.
+        area = min(70, 4500 / data.size) * axes.figure.figure.get_size_inches()[0] / style.WIDTH
+        area /= axes.get_gridspec().ncols ** 0.3 if "station" in data.dims else 1
         x, y = (data.basis_lon, data.basis_lat) if "basis" in data.dims else (data.lon, data.lat)
         x = x + 360 * (x < west - 1e-3) if "basis" in data.dims else (x - west) % 360 + west
-        outline = {"edgecolors": "#444", "lw": 0.3 if size > 3 else 0, "plotnonfinite": True}
-        return axes.scatter(x, y, max(size, 2), data, zorder=3, **outline, **colours)
-    # Each cell gets both its own edges, with nothing between cells, so holes stay holes.
-    (lon, lat), given = edges(data), data.transpose("lat", ...).values.reshape(len(data.lat), -1)
+        outline = {"edgecolors": "#444", "lw": 0.3 if area > 3 else 0, "plotnonfinite": True}
+        return axes.scatter(x, y, max(area, 2), data, zorder=3, **outline, **colours)
+    # Rows and columns of NaN lie between the cells, so that a cell never stretches over a hole
+    # in the grid.
+    (lon, lat), grid = edges(data), data.transpose("lat", ...).values.reshape(len(data.lat), -1)
     values = np.full((2 * lat.shape[1] - 1, 2 * lon.shape[1] - 1), np.nan)
     rows, columns = np.argsort(lat[0]), np.argsort(lon[0])
-    values[::2, ::2] = given[np.ix_(rows, columns)]
-    for turn in (360, 0, -360, -720):
-        x, y = lon.T[columns].ravel() + turn, lat.T[rows].ravel()
+    values[::2, ::2] = grid[np.ix_(rows, columns)]
+    for shift in (360, 0, -360, -720):  # draw each copy of the grid that falls on the map
+        x, y = lon.T[columns].ravel() + shift, lat.T[rows].ravel()
         if x.min() < west + 360 and x.max() > west:
-            # matplotlib's own method skips a slow reprojection.
+            # Calling matplotlib's method, and not cartopy's, skips a slow reprojection.
             cells = Axes.pcolormesh(axes, x, y, values, rasterized=True, **colours)
     return cells
 
@@ -136,29 +138,57 @@ def maps(
     limit: float | None = None,
     centred: bool = True,
 ) -> Figure:
-    """A map for each title, on one colour scale centred on zero. Missing cells are grey.
+    """Draw a map of each array, by default on one shared colour scale.
 
-    With `centred=False`, each has a scale of its own, labelled with its units.
+    The maps zoom in on regional data. Missing values are grey.
+
+    Parameters
+    ----------
+    shown : mapping of str to xarray.DataArray
+        The arrays, by title. Each is over (lat, lon), or over `station`, `basis` or `lat` alone.
+    label : str, default ""
+        The label of the colour bar.
+    columns : int, default 3
+        The number of maps in a row.
+    limit : float, optional
+        The top of the shared scale. By default, the 99.8th percentile of the non-zero absolute
+        values.
+    centred : bool, default True
+        If True, the maps share a scale that is white at zero, and that starts there if no value
+        is negative. If False, each has its own scale, labelled with `label` or else its units.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each array.
+
+    Examples
+    --------
+    >>> import stdm
+    >>> y = stdm.anomalies(stdm.synthetic_fields(0, 6, 12))
+    >>> figure = stdm.plots.maps({"First month": y.T50.isel(time=0)}, "Anomaly (sd)")
+    >>> figure.axes[0].get_title()
+    'First month'
     """
     columns = min(columns, len(shown))
-    region = _zoom(shown.values())
-    height = 0.88 * _shape(region) * WIDTH / columns
+    region = _bounding_region(shown.values())
+    height = 0.88 * _aspect(region) * style.WIDTH / columns
     height = (height if region is None else min(height, 3.2)) + (0.3 if centred else 0.9)
-    figure, axes = panels(shown, columns, height, subplot_kw=_subplot(region))
-    negative = any((data < 0).any() for data in shown.values())
-    colours = _colours(limit or symmetric_limit(shown.values()), None if negative else 0)
+    figure, axes = style.panels(shown, columns, height, subplot_kw=_map_axes(region))
+    from_zero = not any((data < 0).any() for data in shown.values())
+    colours = _colour_scale(limit or style.symmetric_limit(shown.values()), from_zero)
     for index, (panel, data) in enumerate(zip(axes, shown.values(), strict=True)):
         if not centred:
-            colours = {"cmap": colormaps[SEQUENTIAL].with_extremes(bad=MISSING)}
-        painted = _paint(panel, data, colours, region)
-        _frame(panel, index % columns == 0, index >= len(axes) - columns, region)
+            colours = {"cmap": colormaps[style.SEQUENTIAL].with_extremes(bad=style.MISSING)}
+        artist = _draw_values(panel, data, colours, region)
+        _draw_frame(panel, index % columns == 0, index >= len(axes) - columns, region)
         if not centred:
-            units = literal(label or data.attrs.get("units", "Original units"))
+            units = style.literal(label or data.attrs.get("units", "Original units"))
             units = "No units" if units == "1" else units
-            figure.colorbar(painted, ax=panel, label=units, location="bottom", shrink=0.8)
+            figure.colorbar(artist, ax=panel, label=units, location="bottom", shrink=0.8)
     if centred:
-        figure.colorbar(painted, ax=axes, label=literal(label), fraction=0.02)
-    return marked_if_synthetic(figure, shown.values())
+        figure.colorbar(artist, ax=axes, label=style.literal(label), fraction=0.02)
+    return style.marked_if_synthetic(figure, shown.values())
 
 
 def transition(
@@ -168,51 +198,92 @@ def transition(
     probability: bool = False,
     width: float | None = None,
 ) -> Figure:
-    """For each title, the blocks of A as maps or as points: targets in rows, sources in columns.
+    """Map the blocks of the transition matrix A, with targets in rows and sources in columns.
 
-    With `probability`, the scale runs from 0 to 1 and is white at one half.
+    Parameters
+    ----------
+    shown : mapping of str to xarray.DataArray
+        The arrays, by title. Each is one variable of `Fit.transition_map`, over (target, source,
+        lat, lon), or of `Fit.transition_points`, over (target, source, basis).
+    label : str, default "Transition coefficient"
+        The label of the colour bar.
+    limit : float, default 1.0
+        The colour scale runs from `-limit` to `limit`.
+    probability : bool, default False
+        If True, the scale runs from 0 to 1 instead, and is white at one half.
+    width : float, optional
+        The figure's width in inches. By default 11, or more if over five maps are in a row.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        For each title, a map of each pair of target and source.
+
+    See Also
+    --------
+    transition_means, transition_bounds : Draw whole summaries of A.
+
+    Examples
+    --------
+    >>> import stdm
+    >>> y = stdm.anomalies(stdm.synthetic_fields(0, 6, 12)[["T50"]])
+    >>> fit = stdm.fit(y, stdm.Model.paper(1), chains=1, warmup=5, draws=10, progress=False)
+    >>> figure = stdm.plots.transition({"Posterior mean": fit.transition_map()["mean"]})
+    >>> figure.axes[0].get_title()
+    'T50 ← T50'
     """
     n_fields = next(iter(shown.values())).sizes["target"]
     columns = min(2, len(shown))
-    rows, width = math.ceil(len(shown) / columns), width or WIDTH * max(1, columns * n_fields / 5)
-    region = _zoom(shown.values())
-    maps_height = min(_shape(region) * ((width - 1.1) / columns - 0.6), 5.5 if region else np.inf)
+    rows = math.ceil(len(shown) / columns)
+    width = width or style.WIDTH * max(1, columns * n_fields / 5)
+    region = _bounding_region(shown.values())
+    # In inches. The colour bar takes 1.1 of the width, and the other constants allow for labels.
+    maps_height = min(_aspect(region) * ((width - 1.1) / columns - 0.6), 5.5 if region else np.inf)
     height = rows * (maps_height + 0.27 * n_fields + 0.55) + 0.3
-    figure = ShownFigure(figsize=(width, height), layout="constrained")
+    figure = style.NotebookFigure(figsize=(width, height), layout="constrained")
     body, margin = np.ravel(figure.subfigures(1, 2, width_ratios=[width - 1.1, 1.1]))  # type: ignore[arg-type]
-    colours, parts = _colours(limit), np.ravel(body.subfigures(rows, columns))
+    colours, subfigures = _colour_scale(limit), np.ravel(body.subfigures(rows, columns))
     if probability:
         colours["norm"] = Normalize(0, 1)
-    for part, (title, data) in zip(parts, shown.items(), strict=False):
-        part.suptitle(literal(title), fontweight="bold")
-        axes = part.subplots(n_fields, n_fields, squeeze=False, subplot_kw=_subplot(region))
+    for subfigure, (title, data) in zip(subfigures, shown.items(), strict=False):
+        subfigure.suptitle(style.literal(title), fontweight="bold")
+        axes = subfigure.subplots(n_fields, n_fields, squeeze=False, subplot_kw=_map_axes(region))
         for (target, source), panel in np.ndenumerate(axes):
             block = data.isel(target=target, source=source)
-            _paint(panel, block, colours, region)
-            _frame(panel, source == 0, target == n_fields - 1, region)
-            panel.set_title(literal(f"{block.target.item()} ← {block.source.item()}"))
+            _draw_values(panel, block, colours, region)
+            _draw_frame(panel, source == 0, target == n_fields - 1, region)
+            panel.set_title(style.literal(f"{block.target.item()} ← {block.source.item()}"))
     bar = margin.add_axes((0.05, 0.15, 0.15, 0.7))
-    margin.colorbar(
-        ScalarMappable(**colours),
-        cax=bar,
-        label=literal(label),
-        extend="neither" if probability else "both",
-    )
-    return marked_if_synthetic(figure, shown.values())
+    extend = "neither" if probability else "both"
+    margin.colorbar(ScalarMappable(**colours), cax=bar, label=style.literal(label), extend=extend)
+    return style.marked_if_synthetic(figure, shown.values())
 
 
 def mesh(layers: Mapping[str, IcosahedralLayer]) -> Figure:
-    """Each layer's centres, joined to their neighbours."""
-    figure, axes = panels(layers, 3, 2.0, subplot_kw={"projection": _PROJECTION})
+    """Map the centres of each layer's basis functions, joined to their neighbours.
+
+    Parameters
+    ----------
+    layers : mapping of str to IcosahedralLayer
+        The layers, by title.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A global map for each layer.
+    """
+    figure, axes = style.panels(layers, 3, 2.0, subplot_kw={"projection": _PROJECTION})
     for index, (panel, layer) in enumerate(zip(axes, layers.values(), strict=True)):
-        links = layer.centres[np.column_stack(layer.sar().nonzero())]
-        at_pole = np.abs(links[:, :, 1]) > 89.9
-        links[:, :, 0] = np.where(at_pole, links[:, ::-1, 0], links[:, :, 0])
-        links[:, 1, 0] -= 360 * np.round((links[:, 1, 0] - links[:, 0, 0]) / 360)
-        panel.add_collection(LineCollection(list(links), colors=COLOURS[5], linewidths=0.5))
+        segments = layer.centres[np.column_stack(layer.sar().nonzero())]
+        # `segments` is (pair of neighbours, end, lon or lat). One that ends at a pole follows the
+        # meridian of its other end, and each takes the short way round the globe.
+        at_pole = np.abs(segments[:, :, 1]) > 89.9
+        segments[:, :, 0] = np.where(at_pole, segments[:, ::-1, 0], segments[:, :, 0])
+        segments[:, 1, 0] -= 360 * np.round((segments[:, 1, 0] - segments[:, 0, 0]) / 360)
+        panel.add_collection(LineCollection(list(segments), colors=style.COLOURS[5], lw=0.5))
         lon, lat = layer.centres.T
-        panel.scatter(lon, lat, s=min(25, 1200 / layer.size), color=COLOURS[1], zorder=3)
-        _frame(panel, index % 3 == 0)
+        panel.scatter(lon, lat, s=min(25, 1200 / layer.size), color=style.COLOURS[1], zorder=3)
+        _draw_frame(panel, left=index % 3 == 0, bottom=True, region=None)
     return figure
 
 
@@ -225,33 +296,78 @@ def latitude_time(
     mark: Any = None,
     limit: float | None = None,
 ) -> Figure:
-    """For each title, latitude against time, with a dashed line at `mark`."""
-    figure, axes = panels(shown, columns, 2.1, sharex=True, sharey=True)
-    colours = _colours(limit or symmetric_limit(shown.values()))
+    """Draw latitude-time sections (Hovmöller diagrams), on one colour scale centred on zero.
+
+    Parameters
+    ----------
+    shown : mapping of str to xarray.DataArray
+        The arrays, by title. Each is over `lat` and the dimension named by `along`.
+    label : str
+        The label of the colour bar.
+    along : str, default "time"
+        The dimension on the x axis.
+    xlabel : str, default "Month"
+        The label of the x axis.
+    columns : int, default 1
+        The number of panels in a row.
+    mark : numpy.datetime64 or float, optional
+        Where to draw a dashed vertical line, such as at the date of an eruption.
+    limit : float, optional
+        The top of the colour scale. By default, the 99.8th percentile of the non-zero absolute
+        values.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each array.
+    """
+    figure, axes = style.panels(shown, columns, 2.1, sharex=True, sharey=True)
+    colours = _colour_scale(limit or style.symmetric_limit(shown.values()))
     for panel, data in zip(axes, shown.values(), strict=True):
         data = data.transpose("lat", along).sortby("lat")
-        painted = panel.pcolormesh(
-            plottable(data[along].values), data.lat, data, rasterized=True, **colours
-        )
+        x = style.plottable(data[along].values)
+        artist = panel.pcolormesh(x, data.lat, data, rasterized=True, **colours)
         panel.set(xlabel=xlabel, ylabel="Latitude (°N)")
         panel.label_outer()
         if data[along].dtype.kind == "i":
             panel.locator_params(axis="x", integer=True)
         if mark is not None:
-            panel.axvline(plottable(mark), color="black", linestyle="--", linewidth=1)
-    figure.colorbar(painted, ax=axes, label=literal(label), extend="both", fraction=0.02)
-    return marked_if_synthetic(figure, shown.values())
+            panel.axvline(style.plottable(mark), color="black", linestyle="--", linewidth=1)
+    figure.colorbar(artist, ax=axes, label=style.literal(label), extend="both", fraction=0.02)
+    return style.marked_if_synthetic(figure, shown.values())
 
 
 def transition_means(summaries: Mapping[str, xr.Dataset]) -> Figure:
-    """The mean of each result of `transition_map` or `transition_points`, under its title."""
+    """Map the posterior mean of A from each of several summaries.
+
+    Parameters
+    ----------
+    summaries : mapping of str to xarray.Dataset
+        Results of `Fit.transition_map` or `Fit.transition_points`, by title.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The maps of each `mean`, laid out by `transition`.
+    """
     return transition({title: summary["mean"] for title, summary in summaries.items()})
 
 
 def transition_bounds(summaries: Mapping[str, xr.Dataset]) -> Figure:
-    """The same for the two ends of their intervals."""
-    shown = {}
+    """Map both ends of the credible intervals of A from each of several summaries.
+
+    Parameters
+    ----------
+    summaries : mapping of str to xarray.Dataset
+        Results of `Fit.transition_map` or `Fit.transition_points`, by title.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The maps of each `lower` and `upper`, side by side, laid out by `transition`.
+    """
+    bounds = {}
     for title, summary in summaries.items():
-        shown[f"{title}, lower bound"] = summary["lower"]
-        shown[f"{title}, upper bound"] = summary["upper"]
-    return transition(shown)
+        bounds[f"{title}, lower bound"] = summary["lower"]
+        bounds[f"{title}, upper bound"] = summary["upper"]
+    return transition(bounds)
