@@ -1,7 +1,8 @@
 """Running the notebooks and reporting on them.
 
-The files in this folder are what a notebook imports. `command/` is the `stdm` command, `book/`
-writes a run's report, and `playground/` holds the interactive controls of notebook 8.
+The files in this folder are what a notebook imports; start with study.py. `command/` is the `stdm`
+command, `book/` writes a run's report, and `playground/` holds the interactive controls of
+notebook 8.
 """
 
 from stdm.lazy import attach

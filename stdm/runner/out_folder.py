@@ -1,4 +1,7 @@
-"""The output folder: one run at a time, and no harm to a file that stdm did not write."""
+"""The output folder `out` of a run: its lock, its files, and the record of each notebook.
+
+Only one run may write to a folder at a time, and no run replaces a file that stdm did not write.
+"""
 
 import hashlib
 import json
@@ -16,9 +19,9 @@ import psutil
 from stdm.errors import InputError
 from stdm.files import write_text
 
-LOCK = ".stdm.lock"
-# What stdm's own files of each kind hold, in every release.
-_MARKS = {
+LOCK = ".stdm.lock"  # the file that a run locks
+# For each suffix, a pattern that is in every such file that any release of stdm has written.
+_SIGNATURES = {
     ".html": rb'<p class="run">',
     ".md": rb"\A(# stdm run summary|<!-- Written by stdm run)",
     ".yaml": rb"\A# Written by stdm run",
@@ -26,13 +29,17 @@ _MARKS = {
     ".json": rb'\A\{\s+"notebook": ',
 }
 
-# Tells a renamed copy of a notebook its new name.
+# The environment variable that tells a running notebook its file's name, so that a renamed copy
+# keeps its results under the new name.
 NAME_VARIABLE = "STDM_NOTEBOOK"
 
 
 @contextmanager
 def claimed(out: Path) -> Iterator[None]:
-    """A claim ends with its process, so a crash never blocks the next run."""
+    """Lock the folder for the length of a `with` block, or refuse if another run has it.
+
+    The lock ends with its process, so a crash never blocks the next run.
+    """
     try:
         out.mkdir(parents=True, exist_ok=True)
         lock = (out / LOCK).open("a+", encoding="utf-8", errors="replace")
@@ -41,20 +48,23 @@ def claimed(out: Path) -> Iterator[None]:
             f"Cannot write to {out} ({error.strerror}). Choose another --out."
         ) from error
     with lock:
-        if _is_taken(lock):
+        if _is_held_by_another(lock):
             raise InputError(
                 f"Another run is writing to {out}. Wait for it, or choose another --out."
             )
         lock.truncate(0)
-        print(_signature(os.getpid()), file=lock, flush=True)
+        print(_process_label(os.getpid()), file=lock, flush=True)
         try:
             yield
         finally:
             lock.truncate(0)
 
 
-def _is_taken(lock: TextIO) -> bool:
-    """The system's lock decides. Without one, the file names the process that holds the folder."""
+def _is_held_by_another(lock: TextIO) -> bool:
+    """Try to take the system's lock on the open file, and tell whether another run holds it.
+
+    Where the system has no locks, the folder counts as held if the file names a living process.
+    """
     try:
         import fcntl
 
@@ -65,24 +75,25 @@ def _is_taken(lock: TextIO) -> bool:
         lock.seek(0)
         holder = lock.readline().strip()
         with suppress(ValueError, psutil.Error):
-            return holder == _signature(int(holder.partition(" ")[0]))
+            return holder == _process_label(int(holder.partition(" ")[0]))
     return False
 
 
-def _signature(process: int) -> str:
-    """With its start, since the number of a dead process is used again."""
-    return f"{process} {psutil.Process(process).create_time():.0f} {socket.gethostname()}"
+def _process_label(pid: int) -> str:
+    """A process's id, start time and host. The id alone could be reused by a later process."""
+    return f"{pid} {psutil.Process(pid).create_time():.0f} {socket.gethostname()}"
 
 
-def is_own(path: Path) -> bool:
-    mark = _MARKS.get(path.suffix)
-    return bool(mark and path.is_file() and re.search(mark, path.read_bytes()))
+def written_by_stdm(path: Path) -> bool:
+    """Whether this is a file that stdm wrote, judged by its content."""
+    signature = _SIGNATURES.get(path.suffix)
+    return bool(signature and path.is_file() and re.search(signature, path.read_bytes()))
 
 
-def require_own(paths: Iterable[Path]) -> None:
-    """Before these are overwritten or removed."""
+def require_replaceable(paths: Iterable[Path]) -> None:
+    """Refuse to go on if any of these paths holds something that stdm did not write."""
     for path in paths:
-        if (path.exists() or path.is_symlink()) and not is_own(path):
+        if (path.exists() or path.is_symlink()) and not written_by_stdm(path):
             raise InputError(
                 f"{path} was not written by stdm, and this run would replace it. Move it, or "
                 "choose another --out."
@@ -90,6 +101,7 @@ def require_own(paths: Iterable[Path]) -> None:
 
 
 def notebook_files(out: Path, notebook: str) -> list[Path]:
+    """The paths of a notebook's record, HTML page, executed copy and Markdown chapter."""
     return [
         out / "records" / f"{notebook}.json",
         out / "notebooks" / f"{notebook}.html",
@@ -99,17 +111,23 @@ def notebook_files(out: Path, notebook: str) -> list[Path]:
 
 
 def report_files(out: Path) -> list[Path]:
+    """The paths of the report's opening page, in HTML and in Markdown."""
     return [out / "index.html", out / "summary" / "README.md"]
 
 
 @dataclass
 class Record:
-    notebook: str
+    """What one notebook produced, kept as JSON so that the report can be built from it.
+
+    `Recorder` adds the notes, findings, figures, tables, fits and answers as the notebook runs.
+    """
+
+    notebook: str  # the file's name, without its suffix
     profile: str = ""
-    data: str = ""
+    data: str = ""  # a description: the files, fields and period
     synthetic: bool = False
     title: str = ""
-    seconds: float | None = None  # set by the runner once the notebook has finished
+    seconds: float | None = None  # the running time, set only once the notebook has finished
     parameters: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     findings: list[str] = field(default_factory=list)
@@ -117,40 +135,46 @@ class Record:
     tables: list[dict[str, Any]] = field(default_factory=list)
     fits: list[dict[str, Any]] = field(default_factory=list)
     answers: list[dict[str, Any]] = field(default_factory=list)
-    fields: list[str] = field(default_factory=list)
+    fields: list[str] = field(default_factory=list)  # the names of the data's fields
 
     def save(self, out: Path) -> None:
-        write_text(_path(out, self.notebook), json.dumps(asdict(self), indent=1))
+        write_text(_record_path(out, self.notebook), json.dumps(asdict(self), indent=1))
 
     @classmethod
     def read(cls, out: Path, notebook: str) -> "Record":
-        path = _path(out, notebook)
+        """Read a notebook's record, or make an empty one if there is none."""
+        path = _record_path(out, notebook)
         return cls(**json.loads(path.read_text("utf-8"))) if path.exists() else cls(notebook)
 
 
 def finished_records(out: Path) -> list[Record]:
-    paths = filter(is_own, sorted(out.glob("records/*.json"), key=lambda path: path.stem))
+    """The records of the notebooks that have run to their end in this folder, sorted by name."""
+    paths = filter(written_by_stdm, sorted(out.glob("records/*.json"), key=lambda path: path.stem))
     records = [Record.read(out, path.stem) for path in paths]
     return [record for record in records if record.seconds is not None]
 
 
 def discard(out: Path, notebook: str) -> None:
-    """Remove a notebook's earlier page, figures and tables, so that none outlives its run."""
-    require_own(own := notebook_files(out, notebook)[:2])
+    """Remove the record, page, figures and tables of a notebook's earlier run."""
+    record_and_page = notebook_files(out, notebook)[:2]
+    require_replaceable(record_and_page)
     record = Record.read(out, notebook)
     for item in record.figures + record.tables:
         (out / item["file"]).unlink(missing_ok=True)
-    for path in reversed(own):
+    for path in reversed(record_and_page):
         path.unlink(missing_ok=True)
 
 
-def _path(out: Path, notebook: str) -> Path:
+def _record_path(out: Path, notebook: str) -> Path:
     return notebook_files(out, notebook)[0]
 
 
 def file_name(text: str) -> str:
-    """Safe on any file system and in a link, whatever a field is called."""
-    plain = re.sub(r"[^A-Za-z0-9_]+", "_", text).strip("_")[:80]
+    """Turn any text, such as a field's name, into a name that is safe for a file and a link.
+
+    Long or unusual text also gets a short hash, which keeps such names distinct.
+    """
+    safe = re.sub(r"[^A-Za-z0-9_]+", "_", text).strip("_")[:80]
     if re.fullmatch(r"[A-Za-z0-9_ ,-]{1,80}", text):
-        return plain
-    return f"{plain}_{hashlib.sha256(text.encode()).hexdigest()[:6]}"
+        return safe
+    return f"{safe}_{hashlib.sha256(text.encode()).hexdigest()[:6]}"

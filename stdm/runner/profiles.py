@@ -1,20 +1,22 @@
-"""How much work a run does."""
+"""The profiles "smoke", "quick" and "paper", which set how much work the notebooks do."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Profile:
-    purpose: str
-    level: int
-    warmup: int
-    draws: int
-    simulation_level: int
-    simulation_draws: int
-    most_draws: int | None = None  # chains that fail R-hat or ESS run on up to this
-    bands: int = 19  # of the climate model's layer
-    climate_grid: tuple[int, int] = (24, 48)  # in the notebooks that fit that model
-    every_field: bool = True  # whether each field gets a holdout, or only one
+    """The default sizes of the bases, grids and chains in the notebooks."""
+
+    purpose: str  # a description, shown to the user
+    level: int  # of the icosahedral basis; each level has about four times as many functions
+    warmup: int  # iterations discarded from each chain
+    draws: int  # iterations kept from each chain
+    simulation_level: int  # `level` in the simulation study
+    simulation_draws: int  # `draws` in the simulation study
+    most_draws: int | None = None  # chains that fail the R-hat or ESS check are extended up to this
+    bands: int = 19  # latitude bands in the climate model's zonal layer
+    climate_grid: tuple[int, int] = (24, 48)  # (n_lat, n_lon) of the data for the climate model
+    every_field: bool = True  # whether the holdout studies cover every field, or only one
 
 
 PROFILES = {

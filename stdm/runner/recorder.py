@@ -1,4 +1,9 @@
-"""What a notebook shows and keeps for the report: figures, tables, findings and notes."""
+"""Showing a notebook's figures, tables, findings and notes, and saving them for the report.
+
+`Recorder` is the base class of `Study`. `ReportedStore` and `fit_name` let it list the fits too.
+"""
+
+from __future__ import annotations
 
 import base64
 import html
@@ -23,17 +28,22 @@ from stdm.fitting.store import FitStore
 from stdm.models import Priors
 from stdm.plots.style import as_small_png
 from stdm.runner.display import formatted, markdown_table, markdown_text, show, spreadsheet_text
-from stdm.runner.out_folder import Record, discard, file_name, require_own
+from stdm.runner.out_folder import Record, discard, file_name, require_replaceable
 
-SIMULATED = "Synthetic data, simulated in this notebook"
+SIMULATED = "Synthetic data, simulated in this notebook"  # the label of such a figure
 
+# The priors that a fit's name mentions if they differ from the defaults.
 _PRIOR_SETTINGS = ("lam", "own_mean", "cross_mean", "a_tau", "b_tau", "a_sigma", "b_sigma")
-# Takes a fit, its key, and the seconds since it was asked for, or None if it was stored.
+# A callback that takes a fit, its key in the store, and the seconds since it was requested.
+# The seconds are None if a stored fit was reused.
 Listener = Callable[[Fit, str, float | None], None]
 
 
 class Recorder:
-    """`out` is the folder that keeps the results; with None they are only shown."""
+    """Shows a notebook's results, lists them in `record`, and saves them in the folder `out`.
+
+    The notebook's earlier results there are removed. If `out` is None, results are only shown.
+    """
 
     def __init__(self, record: Record, out: Path | None) -> None:
         self.record, self.out = record, out
@@ -44,14 +54,29 @@ class Recorder:
     def figure(
         self, figure: Figure, name: str, caption: str, key: bool = False, simulated: bool = False
     ) -> None:
-        """Show and keep a figure. `key` marks a main result; `simulated` labels made-up data."""
+        """Show a figure with its caption, and save it as PNG for the report.
+
+        Parameters
+        ----------
+        figure : matplotlib.figure.Figure
+            The figure.
+        name : str
+            The name of its file, without a suffix. A later figure of that name replaces it.
+        caption : str
+            The caption, as plain text.
+        key : bool, default False
+            Whether this is a main result, which the page that compares a sweep's runs shows.
+        simulated : bool, default False
+            Whether the notebook simulated the data itself. The figure is then labelled as
+            synthetic, as it always is if the run's data are synthetic.
+        """
         if simulated:
             plots.mark_synthetic(figure, SIMULATED)
         elif self.record.synthetic:
             plots.mark_synthetic(figure)
-        picture, file = as_small_png(figure), self._figure_file(name)
-        self._store(self.record.figures, {"file": file, "caption": caption, "key": key}, picture)
-        bundle = {"image/png": base64.b64encode(picture).decode(), "text/plain": f"Figure: {name}"}
+        png, file = as_small_png(figure), self._figure_file(name)
+        self._save_file(self.record.figures, {"file": file, "caption": caption, "key": key}, png)
+        bundle = {"image/png": base64.b64encode(png).decode(), "text/plain": f"Figure: {name}"}
         display(bundle, raw=True, metadata={"image/png": {"alt": caption, "file": file}})
         show(caption, f"<p><em>{html.escape(caption)}</em></p>", f"*{markdown_text(caption)}*")
 
@@ -64,16 +89,33 @@ class Recorder:
         simulated: bool = False,
         digits: int = 3,
     ) -> None:
-        """Show a table, and keep it as CSV. Its index becomes its first columns."""
+        """Show a table with its caption, and save it as CSV for the report.
+
+        Parameters
+        ----------
+        table : pandas.DataFrame
+            The table. Its index becomes its first columns.
+        name : str
+            The name of its file, without a suffix. A later table of that name replaces it.
+        caption : str
+            The caption, as plain text.
+        key : bool, default False
+            Whether this is a main result, which the report's opening page and a sweep's page show.
+        simulated : bool, default False
+            Whether the notebook simulated the data itself. The table is then labelled as
+            synthetic, as it always is if the run's data are synthetic.
+        digits : int, default 3
+            The decimal places to show. The CSV file is not rounded.
+        """
         if simulated or self.record.synthetic:
             caption += " Synthetic data."
         flat = table.reset_index()
-        safe = flat.map(spreadsheet_text).rename(columns=spreadsheet_text)
-        content = safe.to_csv(index=False, lineterminator="\n").encode()
+        escaped = flat.map(spreadsheet_text).rename(columns=spreadsheet_text)
+        content = escaped.to_csv(index=False, lineterminator="\n").encode()
         text = flat.astype(object).map(lambda value: formatted(value, digits))
         columns, rows = list(map(str, text.columns)), text.values.tolist()
         item = {"file": f"tables/{self._file_stem(name)}.csv", "caption": caption, "key": key}
-        self._store(self.record.tables, item | {"columns": columns, "rows": rows}, content)
+        self._save_file(self.record.tables, item | {"columns": columns, "rows": rows}, content)
         show(
             f"{caption}\n{text.to_string(index=False)}",
             f"<p><em>{html.escape(caption)}</em></p>{text.to_html(index=False, border=0)}",
@@ -81,33 +123,65 @@ class Recorder:
         )
 
     def finding(self, text: str) -> None:
-        """State a result of this run, here and under its chapter in the report."""
+        """State a result, in the notebook and under its chapter on the report's opening page.
+
+        Parameters
+        ----------
+        text : str
+            The result, as plain text.
+        """
         if text not in self.record.findings:
             self.record.findings.append(text)
         self._save()
         _show_statement("Finding", text)
 
     def answer(self, question: str, text: str, figure: str) -> None:
-        """Give a main result in plain words. The report opens with it, beside the named figure."""
+        """State a main result as the answer to a question. The report opens with these.
+
+        Parameters
+        ----------
+        question : str
+            The question. A later answer to the same question replaces this one.
+        text : str
+            The answer, in plain words.
+        figure : str
+            The `name` of a figure of this notebook, to show beside the answer.
+        """
         item = {"question": question, "text": text, "figure": self._figure_file(figure)}
-        self._keep(self.record.answers, "question", item)
+        self._add_or_replace(self.record.answers, "question", item)
         _show_statement("Answer", text)
 
     def note_warnings(self) -> None:
-        """From now on, turn this process's warnings to users into notes, here and in the report."""
-        as_usual = warnings.showwarning
+        """From now on, turn each `UserWarning` in this process into a note.
 
-        def as_note(message: Warning | str, category: type[Warning], *details: Any) -> None:
+        A note is printed once, and is listed in the report. Other warnings are shown as usual.
+        """
+        show_normally = warnings.showwarning
+
+        def show_as_note(message: Warning | str, category: type[Warning], *details: Any) -> None:
             if issubclass(category, UserWarning):
                 self._note(str(message))
             else:
-                as_usual(message, category, *details)
+                show_normally(message, category, *details)
 
-        warnings.showwarning = as_note  # type: ignore[assignment]
+        warnings.showwarning = show_as_note  # type: ignore[assignment]
 
     @contextmanager
     def noting_warnings(self, *expected: type[Warning]) -> Iterator[None]:
-        """The same for one block, and but for the `expected` kinds."""
+        """Turn each `UserWarning` within a `with` block into a note, when the block ends.
+
+        A note is printed once, and is listed in the report. Other warnings are dropped.
+
+        Parameters
+        ----------
+        *expected : type
+            Classes of warning to drop without a note.
+
+        Yields
+        ------
+        None
+            The block gets no value.
+        """
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
             yield
@@ -116,17 +190,21 @@ class Recorder:
                 self._note(str(warning.message))
 
     def _note(self, text: str) -> None:
+        """Print a note and add it to the record, unless it is there already."""
         if text not in self.record.notes:
             self.record.notes.append(text)
             self._save()
             print(f"Note: {text}")
 
-    def _note_fit(self, name: str, fit: Fit, key: str, seconds: float | None) -> None:
-        """A fit that this notebook has made keeps its line, however often it is then reused."""
-        about = {"name": name, "key": key, "seconds": seconds, "basis": fit.model.size}
-        about |= fit.settings | diagnostics.overview(fit.mixing)
+    def _record_fit(self, name: str, fit: Fit, key: str, seconds: float | None) -> None:
+        """Print a fit's convergence check, and record it for the report's table of fits.
+
+        Reusing a fit that this notebook made does not overwrite the time that it took.
+        """
+        summary = {"name": name, "key": key, "seconds": seconds, "basis": fit.model.size}
+        summary |= fit.settings | diagnostics.overview(fit.mixing)
         if seconds is not None or all(earlier["key"] != key for earlier in self.record.fits):
-            self._keep(self.record.fits, "key", about)
+            self._add_or_replace(self.record.fits, "key", summary)
         label = f"{name}, a stored fit" if seconds is None else name
         print(f"{label}: {diagnostics.verdict(fit.mixing)}")
 
@@ -136,18 +214,21 @@ class Recorder:
     def _figure_file(self, name: str) -> str:
         return f"figures/{self._file_stem(name)}.png"
 
-    def _store(self, items: list[dict[str, Any]], item: dict[str, Any], content: bytes) -> None:
-        """The record comes first, because it is what marks the file as stdm's own."""
+    def _save_file(self, items: list[dict[str, Any]], item: dict[str, Any], content: bytes) -> None:
+        """Add a figure's or table's `item` to the record's `items`, and write its file.
+
+        The record is saved first, because it is what shows that stdm wrote the file.
+        """
         if self.out and all(earlier["file"] != item["file"] for earlier in items):
-            require_own([self.out / item["file"]])
-        self._keep(items, "file", item)
+            require_replaceable([self.out / item["file"]])
+        self._add_or_replace(items, "file", item)
         if self.out:
             with atomic_write(self.out / item["file"]) as scratch:
                 scratch.write_bytes(content)
 
-    def _keep(self, items: list[dict[str, Any]], identity: str, item: dict[str, Any]) -> None:
-        """A cell that is run again replaces what it made before."""
-        others = [earlier for earlier in items if earlier[identity] != item[identity]]
+    def _add_or_replace(self, items: list[dict[str, Any]], key: str, item: dict[str, Any]) -> None:
+        """Append `item`, and drop any with the same value for `key`, as when a cell is rerun."""
+        others = [earlier for earlier in items if earlier[key] != item[key]]
         items[:] = [*others, item]
         self._save()
 
@@ -157,6 +238,7 @@ class Recorder:
 
 
 def _show_statement(kind: str, text: str) -> None:
+    """Display a highlighted paragraph that starts with `kind`: "Finding" or "Answer"."""
     show(
         f"{kind}: {text}",
         f'<p class="statement"><strong>{kind}.</strong> {html.escape(text)}</p>',
@@ -165,27 +247,29 @@ def _show_statement(kind: str, text: str) -> None:
 
 
 class ReportedStore(FitStore):
+    """A store of fits that calls `listener` whenever a fit is reused or newly finished."""
+
     def __init__(self, folder: Path | None, prefix: str, listener: Listener) -> None:
         super().__init__(folder, prefix)
         self._listener = listener
-        self._asked_at: dict[str, float] = {}
+        self._requested_at: dict[str, float] = {}
 
     def __repr__(self) -> str:
         return "<the run's stored fits>"
 
     def find(self, key: str) -> Fit | None:
-        self._asked_at[key] = time.perf_counter()
-        if found := super().find(key):
-            self._listener(found, key, None)
-        return found
+        self._requested_at[key] = time.perf_counter()
+        if fit := super().find(key):
+            self._listener(fit, key, None)
+        return fit
 
     def keep(self, key: str, fit: Fit) -> None:
         super().keep(key, fit)
-        self._listener(fit, key, time.perf_counter() - self._asked_at[key])
+        self._listener(fit, key, time.perf_counter() - self._requested_at[key])
 
 
 def fit_name(fit: Fit) -> str:
-    """With whatever tells it from a plain fit of that model to those months."""
+    """A label for a fit: its model, fields and months, and whatever differs from the defaults."""
     title, preset = fit.model.family.preset()
     if fit.model.transition == "identity":
         title, preset = "Random walk", replace(preset, transition="identity")
@@ -197,11 +281,11 @@ def fit_name(fit: Fit) -> str:
     if [*map(type, fit.model.layers)] != [*map(type, preset.layers)]:
         details.append(f"layers: {' and '.join(map(str, fit.model.layers))}")
     options = [name for name in vars(preset) if name not in ("layers", "kept", "noise")]
-    for given, usual, names in (
+    for actual, default, names in (
         (fit.model, preset, options),
         (fit.priors, Priors(), _PRIOR_SETTINGS),
     ):
         for name in names:
-            if (value := getattr(given, name)) != getattr(usual, name):
+            if (value := getattr(actual, name)) != getattr(default, name):
                 details.append(f"{name}={value}")
     return f"{title} of {', '.join(fit.fields)} ({', '.join(details)})"

@@ -33,14 +33,14 @@ def test_a_runs_own_file_repeats_it_from_another_folder(runs, tmp_path, monkeypa
     monkeypatch.chdir(tmp_path / "elsewhere")
     assert cli.main(["run", "-f", "../first/params.yaml"]) == 0
     (first, *_), (second, name, out) = runs
-    assert (second.given, name, out.name) == (first.given, "06_application", "a_b-smoke")
+    assert (second.overrides, name, out.name) == (first.overrides, "06_application", "a_b-smoke")
     assert second.settings["data"] == str(tmp_path / "a b.nc")
 
 
 def test_a_sweep_is_repeated_too(runs):
     assert cli.main(["run", "03", "--sweep", "lam", "0.1", "2", "--out", "first"]) == 0
     assert cli.main(["run", "-f", "first/params.yaml"]) == 0
-    assert [run.given for run, *_ in runs] == [{"lam": 0.1}, {"lam": 2}] * 2
+    assert [run.overrides for run, *_ in runs] == [{"lam": 0.1}, {"lam": 2}] * 2
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -51,7 +51,7 @@ def test_flags_win_over_a_file_that_is_left_as_it_was(runs, tmp_path, encoding):
     (tmp_path / "params.yaml").write_bytes(text.encode(encoding))
     assert cli.main(["run", "06", "-f", "params.yaml", "-p", "kappa", "3"]) == 0
     ((run, _, _),) = runs
-    assert run.given == {"lam": 0.001, "kappa": 3, "event": "1991-06-15"}
+    assert run.overrides == {"lam": 0.001, "kappa": 3, "event": "1991-06-15"}
     assert (tmp_path / "params.yaml").read_bytes() == text.encode(encoding)
     assert yaml.safe_load((tmp_path / "stdm-params.yaml").read_text())["profile"] == "paper"
 
@@ -67,7 +67,7 @@ def test_names_stay_names(runs, tmp_path, text):
     (tmp_path / "p").write_text(text)
     assert cli.main(["run", "-f", "p"]) == 0
     ((run, name, out),) = runs
-    assert run.given == {"target": "NO", "lam": 0.5, "event": None}
+    assert run.overrides == {"target": "NO", "lam": 0.5, "event": None}
     assert (name[:2], out.name) == ("09", "2026_12")
 
 
@@ -101,7 +101,7 @@ def test_plain_papermill_runs_a_copy_and_writes_below_its_folder(tmp_path):
     subprocess.run([sys.executable, "-m", "papermill", *call], cwd=course, check=True)
     executed = (course / "out.ipynb").read_text()
     assert "lam = 0.5" in executed and "the same mean and covariance" in executed
-    assert not out_folder.is_own(course / "out.ipynb")
+    assert not out_folder.written_by_stdm(course / "out.ipynb")
     assert list(course.glob("reports/lab/figures/*/*.png")) and list(tmp_path.iterdir()) == [course]
 
 
@@ -125,7 +125,7 @@ def test_a_fields_name_survives_the_playgrounds_command_and_the_runs_own_file(ru
     command = shlex.split(parameters.command_line("11", "smoke", given))
     assert cli.main([*command[1:], "--out", "first"]) == 0
     assert cli.main(["run", "-f", "first/params.yaml"]) == 0
-    assert [run.given for run, *_ in runs] == [given, given]
+    assert [run.overrides for run, *_ in runs] == [given, given]
 
 
 def test_a_fields_name_needs_no_quotes(runs):
@@ -135,4 +135,4 @@ def test_a_fields_name_needs_no_quotes(runs):
         )
         == 0
     )
-    assert runs[0][0].given == {"source": "-x", "target": "1e3", "variables": ["1e3", "-x"]}
+    assert runs[0][0].overrides == {"source": "-x", "target": "1e3", "variables": ["1e3", "-x"]}

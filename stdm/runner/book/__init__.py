@@ -1,1 +1,1 @@
-"""The book that a run writes from its executed notebooks. Start with report.py."""
+"""A run's report, written as a book with a chapter for each notebook. Start with report.py."""

@@ -1,4 +1,7 @@
-"""What the opening page of a report says, from the notebooks' records."""
+"""The content of a report's opening page, gathered from the notebooks' records.
+
+Each table is a dict of its caption, columns and rows.
+"""
 
 import os
 import platform
@@ -9,7 +12,8 @@ from stdm.runner.out_folder import Record
 from stdm.runner.profiles import PROFILES
 from stdm.version import __version__
 
-MAX_ANSWERS = 5
+MAX_ANSWERS = 5  # the most that the opening page shows
+# Definitions, each of which is shown only if the page uses its term.
 TERMS = {
     "AOD": "AOD is aerosol optical depth.",
     "LWR": "LWR is outgoing longwave radiation.",
@@ -21,6 +25,7 @@ TERMS = {
 
 
 def overview(records: list[Record]) -> dict[str, Any]:
+    """The values for the templates index.html and summary.md."""
     fits = [fit for record in records for fit in record.fits]
     return {
         "records": records,
@@ -28,7 +33,7 @@ def overview(records: list[Record]) -> dict[str, Any]:
         "terms": _terms(records),
         "answers": _answers(records),
         "synthetic": any(record.synthetic for record in records),
-        "data": _data(records),
+        "data": _data_description(records),
         "profile": _distinct(records, "profile"),
         "notes": _notes(records),
         "fits": len(fits),
@@ -38,6 +43,7 @@ def overview(records: list[Record]) -> dict[str, Any]:
 
 
 def _question(records: list[Record]) -> str:
+    """The page's title: a question about the fields that the run used."""
     fields = next((record.fields for record in records if record.fields), [])
     if not fields:
         return "How does one month's map shape the next?"
@@ -47,87 +53,95 @@ def _question(records: list[Record]) -> str:
 
 
 def _terms(records: list[Record]) -> str:
-    """What a newcomer needs in order to read this page."""
-    said = str([(record.fields, record.answers, record.findings) for record in records])
-    return " ".join(meaning for term, meaning in TERMS.items() if term in said)
+    """The definitions of those `TERMS` that occur in the fields' names, answers or findings."""
+    page_text = str([(record.fields, record.answers, record.findings) for record in records])
+    return " ".join(meaning for term, meaning in TERMS.items() if term in page_text)
 
 
 def _answers(records: list[Record]) -> list[dict[str, Any]]:
-    """If no notebook gives any, each one's first finding and key figure stand in."""
+    """The answers that open the report, each with its figure and its notebook's record.
+
+    If no notebook gives an answer, each one's first finding and first key figure are used instead.
+    """
     has_answers = any(record.answers for record in records)
     answers = []
     for record in records:
         figures = {figure["file"]: figure for figure in record.figures}
-        given = record.answers
+        candidates = record.answers
         if not has_answers and record.findings:
-            key = next((file for file in figures if figures[file]["key"]), None)
-            given = [{"question": record.title, "text": record.findings[0], "figure": key}]
-        for answer in given:
+            key_figure = next((file for file in figures if figures[file]["key"]), None)
+            candidates = [
+                {"question": record.title, "text": record.findings[0], "figure": key_figure}
+            ]
+        for answer in candidates:
             answers.append(answer | {"figure": figures.get(answer["figure"]), "record": record})
     return answers[:MAX_ANSWERS]
 
 
 def _notes(records: list[Record]) -> list[str]:
-    """Each once, with the notebooks that gave it."""
-    givers: dict[str, list[str]] = {}
+    """Each distinct note, followed by the numbers of the notebooks that gave it."""
+    notebooks_by_note: dict[str, list[str]] = {}
     for record in records:
         for note in record.notes:
-            givers.setdefault(note, []).append(record.notebook.split("_")[0])
-    return [f"{note} (From {', '.join(names)}.)" for note, names in givers.items()]
+            notebooks_by_note.setdefault(note, []).append(record.notebook.split("_")[0])
+    return [f"{note} (From {', '.join(numbers)}.)" for note, numbers in notebooks_by_note.items()]
 
 
-def _data(records: list[Record]) -> str:
+def _data_description(records: list[Record]) -> str:
     return _distinct(records, "data") or "Simulated in the notebooks"
 
 
 def _distinct(records: list[Record], attribute: str) -> str:
+    """The different non-empty values of one attribute of the records, joined by semicolons."""
     return "; ".join(dict.fromkeys(filter(None, (getattr(r, attribute) for r in records))))
 
 
 def _run_table(records: list[Record]) -> dict[str, Any]:
-    chosen: dict[str, dict[str, None]] = {}
+    """The table of the run's data, profile, parameters, software versions and machine."""
+    values_used: dict[str, dict[str, None]] = {}  # the inner dicts serve as ordered sets
     for record in records:
         for name, value in record.parameters.items():
             if value is not None:
-                chosen.setdefault(name, {})[str(value)] = None
+                values_used.setdefault(name, {})[str(value)] = None
     profiles = dict.fromkeys(record.profile for record in records if record.profile)
     libraries = [f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "xarray")]
+    versions = [f"stdm {__version__}", f"Python {platform.python_version()}", *libraries]
+    seeds = values_used.pop("seed", ["–"])
+    parameters = [f"{name} = {' or '.join(values)}" for name, values in values_used.items()]
     rows = [
-        ["Data", _data(records)],
+        ["Data", _data_description(records)],
         ["Profile", "; ".join(f"{name}: {PROFILES[name].purpose}" for name in profiles)],
-        ["Seed", " or ".join(chosen.pop("seed", ["–"]))],
-        [
-            "Parameters",
-            ", ".join(f"{name} = {' or '.join(values)}" for name, values in chosen.items()),
-        ],
-        [
-            "Versions",
-            ", ".join([f"stdm {__version__}", f"Python {platform.python_version()}", *libraries]),
-        ],
+        ["Seed", " or ".join(seeds)],
+        ["Parameters", ", ".join(parameters)],
+        ["Versions", ", ".join(versions)],
         ["Machine", f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores"],
     ]
     return {"caption": "Data and settings", "columns": ["Item", "Value"], "rows": rows}
 
 
 def _timing_table(records: list[Record]) -> dict[str, Any]:
+    """The table of how long each notebook took."""
     rows = []
     for record in records:
         source = record.data.partition(" (")[0] or "–"
         rows.append([record.notebook, record.profile, source, f"{record.seconds:.0f}"])
-    return {
-        "caption": "Timings",
-        "columns": ["Notebook", "Profile", "Data", "Seconds"],
-        "rows": rows,
-    }
+    columns = ["Notebook", "Profile", "Data", "Seconds"]
+    return {"caption": "Timings", "columns": columns, "rows": rows}
 
 
 def _fit_table(records: list[Record]) -> dict[str, Any]:
+    """The table of every fit's settings and convergence diagnostics."""
     rows = [_fit_row(record, fit) for record in records for fit in record.fits]
     columns = list(rows[0]) if rows else []
     return {"caption": "Convergence", "columns": columns, "rows": [[*row.values()] for row in rows]}
 
 
 def _fit_row(record: Record, fit: dict[str, Any]) -> dict[str, Any]:
+    """One fit's row, by column heading.
+
+    K is the number of basis functions, FFBS is forward filtering and backward sampling, and ESS is
+    the effective sample size.
+    """
     engine = fit["engine"]
     if fit["ffbs_fallbacks"]:
         engine += f", FFBS in {fit['ffbs_fallbacks']} sweeps"

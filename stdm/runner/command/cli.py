@@ -1,4 +1,8 @@
-"""The `stdm` command."""
+"""The `stdm` command: its arguments, its subcommands, and the messages that it exits with.
+
+`stdm run` runs notebooks and writes a report, `stdm notebooks` copies them for editing, and
+`stdm lab` opens them in JupyterLab. The toolkit adds `stdm fill`.
+"""
 
 import argparse
 import os
@@ -20,7 +24,8 @@ from stdm.runner.out_folder import file_name
 from stdm.runner.profiles import PROFILES
 from stdm.version import __version__
 
-# Each command's summary, and the function that adds its arguments, which is loaded on first use.
+# For each subcommand that the toolkit provides: its help, and the function that adds its
+# arguments. That function is imported only when needed, so `stdm run` works without the toolkit.
 TOOLKIT_COMMANDS = {
     "fill": (
         "fill the gaps in files, and write netCDF or CSV",
@@ -30,13 +35,16 @@ TOOLKIT_COMMANDS = {
 
 
 def parser(chosen: str | None = None) -> argparse.ArgumentParser:
-    """The parser of every command, or one that need only parse the `chosen` command."""
-    top = argparse.ArgumentParser("stdm", description="The multivariate space-time dynamic model.")
-    top.add_argument("--version", action="version", version=f"stdm {__version__}")
-    commands = top.add_subparsers(required=True, metavar="COMMAND")
+    """Build the argument parser. Each subcommand sets `command` to the function that runs it.
+
+    If the subcommand is already known as `chosen`, other toolkit subcommands are not imported.
+    """
+    root = argparse.ArgumentParser("stdm", description="The multivariate space-time dynamic model.")
+    root.add_argument("--version", action="version", version=f"stdm {__version__}")
+    commands = root.add_subparsers(required=True, metavar="COMMAND")
     run = commands.add_parser("run", help="run the notebooks and write a report")
     run.set_defaults(command=_run)
-    # argparse would take a value such as -155,-34 or -x for an option.
+    # Without this, argparse would mistake a value such as -155,-34 or -x for an option.
     run._negative_number_matcher = re.compile(r"-[^-]")
     run.add_argument(
         "notebooks",
@@ -58,12 +66,8 @@ def parser(chosen: str | None = None) -> argparse.ArgumentParser:
         metavar="FILE",
         help="monthly indices to control for in notebooks 11 and 12: CSV, netCDF or NOAA's text",
     )
-    run.add_argument(
-        "--profile",
-        choices=PROFILES,
-        help="; ".join(f"{name}: {profile.purpose}" for name, profile in PROFILES.items())
-        + " (default: quick)",
-    )
+    purposes = "; ".join(f"{name}: {profile.purpose}" for name, profile in PROFILES.items())
+    run.add_argument("--profile", choices=PROFILES, help=f"{purposes} (default: quick)")
     run.add_argument(
         "-p",
         nargs=2,
@@ -105,15 +109,16 @@ def parser(chosen: str | None = None) -> argparse.ArgumentParser:
     lab.set_defaults(command=lambda arguments: open_lab(arguments.folder, arguments.options))
     lab.add_argument("folder", type=_path)
     lab.add_argument("options", nargs=argparse.REMAINDER, help="passed on to JupyterLab")
-    return top
+    return root
 
 
 def _path(text: str) -> Path:
-    """The shell leaves a ~ alone in --out=~/reports, and make does in OUT=~/reports."""
+    """A path with ~ expanded. The shell does not expand --out=~/x, nor does make OUT=~/x."""
     return Path(os.path.expanduser(text))
 
 
 def _copy(arguments: argparse.Namespace) -> int:
+    """Carry out `stdm notebooks`, and return the exit status."""
     copy_notebooks(arguments.folder)
     folder = shlex.quote(str(arguments.folder))
     print(f"Copied. Edit them with `stdm lab {folder}`, and run them with `stdm run {folder}`.")
@@ -121,16 +126,17 @@ def _copy(arguments: argparse.Namespace) -> int:
 
 
 def _run(arguments: argparse.Namespace) -> int:
+    """Carry out `stdm run`, and return the exit status. Flags and -p override the -f files."""
     with refusing_bad_input("A parameter's value cannot be read ({}). Write it more plainly."):
-        given = {name: parse_value(value, name) for name, value in arguments.parameters}
-        if sweep_of := arguments.sweep:
-            sweep_of[1:] = [parse_value(value, sweep_of[0]) for value in sweep_of[1:]]
+        overrides = {name: parse_value(value, name) for name, value in arguments.parameters}
+        if sweep_words := arguments.sweep:
+            sweep_words[1:] = [parse_value(value, sweep_words[0]) for value in sweep_words[1:]]
     if arguments.covariates:
-        given["covariates"] = arguments.covariates
-    filed = _from_files(arguments)
+        overrides["covariates"] = arguments.covariates
+    from_files = _apply_parameter_files(arguments)
     swept, *values = arguments.sweep or [None]
     for name in FLAGS:
-        if name in given or name == swept:
+        if name in overrides or name == swept:
             raise InputError(f"Set {name} with --{name}, not with -p or --sweep.")
     if arguments.jobs is not None:
         whole_number("--jobs", arguments.jobs, 1)
@@ -142,12 +148,14 @@ def _run(arguments: argparse.Namespace) -> int:
         "scheduler": arguments.scheduler,
     }
     paths = find_notebooks(arguments.notebooks)
-    # A file may serve the whole course, so what only other notebooks take is no mistake there.
-    elsewhere = _parameter_names(find_notebooks([])) - _parameter_names(paths) if filed else set()
-    filed = {name: value for name, value in filed.items() if name not in {swept, *elsewhere}}
+    if from_files:
+        # A file may serve the whole course, so it may set parameters that only other notebooks use.
+        unused = _parameter_names(find_notebooks([])) - _parameter_names(paths)
+        ignored = {swept, *unused}
+        from_files = {name: value for name, value in from_files.items() if name not in ignored}
 
-    run = Run(paths, settings, filed | given)
-    out = arguments.out or _usual_folder(sources[0], settings["profile"], swept)
+    run = Run(paths, settings, from_files | overrides)
+    out = arguments.out or _default_folder(sources[0], settings["profile"], swept)
     if swept:
         sweep(run, swept, values, out)
     else:
@@ -156,13 +164,17 @@ def _run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _from_files(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The notebook parameters in the -f files. Their other entries fill in the flags not given."""
-    filed: dict[str, Any] = {}
+def _apply_parameter_files(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Read the -f files, and return the notebook parameters in them.
+
+    Entries that stand for flags, such as `profile`, are set in `arguments` instead, unless the
+    command line has set them already.
+    """
+    from_files: dict[str, Any] = {}
     for path in arguments.parameters_file:
-        filed |= read_file(path)
+        from_files |= read_file(path)
     for name in (*FLAGS, "notebooks", "sweep"):
-        value = filed.pop(name, None)
+        value = from_files.pop(name, None)
         if value is None or getattr(arguments, name) not in (None, []):
             continue
         items = value if isinstance(value, list) else [value]
@@ -175,21 +187,27 @@ def _from_files(arguments: argparse.Namespace) -> dict[str, Any]:
         elif name == "out":
             value = _path(str(value))
         setattr(arguments, name, value)
-    return filed
+    return from_files
 
 
 def _parameter_names(paths: list[Path]) -> set[str]:
+    """The names of all the parameters that these notebooks declare."""
     return {name for path in paths for name in declared(read_notebook(path))}
 
 
-def _usual_folder(source: str, profile: str, swept: str | None) -> Path:
+def _default_folder(source: str, profile: str, swept: str | None) -> Path:
+    """The folder reports/<data>-<profile>, with the name of any swept parameter at its end."""
     data = file_name(re.sub(r"[^A-Za-z0-9]+", "_", Path(source).stem)) or "data"
     suffix = f"-{file_name(swept)}" if swept else ""
     return Path("reports", f"{data}-{profile}{suffix}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exits with 2 for a mistake in the input, and 1 for any other failure."""
+    """Run the command, and return its exit status.
+
+    The status is 0 for success, 2 for a mistake in the input, 130 after Ctrl-C, and 1 for any
+    other failure.
+    """
     words = sys.argv[1:] if argv is None else argv
     arguments = parser(words[0] if words else "").parse_args(words)
     try:

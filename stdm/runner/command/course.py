@@ -1,4 +1,7 @@
-"""Finding the notebooks, copying them for editing, and opening them in JupyterLab."""
+"""Finding the course's notebooks, copying them for editing, and opening them in JupyterLab.
+
+Each notebook is a .py file in Jupytext's format. A user's copy is paired with an .ipynb file.
+"""
 
 import json
 import os
@@ -6,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import jupytext
@@ -15,75 +19,85 @@ from stdm.errors import InputError, listed
 from stdm.files import write_text
 
 # A wheel carries the notebooks inside the package; a checkout has them beside it.
-_PLACES = [folder / "notebooks" for folder in Path(__file__).parents[2:4]]
-NOTEBOOKS = _PLACES[0] if _PLACES[0].is_dir() else _PLACES[1]
-USUAL_KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
-_PAIRED = "ipynb,py:percent"  # JupyterLab then saves both whenever either is saved
+_CANDIDATE_FOLDERS = [folder / "notebooks" for folder in Path(__file__).parents[2:4]]
+NOTEBOOKS = _CANDIDATE_FOLDERS[0] if _CANDIDATE_FOLDERS[0].is_dir() else _CANDIDATE_FOLDERS[1]
+DEFAULT_KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
+# The line of a notebook's header that makes JupyterLab save both files when either is saved.
+_PAIRING = "formats: ipynb,py:percent"
 
 
-def _numbered(folder: Path) -> list[Path]:
+def _numbered_notebooks(folder: Path) -> list[Path]:
+    """The folder's .py notebooks whose names start with a digit, or else such .ipynb files."""
     sources = sorted(folder.glob("[0-9]*.py"))
     return [_latest_of_pair(path) for path in sources] or sorted(folder.glob("[0-9]*.ipynb"))
 
 
 def _latest_of_pair(source: Path) -> Path:
-    """An editor that knows no Jupytext changes the .ipynb alone."""
-    twin = source.with_suffix(".ipynb")
-    is_newer = twin.is_file() and twin.stat().st_mtime > source.stat().st_mtime
-    is_paired = is_newer and f"formats: {_PAIRED}" in source.read_text("utf-8", "replace")
-    if is_paired and _cells(twin) not in (None, _cells(source)):
-        print(f"Using {twin.name}, which was edited after {source.name}.")
-        return twin
+    """The .py `source`, or its paired .ipynb if that is newer and has different cells.
+
+    An editor without Jupytext changes only the .ipynb.
+    """
+    ipynb = source.with_suffix(".ipynb")
+    is_newer = ipynb.is_file() and ipynb.stat().st_mtime > source.stat().st_mtime
+    is_paired = is_newer and _PAIRING in source.read_text("utf-8", "replace")
+    if is_paired and _cell_sources(ipynb) not in (None, _cell_sources(source)):
+        print(f"Using {ipynb.name}, which was edited after {source.name}.")
+        return ipynb
     return source
 
 
-def _cells(path: Path) -> list[str] | None:
+def _cell_sources(path: Path) -> list[str] | None:
+    """The text of each of a notebook's cells, or None if the file cannot be read."""
     try:
         return [cell.source for cell in jupytext.read(path).cells]
-    except Exception:  # a run says why, if this copy is the one to run
+    except Exception:  # `read_notebook` reports the error if this file is ever run
         return None
 
 
 def find_notebooks(names: Sequence[str]) -> list[Path]:
-    """The notebooks named by number, name, path or folder. With no names, all of stdm's."""
-    built_in, found = _numbered(NOTEBOOKS), []
+    """The paths of the notebooks given by number, name, path or folder, or else all of stdm's."""
+    built_in, paths = _numbered_notebooks(NOTEBOOKS), []
     for name in names:
         path = Path(name).expanduser()
-        matches = [source for source in built_in if name.zfill(2) in _names(source)]
+        matches = [source for source in built_in if name.zfill(2) in _accepted_names(source)]
         if path.is_file() and path.suffix in (".py", ".ipynb"):
             matches = [path]
         elif not matches and path.is_dir():
-            matches = _numbered(path)
+            matches = _numbered_notebooks(path)
         if not matches:
             choices = listed([source.stem for source in built_in])
             raise InputError(f"There is no notebook {name!r}. Give a path, or one of {choices}.")
-        found += matches
-    found = list(dict.fromkeys(found)) or built_in
-    if len({path.stem for path in found}) < len(found):
+        paths += matches
+    paths = list(dict.fromkeys(paths)) or built_in
+    if len({path.stem for path in paths}) < len(paths):
         raise InputError(
             "Two of these notebooks have the same name. Rename one, or run them apart."
         )
-    return found
+    return paths
 
 
-def _names(path: Path) -> tuple[str, ...]:
-    """Such as 06, application, 06_application and 06_application.py."""
+def _accepted_names(path: Path) -> tuple[str, ...]:
+    """The names that select a notebook: 06, application, 06_application and 06_application.py."""
     return *path.stem.split("_", 1), path.stem, path.name
 
 
 def copy_notebooks(folder: Path) -> None:
-    """Each as a .py source, and as an .ipynb for papermill. Their results stay in the folder."""
+    """Copy each built-in notebook into `folder`, as a .py source and as an .ipynb for papermill.
+
+    The copies save their results inside that folder. If any earlier copy there has been edited,
+    nothing is copied.
+    """
     copies, edited = {}, []
-    for path in _numbered(NOTEBOOKS):
+    for path in _numbered_notebooks(NOTEBOOKS):
         text = path.read_text("utf-8").replace('"../reports/lab"', '"reports/lab"')
-        text = text.replace("#   jupytext:\n", f"#   jupytext:\n#     formats: {_PAIRED}\n", 1)
+        text = text.replace("#   jupytext:\n", f"#   jupytext:\n#     {_PAIRING}\n", 1)
         notebook = jupytext.reads(text, "py:percent")
         notebook.metadata.language_info = {"name": "python"}
-        source, twin = folder / path.name, folder / f"{path.stem}.ipynb"
-        if not twin.exists():  # first, since Jupytext distrusts a source older than its twin
-            copies[twin] = nbformat.writes(notebook)
-        elif _cells(twin) != [cell.source for cell in notebook.cells]:
-            edited.append(twin.name)
+        source, ipynb = folder / path.name, folder / f"{path.stem}.ipynb"
+        if not ipynb.exists():  # written first: Jupytext refuses a .py older than its .ipynb
+            copies[ipynb] = nbformat.writes(notebook)
+        elif _cell_sources(ipynb) != [cell.source for cell in notebook.cells]:
+            edited.append(ipynb.name)
         if source.exists() and source.read_text("utf-8", "replace") != text:
             edited.append(source.name)
         copies[source] = text
@@ -97,22 +111,21 @@ def copy_notebooks(folder: Path) -> None:
 
 
 def open_lab(folder: Path, options: Sequence[str]) -> int:
-    """JupyterLab, set to open `.py` sources as notebooks without changing the user's settings."""
+    """Run JupyterLab in `folder` until it is stopped, and return its exit status.
+
+    A temporary configuration makes it open .py files as notebooks, so the user's is unchanged.
+    """
     if not folder.is_dir():
         raise InputError(f"There is no folder {folder}. `stdm notebooks {folder}` makes it.")
-    viewers = {
-        "@jupyterlab/docmanager-extension:plugin": {
-            "defaultViewers": {"python": "Jupytext Notebook"}
-        }
-    }
+    viewers = {"defaultViewers": {"python": "Jupytext Notebook"}}
+    settings = json.dumps({"@jupyterlab/docmanager-extension:plugin": viewers})
     with tempfile.TemporaryDirectory() as config:
-        write_text(Path(config, "labconfig", "default_setting_overrides.json"), json.dumps(viewers))
+        write_text(Path(config, "labconfig", "default_setting_overrides.json"), settings)
         paths = os.pathsep.join(filter(None, [config, os.environ.get("JUPYTER_CONFIG_PATH")]))
         command = [sys.executable, "-m", "jupyterlab", f"--ServerApp.root_dir={folder}", *options]
         with subprocess.Popen(command, env=os.environ | {"JUPYTER_CONFIG_PATH": paths}) as server:
             while server.poll() is None:
-                try:
+                # The server gets the same Ctrl-C, and asks before it stops.
+                with suppress(KeyboardInterrupt):
                     server.wait()
-                except KeyboardInterrupt:
-                    continue  # the server gets the same Ctrl-C, and asks before it stops
         return server.returncode

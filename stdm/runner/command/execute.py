@@ -1,4 +1,4 @@
-"""Running notebooks headlessly with papermill."""
+"""Running notebooks with papermill, without a browser, and then writing their report."""
 
 import logging
 import os
@@ -24,23 +24,16 @@ from nbformat import NotebookNode
 from stdm.errors import InputError, NeedsGrid, refusing_bad_input
 from stdm.files import write_text
 from stdm.fitting.processes import ONE_THREAD, usable_cores
+from stdm.runner import out_folder
 from stdm.runner.book import report
-from stdm.runner.book.sections import PLACES
+from stdm.runner.book.sections import LOCAL_PARAMETERS
 from stdm.runner.command import parameter_files, parameters
-from stdm.runner.command.course import NOTEBOOKS, USUAL_KERNEL
-from stdm.runner.out_folder import (
-    NAME_VARIABLE,
-    Record,
-    claimed,
-    discard,
-    notebook_files,
-    report_files,
-    require_own,
-)
+from stdm.runner.command.course import DEFAULT_KERNEL, NOTEBOOKS
 
-# Notebook 4 compiles the sampler, which the next three hardly need. Then the longest go first.
+# The order in which concurrent notebooks start. Notebook 4 is first because it compiles the
+# sampler, which the next three hardly need. The rest go from the slowest to the fastest.
 STARTING_ORDER = [f"{number:02}" for number in (4, 12, 2, 11, 9, 7, 6, 8, 14, 13, 10, 5, 1, 3)]
-SIDE_BY_SIDE = 2
+CONCURRENT_NOTEBOOKS = 2  # the number of notebooks that run at a time
 
 
 class NotebookError(RuntimeError):
@@ -48,6 +41,7 @@ class NotebookError(RuntimeError):
 
 
 def read_notebook(path: Path) -> NotebookNode:
+    """Read a .py or .ipynb notebook, and check that its parameters cell can be parsed."""
     with refusing_bad_input(
         f"{path.name} cannot be read as a notebook ({{}}). Mend it, or copy it again."
     ):
@@ -57,32 +51,35 @@ def read_notebook(path: Path) -> NotebookNode:
 
 
 class Run:
-    """Notebooks and their parameters. Making one checks them; `execute` does the work.
+    """A set of notebooks with their parameters. Making one checks them, and `execute` runs them.
 
-    Each notebook gets those of the `settings` and `given` parameters that it declares.
+    `settings` holds the values of the flags, such as --data, and `overrides` the user's other
+    parameters. Each notebook receives only those of either kind that it declares.
     """
 
     def __init__(
-        self, paths: Sequence[Path], settings: dict[str, Any], given: dict[str, Any]
+        self, paths: Sequence[Path], settings: dict[str, Any], overrides: dict[str, Any]
     ) -> None:
-        self.paths, self.settings, self.given = paths, settings, given
+        self.paths, self.settings, self.overrides = paths, settings, overrides
         self._notebooks = {path.stem: read_notebook(path) for path in paths}
         self._skipped: set[str] = set()
         self._defaults = {
             name: parameters.declared(notebook) for name, notebook in self._notebooks.items()
         }
         declared = {name: value for cell in self._defaults.values() for name, value in cell.items()}
-        parameters.check(given, declared)
+        parameters.check(overrides, declared)
 
     def execute(self, out: Path) -> None:
+        """Run the notebooks into the folder `out`, and write the report even if one fails."""
         out = out.expanduser()
-        with claimed(out):
-            require_own(report_files(out))
-            require_own(path for name in self._notebooks for path in notebook_files(out, name))
+        with out_folder.claimed(out):
+            out_folder.require_replaceable(out_folder.report_files(out))
+            for name in self._notebooks:
+                out_folder.require_replaceable(out_folder.notebook_files(out, name))
             self.write_parameters(out)
             try:
-                if self._can_overlap:
-                    self._execute_side_by_side(out)
+                if self._can_run_concurrently:
+                    self._execute_concurrently(out)
                 else:
                     for name in self._notebooks:
                         self._execute_one(name, out)
@@ -90,24 +87,30 @@ class Run:
                 report.write_report(out)
 
     def write_parameters(self, out: Path, sweep: Sequence[Any] = ()) -> None:
-        """The file that repeats this run."""
+        """Write the params.yaml that repeats this run. `sweep` is a name followed by its values."""
         names = [path.stem if _is_built_in(path) else str(path.resolve()) for path in self.paths]
-        values = {"notebooks": names} | self.settings | self.given
+        values = {"notebooks": names} | self.settings | self.overrides
         parameter_files.write_file(out, values | ({"sweep": list(sweep)} if sweep else {}))
 
     @property
-    def _can_overlap(self) -> bool:
-        """stdm's own notebooks are independent, but a user's may rely on an earlier one."""
+    def _can_run_concurrently(self) -> bool:
+        """Whether there are several notebooks, all built in, several cores, and no --jobs.
+
+        The built-in notebooks are independent, but a user's may rely on an earlier one.
+        """
         has_cores = self.settings.get("jobs") is None and usable_cores() > 1
         return has_cores and len(self.paths) > 1 and all(map(_is_built_in, self.paths))
 
-    def _execute_side_by_side(self, out: Path) -> None:
-        """While one notebook draws or scores on one core, another can use the rest."""
-        order = {number: place for place, number in enumerate(STARTING_ORDER)}
+    def _execute_concurrently(self, out: Path) -> None:
+        """Run a few notebooks at a time, and stop them all if one fails.
+
+        While one notebook plots or scores on a single core, another can use the other cores.
+        """
+        order = {number: rank for rank, number in enumerate(STARTING_ORDER)}
         names = sorted(self._notebooks, key=lambda name: order.get(name[:2], len(order)))
         stopped = threading.Event()
 
-        def unless_stopped(name: str) -> None:
+        def execute_unless_stopped(name: str) -> None:
             if stopped.is_set():  # starting a notebook would discard its earlier chapter
                 return
             try:
@@ -116,51 +119,60 @@ class Run:
                 stopped.set()
                 raise
 
-        with ThreadPoolExecutor(SIDE_BY_SIDE) as threads:
-            running = [threads.submit(unless_stopped, name) for name in names]
+        with ThreadPoolExecutor(CONCURRENT_NOTEBOOKS) as threads:
+            futures = [threads.submit(execute_unless_stopped, name) for name in names]
             try:
-                for finished in as_completed(running):
-                    finished.result()
+                for future in as_completed(futures):
+                    future.result()
             except BaseException:  # a failure, or Ctrl-C
                 stopped.set()
-                while wait(running, timeout=0.2).not_done:
+                while wait(futures, timeout=0.2).not_done:
                     _stop_kernels()
                 raise
 
     def _execute_one(self, name: str, out: Path) -> None:
-        supplied = self.settings | self.given | {"out": str(out), "progress": False}
-        taken = {key: value for key, value in supplied.items() if key in self._defaults[name]}
-        discard(out, name)
+        """Run one notebook, and add its title, running time and parameters to its record.
+
+        A notebook that needs a grid is skipped if the data have none, unless all would be skipped.
+        """
+        available = self.settings | self.overrides | {"out": str(out), "progress": False}
+        injected = {key: value for key, value in available.items() if key in self._defaults[name]}
+        out_folder.discard(out, name)
         started = time.perf_counter()
         target = out / "notebooks" / f"{name}.ipynb"
         try:
-            executed = execute(self._notebooks[name], taken, target)
+            executed = execute(self._notebooks[name], injected, target)
         except NeedsGrid as reason:
             self._skipped.add(name)
             if len(self._skipped) == len(self._notebooks):
                 raise
             target.unlink(missing_ok=True)
-            discard(out, name)
+            out_folder.discard(out, name)
             print(f"{name}: skipped. {str(reason).partition('. ')[0]}.", flush=True)
             return
-        record = Record.read(out, name)
+        record = out_folder.Record.read(out, name)
         record.seconds, record.title = time.perf_counter() - started, _title(executed) or name
-        used = self._defaults[name] | taken
-        record.parameters = {key: used[key] for key in used if key not in (*PLACES, "profile")}
+        values = self._defaults[name] | injected
+        omitted = (*LOCAL_PARAMETERS, "profile")
+        record.parameters = {key: value for key, value in values.items() if key not in omitted}
         record.save(out)
         print(f"{name}: {record.seconds:.0f} s", flush=True)
 
 
 def execute(notebook: NotebookNode, values: dict[str, Any], target: Path) -> NotebookNode:
-    """Run in a fresh kernel of this Python, whatever kernels are registered, and save it."""
+    """Run a notebook with the parameter `values`, save it as `target`, and return it.
+
+    It runs in a fresh kernel of this Python, whatever kernels are registered. An InputError in
+    the notebook is raised again here, and any other failure becomes a NotebookError.
+    """
     logging.getLogger("papermill").setLevel(logging.CRITICAL)  # failures get our own message
-    notebook.metadata.kernelspec = dict(USUAL_KERNEL)
+    notebook.metadata.kernelspec = dict(DEFAULT_KERNEL)
     notebook.metadata.pop("jupytext", None)
     try:
-        with _saved_as(target) as scratch:
+        with _scratch_copied_to(target) as scratch:
             return papermill.execute_notebook(
                 notebook,
-                str(scratch).replace("{", "{{").replace("}", "}}"),  # a format string to papermill
+                str(scratch).replace("{", "{{").replace("}", "}}"),  # papermill formats this path
                 values,
                 kernel_manager_class=_kernel_for(target.stem),
                 progress_bar=sys.stderr.isatty() and {"desc": target.stem, "leave": False},
@@ -185,8 +197,11 @@ def execute(notebook: NotebookNode, values: dict[str, Any], target: Path) -> Not
 
 
 @contextmanager
-def _saved_as(target: Path) -> Iterator[Path]:
-    """papermill writes in place, which a full disk would spoil. So it gets a scratch file."""
+def _scratch_copied_to(target: Path) -> Iterator[Path]:
+    """Yield a scratch path for papermill, and then copy it to `target` if it is complete.
+
+    papermill overwrites its file in place, so a full disk would spoil the earlier `target`.
+    """
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder, "executed.ipynb")
         try:
@@ -197,25 +212,26 @@ def _saved_as(target: Path) -> Iterator[Path]:
 
 
 def _kernel_for(notebook: str) -> type[AsyncKernelManager]:
+    """A kernel manager class that starts this Python, and tells it the notebook's name."""
     launch = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
     # Idle BLAS threads spin, and would take the cores that the chains need.
-    threads = {name: os.environ.get(name, one) for name, one in ONE_THREAD.items()}
+    threads = {name: os.environ.get(name, default) for name, default in ONE_THREAD.items()}
 
-    class OwnKernel(AsyncKernelManager):
+    class ThisPythonKernel(AsyncKernelManager):
         kernel_spec = KernelSpec(
             argv=[*launch, "--log-level=CRITICAL"],
             language="python",
-            env=threads | {NAME_VARIABLE: notebook},
+            env=threads | {out_folder.NAME_VARIABLE: notebook},
         )
 
-    return OwnKernel
+    return ThisPythonKernel
 
 
 def _stop_kernels() -> None:
-    """Their workers follow, once their pipes close."""
+    """Kill the kernels that this process started. Their workers exit once their pipes close."""
     for child in psutil.Process().children():
         with suppress(psutil.Error):
-            if NAME_VARIABLE in child.environ():
+            if out_folder.NAME_VARIABLE in child.environ():
                 child.kill()
 
 
@@ -224,5 +240,6 @@ def _is_built_in(path: Path) -> bool:
 
 
 def _title(notebook: NotebookNode) -> str:
-    headings = (cell.source for cell in notebook.cells if cell.cell_type == "markdown")
-    return next(headings, "").partition("\n")[0].lstrip("# ")
+    """The first line of the notebook's first Markdown cell, without its # signs."""
+    texts = (cell.source for cell in notebook.cells if cell.cell_type == "markdown")
+    return next(texts, "").partition("\n")[0].lstrip("# ")

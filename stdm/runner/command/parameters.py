@@ -1,6 +1,6 @@
-"""Checking a run's parameters against those that the notebooks declare.
+"""Parsing a run's parameters, and checking them against those that the notebooks declare.
 
-papermill only warns of a misspelt parameter, and reads `false` as a true string.
+papermill by itself only warns of a misspelt parameter, and reads `false` as text, which is true.
 """
 
 import ast
@@ -18,25 +18,26 @@ from stdm.errors import InputError, listed, share, true_or_false
 from stdm.fitting.job import Settings
 from stdm.models import Model, Priors
 
-# Parameters that the command line sets with a flag of their own.
+# Parameters that are set by a flag of the same name, such as --data, and not by -p.
 FLAGS = ("data", "profile", "out", "jobs", "scheduler")
-# Parameters that hold names, which stay text even where they look like numbers.
-NAMES = (
+# Parameters that hold names of variables, which stay text even if they look like numbers.
+TEXT_PARAMETERS = (
     "variables", "source", "target", "block_fields", "random_field", "covariate_names",
     "station_field", "long_source", "long_target",
 )  # fmt: skip
-_WORDS = {"true": True, "false": False, "none": None, "null": None}
+_KEYWORDS = {"true": True, "false": False, "none": None, "null": None}
 
 
 def parse_value(text: str, name: str = "") -> Any:
-    """A number, truth value, None, list or dict if it reads as one, and otherwise the text.
+    """Read the value of the parameter `name` as a number, boolean, None, list, dict or else text.
 
     Lists need no quotes: `1991-08,1994-07` and `[AOD, T50]` are lists of two.
     """
     text = text.strip()
-    if text.lower() in _WORDS and (name not in NAMES or _WORDS[text.lower()] is None):
-        return _WORDS[text.lower()]
-    if name not in NAMES or "'" in text or '"' in text:
+    holds_names = name in TEXT_PARAMETERS
+    if text.lower() in _KEYWORDS and (not holds_names or _KEYWORDS[text.lower()] is None):
+        return _KEYWORDS[text.lower()]
+    if not holds_names or "'" in text or '"' in text:
         with suppress(ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
             value = ast.literal_eval(text)
             if isinstance(value, tuple):
@@ -49,10 +50,10 @@ def parse_value(text: str, name: str = "") -> Any:
     return text
 
 
-def command_line(notebook: str, profile: str, given: dict[str, Any]) -> str:
-    """The `stdm run` command that sets these parameters."""
-    words = ["stdm", "run", *notebook.split(), "--profile", profile]
-    for name, value in given.items():
+def command_line(notebooks: str, profile: str, overrides: dict[str, Any]) -> str:
+    """The `stdm run` command for these notebooks, such as "06 11", with these parameters."""
+    words = ["stdm", "run", *notebooks.split(), "--profile", profile]
+    for name, value in overrides.items():
         if name == "data":
             words += ["--data", *map(str, value if isinstance(value, list | tuple) else [value])]
         elif value is not None:
@@ -62,13 +63,13 @@ def command_line(notebook: str, profile: str, given: dict[str, Any]) -> str:
 
 
 def declared(notebook: NotebookNode) -> dict[str, Any]:
-    """The names and defaults in a notebook's parameters cell."""
+    """The default of each parameter in a notebook's cell tagged "parameters", by name."""
     defaults = {}
     for cell in notebook.cells:
         if "parameters" not in cell.metadata.get("tags", ()):
             continue
-        for line in ast.parse(cell.source).body:
-            match line:
+        for statement in ast.parse(cell.source).body:
+            match statement:
                 case ast.Assign(targets=[ast.Name(name)], value=value):
                     defaults[name] = parse_value(ast.unparse(value))
                 case ast.AnnAssign(target=ast.Name(name), value=ast.expr() as value):
@@ -76,12 +77,16 @@ def declared(notebook: NotebookNode) -> dict[str, Any]:
     return defaults
 
 
-def check(given: dict[str, Any], defaults: dict[str, Any]) -> None:
-    """Refuse now what a notebook would only refuse after earlier ones have run."""
-    for name, value in given.items():
+def check(overrides: dict[str, Any], defaults: dict[str, Any]) -> None:
+    """Refuse unknown parameters and invalid values before any notebook runs.
+
+    Otherwise a notebook would only refuse them after the earlier ones had run. `defaults` holds
+    the parameters that the run's notebooks declare.
+    """
+    for name, value in overrides.items():
         if name not in defaults:
-            close = difflib.get_close_matches(name, defaults, n=1)
-            hint = f"Did you mean {close[0]!r}? " if close else ""
+            similar = difflib.get_close_matches(name, defaults, n=1)
+            hint = f"Did you mean {similar[0]!r}? " if similar else ""
             raise InputError(
                 f"Unknown parameter {name!r}. {hint}"
                 f"The notebooks in this run take {listed(sorted(defaults))}."
@@ -95,16 +100,17 @@ def check(given: dict[str, Any], defaults: dict[str, Any]) -> None:
                 "quotes or leading zeros, or leave it out."
             )
 
-    def among(*names: str) -> dict[str, Any]:
-        return {name: given[name] for name in names if given.get(name) is not None}
+    def values_of(*names: str) -> dict[str, Any]:
+        return {name: overrides[name] for name in names if overrides.get(name) is not None}
 
-    Priors(**among(*(setting.name for setting in fields(Priors))))
-    Model.paper(**among("level", "kappa", "transition"))
-    if among("bands"):
-        Model.climate(**among("bands"))
-    Settings(**among("chains", "warmup", "draws", "seed", "engine"))
-    for codes in among("missing", "covariate_missing").values():
+    # Each call below is made only for the checks that it runs on its arguments.
+    Priors(**values_of(*(setting.name for setting in fields(Priors))))
+    Model.paper(**values_of("level", "kappa", "transition"))
+    if values_of("bands"):
+        Model.climate(**values_of("bands"))
+    Settings(**values_of("chains", "warmup", "draws", "seed", "engine"))
+    for codes in values_of("missing", "covariate_missing").values():
         named_codes(codes)
-    share("min_valid", given.get("min_valid", 0))
-    if given.get("covariates"):
-        index_inputs(given["covariates"])
+    share("min_valid", overrides.get("min_valid", 0))
+    if overrides.get("covariates"):
+        index_inputs(overrides["covariates"])

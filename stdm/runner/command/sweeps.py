@@ -1,4 +1,4 @@
-"""Runs that differ in one parameter, and the page that compares them."""
+"""A sweep: runs that differ in the value of one parameter, and the page that compares them."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,23 +8,24 @@ from stdm.errors import InputError
 from stdm.files import write_text
 from stdm.runner.book.report import render
 from stdm.runner.command.execute import Run
-from stdm.runner.out_folder import Record, claimed, file_name, finished_records, require_own
+from stdm.runner.out_folder import Record, claimed, file_name, finished_records, require_replaceable
 
 
 def sweep(run: Run, name: str, values: Sequence[Any], out: Path) -> None:
-    """Each value gets a report of its own, in a folder inside `out`."""
+    """Repeat `run` for each of the `values` of the parameter `name`.
+
+    Each value gets its own report in a folder inside `out`, and `out`/index.html compares them.
+    """
     if len({repr(value) for value in values}) < max(2, len(values)):
         raise InputError("--sweep needs a name and two or more different values: --sweep kappa 1 2")
-    if name in run.given:
+    if name in run.overrides:
         raise InputError(f"{name} is set by both -p and --sweep. Drop one.")
-    runs = [Run(run.paths, run.settings, run.given | {name: value}) for value in values]
-    folders = [
-        f"{name}-{place + 1}-{file_name(str(value).replace('.', '_'))}"
-        for place, value in enumerate(values)
-    ]
+    runs = [Run(run.paths, run.settings, run.overrides | {name: value}) for value in values]
+    labels = [file_name(str(value).replace(".", "_")) for value in values]
+    folders = [f"{name}-{number}-{label}" for number, label in enumerate(labels, 1)]
     out = out.expanduser()
     with claimed(out):
-        require_own([out / "index.html"])
+        require_replaceable([out / "index.html"])
         run.write_parameters(out, sweep=[name, *values])
         for value, variant, folder in zip(values, runs, folders, strict=True):
             print(f"{name} = {value}", flush=True)
@@ -33,16 +34,16 @@ def sweep(run: Run, name: str, values: Sequence[Any], out: Path) -> None:
 
 
 def _comparison(run: Run, name: str, values: Sequence[Any], folders: list[str], out: Path) -> str:
+    """The HTML of the comparison, with a section for each notebook that takes the parameter."""
     sections: dict[str, dict[str, Any]] = {}
-    everything = []
+    records = []
     for value, folder in zip(values, folders, strict=True):
         for record in finished_records(out / folder):
-            everything.append(record)
-            if name not in record.parameters:
-                continue
-            empty: dict[str, Any] = {"findings": [], "figures": {}, "tables": {}}
-            _add_run(sections.setdefault(record.title, empty), record, name, value, folder)
-    sources = [record.data for record in everything if record.data]
+            records.append(record)
+            if name in record.parameters:
+                empty: dict[str, Any] = {"findings": [], "figures": {}, "tables": {}}
+                _add_run(sections.setdefault(record.title, empty), record, name, value, folder)
+    sources = [record.data for record in records if record.data]
     return render(
         "sweep.html",
         name=name,
@@ -50,12 +51,15 @@ def _comparison(run: Run, name: str, values: Sequence[Any], folders: list[str], 
         sections=sections,
         profile=run.settings["profile"],
         data=sources[0] if sources else "Simulated in the notebooks",
-        synthetic=any(record.synthetic for record in everything),
+        synthetic=any(record.synthetic for record in records),
     )
 
 
 def _add_run(section: dict[str, Any], record: Record, name: str, value: Any, folder: str) -> None:
-    """Put one run's findings, key figures and key tables beside those of the others."""
+    """Add one run's answers, findings, key figures and key tables to its notebook's section.
+
+    The runs' versions of a table are stacked into one, with the parameter as its first column.
+    """
     answers = [answer["text"] for answer in record.answers]
     section["findings"].append((value, answers + record.findings))
     for figure in record.figures:
@@ -64,5 +68,5 @@ def _add_run(section: dict[str, Any], record: Record, name: str, value: Any, fol
     for table in record.tables:
         if table["key"]:
             empty = {"caption": table["caption"], "columns": [name, *table["columns"]], "rows": []}
-            joint = section["tables"].setdefault((table["file"], *table["columns"]), empty)
-            joint["rows"] += [[value, *row] for row in table["rows"]]
+            stacked = section["tables"].setdefault((table["file"], *table["columns"]), empty)
+            stacked["rows"] += [[value, *row] for row in table["rows"]]
