@@ -7,7 +7,7 @@ from scipy import linalg, stats
 from stdm import Model, Priors, ZonalLayer
 from stdm.toolkit.climate.climatology import design_matrix
 from stdm.toolkit.climate.sampler import gibbs, problem
-from stdm.toolkit.climate.sampler.evidence import Evidence
+from stdm.toolkit.climate.sampler.evidence import Summaries
 
 PRIORS = Priors(a_sigma=5, b_sigma=4, a_tau=5, b_tau=4, lam=0.4, own_mean=0.5, cross_mean=0.1)
 MONTHS, K = 14, 3
@@ -36,7 +36,7 @@ def small_problem(rng, transition="full", covariates=0, **options):
     now[0, 3] = before[0, 3] = now[1, 5, 0] = before[1, 5, 0] = 0
     values = rng.standard_normal((2, MONTHS, K)) * now.any(axis=3)
     X = design_matrix(np.arange(-1, MONTHS), MONTHS, trend=True)
-    evidence = list(map(Evidence, values, now, before))
+    evidence = list(map(Summaries, values, now, before))
     indices, model = (
         3 * rng.standard_normal((MONTHS, covariates)),
         small_model(transition, **options),
@@ -92,7 +92,7 @@ def is_allowed(parameters):
 def from_prior(case, rng):
     parameters = gibbs.starting_point(case, rng)
     while True:
-        step = rng.lognormal(np.log(case.usual_step), problem.LOG_STEP_SD, 2)
+        step = rng.lognormal(np.log(case.median_step), problem.LOG_STEP_SD, 2)
         for (name, place), (mean, covariance) in term_priors(case, step).items():
             getattr(parameters, name)[place] = mean + rng.standard_normal(K) @ linalg.cholesky(
                 covariance
@@ -115,14 +115,14 @@ def from_prior(case, rng):
 
 def expected_evidence(case, parameters, alpha):
     x = alpha + np.einsum("tp,mpk->tmk", case.X, parameters.beta)
-    _, now, before = case.evidence
+    _, now, before = case.summaries
     return np.einsum("tmik,tmk->tmi", now, x[1:]) + np.einsum("tmik,tmk->tmi", before, x[:-1])
 
 
 def with_new_data(case, parameters, alpha, rng):
-    noise = rng.standard_normal(alpha[1:].shape) * case.evidence.now.any(axis=3)
+    noise = rng.standard_normal(alpha[1:].shape) * case.summaries.H_now.any(axis=3)
     values = expected_evidence(case, parameters, alpha) + parameters.sigma2[:, None] ** 0.5 * noise
-    return case._replace(evidence=case.evidence._replace(values=values))
+    return case._replace(summaries=case.summaries._replace(values=values))
 
 
 def joint_log_density(case, parameters, alpha):
@@ -130,15 +130,15 @@ def joint_log_density(case, parameters, alpha):
     Q, flat = linalg.block_diag(*parameters.Q), alpha.reshape(-1, 6)
     total = stats.multivariate_normal.logpdf(innovations(case, parameters, alpha), cov=Q).sum()
     total += stats.multivariate_normal.logpdf(flat[0], cov=problem.START_VARIANCE * Q)
-    misfit = case.evidence.values - expected_evidence(case, parameters, alpha)
+    misfit = case.summaries.values - expected_evidence(case, parameters, alpha)
     noise = stats.norm.logpdf(misfit, scale=parameters.sigma2[:, None] ** 0.5)
-    total += noise[case.evidence.now.any(axis=3)].sum()
+    total += noise[case.summaries.H_now.any(axis=3)].sum()
     total += stats.norm.logpdf(parameters.beta, scale=problem.BETA_VARIANCE**0.5).sum()
     for (name, place), (mean, covariance) in term_priors(case, parameters.step).items():
         away = getattr(parameters, name)[place] - mean
         total += stats.multivariate_normal.logpdf(away, cov=covariance)
     log_step = np.log(parameters.step)
-    total += stats.norm.logpdf(log_step, np.log(case.usual_step), problem.LOG_STEP_SD).sum()
+    total += stats.norm.logpdf(log_step, np.log(case.median_step), problem.LOG_STEP_SD).sum()
     total += (K - 1) * log_step.sum()
     total += stats.invgamma.logpdf(parameters.sigma2, PRIORS.a_sigma, scale=PRIORS.b_sigma).sum()
     tau2, scale = parameters.tau2, PRIORS.b_tau * case.model.tau2_scale

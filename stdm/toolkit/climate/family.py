@@ -1,4 +1,8 @@
-"""The climate model, as the rest of stdm meets it."""
+"""Connects the climate model to `stdm.fit`, `stdm.Fit` and `stdm.simulate`.
+
+`stdm.models.interface.Family` says what each method must do. In shapes, T counts months, M fields
+and N sites.
+"""
 
 import warnings
 from collections.abc import Mapping
@@ -22,26 +26,24 @@ from stdm.models.summaries import describe_normal
 from stdm.toolkit import site_limits
 from stdm.toolkit.climate.background import estimate_background, visible_basis
 from stdm.toolkit.climate.climatology import design_matrix
-from stdm.toolkit.climate.forecasting.forecast import (
-    climate_forecast,
-    covariate_response,
-    pattern_maps,
-)
+from stdm.toolkit.climate.forecasting import forecast
 from stdm.toolkit.climate.predictor import ClimatePredictor, backgrounds_as_dataset
 from stdm.toolkit.climate.sampler import problem, terms
-from stdm.toolkit.climate.sampler.evidence import gather_evidence
+from stdm.toolkit.climate.sampler.evidence import gls_summaries
 from stdm.toolkit.climate.sampler.gibbs import ClimateSampler
 from stdm.toolkit.climate.settings import ClimateModel
 from stdm.toolkit.climate.transition import ClimateTransition, offsets
-from stdm.toolkit.climate.weather import Weather
-from stdm.toolkit.kernels import INITIAL_WEIGHTS
+from stdm.toolkit.climate.weather import DEFAULT_WEIGHTS, Weather
 
-# Past this share of gaps in a calendar month that their cell never saw, the user is told.
+# Warn if more than this share of a field's missing values lie in calendar months in which their
+# cell is never observed.
 UNSEEN_SHARE = 0.01
-TREND_CORRELATION = 0.98
+TREND_CORRELATION = 0.98  # a covariate more correlated with time than this counts as a trend
 
 
 class Climate(Family):
+    """How the climate model is checked, fitted, forecast and simulated."""
+
     model: ClimateModel
     settings_type = ClimateModel
     needs_anomalies = False
@@ -67,14 +69,15 @@ class Climate(Family):
         return dims
 
     def coords(self, data: SiteData) -> dict[str, Any]:
-        further: dict[str, list] = {
+        optional: dict[str, list] = {
             "offset": offsets(self.model.transport),
             "lag": list(range(2, self.model.lags + 1)),
             "covariate": list(data.covariates),
         }
-        return super().coords(data) | {dim: labels for dim, labels in further.items() if labels}
+        return super().coords(data) | {dim: labels for dim, labels in optional.items() if labels}
 
     def cost(self, data: SiteData, priors: Priors, workload: Workload) -> Cost:
+        """Refuse what cannot be fitted, and estimate the seconds of a sweep and the peak bytes."""
         if (priors.m0, priors.C0) != (Priors.m0, Priors.C0):
             raise InputError(
                 "Model.climate() estimates each latitude's level, and starts its layer in step "
@@ -83,46 +86,47 @@ class Climate(Family):
         site_limits.require_few_sites(
             data, workload.bytes_available if workload.will_predict else np.inf
         )
-        seen = ~np.isnan(data.y)
-        for index, name in enumerate(data.fields):
-            _check_record(name, seen[:, index])
-            warn_of_codes(name, data.y[:, index])
+        observed = ~np.isnan(data.y)
+        for field, name in enumerate(data.fields):
+            _check_record(name, observed[:, field])
+            warn_of_codes(name, data.y[:, field])
         if self.model.trend:
-            _note_trends(data.covariates)
-        n_months, n_fields, _ = seen.shape
-        n_cells, maps = int(seen.any(axis=0).sum(axis=1).max()), n_months * n_fields
-        blocks = (3 + workload.jobs) * (25 * maps + 170 * n_fields)
-        blocks += 510 * workload.jobs * n_fields**2
-        memory = {
-            "use a coarser grid": 48 * n_cells * (n_cells + maps),
-            "fit fewer fields or years": 8 * blocks * self.model.size**2,
+            _warn_of_trends(data.covariates)
+        n_months, n_fields, _ = observed.shape
+        n_cells, n_maps = int(observed.any(axis=0).sum(axis=1).max()), n_months * n_fields
+        # About how many (K, K) matrices the sampler holds, in this process and in its workers.
+        n_blocks = (3 + workload.jobs) * (25 * n_maps + 170 * n_fields)
+        n_blocks += 510 * workload.jobs * n_fields**2
+        bytes_needed = {  # by what the user could change in order to need fewer
+            "use a coarser grid": 48 * n_cells * (n_cells + n_maps),
+            "fit fewer fields or years": 8 * n_blocks * self.model.size**2,
         }
-        return Cost(n_fields * max(0.02, 2e-4 * n_months), memory)
+        return Cost(n_fields * max(0.02, 2e-4 * n_months), bytes_needed)
 
     def prepare(
         self, data: SiteData, priors: Priors, workload: Workload
     ) -> tuple[Sampler, xr.Dataset]:
+        """Estimate each field's background, and build the sampler of the zonal layer from it."""
         n_months = len(data.y)
         X = design_matrix(np.arange(-1, n_months), n_months, self.model.trend)
-        backgrounds, evidence = [], []
+        backgrounds, summaries = [], []
         for name, y in zip(data.fields, data.y.swapaxes(0, 1), strict=True):
             background = estimate_background(name, y, data.sites, self.model)
             phi = visible_basis(self.model, background.weather.cells)
-            weather = replace(background.weather)  # a copy, so that its matrices are not kept
-            evidence.append(gather_evidence(background.anomalies(y, X[1:]), phi, weather))
+            summaries.append(gls_summaries(background.anomalies(y, X[1:]), phi, background.weather))
             backgrounds.append(background)
         covariates = scaling(data.covariates).applied(data.covariates, n_months)
-        zonal = problem.build_zonal_problem(evidence, X, covariates, self.model, priors)
+        zonal = problem.build_zonal_problem(summaries, X, covariates, self.model, priors)
         return ClimateSampler(zonal), backgrounds_as_dataset(backgrounds)
 
     def finish(self, fit: Fitted, draws: dict[str, np.ndarray]) -> None:
-        """Keep beta with the states, and go from the sampler's units back to the fields' own."""
+        """Store beta with the states, and convert from the sampler's units to the fields' own."""
         posterior, states, unit = fit.posterior, fit.states, fit.noise.unit
         dims = ("field", "regressor", "basis")
         states["beta_mean"] = dims, draws["beta"].mean(axis=(0, 1))
         if "alpha" in states:
-            kept = draws["beta"][:, states.draw.values].astype(np.float32)
-            states["beta"] = ("chain", "draw", *dims), kept
+            beta = draws["beta"][:, states.draw.values].astype(np.float32)
+            states["beta"] = ("chain", "draw", *dims), beta
         for name, values in states.items():
             values *= unit ** (2 if name == "alpha_covariance" else 1)
         ratio = unit.rename(field="target") / unit.rename(field="source")
@@ -154,14 +158,17 @@ class Climate(Family):
         return ClimateTransition.of(self.model, parameters)
 
     def forecast(self, fit: Fitted, ahead: Horizon, rng: np.random.Generator) -> np.ndarray:
-        mean, sd = climate_forecast(self.model, fit, ahead, rng)
+        mean, sd = forecast.climate_forecast(self.model, fit, ahead, rng)
         return describe_normal(mean, sd, ahead.probability)
 
     def covariate_effects(self, fit: Fitted, months: int, probability: float) -> xr.Dataset:
-        return covariate_response(fit.posterior, self.model, fit.data.sites, months, probability)
+        """Summarise the change in each zonal mean after an index has been 1 higher for `months`."""
+        sites = fit.data.sites
+        return forecast.covariate_response(fit.posterior, self.model, sites, months, probability)
 
     def patterns(self, fit: Fitted, months: int) -> xr.Dataset:
-        return pattern_maps(fit, months)
+        """Map the weather's leading patterns, and the anomaly that grows most in `months`."""
+        return forecast.pattern_maps(fit, months)
 
     def simulated_terms(self, n_fields: int) -> dict[str, tuple[int, ...]]:
         shapes = {
@@ -173,16 +180,17 @@ class Climate(Family):
     def simulated_noise(
         self, points: Points, shape: tuple[int, int], rng: np.random.Generator, **settings: float
     ) -> np.ndarray:
-        """Weather, smooth in space, with the correlation `memory` from month to month."""
+        """Draw weather (T, M, N) that is smooth in space, with the autocorrelation `memory`."""
         rho = finite_number("memory", settings.get("memory", 0.5 * self.model.memory), -1, 1)
-        if len(points[0]) > (most := site_limits.MAX_CELLS):
-            raise InputError(f"Weather takes at most {most} cells. Simulate 48 x 96 or coarser.")
-        weights = np.array(INITIAL_WEIGHTS) / sum(INITIAL_WEIGHTS)
-        weather = Weather(points, np.ones((12, len(points[0]))), rho, weights * (1 - rho**2))
+        if len(points[0]) > (limit := site_limits.MAX_CELLS):
+            raise InputError(f"Weather takes at most {limit} cells. Simulate 48 x 96 or coarser.")
+        scale = np.ones((12, len(points[0])))
+        weather = Weather(points, scale, rho, DEFAULT_WEIGHTS * (1 - rho**2))
         return np.stack([weather.draw(shape[0], rng) for _ in range(shape[1])], axis=1)
 
 
-def _note_trends(covariates: xr.Dataset) -> None:
+def _warn_of_trends(covariates: xr.Dataset) -> None:
+    """Warn of each covariate that is confounded with the climatology's trend."""
     for name, index in covariates.items():
         if abs(np.corrcoef(index, np.arange(len(index)))[0, 1]) > TREND_CORRELATION:
             warnings.warn(
@@ -192,22 +200,23 @@ def _note_trends(covariates: xr.Dataset) -> None:
             )
 
 
-def _check_record(name: str, seen: np.ndarray) -> None:
-    """`seen` (T, all cells) marks one field's observed values."""
-    seen = seen[:, seen.any(axis=0)]
-    years = max(seen[month::12].any(axis=1).sum() for month in range(12))
-    if len(seen) < 12 * MIN_YEARS or years < MIN_YEARS:
+def _check_record(name: str, observed: np.ndarray) -> None:
+    """Refuse a record too short for a climatology, and warn of calendar months that cells lack.
+
+    `observed` (T, N) is True at one field's observed values.
+    """
+    observed = observed[:, observed.any(axis=0)]
+    calendar_months = [observed[month::12] for month in range(12)]  # each (years, cells)
+    n_years = max(month.any(axis=1).sum() for month in calendar_months)
+    if len(observed) < 12 * MIN_YEARS or n_years < MIN_YEARS:
         raise InputError(
             f"Model.climate() estimates a climatology, which needs at least {MIN_YEARS} years, and "
-            f"{name!r} has data in {seen.any(axis=1).sum()} months. Give a longer record."
+            f"{name!r} has data in {observed.any(axis=1).sum()} months. Give a longer record."
         )
-    unseen = 0
-    for month in range(12):
-        is_never_seen = ~seen[month::12].any(axis=0)  # (cells,)
-        unseen += is_never_seen.sum() * len(seen[month::12])
-    if unseen > UNSEEN_SHARE * (~seen).sum():
+    count = sum((~month.any(axis=0)).sum() * len(month) for month in calendar_months)
+    if count > UNSEEN_SHARE * (~observed).sum():
         warnings.warn(
-            f"{unseen} missing values of {name!r} lie in a calendar month that their cell never "
+            f"{count} missing values of {name!r} lie in a calendar month that their cell never "
             "observes. Their climatology is a guess from other months and cells, so trust them "
             "and their intervals less.",
             stacklevel=2,

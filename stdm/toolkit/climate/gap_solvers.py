@@ -1,22 +1,20 @@
-"""The weather in the gaps, given the weather that was observed.
+"""The mean and variance of the weather in the gaps, given the weather that was observed.
 
     u_t = rho u_{t-1} + N(0, R)
 
-The precision of all months' weather is J (x) R^-1, where J is tridiagonal. Its rows and columns
-for the hidden values are therefore block tridiagonal, with blocks the size of each month's gap:
+The precision of all months' weather is the Kronecker product P = J (x) R^-1, where J is the
+tridiagonal precision of an AR(1) series. With h for the hidden values and o for the observed ones,
 
-    E[hidden] = -(hidden, hidden)^-1 (hidden, observed) observed
-    Var[hidden] = (hidden, hidden)^-1
+    E[u_h | u_o] = -P_hh^-1 P_ho u_o,        Var[u_h | u_o] = P_hh^-1
+
+P_hh is block tridiagonal, with blocks the size of each month's gap. `gap_solver` chooses between
+`GapSolver`, which uses block elimination, and `LargeGapSolver`, which uses conjugate gradients.
+`krige` and `MonthKriging` fill one month without regard to the others.
 
 A month without any data would be a block the size of the map. Such months are left out of the
 solve, and then interpolated between the months on either side, which is exact.
 
-The gap solve by conjugate gradients, for gaps that are too large to eliminate.
-
-Each step kriges every month's gap alone, from what the months around it now leave unexplained.
-That needs a tenth of the arithmetic of `gaps.py` to set up, and an eighth of the memory. The means
-are the same. So are the variances of a gap that stays put. Those of a moving gap are a little low,
-the more so the longer the memory, and the rehearsal makes up for that.
+T counts months, N cells, and S the cases (such as draws) that are solved at once.
 """
 
 import numpy as np
@@ -25,16 +23,17 @@ from scipy.linalg import lapack
 
 from stdm.models.gaussian import ar1_interpolation, inverse
 
-# Elimination gives way when its blocks take more bytes than this. With a short memory the steps are
-# few and their variances close, so then it gives way much sooner.
-MAX_BYTES, MAX_BYTES_IF_SHORT, SHORT_MEMORY = 1e9, 2e8, 0.45
-# The mean square of what is left, in sds: for a mean, and for draws, whose own noise hides more.
+# Conjugate gradients take over when the blocks of elimination would need MAX_BYTES. If rho is below
+# LOW_RHO, they need few steps and give close variances, so they take over at MAX_BYTES_IF_LOW.
+MAX_BYTES, MAX_BYTES_IF_LOW, LOW_RHO = 1e9, 2e8, 0.45
+# Conjugate gradients stop at about this mean squared error, in posterior variances. Double
+# precision is used for means, and single for draws, whose own noise hides a larger error.
 TOLERANCES = {np.dtype("float64"): 1e-9, np.dtype("float32"): 1e-3}
-MAX_STEPS = 1000
+MAX_STEPS = 1000  # iterations of conjugate gradients
 
 
-class OneMonth:
-    """Kriging the `hidden` (N,) values of one month from the rest, given their precision."""
+class MonthKriging:
+    """Kriging of one month's `hidden` (N,) cells from the rest, given the `precision` (N, N)."""
 
     def __init__(self, precision: np.ndarray, hidden: np.ndarray) -> None:
         self.rows = precision[hidden]
@@ -42,196 +41,220 @@ class OneMonth:
         self._factor = linalg.cholesky(block.T, lower=True, check_finite=False)
 
     def errors(self, values: np.ndarray) -> np.ndarray:
-        """The hidden ones of `values` (N, ...), less what kriging makes of them."""
+        """Return the hidden entries of `values` (N, ...), less their kriging predictions."""
         return linalg.cho_solve((self._factor, True), self.rows @ values, check_finite=False)
-
-    def variances(self) -> np.ndarray:
-        """Of those errors."""
-        return linalg.lapack.dpotri(self._factor, lower=True)[0].diagonal()
 
 
 def krige(values: np.ndarray, precision: np.ndarray) -> np.ndarray:
-    """One month's `values` (N,), with each NaN replaced by its mean."""
+    """Return one month's `values` (N,), with each NaN replaced by its mean given the rest."""
     hidden, values = np.isnan(values), np.nan_to_num(values)
     if hidden.any() and not hidden.all():
-        values[hidden] -= OneMonth(precision, hidden).errors(values)
+        values[hidden] -= MonthKriging(precision, hidden).errors(values)
     return values
 
 
 class GapSolver:
-    """`seen` (T, N) marks the observed values, and `precision` is R^-1."""
+    """The exact solve, by block elimination.
 
-    def __init__(self, seen: np.ndarray, precision: np.ndarray, rho: float) -> None:
-        self.seen, self.precision, self.rho = seen, precision, rho
-        self.has_data = np.asarray(seen.any(axis=1))
+    `observed` (T, N) is True at the observed values, and `precision` (N, N) is R^-1.
+    """
+
+    def __init__(self, observed: np.ndarray, precision: np.ndarray, rho: float) -> None:
+        self.observed, self.precision, self.rho = observed, precision, rho
+        self.has_data = np.asarray(observed.any(axis=1))
         self.months = np.flatnonzero(self.has_data)
-        self.hidden = [np.flatnonzero(~seen[month]) for month in self.months]
+        self.hidden = [np.flatnonzero(~observed[month]) for month in self.months]
 
-        # J, for an AR(1) series that is seen in those months only.
-        carried = rho ** np.diff(self.months)
-        weights = (1 - rho**2) / (1 - np.append(0, carried) ** 2)
-        self._diagonal = weights + np.append(carried**2 * weights[1:], 0)
-        self._beside = -carried * weights[1:]
+        # J, for an AR(1) series that is sampled only in the months with data.
+        correlations = rho ** np.diff(self.months)
+        weights = (1 - rho**2) / (1 - np.append(0, correlations) ** 2)
+        self._diagonal = weights + np.append(correlations**2 * weights[1:], 0)
+        self._off_diagonal = -correlations * weights[1:]
         self._factorise()
 
-    def complete(self, weather: np.ndarray) -> np.ndarray:
-        """`weather` (T, S, N) with its hidden values replaced by their means, for S cases at once.
+    def complete(self, u: np.ndarray) -> np.ndarray:
+        """Return u (months, S, N) with its hidden values replaced by their conditional means.
 
-        It may run on past the record, for a forecast.
+        u may run on past the T months of the record, for a forecast.
         """
-        known = np.where(self.seen[self.months, None], weather[self.months], 0)
-        self._solve(known)
-        result = np.zeros(weather.shape, weather.dtype)
-        result[self.months] = known
-        before, after, weight_before, weight_after, _ = ar1_interpolation(
-            self.has_data, self.rho, len(weather)
-        )
-        for month in np.setdiff1d(np.arange(len(weather)), self.months):
+        values = np.where(self.observed[self.months, None], u[self.months], 0)
+        self._solve(values)
+        result = np.zeros(u.shape, u.dtype)
+        result[self.months] = values
+        before, after, weight_before, weight_after, _ = self.interpolation(len(u))
+        for month in np.setdiff1d(np.arange(len(u)), self.months):
             result[month] = weight_before[month] * result[before[month]]
             result[month] += weight_after[month] * result[after[month]]
         return result
 
-    def errors(self, weather: np.ndarray) -> np.ndarray:
-        """What `complete` gets wrong, where `weather` holds the hidden values too."""
-        return weather - self.complete(weather)
+    def errors(self, u: np.ndarray) -> np.ndarray:
+        """Return the errors of `complete`, for u (months, S, N) that holds the hidden values."""
+        return u - self.complete(u)
 
-    def variances(self, usual: np.ndarray, n_months: int) -> np.ndarray:
-        """(n_months, N) of the hidden values, given the `usual` (N,) variance of the weather."""
-        variance, with_next = np.zeros((2, n_months, len(usual)))
-        variance[self.months], with_next[self.months] = self._moments()
-        before, after, weight_before, weight_after, left = ar1_interpolation(
-            self.has_data, self.rho, n_months
-        )
+    def variances(self, marginal_variance: np.ndarray, n_months: int) -> np.ndarray:
+        """Return the conditional variance (n_months, N) of u, given its marginal one (N,)."""
+        variance, next_covariance = np.zeros((2, n_months, len(marginal_variance)))
+        variance[self.months], next_covariance[self.months] = self._moments()
+        before, after, weight_before, weight_after, unexplained = self.interpolation(n_months)
         return (
-            np.outer(left, usual)
+            np.outer(unexplained, marginal_variance)
             + weight_before[:, None] ** 2 * variance[before]
             + weight_after[:, None] ** 2 * variance[after]
-            + 2 * (weight_before * weight_after)[:, None] * with_next[before]
+            + 2 * (weight_before * weight_after)[:, None] * next_covariance[before]
         )
 
+    def interpolation(self, n_months: int) -> tuple[np.ndarray, ...]:
+        """Return the weights that interpolate each month from the nearest months with data."""
+        return ar1_interpolation(self.has_data, self.rho, n_months)
+
     def _times_J(self, values: np.ndarray) -> np.ndarray:
-        """For `values` (months with data, S, N)."""
+        """Multiply `values` (months with data, S, N) by J, along their first axis."""
         product = self._diagonal.astype(values.dtype)[:, None, None] * values
-        beside = self._beside.astype(values.dtype)[:, None, None]
-        product[1:] += beside * values[:-1]
-        product[:-1] += beside * values[1:]
+        off_diagonal = self._off_diagonal.astype(values.dtype)[:, None, None]
+        product[1:] += off_diagonal * values[:-1]
+        product[:-1] += off_diagonal * values[1:]
         return product
 
     def _factorise(self) -> None:
-        """Block elimination. `gains[n]` carries month n + 1's solution back to month n."""
+        """Eliminate the months of P_hh in order, keeping the inverse of each pivot block.
+
+        `_gains[n]` carries month n + 1's solution back to month n.
+        """
         self._inverses: list[np.ndarray] = []
         self._gains: list[np.ndarray] = []
         for n, hidden in enumerate(self.hidden):
             columns = self.precision[hidden].T
             block = self._diagonal[n] * columns[hidden]
             if n > 0:
-                coupling = self._beside[n - 1] * columns[self.hidden[n - 1]]
+                coupling = self._off_diagonal[n - 1] * columns[self.hidden[n - 1]]
                 self._gains.append(self._inverses[-1] @ coupling)
                 block -= coupling.T @ self._gains[-1]
             self._inverses.append(inverse(block))
 
-    def _solve(self, known: np.ndarray) -> None:
-        """Overwrite the zeros in the gaps of `known` (months with data, S, N) with their means."""
+    def _solve(self, values: np.ndarray) -> None:
+        """Overwrite the zeros in the gaps of `values` (months with data, S, N) with their means."""
         solutions: list[np.ndarray] = []
-        for n, pull in enumerate(self._times_J(known)):
-            right_side = -self.precision[self.hidden[n]] @ pull.T
+        for n, product in enumerate(self._times_J(values)):
+            right_side = -self.precision[self.hidden[n]] @ product.T
             if n > 0:
                 right_side -= self._gains[n - 1].T @ solutions[-1]
             solutions.append(right_side)
-        for n in reversed(range(len(known))):
+        for n in reversed(range(len(values))):
             solutions[n] = self._inverses[n] @ solutions[n]
-            if n < len(known) - 1:
+            if n < len(values) - 1:
                 solutions[n] -= self._gains[n] @ solutions[n + 1]
-            known[n][:, self.hidden[n]] = solutions[n].T
+            values[n][:, self.hidden[n]] = solutions[n].T
 
     def _moments(self) -> np.ndarray:
-        """(2, months with data, N) each value's variance, and its covariance with the next one."""
-        moments, covariance = np.zeros((2, *self.seen[self.months].shape)), self._inverses[-1]
+        """Return two arrays (months with data, N) of conditional moments, zero where observed.
+
+        They are each value's variance, and its covariance with its cell's next month with data.
+        """
+        moments = np.zeros((2, *self.observed[self.months].shape))
+        covariance = self._inverses[-1]
         for n, hidden in reversed(list(enumerate(self.hidden))):
             if n < len(self._gains):
-                across = -self._gains[n] @ covariance
-                covariance = self._inverses[n] - across @ self._gains[n].T
-                both, here, there = np.intersect1d(hidden, self.hidden[n + 1], return_indices=True)
-                moments[1, n, both] = across[here, there]
+                cross_covariance = -self._gains[n] @ covariance
+                covariance = self._inverses[n] - cross_covariance @ self._gains[n].T
+                cells, row, column = np.intersect1d(hidden, self.hidden[n + 1], return_indices=True)
+                moments[1, n, cells] = cross_covariance[row, column]
             moments[0, n, hidden] = covariance.diagonal()
         return moments
 
 
-def gap_solver(seen: np.ndarray, precision: np.ndarray, rho: float) -> GapSolver:
-    needed = 16 * ((~seen[seen.any(axis=1)]).sum(axis=1) ** 2).sum()
-    is_small = needed < (MAX_BYTES_IF_SHORT if rho < SHORT_MEMORY else MAX_BYTES)
-    return (GapSolver if is_small else LargeGapSolver)(seen, precision, rho)
-
-
 class LargeGapSolver(GapSolver):
-    def errors(self, weather: np.ndarray) -> np.ndarray:
-        """In single precision, which is twice as fast, since these are draws or guesses."""
-        return super().errors(weather.astype(np.float32))
+    """The solve by preconditioned conjugate gradients, for gaps that are too large to eliminate.
+
+    The preconditioner kriges each month's gap alone. Setting it up takes a tenth of the arithmetic
+    of `GapSolver`, and an eighth of the memory. The means are the same, and so are the variances of
+    a gap that stays in one place. The variances of a moving gap are a little low, the more so the
+    higher rho is, and the rehearsal makes up for that.
+    """
+
+    def errors(self, u: np.ndarray) -> np.ndarray:
+        """Return the errors of `complete` in single precision, which is twice as fast.
+
+        That is enough, because u is a draw or an approximation.
+        """
+        return super().errors(u.astype(np.float32))
 
     def _factorise(self) -> None:
-        """The factor of each month's gap, packed so that its empty triangle takes no memory."""
+        """Factorise each month's block of R^-1. Months with the same gap share one factor."""
         by_gap = {hidden.tobytes(): hidden for hidden in self.hidden if len(hidden)}
         factors = {key: self._factor(hidden) for key, hidden in by_gap.items()}
         self._factors = [factors.get(hidden.tobytes()) for hidden in self.hidden]
 
     def _factor(self, hidden: np.ndarray) -> np.ndarray:
+        """Return the Cholesky factor of the `hidden` block of R^-1, packed to halve its size."""
         block = self.precision[hidden].take(hidden, axis=1)
         factor = linalg.cholesky(block.T, lower=True, overwrite_a=True, check_finite=False)
         return lapack.strttf(factor.astype(np.float32), uplo="L")[0]
 
-    def _each_alone(self, residual: np.ndarray) -> np.ndarray:
+    def _precondition(self, residual: np.ndarray) -> np.ndarray:
+        """Multiply `residual` (months with data, S, N) by the inverse of P_hh's block diagonal."""
         result = np.zeros_like(residual)
         for n, (hidden, factor) in enumerate(zip(self.hidden, self._factors, strict=True)):
             if factor is not None:
-                pulled = residual[n].take(hidden, axis=1).T / self._diagonal[n]
-                result[n][:, hidden] = lapack.spftrs(len(hidden), factor, pulled, uplo="L")[0].T
+                scaled = residual[n].take(hidden, axis=1).T / self._diagonal[n]
+                result[n][:, hidden] = lapack.spftrs(len(hidden), factor, scaled, uplo="L")[0].T
         return result
 
-    def _solve(self, known: np.ndarray) -> None:
-        precision = self.precision.astype(known.dtype, copy=False)
-        in_gaps = ~self.seen[self.months, None]
+    def _solve(self, values: np.ndarray) -> None:
+        precision = self.precision.astype(values.dtype, copy=False)
+        in_gaps = ~self.observed[self.months, None]
 
-        def pull(values: np.ndarray) -> np.ndarray:
-            flat = self._times_J(values).reshape(-1, len(precision))
-            return (flat @ precision).reshape(values.shape) * in_gaps
+        def times_P(u: np.ndarray) -> np.ndarray:
+            """Return P u at the hidden values, and zero elsewhere."""
+            flat = self._times_J(u).reshape(-1, len(precision))
+            return (flat @ precision).reshape(u.shape) * in_gaps
 
-        def dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-            return np.einsum("tsn,tsn->s", left, right)[:, None] + 1e-30
+        def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            """Return the inner product (S, 1) for each case, nudged so that it may be a divisor."""
+            return np.einsum("tsn,tsn->s", a, b)[:, None] + 1e-30
 
-        residual = -pull(known)
-        direction = self._each_alone(residual)
-        size = dot(residual, direction)
+        residual = -times_P(values)
+        direction = self._precondition(residual)
+        norm2 = dot(residual, direction)  # the residual's squared norm, under the preconditioner
         for _ in range(MAX_STEPS):
-            pulled = pull(direction)
-            step = size / dot(direction, pulled)
-            known += step * direction
-            residual -= step * pulled
-            kriged = self._each_alone(residual)
-            last_size, size = size, dot(residual, kriged)
-            if (size < TOLERANCES[known.dtype] * (1 - self.rho) * in_gaps.sum()).all():
+            product = times_P(direction)
+            step = norm2 / dot(direction, product)
+            values += step * direction
+            residual -= step * product
+            preconditioned = self._precondition(residual)
+            last_norm2, norm2 = norm2, dot(residual, preconditioned)
+            if (norm2 < TOLERANCES[values.dtype] * (1 - self.rho) * in_gaps.sum()).all():
                 return
-            direction = kriged + size / last_size * direction
+            direction = preconditioned + norm2 / last_norm2 * direction
         raise np.linalg.LinAlgError("the gap solve did not converge")
 
     def _moments(self) -> np.ndarray:
-        """Each cell as a series of its own, whose errors alone have the variances of kriging."""
-        alone = np.zeros(self.seen[self.months].shape)
+        """Approximate `GapSolver._moments`, by treating each cell as a time series of its own."""
+        kriging = np.zeros(self.observed[self.months].shape)  # the variances for one month alone
         for n, (hidden, factor) in enumerate(zip(self.hidden, self._factors, strict=True)):
             if factor is not None:
-                square = lapack.stfttr(len(hidden), factor, uplo="L")[0]
-                root = lapack.strtri(square, lower=True, overwrite_c=True)[0]
-                alone[n, hidden] = np.einsum("ij,ij->j", root, root)
-        # Two months' errors correlate as if the smaller were a part of the larger.
-        overlap = np.minimum(alone[1:], alone[:-1]) / np.maximum(alone[1:], alone[:-1]).clip(1e-30)
-        beside = self._beside[:, None] * np.sqrt(overlap)
+                unpacked = lapack.stfttr(len(hidden), factor, uplo="L")[0]
+                root = lapack.strtri(unpacked, lower=True, overwrite_c=True)[0]
+                kriging[n, hidden] = np.einsum("ij,ij->j", root, root)
+        # Two months' kriging errors are taken to correlate as if the smaller were a part of the
+        # larger, which is by the root of the ratio of their variances.
+        larger = np.maximum(kriging[1:], kriging[:-1]).clip(1e-30)
+        ratio = np.minimum(kriging[1:], kriging[:-1]) / larger
+        off_diagonal = self._off_diagonal[:, None] * np.sqrt(ratio)
 
-        # The elimination of `GapSolver`, with numbers for blocks.
-        variance = np.ones_like(alone) / self._diagonal[:, None]
-        for n in range(1, len(alone)):
-            variance[n] = 1 / (self._diagonal[n] - beside[n - 1] ** 2 * variance[n - 1])
-        with_next = np.zeros_like(alone)
-        for n in reversed(range(len(alone) - 1)):
-            gain = variance[n] * beside[n]
-            with_next[n] = -gain * variance[n + 1] * np.sqrt(alone[n] * alone[n + 1])
+        # The elimination of `GapSolver`, with a number in place of each block.
+        variance = np.ones_like(kriging) / self._diagonal[:, None]
+        for n in range(1, len(kriging)):
+            variance[n] = 1 / (self._diagonal[n] - off_diagonal[n - 1] ** 2 * variance[n - 1])
+        next_covariance = np.zeros_like(kriging)
+        for n in reversed(range(len(kriging) - 1)):
+            gain = variance[n] * off_diagonal[n]
+            next_covariance[n] = -gain * variance[n + 1] * np.sqrt(kriging[n] * kriging[n + 1])
             variance[n] += gain**2 * variance[n + 1]
-        return np.array([variance * alone, with_next])
+        return np.array([variance * kriging, next_covariance])
+
+
+def gap_solver(observed: np.ndarray, precision: np.ndarray, rho: float) -> GapSolver:
+    """Return the exact solver if its blocks are small enough, or else the one for large gaps."""
+    bytes_needed = 16 * ((~observed[observed.any(axis=1)]).sum(axis=1) ** 2).sum()
+    is_small = bytes_needed < (MAX_BYTES_IF_LOW if rho < LOW_RHO else MAX_BYTES)
+    return (GapSolver if is_small else LargeGapSolver)(observed, precision, rho)

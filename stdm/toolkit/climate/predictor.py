@@ -1,4 +1,10 @@
-"""Predictions from a fit of the climate model, and how the fit keeps what they need."""
+"""Predictions from a fit of the climate model, and the storage of each field's background in a fit.
+
+T counts months, M fields, K basis functions, P the climatology's regressors, and S kept draws. N
+counts the cells at which a field is ever observed, which may be fewer than all the fit's sites.
+Work is done on the scaled field of `background.py`, and results are in the field's own units.
+`chosen` (T, points) is True at the values that are wanted, and results list them month by month.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -24,87 +30,95 @@ from stdm.toolkit.climate.settings import ClimateModel
 from stdm.toolkit.climate.weather import Weather
 from stdm.toolkit.interpolation import Interpolation
 
-# How many draws of the layer measure its share of the variance. That leaves 7% of noise in its sd.
+# How many draws of the layer measure its part of the variance. They leave 7% of noise in its sd.
 SPREAD_DRAWS = 100
-# The variances of the layer and the weather, over that of their sum. It is about 1 in a sound fit.
+# Warn if the layer's and the weather's sums of squares add up to more than this many times that of
+# their sum, for then they cancel each other. The ratio is about 1 in a sound fit.
 MAX_CANCELLING = 1.4
 
 
 class ClimatePredictor(Predictor):
-    """One field, in its own units. At an observed cell it gives the value observed, with sd 0."""
+    """The predictive distribution of one field. An observed value is returned as it is, with sd 0.
+
+    `group` holds the predictors whose fields help to fill each other. The default is the fit's.
+    """
 
     def __init__(
-        self,
-        model: ClimateModel,
-        fit: Fitted,
-        field: int,
-        group: Sequence["ClimatePredictor"] | None = None,
+        self, model: ClimateModel, fit: Fitted, field: int, group: Sequence["ClimatePredictor"] = ()
     ) -> None:
         states = fit.states.isel(field=field)
         self.model, self.fit, self.field, self.cells = model, fit, field, fit.data.sites.points
-        self._group = group  # the fields that help to fill each other, if not just the fit's
-        self.y = fit.data.y[:, field]  # (T, all cells)
+        self._group = group
+        self.y = fit.data.y[:, field]  # (T, all sites)
         self.background = _stored_background(fit.noise.isel(field=field), fit.data.sites)
         self.state_mean = states.alpha_mean.values  # (T, K), over all draws
-        self.state_draws = pooled(states.alpha)
+        self.state_draws = pooled(states.alpha)  # (S, T, K)
         self.beta_mean = states.beta_mean.values  # (P, K)
         self.beta_draws = pooled(states.beta)  # (S, P, K)
 
     def moments(self, points: Points, chosen: np.ndarray) -> np.ndarray:
-        """(2, values) mean and sd at the True entries of `chosen` (T, points)."""
+        """Return the mean and sd (2, values) of the `chosen` values."""
         points, chosen = without_unused_points(points, chosen)
-        return self._at(self.filled.mean, self.filled.sd, points)[:, chosen]
+        return self._at_points(self.filled.mean, self.filled.sd, points)[:, chosen]
 
-    def standard_errors(
+    def standardised_errors(
         self, points: Points, chosen: np.ndarray, size: int, rng: np.random.Generator
     ) -> np.ndarray:
-        """(values, size) joint draws of the errors there, each over its sd."""
-        (points, chosen), seen = without_unused_points(points, chosen), self.record.seen
-        apart, cell = self._cells_at(points)
+        """Return joint draws (values, size) of the `chosen` values' errors, each over its sd."""
+        (points, chosen), hidden = without_unused_points(points, chosen), ~self.record.observed
+        unsampled, cell = self._nearest_cells(points)
         errors, (month, point) = np.zeros((chosen.sum(), size)), np.nonzero(chosen)
-        if (in_gap := ~seen[month, cell[point]] & ~apart[point]).any():
-            drawn = members.calibrated_errors(self.record, self.rehearsal, self.filled, size, rng)
-            row = (~seen).cumsum().reshape(seen.shape) - 1
-            errors[in_gap] = drawn[row[month, cell[point]][in_gap]]
-        if apart.any():
-            elsewhere = self._interpolation(self.filled.mean, points, apart)
-            drawn = elsewhere.standard_errors(self.record.weather.rho, size, rng)
-            errors[apart[point]] = drawn[chosen[:, apart]]
+        if (in_gap := hidden[month, cell[point]] & ~unsampled[point]).any():
+            draws = members.calibrated_errors(self.record, self.rehearsal, self.filled, size, rng)
+            row = hidden.cumsum().reshape(hidden.shape) - 1  # of each hidden value, in the draws
+            errors[in_gap] = draws[row[month, cell[point]][in_gap]]
+        if unsampled.any():
+            interpolation = self._interpolation(self.filled.mean, points, unsampled)
+            draws = interpolation.standard_errors(self.record.weather.rho, size, rng)
+            errors[unsampled[point]] = draws[chosen[:, unsampled]]
         return errors
 
     def draws(
         self, points: Points, chosen: np.ndarray, rng: np.random.Generator, size: int | None = None
     ) -> np.ndarray:
+        """Return joint draws (values, size or S) of the `chosen` values."""
         mean, sd = self.moments(points, chosen)[:, :, None]
-        return mean + sd * self.standard_errors(points, chosen, size or len(self.state_draws), rng)
+        size = size or len(self.state_draws)
+        return mean + sd * self.standardised_errors(points, chosen, size, rng)
 
     def forecast(self, points: Points, mean: np.ndarray, paths: np.ndarray) -> np.ndarray:
-        """(2, months, points), given the future states' mean and a path for each `spread_draws`."""
-        self.note_a_coarse_layer()
+        """Return the mean and sd (2, months, points) of the field in the months after the record.
+
+        The future states have the `mean` (months, K). Their `paths` (SPREAD_DRAWS, months, K)
+        continue the draws numbered `spread_draws`.
+        """
+        self.warn_if_layer_is_coarse()
         states = np.concatenate([self.state_mean, mean])
         draws = np.concatenate([self.state_draws[self.spread_draws], paths], axis=1)
-        found = self._reconstruct(states, draws, self.beta_draws[self.spread_draws])
-        scales, weather = found.weather.scales(len(states)), found.weather
-        latest = [field.record.u[-1:] for field in self.fit.predictors]
+        # This forecasts the weather by damped persistence. The patterns then improve on that.
+        result = self._reconstruct(states, draws, self.beta_draws[self.spread_draws])
+        scales, weather = result.weather.scales(len(states)), result.weather
+        last_u = [predictor.record.u[-1:] for predictor in self.fit.predictors]
         for lead, month in enumerate(range(len(self.y), len(states)), start=1):
-            found.mean[month] += scales[month] * self.patterns.news(latest, lead)[self.field][0]
-            fading = scales[month] ** 2 * weather.variance * (1 - weather.rho ** (2 * lead))
-            removed = fading * (1 - self.patterns.variance_factor(self.field, lead))
-            found.sd[month] = np.sqrt(np.maximum(found.sd[month] ** 2, fading) - removed)
-        mean = keep_constants(found.mean, self.background.scaled(self.y), weather.scale)
-        return self._at(mean, found.sd, points)[:, len(self.y) :]
+            correction = self.patterns.corrections(last_u, lead)[self.field][0]
+            result.mean[month] += scales[month] * correction
+            variance = scales[month] ** 2 * weather.variance * (1 - weather.rho ** (2 * lead))
+            reduction = variance * (1 - self.patterns.variance_factor(self.field, lead))
+            result.sd[month] = np.sqrt(np.maximum(result.sd[month] ** 2, variance) - reduction)
+        mean = keep_constants(result.mean, self.scaled_y, weather.scale)
+        return self._at_points(mean, result.sd, points)[:, len(self.y) :]
 
     @cached_property
     def patterns(self) -> Patterns:
-        """All the fields share the first one's."""
+        """The forecast model of all the fields' weather, held by the first field's predictor."""
         if self.field:
             return self.fit.predictors[0].patterns
-        return Patterns([field.record for field in self.fit.predictors], self.model.memory)
+        return Patterns([predictor.record for predictor in self.fit.predictors], self.model.memory)
 
-    def note_a_coarse_layer(self) -> None:
-        """A layer that cannot follow the field grows large, and the weather then cancels it.
+    def warn_if_layer_is_coarse(self) -> None:
+        """Warn if the layer and the weather cancel, as when the layer cannot follow the field.
 
-        That is harmless in the record. In a forecast, the two fade at different rates.
+        Cancelling is harmless within the record. In a forecast, the two decay at different rates.
         """
         layer = self.state_mean @ self.phi.T
         weather = self.record.weather.scales(len(layer)) * self.record.u
@@ -116,110 +130,116 @@ class ClimatePredictor(Predictor):
                 stacklevel=2,
             )
 
-    def in_own_units(self, u: np.ndarray) -> np.ndarray:
-        """(n, all cells) from maps (n, N) of the weather, at its mean scale."""
-        typical = self.background.unit * self.record.weather.scale.mean(axis=0)
-        apart, cell = self._cells_at(self.cells)
-        return np.where(apart, np.nan, (typical * u)[:, cell])
+    def in_field_units(self, u: np.ndarray) -> np.ndarray:
+        """Convert maps (n, N) of u to the field's units (n, all sites), at s's annual mean."""
+        scale = self.background.unit * self.record.weather.scale.mean(axis=0)
+        unsampled, cell = self._nearest_cells(self.cells)
+        return np.where(unsampled, np.nan, (scale * u)[:, cell])
 
     def residuals(self) -> np.ndarray:
-        """(T, all cells) the weather, in its own standard deviations."""
+        """Return the observed weather (T, all sites), in its own standard deviations."""
         weather, result = self.record.weather, np.full(self.y.shape, np.nan)
-        values = self.background.scaled(self.y) - self._signal(self.state_mean, self.beta_mean)
+        values = self.scaled_y - self._signal(self.state_mean, self.beta_mean)
         sd = weather.scales(len(self.y)) * np.sqrt(weather.variance)
         result[:, self.background.used] = values / sd
         return result
 
     def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
-        """(T, all cells) from one kept draw of the layer, with fresh weather and the same gaps."""
+        """Simulate data (T, all sites) from one draw of the layer, new weather and y's gaps."""
         used, centre, unit, *_ = self.background
-        values = self._signal(self.state_draws[draw], self.beta_draws[draw])
+        signal = self._signal(self.state_draws[draw], self.beta_draws[draw])
         result = 0 * self.y
-        result[:, used] += centre + unit * (values + self.record.weather.draw(len(self.y), rng))
+        result[:, used] += centre + unit * (signal + self.record.weather.draw(len(self.y), rng))
         return result
 
     @cached_property
     def record(self) -> Reconstruction:
-        """The field filled alone, with the intervals that the model promises."""
-        kept = np.unique(self.spread_draws)
-        return self._reconstruct(self.state_mean, self.state_draws[kept], self.beta_draws[kept])
+        """The field filled from its own data, with the model's sds before any calibration."""
+        draws = np.unique(self.spread_draws)
+        return self._reconstruct(self.state_mean, self.state_draws[draws], self.beta_draws[draws])
 
     @cached_property
     def rehearsal(self) -> Reconstruction:
-        """The same with further gaps, where the truth is known."""
-        y, given = self.background.scaled(self.y), self.fit.data.covariates
-        if not (further := further_gaps(~np.isnan(y))).any():
+        """The field fitted and filled again with some observed values hidden, to measure errors."""
+        y, indices = self.scaled_y, self.fit.data.covariates
+        if not (held_out := further_gaps(~np.isnan(y))).any():
             return self.record
-        covariates = scaling(given).applied(given, len(y))
-        fewer, draws = np.where(further, np.nan, y), len(self.state_draws)
-        return rehearse(fewer, self.background, covariates, self.model, self.fit.priors, draws)
+        covariates = scaling(indices).applied(indices, len(y))
+        training, n_draws = np.where(held_out, np.nan, y), len(self.state_draws)
+        return rehearse(training, self.background, covariates, self.model, self.fit.priors, n_draws)
 
     @cached_property
     def filled(self) -> Calibrated:
-        """The field filled with the others' help, with intervals that the rehearsal bore out."""
-        has_gaps = np.isnan(self.background.scaled(self.y)).any()
+        """The field filled with the other fields' help, with sds calibrated on the rehearsal."""
         others = [field for field in self._group or self.fit.predictors if field is not self]
-        fields = [self, *others] if has_gaps else [self]
+        fields = [self, *others] if np.isnan(self.scaled_y).any() else [self]
         return calibrate([field.record for field in fields], [field.rehearsal for field in fields])
 
     @property
+    def scaled_y(self) -> np.ndarray:
+        """The scaled field (T, N), with NaN in its gaps."""
+        return self.background.scaled(self.y)
+
+    @property
     def is_zonal(self) -> bool:
-        """Its cells lie on one meridian, and stand for every other."""
+        """Whether the field is zonal, so that cells on one meridian stand for all longitudes."""
         return "lat" in self.fit.data.sites.sizes and not np.ptp(self.background.weather.cells[0])
 
     @property
     def gain(self) -> float:
+        """The share of the rehearsal's error that the other fields removed."""
         return self.filled.gain
 
     @property
     def spread_draws(self) -> np.ndarray:
+        """The indices of SPREAD_DRAWS evenly spaced draws, with repeats if there are fewer."""
         return np.arange(SPREAD_DRAWS) * len(self.state_draws) // SPREAD_DRAWS
 
     @cached_property
     def phi(self) -> np.ndarray:
-        """From weights in the field's units to values in the background's."""
+        """The basis (N, K) that takes weights in the field's own units to the scaled field."""
         return visible_basis(self.model, self.background.weather.cells) / self.background.unit
 
     def design_matrix(self, n_months: int, first: int = 0) -> np.ndarray:
+        """Return the climatology's regressors X for the months from `first` to `n_months` - 1."""
         return design_matrix(np.arange(first, n_months), len(self.y), self.model.trend)
 
     def _signal(self, states: np.ndarray, beta: np.ndarray) -> np.ndarray:
-        return self.record.usual + (states + self.design_matrix(len(self.y)) @ beta) @ self.phi.T
+        """Return the climatology plus the zonal layer (T, N), for states (T, K) and beta (P, K)."""
+        X = self.design_matrix(len(self.y))
+        return self.record.climatology + (states + X @ beta) @ self.phi.T
 
-    def _reconstruct(
-        self, states: np.ndarray, draws: np.ndarray, beta_draws: np.ndarray
-    ) -> Reconstruction:
-        X = self.design_matrix(len(states))
-        return reconstruct(
-            self.background.scaled(self.y),
-            self.background,
-            X,
-            self.phi,
-            states + X @ self.beta_mean,
-            draws + X @ beta_draws,
-            self.model.learned_share,
-        )
+    def _reconstruct(self, mean: np.ndarray, draws: np.ndarray, beta: np.ndarray) -> Reconstruction:
+        """Fill the field, given the states' `mean` and `draws`, and matching draws of `beta`."""
+        X = self.design_matrix(len(mean))
+        share = self.model.learned_share
+        x_mean, x_draws = mean + X @ self.beta_mean, draws + X @ beta
+        return reconstruct(self.scaled_y, self.background, X, self.phi, x_mean, x_draws, share)
 
-    def _placed(self, points: Points) -> Points:
+    def _onto_meridian(self, points: Points) -> Points:
+        """Move the `points` to the meridian of a zonal field. For other fields, they stay."""
         meridian = np.full(len(points[0]), self.background.weather.cells[0][0])
         return (meridian, points[1]) if self.is_zonal else points
 
-    def _cells_at(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
-        """Which points lie apart from all observed cells, and each point's nearest cell."""
-        distance, cell = nearest(self._placed(points), self.background.weather.cells)
+    def _nearest_cells(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        """Return whether each point is unsampled (none of the N cells), and its nearest cell."""
+        distance, cell = nearest(self._onto_meridian(points), self.background.weather.cells)
         return distance > 1e-6, cell
 
-    def _interpolation(self, mean: np.ndarray, points: Points, apart: np.ndarray) -> Interpolation:
-        """Such a place has no climatology, so the whole field is kriged, not its anomalies."""
-        elsewhere = self._placed((points[0][apart], points[1][apart]))
-        return Interpolation(mean, self.background.weather.cells, elsewhere)
+    def _interpolation(self, mean: np.ndarray, points: Points, where: np.ndarray) -> Interpolation:
+        """Set up kriging from the field's `mean` (months, N) to the points marked by `where`.
 
-    def _at(self, mean: np.ndarray, sd: np.ndarray, points: Points) -> np.ndarray:
-        """(2, months, points) in the field's units."""
-        apart, cell = self._cells_at(points)
+        An unsampled point has no climatology, so the whole field is kriged, not its anomalies.
+        """
+        targets = self._onto_meridian((points[0][where], points[1][where]))
+        return Interpolation(mean, self.background.weather.cells, targets)
+
+    def _at_points(self, mean: np.ndarray, sd: np.ndarray, points: Points) -> np.ndarray:
+        """Take a scaled `mean` and `sd` (months, N) to (2, months, points) in the field's units."""
+        unsampled, cell = self._nearest_cells(points)
         result = np.array([mean, sd])[:, :, cell]
-        if apart.any():
-            result[:, :, apart] = self._interpolation(mean, points, apart).moments(sd)
+        if unsampled.any():
+            result[:, :, unsampled] = self._interpolation(mean, points, unsampled).moments(sd)
         result *= self.background.unit
         result[0] += self.background.centre
         return result
@@ -228,11 +248,9 @@ class ClimatePredictor(Predictor):
 def predictors_with_help(
     model: ClimateModel, fit: Fitted, helpers: Sequence[ClimatePredictor]
 ) -> list[ClimatePredictor]:
-    """New predictors of a fit's fields, whose fills also draw on fields of other fits."""
-    group: list[ClimatePredictor] = []
-    predictors = [
-        ClimatePredictor(model, fit, field, group) for field in range(fit.data.y.shape[1])
-    ]
+    """Return new predictors of a fit's fields, whose fills also use `helpers` from other fits."""
+    group: list[ClimatePredictor] = []  # every predictor holds this list, and sees it filled below
+    predictors = [ClimatePredictor(model, fit, n, group) for n in range(len(fit.data.fields))]
     group += [*predictors, *helpers]
     return predictors
 
@@ -240,54 +258,55 @@ def predictors_with_help(
 def joint_draws(
     predictors: Sequence[ClimatePredictor], chosen: np.ndarray, size: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
-    """For each field, (values, size) at the True entries of `chosen` (T, M, N)."""
-    layout = predictors[0].fit.data.sites
-    sites, asked = layout.points, list(zip(predictors, chosen.swapaxes(0, 1), strict=True))
+    """Return each field's draws (values, size) at the True entries of `chosen` (T, M, all sites).
+
+    The draws of fields that are missing at the same site in the same month are correlated.
+    """
+    sites = predictors[0].fit.data.sites
+    points, requests = sites.points, list(zip(predictors, chosen.swapaxes(0, 1), strict=True))
     errors = [
-        field.standard_errors(sites, where, size, rng) if where.any() else np.empty((0, size))
-        for field, where in asked
+        field.standardised_errors(points, where, size, rng) if where.any() else np.empty((0, size))
+        for field, where in requests
     ]
-    # Mixing would make a zonal mean on a grid differ from one longitude to the next.
-    mixed = chosen & [[not (field.is_zonal and layout.is_grid)] for field in predictors]
-    if (mixed.sum(axis=1) > 1).any():
+    # Coupling would make a zonal mean on a grid differ from one longitude to the next.
+    coupled = chosen & [[not (field.is_zonal and sites.is_grid)] for field in predictors]
+    if (coupled.sum(axis=1) > 1).any():
         used = [field.background.used for field in predictors]
-        members.couple(errors, mixed, [field.record for field in predictors], used, sites)
-    for drawn, (field, where) in zip(errors, asked, strict=True):
-        if where.any():
-            mean, sd = field.moments(sites, where)[:, :, None]
-            drawn *= sd
-            drawn += mean
+        members.couple(errors, coupled, [field.record for field in predictors], used, points)
+    for draws, (field, where) in zip(errors, requests, strict=True):
+        if where.any():  # turn the errors into values, in place
+            mean, sd = field.moments(points, where)[:, :, None]
+            draws *= sd
+            draws += mean
     return errors
 
 
 def backgrounds_as_dataset(backgrounds: Sequence[Background]) -> xr.Dataset:
-    """On all the sites, with NaN at those that are never observed."""
+    """Pack the fields' backgrounds into what becomes `Fit.noise`, with NaN at unused sites."""
 
-    def spread(values: np.ndarray, used: np.ndarray) -> np.ndarray:
-        whole = np.full((len(values), len(used)), np.nan)
-        whole[:, used] = values
-        return whole
+    def on_all_sites(values: np.ndarray, used: np.ndarray) -> np.ndarray:
+        result = np.full((len(values), len(used)), np.nan)
+        result[:, used] = values
+        return result
 
-    fields = [
-        xr.Dataset(
-            {
-                "centre": centre,
-                "unit": unit,
-                "climatology": (("regressor", "cell"), spread(climatology.coefficients, used)),
-                "climatology_prior": ("regressor", climatology.prior),
-                "scale": (("season", "cell"), spread(weather.scale, used)),
-                "rho": weather.rho,
-                "weights": ("kernel", weather.kernel_weights),
-            }
-        )
-        for used, centre, unit, climatology, weather, _ in backgrounds
-    ]
+    fields = []
+    for used, centre, unit, climatology, weather, _ in backgrounds:
+        variables = {
+            "centre": centre,
+            "unit": unit,
+            "climatology": (("regressor", "cell"), on_all_sites(climatology.coefficients, used)),
+            "climatology_prior": ("regressor", climatology.prior),
+            "scale": (("season", "cell"), on_all_sites(weather.scale, used)),
+            "rho": weather.rho,
+            "weights": ("kernel", weather.kernel_weights),
+        }
+        fields.append(xr.Dataset(variables))
     return xr.concat(fields, "field")
 
 
 def _stored_background(noise: xr.Dataset, sites: Sites) -> Background:
-    """From one field's part of that."""
-    stored = {name: part.values for name, part in noise.items()}
+    """Rebuild one field's background from its slice of what `backgrounds_as_dataset` returned."""
+    stored = {name: variable.values for name, variable in noise.items()}
     used = ~np.isnan(stored["scale"][0])
     cells = sites.points[0][used], sites.points[1][used]
     return Background(

@@ -1,4 +1,4 @@
-"""The settings of the climate model."""
+"""The options of the climate model, and the checks on their values."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,6 +8,7 @@ from stdm.models.layers import ZonalLayer
 from stdm.models.model import Model
 from stdm.models.paper.settings import OPTIONS
 
+# Upper limits on the layer's bands, the bands that transport may cross, and the lag in months.
 MAX_BASIS, MAX_TRANSPORT, MAX_LAGS = 61, 4, 6
 # The default `learned_share` at stations, whose own noise makes a sample covariance less reliable.
 STATION_SHARE = 0.55
@@ -15,7 +16,7 @@ STATION_SHARE = 0.55
 
 @dataclass(frozen=True, kw_only=True)
 class ClimateModel(Model):
-    """What `Model.climate()` gives. The help of that method describes the settings."""
+    """The model that `Model.climate()` returns. The help of that method describes each setting."""
 
     noise: str = "weather"
     trend: bool = True
@@ -50,10 +51,12 @@ class ClimateModel(Model):
             )
 
     def zoomed(self, fields: Any) -> Model:
+        """Adapt the model to the region of checked `fields`, with STATION_SHARE at stations."""
         if "station" in fields.dims and self.learned_share == ClimateModel.learned_share:
             return replace(self, learned_share=STATION_SHARE).zoomed(fields)
         return super().zoomed(fields)
 
     def describe(self) -> dict[str, Any]:
-        # Stored descriptions of this model have always listed the paper's options, switched off.
+        """Return the settings as plain values, for storing with a fit."""
+        # Stored files are matched on this, and they list the paper's options, switched off.
         return dict.fromkeys(OPTIONS, False) | super().describe()

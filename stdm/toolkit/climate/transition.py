@@ -1,10 +1,12 @@
 """The climate model's transition, which adds transport between latitude bands and further lags.
 
-    transport[i, d, k]     the share of field i's weight k that moves d bands north in a month
-    A_earlier[n, i, j, k]  as A, but two or more months later
+    A[i, j, k]             the coefficient of field i's weight k on field j's, one month earlier
+    A_earlier[n, i, j, k]  the coefficient on field j's weight n + 2 months earlier
+    transport[i, d, k]     the share of field i's weight k that goes offsets[d] bands north a month
 
-Transport only moves things about, so A is still what is gained or lost. A model without these
-options has empty arrays for them.
+Transport conserves the area-weighted total, so A still says what is gained or lost. A model without
+these options has empty arrays for them. M counts fields, and K bands (basis functions). Parameters
+may have leading axes, such as one over the draws.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,38 +17,44 @@ import numpy as np
 from stdm.models.evolution import Transition
 from stdm.models.model import Model
 
-POLAR_AREA = 0.1  # of a band at a pole, whose function reaches well away from it
+# The least area of a band, relative to one at the equator. cos(lat) is 0 at a pole, but the basis
+# function there reaches well away from it.
+POLAR_AREA = 0.1
 
 
 def offsets(reach: int) -> list[int]:
-    """The neighbours that a band sends to, counted northwards from it."""
+    """List the neighbours that a band sends to, in bands north of it: -reach to reach, less 0."""
     return [offset for offset in range(-reach, reach + 1) if offset]
 
 
 def moves(reach: int, lat: np.ndarray) -> np.ndarray:
-    """(offsets, K, K) column k is what all bands gain or lose when band k sends 1 to a neighbour.
+    """Return a (K, K) matrix of unit transport for each offset, for bands centred on `lat`.
 
-    The bands are centred on `lat`. What one loses the other gains, allowing for their areas.
+    Column k is the change in every band when band k sends one unit to its neighbour at that offset.
+    What the sender loses the receiver gains, allowing for their areas.
     """
     area = np.maximum(np.cos(np.radians(lat)), POLAR_AREA)
-    found = np.zeros((2 * reach, len(lat), len(lat)))
+    changes = np.zeros((2 * reach, len(lat), len(lat)))
     for index, offset in enumerate(offsets(reach)):
         for sender in range(max(0, -offset), min(len(lat), len(lat) - offset)):
             receiver = sender + offset
-            passage = min(area[sender], area[receiver])
-            found[index, sender, sender] = -passage / area[sender]
-            found[index, receiver, sender] = passage / area[receiver]
-    return found
+            smaller_area = min(area[sender], area[receiver])
+            changes[index, sender, sender] = -smaller_area / area[sender]
+            changes[index, receiver, sender] = smaller_area / area[receiver]
+    return changes
 
 
 @dataclass(frozen=True)
 class ClimateTransition(Transition):
+    """The mean of the states in one month, as a linear function of those in earlier months."""
+
     transport: np.ndarray  # (M, offsets, K)
     A_earlier: np.ndarray  # (lags - 1, M, M, K)
-    moves: np.ndarray  # (offsets, K, K), with no leading axes
+    moves: np.ndarray  # (offsets, K, K), from the function `moves`; never has leading axes
 
     @classmethod
     def of(cls, model: Model, parameters: Mapping[str, np.ndarray]) -> "ClimateTransition":
+        """Build it from parameters by name, of which transport and A_earlier may be absent."""
         A = parameters["A"]
         *leading, n_fields, _, n_basis = A.shape
         transport = parameters.get("transport", np.zeros((*leading, n_fields, 0, n_basis)))
@@ -55,24 +63,26 @@ class ClimateTransition(Transition):
 
     @property
     def by_lag(self) -> list[np.ndarray]:
+        """The coefficients (M, M, K) of each lag, starting with A."""
         return [self.A, *np.moveaxis(self.A_earlier, -4, 0)]
 
     @property
     def n_lags(self) -> int:
         return len(self.by_lag)
 
-    def one(self, index: int | np.ndarray) -> "ClimateTransition":
-        """That part of the first axis."""
+    def select(self, index: int | np.ndarray) -> "ClimateTransition":
+        """Return the transition of the draw or draws at `index` of the first axis."""
         return ClimateTransition(
             self.A[index], self.transport[index], self.A_earlier[index], self.moves
         )
 
     def without_cross_terms(self) -> "ClimateTransition":
+        """Return the transition in which no field affects another."""
         is_own = np.eye(self.A.shape[-2])[:, :, None]
         return replace(self, A=is_own * self.A, A_earlier=is_own * self.A_earlier)
 
     def step(self, history: Sequence[np.ndarray]) -> np.ndarray:
-        """The next states (M, K), from those so far. Before the first, they count as zero."""
+        """Return the mean of the next states (M, K). Months before the `history` count as zero."""
         states = np.zeros(history[-1].shape)
         for A, earlier in zip(self.by_lag, reversed(history), strict=False):
             states += np.einsum("...ijk,...jk->...ik", A, earlier)
@@ -81,7 +91,7 @@ class ClimateTransition(Transition):
         return states
 
     def matrices(self) -> np.ndarray:
-        """(lags, M K, M K) the same, for the states of all fields in one vector."""
+        """Return each lag's matrix (lags, M K, M K), for all the fields' states in one vector."""
         *leading, n_fields, _, n_basis = self.A.shape
         by_lag = np.stack(self.by_lag, axis=-4)
         dense = np.einsum("...ijk,kl->...ikjl", by_lag, np.eye(n_basis))
@@ -91,27 +101,26 @@ class ClimateTransition(Transition):
         return dense.reshape(*leading, -1, n_fields * n_basis, n_fields * n_basis)
 
     def spectral_radii(self) -> np.ndarray:
-        """(draws, K) the spectral radius at each function. Transport gives all of them the same."""
+        """Return the spectral radius (draws, K) of each band. With transport, all share one."""
         if self.transport.size:
-            shared = [spectral_radius(self.one(draw).matrices()) for draw in range(len(self.A))]
-            return np.outer(shared, np.ones(self.A.shape[-1]))
-        return spectral_radius(
-            np.moveaxis(np.stack(self.by_lag, axis=1), -1, 1)
-        )  # of (D, K, lags, M, M)
+            radii = [spectral_radius(self.select(draw).matrices()) for draw in range(len(self.A))]
+            return np.outer(radii, np.ones(self.A.shape[-1]))
+        by_band = np.moveaxis(np.stack(self.by_lag, axis=1), -1, 1)  # (draws, K, lags, M, M)
+        return spectral_radius(by_band)
 
     def _flows(self) -> np.ndarray:
-        """(M, K, K) the transport within each field."""
+        """Return the matrices (M, K, K) that give the change in each field due to transport."""
         return np.einsum("...dl,dkl->...kl", self.transport, self.moves)
 
 
 def companion(matrices: np.ndarray) -> np.ndarray:
-    """From (lags, n, n), the (lags n, lags n) matrix that moves the latest months on together."""
+    """Return the companion matrix (lags n, lags n) of an autoregression's matrices (lags, n, n)."""
     *leading, lags, size, _ = matrices.shape
-    whole = np.zeros((*leading, lags * size, lags * size)) + np.eye(lags * size, k=-size)
-    whole[..., :size, :] = np.concatenate(np.moveaxis(matrices, -3, 0), axis=-1)
-    return whole
+    result = np.zeros((*leading, lags * size, lags * size)) + np.eye(lags * size, k=-size)
+    result[..., :size, :] = np.concatenate(np.moveaxis(matrices, -3, 0), axis=-1)
+    return result
 
 
 def spectral_radius(matrices: np.ndarray) -> np.ndarray:
-    """The spectral radius of dynamics (lags, n, n). Below 1, every disturbance dies away."""
+    """Return the spectral radius of an autoregression (lags, n, n), which is stable if below 1."""
     return np.abs(np.linalg.eigvals(companion(matrices))).max(axis=-1)

@@ -7,8 +7,8 @@ from scipy import linalg
 from small_climate import MONTHS, OPTIONS, K, expected_states, from_prior, small_problem
 
 from stdm.toolkit.climate.forecasting.filtering import System, filtered
-from stdm.toolkit.climate.forecasting.future_covariates import Outlook
-from stdm.toolkit.climate.sampler.evidence import Evidence
+from stdm.toolkit.climate.forecasting.future_covariates import CovariateModel
+from stdm.toolkit.climate.sampler.evidence import Summaries
 
 
 @pytest.mark.parametrize("options", OPTIONS)
@@ -23,7 +23,7 @@ def test_the_last_filtered_state_is_the_dense_posterior(options):
             states.append(expected_states(case, parameters, states) + shock)
         return np.ravel(states)
 
-    size, (values, now, before) = 2 * K, case.evidence
+    size, (values, now, before) = 2 * K, case.summaries
     mean = path(np.zeros((MONTHS + 1, size)))
     spread = np.array([path(own.reshape(-1, size)) - mean for own in np.eye(len(mean))]).T
     prior = spread @ np.kron(np.eye(MONTHS + 1), linalg.block_diag(*parameters.Q)) @ spread.T
@@ -37,8 +37,10 @@ def test_the_last_filtered_state_is_the_dense_posterior(options):
     count = case.covariates.shape[1]
     forcing = np.hstack(list(parameters.forcing)).T if count else np.zeros((size, 0))
     matrices = lag_matrices(parameters.A, parameters.transport, parameters.A_earlier)
-    system = System.of(matrices, parameters.Q, forcing, Outlook(0.5 * np.eye(count), np.eye(count)))
-    evidence = [Evidence(*(part[:, field] for part in case.evidence)) for field in range(2)]
+    system = System.of(
+        matrices, parameters.Q, forcing, CovariateModel(0.5 * np.eye(count), np.eye(count))
+    )
+    evidence = [Summaries(*(part[:, field] for part in case.summaries)) for field in range(2)]
     *_, (z, P) = filtered(system, evidence, parameters.sigma2, case.covariates)
     assert np.allclose(z[:size], mean[-size:])
     assert np.allclose(P[:size, :size], covariance[-size:, -size:])

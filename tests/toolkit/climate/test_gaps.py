@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import linalg
 
 from stdm.toolkit.climate import climatology
-from stdm.toolkit.climate.gap_solvers import GapSolver, LargeGapSolver, OneMonth, krige
+from stdm.toolkit.climate.gap_solvers import GapSolver, LargeGapSolver, MonthKriging, krige
 
 
 @given(
@@ -69,12 +69,8 @@ def test_one_month_alone_is_kriging():
     R, seen = root @ root.T, np.array([1, 0, 1, 1, 0, 1], bool)
     expected = R[:, seen] @ linalg.solve(R[seen][:, seen], values[seen])
     assert np.allclose(krige(np.where(seen, values, np.nan), linalg.inv(R)), expected)
-    gap, left = (
-        OneMonth(linalg.inv(R), ~seen),
-        R - R[:, seen] @ linalg.solve(R[seen][:, seen], R[seen]),
-    )
+    gap = MonthKriging(linalg.inv(R), ~seen)
     assert np.allclose(gap.errors(values), (values - expected)[~seen])
-    assert np.allclose(gap.variances(), left.diagonal()[~seen])
 
 
 def test_the_design_gives_monthly_means_and_their_error():

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import linalg
 
 from stdm.toolkit.climate.filling import calibration, members, rehearsal
-from stdm.toolkit.climate.filling.reconstruction import Errors, Reconstruction
+from stdm.toolkit.climate.filling.reconstruction import ErrorComponents, Reconstruction
 from stdm.toolkit.climate.weather import Weather
 
 MONTHS, CELLS, DRAWS = 7, (np.arange(5) * 9.0, np.zeros(5)), 20_000
@@ -38,7 +38,7 @@ def reconstruction(layer, anomalies=None):
     from_layer = to_errors @ (layer @ phi.T).reshape(len(layer), -1).T
     covariance += from_layer @ from_layer.T / len(layer)
     sd[~SEEN] = np.sqrt(covariance.diagonal())
-    errors = Errors(kriging, kriging, zeros, np.zeros((MONTHS, 1)), layer, phi)
+    errors = ErrorComponents(kriging, kriging, zeros, np.zeros((MONTHS, 1)), layer, phi)
     return Reconstruction(zeros, sd, zeros, zeros, weather, anomalies, SEEN, errors), covariance
 
 
@@ -116,8 +116,10 @@ def test_news_is_believed_only_where_it_is_true():
     rng, years, believed = np.random.default_rng(0), np.arange(300) % 10, 0
     for _ in range(200):  # a year's values are near copies, so there are far fewer than it seems
         told, errors = np.split(rng.standard_normal((20, 7))[np.arange(300) % 20], [6], axis=1)
-        believed += calibration.believed(told, errors[:, 0], years)[0].any()
+        believed += calibration.cross_validate(told, errors[:, 0], years)[0].any()
     assert believed < 16
     told = rng.standard_normal((300, 6))
-    weights, left = calibration.believed(told, told[:, 2] + 0.3 * rng.standard_normal(300), years)
+    weights, left = calibration.cross_validate(
+        told, told[:, 2] + 0.3 * rng.standard_normal(300), years
+    )
     assert np.allclose(weights, np.arange(6) == 2, atol=0.08) and left.std() < 0.35

@@ -105,19 +105,18 @@ def test_the_anomaly_that_grows_most_starts_in_the_west_and_ends_in_the_east(fit
 
 def test_without_shrinkage_the_propagator_is_statsmodels_var(sea):
     u, every = sea.sst.values.reshape(480, -1), np.ones(480, bool)
-    shapes = patterns.leading_shapes(u, [every])[0][:4]
+    shapes = patterns.leading_eofs(u, [every])[0][:4]
     expected = VAR(u @ shapes.T).fit(1, trend="n").coefs[0].T
-    assert np.allclose(patterns.learn([u], [every], [shapes], every, 1e-9).G, expected)
+    assert np.allclose(patterns.fit_propagator([u], [every], [shapes], every, 1e-9).G, expected)
 
 
 @given(st.integers(0, 99), st.integers(20, 60), st.sampled_from(patterns.SHRINKAGES))
 def test_a_propagator_never_explodes(seed, n_months, shrinkage):
     rng, every = np.random.default_rng(seed), np.ones(n_months, bool)
     u = [rng.normal(size=(n_months, 6)).cumsum(axis=0).cumsum(axis=0) for _ in range(2)]
-    shapes = [patterns.leading_shapes(own, [every])[0] for own in u]
-    assert (
-        abs(np.linalg.eigvals(patterns.learn(u, [every] * 2, shapes, every, shrinkage).G)).max() < 1
-    )
+    shapes = [patterns.leading_eofs(own, [every])[0] for own in u]
+    G = patterns.fit_propagator(u, [every] * 2, shapes, every, shrinkage).G
+    assert abs(np.linalg.eigvals(G)).max() < 1
 
 
 def test_the_inverse_model_among_the_rivals_beats_persistence_where_things_move(sea):

@@ -16,7 +16,7 @@ from small_climate import (
 )
 
 from stdm.toolkit.climate.sampler import gibbs, states, terms, updates
-from stdm.toolkit.climate.sampler.evidence import gather_evidence
+from stdm.toolkit.climate.sampler.evidence import gls_summaries
 from stdm.toolkit.climate.weather import Weather
 
 REPLICATES, SWEEPS, LIMIT = 300, 3, 4
@@ -25,7 +25,7 @@ REPLICATES, SWEEPS, LIMIT = 300, 3, 4
 def statistics(case, parameters, alpha):
     (A, tau2, sigma2, *_), Q, beta = parameters, parameters.Q, parameters.beta
     flat, root = alpha.reshape(len(alpha), -1), np.linalg.cholesky(linalg.block_diag(*Q))
-    misfit = case.evidence.values - expected_evidence(case, parameters, alpha)
+    misfit = case.summaries.values - expected_evidence(case, parameters, alpha)
     own, cross = A[[0, 1], [0, 1]], A[[0, 1], [1, 0]]
     found = {
         "shocks": np.mean(np.linalg.solve(root, innovations(case, parameters, alpha).T) ** 2),
@@ -40,7 +40,7 @@ def statistics(case, parameters, alpha):
         "cross": cross,
         "tau2": np.log(tau2),
         "sigma2": np.log(sigma2),
-        "step": np.log(parameters.step / case.usual_step),
+        "step": np.log(parameters.step / case.median_step),
         "own steps": np.diff(own) / parameters.step[:, None],
         "Q": np.log(Q.diagonal(axis1=1, axis2=2) / tau2),
         "slow beta": beta[:, [0, -1]],
@@ -184,7 +184,7 @@ def test_the_integrated_density_is_the_joint_one_over_the_conditional(options):
             beta = moved.beta.copy()
             alpha[:, 1], coefficients = normal.draw(FixedNoise(size))
             beta[1, 0], beta[1, -1], *rows = coefficients.reshape(-1, K)
-            drawn = terms.with_coefficients(moved._replace(beta=beta), conditional.outside, rows)
+            drawn = terms.with_coefficients(moved._replace(beta=beta), conditional.exogenous, rows)
             log_determinant = np.log(normal._rows.diagonal(axis1=1, axis2=2)).sum()
             log_determinant += np.log(normal._coefficients._factor.diagonal()).sum()
             of_z = log_determinant - size**2 * (alpha[:, 1].size + coefficients.size) / 2
@@ -209,9 +209,9 @@ def test_the_evidence_against_dense_least_squares(steady):
     def values_of(flat):
         data = np.full(y.size, np.nan)
         data[seen] = flat
-        return gather_evidence(data.reshape(y.shape), phi, weather).values.ravel()
+        return gls_summaries(data.reshape(y.shape), phi, weather).values.ravel()
 
-    _, now, before = gather_evidence(y, phi, weather)
+    _, now, before = gls_summaries(y, phi, weather)
     stated = linalg.block_diag(*now)
     stated[K:, :-K] += linalg.block_diag(*before[1:])
     reduction = np.column_stack([values_of(column) for column in np.eye(seen.sum())])

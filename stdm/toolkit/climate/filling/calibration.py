@@ -1,10 +1,13 @@
-"""What a rehearsal teaches: how far to believe the partners, and how wide intervals must be.
+"""Calibrating a fill on its rehearsal: the auxiliary fields' weights, and a factor on the sd.
 
-Gaps differ in both, so each kind is taught by its own kind in the rehearsal. The month may have
-other values or none, and the most useful partner may be observed there or not.
+The weights multiply the innovations of `other_fields.py`. Four kinds of gap each get their own
+weights and factor, from the rehearsal's values of that kind. The kinds differ in whether the month
+has any data, and in whether the most useful auxiliary field is observed at that place.
+
+T counts months, N cells, and n the values that the rehearsal held out. Errors within a year are
+correlated, so cross-validation leaves out whole years, and standard errors are clustered by year.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,109 +16,124 @@ from scipy.special import ndtri
 from threadpoolctl import threadpool_limits
 
 from stdm.data.distances import nearest
-from stdm.toolkit.climate.filling.other_fields import GUESSES, news, standardised
+from stdm.toolkit.climate.filling.other_fields import N_PREDICTIONS, innovations, standardised
 from stdm.toolkit.climate.filling.reconstruction import Reconstruction, keep_constants
 
-# Errors within a year are related, so whole years are left out, and counted as evidence. If the
-# rehearsal has fewer than this, seasons judge the partners.
+# The fewest years to estimate anything from. With fewer, seasons stand in for them in the weights.
 MIN_YEARS = 3
-DOUBT = 1.5  # standard errors by which the partners must have helped
-MIN_GAIN = 0.04  # a rehearsal is harder than the real gaps, so a smaller gain may be none
-MAX_WEIGHT = 2.0  # a guess is shrunk, so its news may be worth more than 1
-FACTOR_SPREAD = 0.2  # of the log of the factor on the sd, before the rehearsal
-FACTOR_LIMITS = (0.5, 3.0)
+MIN_Z_SCORE = 1.5  # standard errors by which the auxiliary fields must have helped
+# The least share of the error that they must remove. A rehearsal is harder than the real gaps, so a
+# smaller gain may be none.
+MIN_GAIN = 0.04
+MAX_WEIGHT = 2.0  # on an innovation; above 1, because the regressions behind them are shrunk
+LOG_FACTOR_SD = 0.2  # the prior sd of the log of the factor on the sd
+FACTOR_LIMITS = (0.5, 3.0)  # on the estimate of that factor, before it is shrunk
 
 
 class Calibrated(NamedTuple):
+    """A field's final fill."""
+
     mean: np.ndarray  # (T, N)
-    sd: np.ndarray
-    gain: float  # the share of the rehearsal's error that the partners removed
-    rehearsed: np.ndarray  # (T, N) the rehearsal's errors over their calibrated sd; else NaN
+    sd: np.ndarray  # (T, N)
+    gain: float  # the share of the rehearsal's error that the auxiliary fields removed
+    z_scores: np.ndarray  # (T, N) the rehearsal's errors over their calibrated sd; NaN elsewhere
 
 
 @threadpool_limits.wrap(1, "blas")
-def calibrate(
-    records: Sequence[Reconstruction], rehearsals: Sequence[Reconstruction]
-) -> Calibrated:
-    """The first field's fill. The other fields are its partners."""
+def calibrate(records: list[Reconstruction], rehearsals: list[Reconstruction]) -> Calibrated:
+    """Return the calibrated fill of the first field. The rest are its auxiliary fields."""
     record, rehearsal = records[0], rehearsals[0]
-    tried = record.seen & ~rehearsal.seen
-    rehearsed = np.full(tried.shape, np.nan)
-    if not tried.any():
-        return Calibrated(record.mean, record.sd, np.nan, rehearsed)
-    # The weights are fitted in sds of the anomalies, as scores are taken.
-    unit, months = standardised(rehearsal)[1][tried], np.nonzero(tried)[0]
-    errors, sd = (record.mean - rehearsal.mean)[tried] / unit, rehearsal.sd[tried] / unit
-    told, best = np.zeros((len(errors), 0)), 0
-    if len(records) > 1:
-        told = news(rehearsal, rehearsals[1:])[tried] / unit[:, None]
-        agreement = errors @ told / (np.linalg.norm(told, axis=0) + 1e-9)
-        best = 1 + int(agreement[:-1].argmax()) // GUESSES
+    held_out = record.observed & ~rehearsal.observed
+    z_scores = np.full(held_out.shape, np.nan)
+    if not held_out.any():
+        return Calibrated(record.mean, record.sd, np.nan, z_scores)
+    # The weights are fitted in sds of the anomalies, which is the unit in which fills are scored.
+    unit, months = standardised(rehearsal)[1][held_out], np.nonzero(held_out)[0]
+    errors, sd = (record.mean - rehearsal.mean)[held_out] / unit, rehearsal.sd[held_out] / unit
+    regressors, best = np.zeros((len(errors), 0)), 0
+    if len(records) > 1:  # the best auxiliary field has the innovation most like the errors
+        regressors = innovations(rehearsal, rehearsals[1:])[held_out] / unit[:, None]
+        projections = errors @ regressors / (np.linalg.norm(regressors, axis=0) + 1e-9)
+        best = 1 + int(projections[:-1].argmax()) // N_PREDICTIONS
 
-    kinds, tried_kinds = _kinds(record, records[best]), _kinds(rehearsal, rehearsals[best])[tried]
-    weights, factors, left = np.zeros((4, told.shape[1])), np.ones(4), errors.copy()
-    for kind in np.unique(tried_kinds):
-        own = tried_kinds == kind
-        years = months[own] // 12
-        spells = years if len(np.unique(years)) >= MIN_YEARS else months[own] // 3
-        weights[kind], left[own] = believed(told[own], errors[own], spells)
-        kept = _size((left / sd)[own]) / _size((errors / sd)[own])
-        factors[kind] = kept * interval_factor((left / sd)[own] / kept, years)
+    held_out_kinds = _gap_kinds(rehearsal, rehearsals[best])[held_out]
+    weights, factors, residuals = np.zeros((4, regressors.shape[1])), np.ones(4), errors.copy()
+    for kind in np.unique(held_out_kinds):
+        rows = held_out_kinds == kind
+        years = months[rows] // 12
+        groups = years if len(np.unique(years)) >= MIN_YEARS else months[rows] // 3
+        weights[kind], residuals[rows] = cross_validate(regressors[rows], errors[rows], groups)
+        # The sd shrinks by as much as the errors did, and is then corrected for its coverage.
+        ratio = _norm((residuals / sd)[rows]) / _norm((errors / sd)[rows])
+        factors[kind] = ratio * interval_factor((residuals / sd)[rows] / ratio, years)
 
+    kinds = _gap_kinds(record, records[best])
     mean = record.mean
     if weights.any():
-        mean = mean + (news(record, records[1:]) * weights[kinds]).sum(axis=2)
-        mean = keep_constants(mean, np.where(record.seen, mean, np.nan), record.weather.scale)
-    rehearsed[tried] = left / (sd * factors[tried_kinds])
-    return Calibrated(mean, record.sd * factors[kinds], 1 - _size(left) / _size(errors), rehearsed)
+        mean = mean + (innovations(record, records[1:]) * weights[kinds]).sum(axis=2)
+        mean = keep_constants(mean, np.where(record.observed, mean, np.nan), record.weather.scale)
+    z_scores[held_out] = residuals / (sd * factors[held_out_kinds])
+    gain = 1 - _norm(residuals) / _norm(errors)
+    return Calibrated(mean, record.sd * factors[kinds], gain, z_scores)
 
 
-def _kinds(field: Reconstruction, partner: Reconstruction) -> np.ndarray:
-    """(T, N) from 0 to 3."""
-    beside = nearest(field.weather.cells, partner.weather.cells)[1]
-    return 2 * field.seen.any(axis=1, keepdims=True) + partner.seen[:, beside]
+def _gap_kinds(field: Reconstruction, auxiliary: Reconstruction) -> np.ndarray:
+    """Return kinds (T, N): 2 if the month has data, plus 1 if the auxiliary field is observed."""
+    nearest_cell = nearest(field.weather.cells, auxiliary.weather.cells)[1]
+    return 2 * field.observed.any(axis=1, keepdims=True) + auxiliary.observed[:, nearest_cell]
 
 
-def believed(
-    told: np.ndarray, errors: np.ndarray, years: np.ndarray
+def cross_validate(
+    regressors: np.ndarray, errors: np.ndarray, years: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Weights (C,) for the news `told` (n, C), and the errors that they leave in unseen years."""
-    if not told.size or len(np.unique(years)) < MIN_YEARS:
-        return np.zeros(told.shape[1]), errors
-    foreseen, folds = np.zeros(len(errors)), np.unique(years, return_inverse=True)[1] % 10
+    """Regress `errors` (n,) on `regressors` (n, C), and shrink the result by cross-validation.
+
+    Returns the weights (C,), which are zero unless they clearly help, and the out-of-sample
+    residuals (n,).
+    """
+    if not regressors.size or len(np.unique(years)) < MIN_YEARS:
+        return np.zeros(regressors.shape[1]), errors
+    predicted, folds = np.zeros(len(errors)), np.unique(years, return_inverse=True)[1] % 10
     for fold in np.unique(folds):
-        out = folds == fold
-        foreseen[out] = told[out] @ _weights(told[~out], errors[~out])
-    total = foreseen @ foreseen + 1e-9
-    slope = foreseen @ errors / total
-    doubt = _standard_error(foreseen * (errors - slope * foreseen), years) / total
-    trust = np.clip(slope - DOUBT * doubt, 0, 1)
-    if _size(errors - trust * foreseen) > (1 - MIN_GAIN) * _size(errors):
-        trust = 0
-    return trust * _weights(told, errors), errors - trust * foreseen
+        test = folds == fold
+        predicted[test] = regressors[test] @ _bounded_weights(regressors[~test], errors[~test])
+    # The weights are multiplied by a lower confidence bound on the slope of errors on predictions.
+    squares = predicted @ predicted + 1e-9
+    slope = predicted @ errors / squares
+    standard_error = _clustered_error(predicted * (errors - slope * predicted), years) / squares
+    factor = np.clip(slope - MIN_Z_SCORE * standard_error, 0, 1)
+    if _norm(errors - factor * predicted) > (1 - MIN_GAIN) * _norm(errors):
+        factor = 0
+    return factor * _bounded_weights(regressors, errors), errors - factor * predicted
 
 
-def _weights(told: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    return lsq_linear(told, errors, (0, MAX_WEIGHT), "bvls").x
+def _bounded_weights(regressors: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Return the least squares coefficients, each held between 0 and MAX_WEIGHT."""
+    return lsq_linear(regressors, errors, (0, MAX_WEIGHT), "bvls").x
 
 
 def interval_factor(errors: np.ndarray, years: np.ndarray) -> float:
-    """On the sd, for 95% intervals to hold 95% of the standardised errors. Few errors leave 1."""
+    """Return the factor on the sd with which 95% intervals hold 95% of the standardised `errors`.
+
+    It is shrunk towards 1, the more so the fewer the errors are.
+    """
     if len(np.unique(years)) < MIN_YEARS:
         return 1.0
-    reach = np.quantile(abs(errors), 0.95)
-    doubt = _standard_error((abs(errors) > reach) - 0.05, years) / len(errors)
-    # For normal errors, the share outside falls by 0.23 for each unit of the factor's log.
-    noise = (doubt**2 + 0.05 / len(errors)) / 0.23**2
-    factor = np.clip(reach / ndtri(0.975), *FACTOR_LIMITS)
-    return float(factor ** (FACTOR_SPREAD**2 / (FACTOR_SPREAD**2 + noise)))
+    quantile = np.quantile(abs(errors), 0.95)
+    coverage_error = _clustered_error((abs(errors) > quantile) - 0.05, years) / len(errors)
+    # The sampling variance of the factor's log, by the delta method. For normal errors, the share
+    # outside the interval falls by 0.23 for each unit of that log.
+    variance = (coverage_error**2 + 0.05 / len(errors)) / 0.23**2
+    factor = np.clip(quantile / ndtri(0.975), *FACTOR_LIMITS)
+    return float(factor ** (LOG_FACTOR_SD**2 / (LOG_FACTOR_SD**2 + variance)))
 
 
-def _standard_error(terms: np.ndarray, years: np.ndarray) -> float:
-    """Of the sum of terms that have the mean 0, and are related only within a year."""
-    count = len(np.unique(years))
-    return float(np.linalg.norm(np.bincount(years, terms)) * count / (count - 1))
+def _clustered_error(terms: np.ndarray, years: np.ndarray) -> float:
+    """Return the standard error of the sum of `terms` of mean 0, correlated only within a year."""
+    n_years = len(np.unique(years))
+    return float(np.linalg.norm(np.bincount(years, terms)) * n_years / (n_years - 1))
 
 
-def _size(errors: np.ndarray) -> float:
+def _norm(errors: np.ndarray) -> float:
+    """Return the Euclidean norm, nudged above zero so that it may be a divisor."""
     return float(np.linalg.norm(errors)) + 1e-12

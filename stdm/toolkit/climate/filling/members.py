@@ -1,12 +1,11 @@
-"""Whole records that the data allow: the fill, plus a draw of its error.
+"""Members: joint draws of a field's missing values, each the fill plus a draw of its error.
 
-To draw an error, invent weather, hide it in the same gaps, fill them, and subtract. That is
+To draw an error, simulate weather, hide it in the same gaps, fill them, and subtract. That is
 conditional simulation. The layer's and the climatology's errors go through the same fill.
 
-Errors here are standard, each over its own sd, with a row for each hidden value, month by month.
+Errors here are standardised, each over its own sd. They have a row for each hidden value, month by
+month, and a column for each member. T counts months, M fields, N cells, and K basis functions.
 """
-
-from collections.abc import Sequence
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -20,11 +19,11 @@ from stdm.toolkit.climate.filling.other_fields import standardised
 from stdm.toolkit.climate.filling.reconstruction import Reconstruction
 from stdm.toolkit.climate.weather import SCALE_WIDTH
 
-BATCH_VALUES = 3_000_000
-MIN_DRAWS = 30  # for measuring how the errors of a month go together
-PRIOR_MONTHS = 2  # the factor on an area mean is pulled towards 1 as if by so many more
-MAX_COMMON_SHARE = 0.9
-MIN_OWN_SHARE = 0.01  # of a field's variance, however closely another follows it
+BATCH_VALUES = 3_000_000  # about how many values are simulated at once, which bounds the memory
+MIN_DRAWS = 30  # the fewest draws from which the correlation of a month's errors is measured
+PRIOR_MONTHS = 2  # the factor on an area mean's sd is shrunk towards 1 with this weight, in months
+MAX_COMMON_SHARE = 0.9  # `broaden` raises the errors' common share of variance no higher than this
+NUGGET = 0.01  # the share of a field's variance that no other field explains, however alike
 
 
 @threadpool_limits.wrap(1, "blas")
@@ -35,108 +34,118 @@ def calibrated_errors(
     size: int,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """(hidden values, size), whose area means are as wide as the rehearsal's were."""
+    """Draw errors (hidden values, size) whose monthly area means vary as the rehearsal's did."""
     errors = simulated_errors(record, max(size, MIN_DRAWS), rng)
-    factors, ends = breadths(rehearsal, filled.rehearsed), (~record.seen).sum(axis=1).cumsum()
+    factors = area_mean_factors(rehearsal, filled.z_scores)
     weights = filled.sd * area(record.weather.cells[1])
-    by_month = np.split(errors, ends[:-1])
-    for rows, seen, weight in zip(by_month, record.seen, weights, strict=True):
+    by_month = np.split(errors, (~record.observed).sum(axis=1).cumsum()[:-1])
+    for rows, observed, weight in zip(by_month, record.observed, weights, strict=True):
         if len(rows) > 1:
-            broaden(rows, weight[~seen], factors[int(seen.any())])
+            broaden(rows, weight[~observed], factors[int(observed.any())])
     return errors[:, :size]
 
 
-def simulated_errors(found: Reconstruction, size: int, rng: np.random.Generator) -> np.ndarray:
-    """(hidden values, size) as the model has them."""
-    solver, weather, parts, hidden = found.solver(), found.weather, found.errors, ~found.seen
+def simulated_errors(field: Reconstruction, size: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw errors (hidden values, size) by conditional simulation, without any calibration."""
+    solver, weather, sources, hidden = field.solver(), field.weather, field.errors, ~field.observed
     scales, cell = weather.scales(len(hidden)), np.nonzero(hidden)[1]
-    with_climatology = parts.kriging * (1 + (parts.climatology**2).sum(axis=1))[:, None]
-    widening = np.sqrt(parts.weather[hidden] / with_climatology[hidden])[:, None]
-    unseen = np.sqrt(parts.unseen / weather.covariance.diagonal())[hidden, None]
+    # These factors give the simulated errors the variances that `reconstruct` assigned to them.
+    simulated_variance = sources.kriging * (1 + (sources.climatology**2).sum(axis=1))[:, None]
+    widening = np.sqrt(sources.weather[hidden] / simulated_variance[hidden])[:, None]
+    unidentified = np.sqrt(sources.unidentified / weather.covariance.diagonal())[hidden, None]
 
-    def at_gaps(values: np.ndarray) -> np.ndarray:
+    def fill_errors(values: np.ndarray) -> np.ndarray:
+        """Return the errors (hidden values, members) of filling `values` (T, members, N)."""
         return solver.errors(values).swapaxes(1, 2)[hidden]
 
-    drawn, batch = np.empty((hidden.sum(), size)), max(8, BATCH_VALUES // hidden.size)
-    layers = rng.permutation(len(parts.layer))[np.arange(size) % len(parts.layer)]
+    draws, batch = np.empty((hidden.sum(), size)), max(8, BATCH_VALUES // hidden.size)
+    order = rng.permutation(len(sources.layer))[np.arange(size) % len(sources.layer)]
     for first in range(0, size, batch):
-        layer = parts.layer[layers[first : first + batch]].swapaxes(0, 1)  # (T, members, K)
+        layer = sources.layer[order[first : first + batch]].swapaxes(0, 1)  # (T, members, K)
         u = autoregression(weather.shocks(layer.shape[:2], rng), weather.rho)
-        coefficients = weather.shocks((parts.climatology.shape[1], u.shape[1]), rng)
-        u += np.tensordot(parts.climatology / np.sqrt(1 - weather.rho**2), coefficients, axes=1)
-        errors = widening * at_gaps(u) + at_gaps(layer @ parts.phi.T / scales[:, None])
-        errors += unseen * weather.shocks((u.shape[1],), rng).T[cell]  # the same in every year
-        drawn[:, first : first + batch] = errors
-    drawn *= (scales[hidden] / found.sd[hidden])[:, None]
-    return drawn
+        # The errors in the climatology's coefficients have the weather's spatial covariance.
+        coefficients = weather.shocks((sources.climatology.shape[1], u.shape[1]), rng)
+        u += np.tensordot(sources.climatology / np.sqrt(1 - weather.rho**2), coefficients, axes=1)
+        errors = widening * fill_errors(u) + fill_errors(layer @ sources.phi.T / scales[:, None])
+        errors += unidentified * weather.shocks((u.shape[1],), rng).T[cell]  # one map for all years
+        draws[:, first : first + batch] = errors
+    draws *= (scales[hidden] / field.sd[hidden])[:, None]
+    return draws
 
 
-def breadths(rehearsal: Reconstruction, rehearsed: np.ndarray) -> list[float]:
-    """How many times larger the errors of monthly area means were than the model has them.
+def area_mean_factors(rehearsal: Reconstruction, z_scores: np.ndarray) -> list[float]:
+    """Return the size of the rehearsal's errors in monthly area means, over their simulated size.
 
-    One is for months without data, and one for the rest. R's learned part fades with distance, and
-    one rho serves patterns of all sizes, so values that are right one by one can be wrong together.
+    The first factor is for months without data, and the second for the rest. R's learned part is
+    tapered, and one rho serves patterns of all sizes, so the errors' correlations can be wrong even
+    where each sd is right. `z_scores` (T, N) are the rehearsal's standardised errors.
     """
-    hidden, has_data = ~rehearsal.seen, rehearsal.seen.any(axis=1)
-    weights = rehearsal.sd * area(rehearsal.weather.cells[1]) * ~np.isnan(rehearsed)
-    drawn = simulated_errors(rehearsal, MIN_DRAWS, np.random.default_rng(0))
+    hidden, has_data = ~rehearsal.observed, rehearsal.observed.any(axis=1)
+    weights = rehearsal.sd * area(rehearsal.weather.cells[1]) * ~np.isnan(z_scores)
+    draws = simulated_errors(rehearsal, MIN_DRAWS, np.random.default_rng(0))
     month = np.nonzero(hidden)[0]
-    sums = [np.bincount(month, weights[hidden] * draw, len(hidden)) for draw in drawn.T]
-    found, promised = np.nansum(weights * rehearsed, axis=1) ** 2, np.mean(np.square(sums), axis=0)
+    sums = [np.bincount(month, weights[hidden] * draw, len(hidden)) for draw in draws.T]
+    actual, expected = np.nansum(weights * z_scores, axis=1) ** 2, np.mean(np.square(sums), axis=0)
     factors = []
-    for months in (~has_data & (promised > 0), has_data & (promised > 0)):
-        ratios = found[months] / promised[months]
+    for months in (~has_data & (expected > 0), has_data & (expected > 0)):
+        ratios = actual[months] / expected[months]
         weight = len(ratios) / (len(ratios) + PRIOR_MONTHS)
         factors.append(ratios.mean() ** (weight / 2) if len(ratios) else 1.0)
-    return [factors[0], max(factors[1], 1.0)]  # fading can only have made them too small
+    return [factors[0], max(factors[1], 1.0)]  # the taper can only have made the spread too small
 
 
 def broaden(errors: np.ndarray, weights: np.ndarray, factor: float) -> None:
-    """Multiply the weighted mean of one month's `errors` by `factor`, and keep each row's size."""
+    """Multiply the spread of the weighted mean of one month's `errors` by about `factor`, in place.
+
+    The component that all rows have in common is stretched, and each row then keeps its own spread.
+    """
     common = weights @ errors
     common /= np.linalg.norm(common)
-    along = errors @ common
-    correlation = along / np.linalg.norm(errors, axis=1)
+    loadings = errors @ common
+    correlation = loadings / np.linalg.norm(errors, axis=1)
     share = min(np.average(correlation, weights=weights) ** 2, 0.999)  # of the variance, in common
-    wanted = min(factor**2 * share, max(share, MAX_COMMON_SHARE))
-    stretch = np.sqrt(wanted / (1 - wanted) * (1 - share) / share)
-    errors += (stretch - 1) * np.outer(along, common)
+    new_share = min(factor**2 * share, max(share, MAX_COMMON_SHARE))
+    stretch = np.sqrt(new_share / (1 - new_share) * (1 - share) / share)
+    errors += (stretch - 1) * np.outer(loadings, common)
     errors /= np.sqrt(1 + (stretch**2 - 1) * correlation[:, None] ** 2)
 
 
 def couple(
-    errors: Sequence[np.ndarray],
+    errors: list[np.ndarray],
     hidden: np.ndarray,
-    records: Sequence[Reconstruction],
-    used: Sequence[np.ndarray],
+    records: list[Reconstruction],
+    used: list[np.ndarray],
     sites: Points,
 ) -> None:
-    """Mix the fields' `errors` wherever several are `hidden` (T, M, sites) together.
+    """Correlate the fields' `errors`, in place, wherever several are `hidden` (T, M, sites).
 
-    They then correlate as the anomalies nearby do, given the fields that are observed there.
+    They get the partial correlations of the anomalies nearby, given the fields that are observed
+    there. For each field, `used` (sites,) is True at the cells of its record.
     """
     n_months, n_fields, n_sites = hidden.shape
     anomalies = np.zeros((n_sites, n_fields, n_months))
     for field, record in enumerate(records):
         anomalies[used[field], field] = standardised(record)[0].T
-    near, own = gaussian_kernel(sites, sites, SCALE_WIDTH / zoom_factor(sites)), np.eye(n_fields)
-    pooled = _correlations(np.tensordot(near, anomalies @ anomalies.mT, axes=1) + 1e-9 * own)
-    precision = np.linalg.inv(pooled + MIN_OWN_SHARE * own)
+    weights = gaussian_kernel(sites, sites, SCALE_WIDTH / zoom_factor(sites))
+    pooled = np.tensordot(weights, anomalies @ anomalies.mT, axes=1) + 1e-9 * np.eye(n_fields)
+    precision = np.linalg.inv(_correlations(pooled) + NUGGET * np.eye(n_fields))  # (sites, M, M)
 
+    # A place is one site in one month. `rows` gives its row in each field's errors.
     by_place = hidden.swapaxes(1, 2).reshape(-1, n_fields)
     rows, shared = by_place.cumsum(axis=0) - 1, np.flatnonzero(by_place.sum(axis=1) > 1)
-    patterns, pattern_of = np.unique(by_place[shared], axis=0, return_inverse=True)
-    for index, pattern in enumerate(patterns):
-        fields, places = np.flatnonzero(pattern).tolist(), shared[pattern_of.ravel() == index]
-        given_the_rest = _correlations(np.linalg.inv(precision[:, fields][:, :, fields]))
-        sizes, axes = np.linalg.eigh(given_the_rest)
-        roots = axes * np.sqrt(sizes)[:, None] @ axes.mT  # symmetric, so no field comes first
-        apart = np.stack([errors[field][rows[places, field]] for field in fields], axis=1)
-        together = (roots[places % n_sites] @ apart).swapaxes(0, 1)
-        for field, mixed in zip(fields, together, strict=True):
-            errors[field][rows[places, field]] = mixed
+    subsets, subset_of = np.unique(by_place[shared], axis=0, return_inverse=True)
+    for index, subset in enumerate(subsets):  # each set of fields that are hidden together
+        fields, places = np.flatnonzero(subset).tolist(), shared[subset_of.ravel() == index]
+        partial = _correlations(np.linalg.inv(precision[:, fields][:, :, fields]))
+        values, vectors = np.linalg.eigh(partial)
+        roots = vectors * np.sqrt(values)[:, None] @ vectors.mT  # symmetric, so no field is first
+        independent = np.stack([errors[field][rows[places, field]] for field in fields], axis=1)
+        correlated = (roots[places % n_sites] @ independent).swapaxes(0, 1)
+        for field, draws in zip(fields, correlated, strict=True):
+            errors[field][rows[places, field]] = draws
 
 
 def _correlations(covariances: np.ndarray) -> np.ndarray:
+    """Turn a stack of covariance matrices into correlation matrices."""
     sd = np.sqrt(covariances.diagonal(axis1=1, axis2=2))
     return covariances / (sd[:, :, None] * sd[:, None])

@@ -1,7 +1,12 @@
-"""The whole of one field, given its zonal layer.
+"""Stage 3 of the climate model: filling the gaps of one field, given its zonal layer.
 
-What the layer leaves of the anomalies is weather. Fill its gaps, learn its covariance from the
-filled record, and repeat. Then refit the climatology in the same way, and fill once more.
+What the layer leaves of the anomalies is weather, s u. Fill its gaps, learn its covariance R from
+the filled record, and repeat. Then refit the climatology in the same way, and fill once more. The
+variance of the fill adds up the errors of the weather, of the climatology and of the layer.
+
+T counts the months of the record, and "months" includes any that a forecast adds. N counts cells,
+K basis functions, S draws, and P the columns of the climatology's design matrix X. Values are those
+of the scaled field of `background.py`.
 """
 
 from dataclasses import replace
@@ -10,47 +15,53 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from stdm.models.gaussian import ar1_interpolation
 from stdm.toolkit.climate.background import Background
-from stdm.toolkit.climate.climatology import leverage, shrunk_climatology, typical_error
+from stdm.toolkit.climate.climatology import error_root, leverage, shrunk_climatology
 from stdm.toolkit.climate.gap_solvers import GapSolver, gap_solver, krige
 from stdm.toolkit.climate.weather import Weather, local_variance, relearn
 
-WEATHER_ROUNDS, CLIMATOLOGY_ROUNDS = 2, 3
+WEATHER_ROUNDS, CLIMATOLOGY_ROUNDS = 2, 3  # how many times each is refitted to the filled record
 # Sea ice hardly varies, whatever its neighbours do. A cell whose values in a calendar month span
-# under this share of the weather's pooled sd, over this many years, stays within that span.
+# under this share of the weather's pooled sd, over this many years or more,
+# stays within that span.
 CONSTANT_SHARE, CONSTANT_YEARS = 0.2, 5
-FILLED_POWER = 0.75  # as rehearsals with ever more hidden have it
-SHORT_MONTHS, SHORT_SHARE = 30, 0.5  # of the weather's variance, for a record of no length
-LAYER_BATCH, LAYER_NOISE = 8, 0.05  # draws at a time, and the noise that they may leave in an sd
+# The exponent of the correction for learning R from filled values. It comes from rehearsals that
+# hid more and more of the record.
+FILLED_POWER = 0.75
+# A cell with under SHORT_MONTHS of data, and under a fifth of the record, gets extra variance. That
+# rises to SHORT_SHARE of the weather's variance as its count of months falls to zero.
+SHORT_MONTHS, SHORT_SHARE = 30, 0.5
+# Draws of the layer are used LAYER_BATCH at a time, until the relative Monte Carlo error that they
+# leave in an sd is below LAYER_NOISE.
+LAYER_BATCH, LAYER_NOISE = 8, 0.05
 
 
-class Errors(NamedTuple):
-    """What the variance is made of, before the weather's scale. `members.py` draws from it."""
+class ErrorComponents(NamedTuple):
+    """The sources of a fill's error, from which `members.py` draws. Variances are in u's units."""
 
-    kriging: np.ndarray  # (months, N) the variance that the gap solve leaves of u
-    weather: np.ndarray  # the same, widened for the climatology's error and for disturbed months
-    unseen: np.ndarray  # the variance of what the cell's record cannot say of its climatology
-    climatology: np.ndarray  # (T, P) how its error runs over time
+    kriging: np.ndarray  # (months, N) the variance of u, given its observed values
+    weather: np.ndarray  # `kriging`, corrected for estimation error and for the local variance
+    unidentified: np.ndarray  # (months, N) the climatology's variance that kriging cannot reduce
+    climatology: np.ndarray  # (T, P) a root of the covariance over time of the climatology's error
     layer: np.ndarray  # (S, months, K) draws of the error in the layer's weights
-    phi: np.ndarray
+    phi: np.ndarray  # (N, K) the layer's basis
 
 
 class Reconstruction(NamedTuple):
-    """The arrays are (months, N), in the units of the background."""
+    """One field, filled from its own data. Arrays are (months, N) unless noted."""
 
     mean: np.ndarray
-    sd: np.ndarray
-    usual: np.ndarray  # the climatology
-    u: np.ndarray  # the weather before its scale, with its gaps filled
+    sd: np.ndarray  # zero where the field is observed
+    climatology: np.ndarray  # refitted, and without the layer's part X beta
+    u: np.ndarray  # the weather over its scale s, with its gaps filled
     weather: Weather
-    anomalies: np.ndarray  # the mean, less the climatology and the layer's part in that
-    seen: np.ndarray  # (T, N)
-    errors: Errors
+    anomalies: np.ndarray  # the mean, less the climatology and the layer's level, cycle and trend
+    observed: np.ndarray  # (T, N) True at the observed values
+    errors: ErrorComponents
 
     def solver(self) -> GapSolver:
-        """Made anew, because it is too large to keep for every field."""
-        return gap_solver(self.seen, self.weather.precision, self.weather.rho)
+        """Build the solver for these gaps anew, because it is too large to keep for every field."""
+        return gap_solver(self.observed, self.weather.precision, self.weather.rho)
 
 
 # NumPy and SciPy each bring a pool of threads, and taking turns they slow each other down.
@@ -64,87 +75,96 @@ def reconstruct(
     layer_draws: np.ndarray,
     learned_share: float,
 ) -> Reconstruction:
-    """From y (T, N), and the layer's weights: their mean (months, K) and draws (S, months, K).
+    """Fill y (T, N), given the mean (months, K) and draws (S, months, K) of the layer's weights.
 
     X and the layer may run on past the T months of the record, for a forecast.
     """
-    seen, record = ~np.isnan(y), slice(len(y))
+    observed, record = ~np.isnan(y), slice(len(y))
     coefficients, prior = background.climatology
     y = np.pad(y, [(0, len(X) - len(y)), (0, 0)], constant_values=np.nan)
-    layer, usual = layer_mean @ phi.T, X @ coefficients
-    weather = _learn_weather(background.weather, (y - layer - usual)[record], learned_share)
-    solver, scales = gap_solver(seen, weather.precision, weather.rho), weather.scales(len(X))
+    layer, climatology = layer_mean @ phi.T, X @ coefficients
+    weather = _learn_weather(background.weather, (y - layer - climatology)[record], learned_share)
+    solver, scales = gap_solver(observed, weather.precision, weather.rho), weather.scales(len(X))
 
-    ring, typical_scale = background.rings, weather.scale.mean(axis=0)
+    mean_scale = weather.scale.mean(axis=0)
     for _ in range(CLIMATOLOGY_ROUNDS):
-        known = np.nan_to_num((y - layer - usual) / scales)
-        complete = (usual + scales * (known - solver.errors(known[:, None])[:, 0]))[record]
-        refitted = shrunk_climatology(complete, X[record], ring, typical_scale, weather.rho)
-        usual = X @ refitted.coefficients
-    u = solver.complete(((y - layer - usual) / scales)[:, None])[:, 0]
-    mean = keep_constants(usual + layer + scales * u, y, weather.scale)
+        u = np.nan_to_num((y - layer - climatology) / scales)
+        filled = (climatology + scales * (u - solver.errors(u[:, None])[:, 0]))[record]
+        refitted = shrunk_climatology(filled, X[record], background.rings, mean_scale, weather.rho)
+        climatology = X @ refitted.coefficients
+    u = solver.complete(((y - layer - climatology) / scales)[:, None])[:, 0]
+    mean = keep_constants(climatology + layer + scales * u, y, weather.scale)
 
-    # The climatology errs by this share of the weather's variance, and hides as much of it.
-    share = leverage(X, seen, prior, weather.rho)
-    inflation = 1 / (1 - min(share[record][seen].mean(), 0.5))
-    # Filled values follow their neighbours too well, and R is learned from them too.
-    inflation /= (1 - learned_share * (~seen[solver.months]).mean(axis=0)) ** FILLED_POWER
-    # A month without data keeps the weather's usual variance, which needs no correction.
+    # The climatology's error is this share of the weather's variance. Fitting the climatology also
+    # takes that share out of the residuals, so the weather's variance was underestimated.
+    share = leverage(X, observed, prior, weather.rho)
+    inflation = 1 / (1 - min(share[record][observed].mean(), 0.5))
+    # Filled values follow their neighbours too closely, and R is learned from them too.
+    inflation /= (1 - learned_share * (~observed[solver.months]).mean(axis=0)) ** FILLED_POWER
+    # A month without data has innovations that no kriging predicts, which need no such correction.
     kriging = solver.variances(weather.variance, len(X))
-    fresh = np.outer(ar1_interpolation(solver.has_data, weather.rho, len(X))[-1], weather.variance)
-    from_weather = inflation * (kriging - fresh) + fresh
-    from_weather *= local_variance(np.where(np.isnan(y), np.nan, u), weather)
-    # Neighbours' climatologies err together, as their weather does, so kriging makes up for as much
-    # of it. Past a share of 1 the cell has never seen that calendar month, and nothing does.
-    # Nor does anything for a short record, whose seasonal cycle is mostly its latitude's.
-    shortness = (1 - seen.sum(axis=0) / min(SHORT_MONTHS, len(seen) / 5)).clip(min=0)
-    errors = Errors(
+    unpredictable = np.outer(solver.interpolation(len(X))[-1], weather.variance)
+    weather_variance = inflation * (kriging - unpredictable) + unpredictable
+    weather_variance *= local_variance(np.where(np.isnan(y), np.nan, u), weather)
+    # Neighbours' climatologies err together, as their weather does, so kriging removes the same
+    # fraction of both errors. It cannot help in two cases. Where the share is above 1, the cell has
+    # never observed that calendar month. And a short record's cycle is mostly its latitude's.
+    shortness = (1 - observed.sum(axis=0) / min(SHORT_MONTHS, len(observed) / 5)).clip(min=0)
+    errors = ErrorComponents(
         kriging=kriging,
-        weather=from_weather * (1 + share.clip(max=1)),
-        unseen=weather.variance * ((share - 1).clip(min=0) + SHORT_SHARE * shortness),
-        climatology=typical_error(X[record], seen, prior, weather.rho),
+        weather=weather_variance * (1 + share.clip(max=1)),
+        unidentified=weather.variance * ((share - 1).clip(min=0) + SHORT_SHARE * shortness),
+        climatology=error_root(X[record], observed, prior, weather.rho),
         layer=layer_draws - layer_mean,
         phi=phi,
     )
-    sd = scales * np.sqrt(_with_the_layer(errors, solver, scales))
-    sd = np.where(np.isnan(y), sd, 0)
-    anomalies = mean - usual - X @ np.linalg.lstsq(X, layer_mean)[0] @ phi.T
-    return Reconstruction(mean, sd, usual, u, weather, anomalies, seen, errors)
+    sd = np.where(np.isnan(y), scales * np.sqrt(_total_variance(errors, solver, scales)), 0)
+    anomalies = mean - climatology - X @ np.linalg.lstsq(X, layer_mean)[0] @ phi.T
+    return Reconstruction(mean, sd, climatology, u, weather, anomalies, observed, errors)
 
 
-def _learn_weather(first: Weather, values: np.ndarray, share: float) -> Weather:
-    """To learn from, each month of `values` (T, N) is filled alone, at a tenth of the cost."""
-    weather, seen = replace(first), ~np.isnan(values)  # a copy, so that `first` keeps no matrices
+def _learn_weather(first_guess: Weather, values: np.ndarray, share: float) -> Weather:
+    """Re-estimate s, and a `share` of R, from the weather's `values` (T, N) with NaN in the gaps.
+
+    For this purpose each month is kriged alone, at a tenth of the cost of the full gap solve.
+    """
+    weather = replace(first_guess)  # a copy, so that `first_guess` caches no large matrices
     for _ in range(WEATHER_ROUNDS):
         scales = weather.scales(len(values))
         u = [krige(month, weather.precision) for month in values / scales]
-        weather = relearn(weather, scales * u, seen, share)
+        weather = relearn(weather, scales * u, ~np.isnan(values), share)
     return weather
 
 
 def keep_constants(mean: np.ndarray, y: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Clip `mean` (months, N), in place, to the range of y wherever y is nearly constant.
+
+    That is judged for each cell and calendar month, against the weather's `scale` (12, N).
+    """
     for month in range(12):
         values = y[month::12]
         lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
-        enough = (~np.isnan(values)).sum(axis=0) >= CONSTANT_YEARS
-        constant = enough & (highest - lowest < CONSTANT_SHARE * scale[month])
+        has_enough_years = (~np.isnan(values)).sum(axis=0) >= CONSTANT_YEARS
+        constant = has_enough_years & (highest - lowest < CONSTANT_SHARE * scale[month])
         mean[month::12, constant] = mean[month::12].clip(lowest, highest)[:, constant]
     return mean
 
 
-def _with_the_layer(errors: Errors, solver: GapSolver, scales: np.ndarray) -> np.ndarray:
-    """The whole variance. Of the layer's error, only what the weather does not make up is added.
+def _total_variance(errors: ErrorComponents, solver: GapSolver, scales: np.ndarray) -> np.ndarray:
+    """Return the variance (months, N) of the fill in u's units, with the layer's part added.
 
-    That is measured on draws, of which few will do where it is a small part.
+    Kriging the weather makes up for much of an error in the layer, so only the rest counts. That
+    rest is measured on draws, of which few will do where it is a small part of the total.
     """
-    others, total = errors.weather + errors.unseen, np.zeros(scales.shape)
-    order = np.random.default_rng(0).permutation(len(errors.layer))  # neighbours in a chain agree
+    variance, squares = errors.weather + errors.unidentified, np.zeros(scales.shape)
+    # Shuffle the draws, since successive ones in a chain are correlated.
+    order = np.random.default_rng(0).permutation(len(errors.layer))
     for start in range(0, len(order), LAYER_BATCH):
         batch = errors.layer[order[start : start + LAYER_BATCH]].swapaxes(0, 1) @ errors.phi.T
         batch = solver.errors(batch / scales[:, None])  # (months, draws, N)
-        total += np.einsum("tsn,tsn->tn", batch, batch)
+        squares += np.einsum("tsn,tsn->tn", batch, batch)
         count = start + batch.shape[1]
-        shares = (total / (count * others + total + 1e-30))[others > 0]
+        shares = (squares / (count * variance + squares + 1e-30))[variance > 0]  # due to the layer
         if not shares.size or np.quantile(shares, 0.99) / np.sqrt(2 * count) < LAYER_NOISE:
             break
-    return others + total / count
+    return variance + squares / count

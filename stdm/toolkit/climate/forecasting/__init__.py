@@ -1,1 +1,1 @@
-"""How the climate model forecasts."""
+"""How the climate model forecasts. Start with forecast.py."""

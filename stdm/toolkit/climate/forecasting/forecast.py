@@ -1,4 +1,8 @@
-"""Forecasts: each kept draw of the layer is run forward, and so are the weather's patterns."""
+"""Forecasts from the end of the record, maps of the weather's patterns, and covariates' effects.
+
+A forecast runs each kept draw of the zonal layer forward, and each field's predictor then adds the
+climatology and the weather. D counts draws, M fields, K basis functions, and C covariates.
+"""
 
 import numpy as np
 import xarray as xr
@@ -16,7 +20,7 @@ from stdm.toolkit.climate.transition import ClimateTransition
 def climate_forecast(
     model: ClimateModel, fit: Fitted, ahead: Horizon, rng: np.random.Generator
 ) -> np.ndarray:
-    """(2, months, M, points) mean and sd."""
+    """Return the mean and sd (2, months, M, points) of the fields after the end of the record."""
     months, points, _, covariates = ahead
     predictors: list[ClimatePredictor] = fit.predictors
     draws = pooled_parameters(fit.posterior.sel(draw=fit.states.draw))
@@ -25,13 +29,15 @@ def climate_forecast(
     if fit.data.covariates:
         index_mean, index_paths = future_anomalies(fit.data, covariates, months, SPREAD_DRAWS, rng)
 
+    # The mean comes from running all draws without shocks, and the spread from the `chosen` draws
+    # with shocks. `expected` and `path` hold the latest months of those two runs.
     latest = pooled(fit.states.alpha.isel(time=slice(-lags, None)))
     expected = list(latest.swapaxes(0, 1))  # each (D, M, K)
     path, means, paths = [states[chosen] for states in expected], [], []
     for month in range(months):
         shocks = roots @ rng.standard_normal((*path[-1].shape, 1))
         expected = [*expected[-lags:], transition.step(expected)]
-        path = [*path[-lags:], transition.one(chosen).step(path) + shocks[..., 0]]
+        path = [*path[-lags:], transition.select(chosen).step(path) + shocks[..., 0]]
         if fit.data.covariates:
             expected[-1] += index_mean[month] @ draws["forcing"]
             path[-1] += np.einsum("sc,smck->smk", index_paths[month], draws["forcing"][chosen])
@@ -46,35 +52,37 @@ def climate_forecast(
 
 
 def pattern_maps(fit: Fitted, months: int) -> xr.Dataset:
-    """As `Fit.patterns` describes."""
+    """Map the weather's patterns and the anomaly that grows most, as `Fit.patterns` says."""
     predictors: list[ClimatePredictor] = fit.predictors
     patterns, names = predictors[0].patterns, fit.data.fields
     propagator = patterns.propagator
 
-    def in_own_units(z: np.ndarray) -> list[np.ndarray]:
+    def in_field_units(z: np.ndarray) -> list[np.ndarray]:
+        """Turn amplitudes z (n, patterns) into maps (n, all sites) in each field's own units."""
         pairs = zip(predictors, propagator.maps(z), strict=True)
-        return [predictor.in_own_units(u) for predictor, u in pairs]
+        return [predictor.in_field_units(u) for predictor, u in pairs]
 
-    ahead = np.linalg.matrix_power(propagator.G, months)
-    starts, factors, _ = np.linalg.svd(ahead)
-    start = starts[:, 0] * np.linalg.norm(starts[:, 0] * propagator.sd)
-    end = np.concatenate(propagator.maps(start @ ahead))
-    start *= np.sign(end[abs(end).argmax()])  # either sign grows alike
-    first, last = np.stack(in_own_units(np.array([start, start @ ahead])), axis=1)
+    # The anomaly that grows most is the leading singular vector, here scaled to a typical size.
+    G = np.linalg.matrix_power(propagator.G, months)
+    vectors, growth, _ = np.linalg.svd(G)
+    start = vectors[:, 0] * np.linalg.norm(vectors[:, 0] * propagator.sd)
+    end = np.concatenate(propagator.maps(start @ G))
+    start *= np.sign(end[abs(end).argmax()])  # either sign grows alike, so end on a positive peak
+    first, last = np.stack(in_field_units(np.array([start, start @ G])), axis=1)
 
-    counts, sites = [len(own) for own in propagator.shapes], fit.data.sites
+    counts, sites = [len(eofs) for eofs in propagator.eofs], fit.data.sites
     shapes = np.full((max(counts), len(names), len(sites.lat)), np.nan)
     trust = np.full(shapes.shape[:2], np.nan)
-    for field, maps in enumerate(in_own_units(np.diag(propagator.sd))):
-        own = sum(counts[:field]) + np.arange(counts[field])
-        shapes[: len(own), field], trust[: len(own), field] = maps[own], patterns.trust[own]
+    for field, maps in enumerate(in_field_units(np.diag(propagator.sd))):
+        rows = sum(counts[:field]) + np.arange(counts[field])
+        shapes[: len(rows), field], trust[: len(rows), field] = maps[rows], patterns.trust[rows]
     return xr.Dataset(
         {
             "shapes": sites.labelled(shapes, pattern=1 + np.arange(len(shapes)), field=names),
             "trust": (("pattern", "field"), trust),
             "start": sites.labelled(first, field=names),
             "end": sites.labelled(last, field=names),
-            "growth": factors[0],
+            "growth": growth[0],
         },
         attrs={"months": months, "shrinkage": patterns.shrinkage},
     )
@@ -83,6 +91,10 @@ def pattern_maps(fit: Fitted, months: int) -> xr.Dataset:
 def covariate_response(
     posterior: xr.Dataset, model: ClimateModel, sites: Sites, months: int, probability: float
 ) -> xr.Dataset:
+    """Summarise the change in each zonal mean after an index has been 1 higher for `months`.
+
+    The other fields and indices are held fixed. The result is over (covariate, field, lat).
+    """
     draws = pooled_parameters(posterior)
     transition = ClimateTransition.of(model, draws).without_cross_terms()
     forcing = np.moveaxis(draws["forcing"], 2, 0)  # (C, D, M, K)
@@ -92,4 +104,4 @@ def covariate_response(
     changes = history[-1] @ zonal_basis(model, sites).T  # (C, D, M, lat)
     values = describe(np.moveaxis(changes, 1, -1), probability)
     coords = {dim: posterior[dim].values for dim in ("covariate", "field")} | {"lat": sites.rows[0]}
-    return named_statistics(xr.DataArray(part, coords) for part in values)
+    return named_statistics(xr.DataArray(statistic, coords) for statistic in values)

@@ -1,10 +1,15 @@
-"""The weather's leading patterns, carried forward by a propagator: z_t = z_{t-1} G + noise.
+"""A linear inverse model of the weather's leading patterns: z_t = z_{t-1} G + noise.
 
-z holds the amplitudes of every field's patterns, so one can grow into another. G is a regression,
-shrunk towards each pattern fading alone. What the patterns leave fades in place by rho.
+The patterns are the empirical orthogonal functions (EOFs) of each field's weather u. The row z_t
+holds the amplitudes of every field's patterns, so one pattern can grow into another. The propagator
+G is a ridge regression, shrunk towards each pattern decaying on its own.
 
-The number of patterns, the shrinkage, and how far each pattern's forecast is trusted are all judged
-on stretches of the record that were left out. So is the variance, which thus holds G's own error.
+The baseline forecast is damped persistence, rho^lead u. The model adds a correction to it, and each
+pattern's correction is multiplied by a weight from 0 to 1, called its trust. The number of
+patterns, the shrinkage and the trust are chosen by cross-validation on stretches of the record. The
+forecast variance is measured on those stretches too, so it includes the error in G.
+
+T counts months, N one field's cells, k one field's patterns, and n the patterns of all the fields.
 """
 
 from collections.abc import Sequence
@@ -19,145 +24,171 @@ from stdm.toolkit.climate.climatology import CYCLES
 from stdm.toolkit.climate.filling.reconstruction import Reconstruction
 from stdm.toolkit.climate.forecasting.future_covariates import stabilised
 
-COUNTS = (3, 6, 10, 15, 20)  # for each field
-SHRINKAGES = (15, 60, 240)  # in months of data
-ACROSS_FIELDS = 4  # times as much
-FOLDS, JUDGED_LEADS, LONGEST_TRIED = 5, (1, 3, 6), 24
-PRIOR_MONTHS = 24  # that the variance of fading in place is worth
-DOUBT = 0.5  # standard errors
-MAX_SDS = 3  # G says nothing of a month far beyond any that it saw, such as an eruption
+COUNTS = (3, 6, 10, 15, 20)  # the numbers of patterns for each field that are tried
+SHRINKAGES = (15, 60, 240)  # the ridge penalties that are tried, in months of data
+ACROSS_FIELDS = 4  # multiplies the penalty on the entries of G that link two fields
+# The folds of cross-validation, the leads in months at which it scores, and the longest lead at
+# which the variance is measured. Longer leads reuse the variance factor of that one.
+FOLDS, SCORED_LEADS, MAX_MEASURED_LEAD = 5, (1, 3, 6), 24
+PRIOR_MONTHS = 24  # the variance factor is shrunk towards 1 with this weight, in months
+MIN_Z_SCORE = 0.5  # standard errors by which a pattern must have helped, to get any trust
+# A month whose amplitudes have a root mean square above this many sds, as after an eruption, gets
+# no correction. G says nothing of months so far beyond those that it was fitted to.
+MAX_SDS = 3
 
 
 class Propagator(NamedTuple):
-    shapes: list[np.ndarray]  # (k, N) for each field, orthonormal
-    sd: np.ndarray  # of the amplitudes
-    G: np.ndarray
+    """One fit of the linear inverse model."""
+
+    eofs: list[np.ndarray]  # (k, N) for each field, with orthonormal rows
+    sd: np.ndarray  # (n,) of the amplitudes
+    G: np.ndarray  # (n, n)
 
     def maps(self, z: np.ndarray) -> list[np.ndarray]:
-        parts = np.split(z, np.cumsum([len(shapes) for shapes in self.shapes])[:-1], axis=-1)
-        return [part @ shapes for part, shapes in zip(parts, self.shapes, strict=True)]
+        """Turn amplitudes z (..., n) into a map (..., N) for each field."""
+        by_field = np.split(z, np.cumsum([len(E) for E in self.eofs])[:-1], axis=-1)
+        return [field_z @ E for field_z, E in zip(by_field, self.eofs, strict=True)]
 
-    def news(self, u: Sequence[np.ndarray], rho: Sequence[float], lead: int) -> np.ndarray:
-        """In amplitudes, what it adds to fading in place, from each field's weather (months, N)."""
-        z = amplitudes(u, self.shapes)
+    def correction(self, u: Sequence[np.ndarray], rho: Sequence[float], lead: int) -> np.ndarray:
+        """Return G's forecast less damped persistence, as amplitudes (months, n).
+
+        `u` holds each field's weather (months, N) at the starts, and `rho` its autocorrelation.
+        """
+        z = amplitudes(u, self.eofs)
         z *= ((z / self.sd) ** 2).mean(axis=1, keepdims=True) < MAX_SDS**2
-        faded = np.repeat(rho, [len(own) for own in self.shapes]) ** lead * z
-        return z @ np.linalg.matrix_power(self.G, lead) - faded
+        persistence = np.repeat(rho, [len(E) for E in self.eofs]) ** lead * z
+        return z @ np.linalg.matrix_power(self.G, lead) - persistence
 
 
-def amplitudes(u: Sequence[np.ndarray], shapes: list[np.ndarray]) -> np.ndarray:
-    return np.hstack([values @ own.T for values, own in zip(u, shapes, strict=True)])
+def amplitudes(u: Sequence[np.ndarray], eofs: list[np.ndarray]) -> np.ndarray:
+    """Project each field's maps (months, N) onto its EOFs, and join the results as (months, n)."""
+    return np.hstack([maps @ E.T for maps, E in zip(u, eofs, strict=True)])
 
 
-def leading_shapes(u: np.ndarray, stretches: list[np.ndarray]) -> list[np.ndarray]:
-    """(k, N) the empirical orthogonal functions of u (T, N) in each of several sets of months.
+def leading_eofs(u: np.ndarray, subsets: list[np.ndarray]) -> list[np.ndarray]:
+    """Return the leading EOFs (k, N) of u (T, N) in each of several `subsets` (T,) of the months.
 
-    The last set has them all, and stands in for any that has too few.
+    The last subset has all the months, and stands in for any that has no more than half of them.
     """
-    enough = [own if 2 * own.sum() > stretches[-1].sum() else stretches[-1] for own in stretches]
-    found = [linalg.svd(u[months], full_matrices=False)[1:] for months in enough]
-    count = min(max(COUNTS), *((sizes > 1e-6 * sizes[0]).sum() for sizes, _ in found))
-    return [shapes[:count].copy() for _, shapes in found]
+    subsets = [mask if 2 * mask.sum() > subsets[-1].sum() else subsets[-1] for mask in subsets]
+    svds = [linalg.svd(u[months], full_matrices=False)[1:] for months in subsets]
+    count = min(max(COUNTS), *((values > 1e-6 * values[0]).sum() for values, _ in svds))
+    return [eofs[:count].copy() for _, eofs in svds]
 
 
-def learn(
+def fit_propagator(
     u: Sequence[np.ndarray],
     has_data: Sequence[np.ndarray],
-    shapes: list[np.ndarray],
-    usable: np.ndarray,
+    eofs: list[np.ndarray],
+    training: np.ndarray,
     shrinkage: float,
 ) -> Propagator:
-    """From the pairs of `usable` months (T,) that follow each other."""
-    z, is_pair = amplitudes(u, shapes), usable[:-1] & usable[1:]
-    before, after = z[:-1][is_pair], z[1:][is_pair]
-    fields = zip(u, has_data, shapes, strict=True)
-    variance = np.concatenate([((own[seen] @ E.T) ** 2).mean(axis=0) for own, seen, E in fields])
-    alone = np.diag((before * after).sum(axis=0) / ((z[usable] ** 2).sum(axis=0) + variance))
-    field_of = np.repeat(np.arange(len(shapes)), [len(own) for own in shapes])
+    """Fit G to the pairs of consecutive months in which `training` (T,) is True.
 
-    G = np.empty(alone.shape)
-    for own in np.equal.outer(np.arange(len(shapes)), field_of):
-        prior = np.diag(shrinkage * variance * np.where(own, 1, ACROSS_FIELDS))
-        moments = before.T @ after + prior @ alone
-        G[:, own] = np.linalg.solve(before.T @ before + prior, moments[:, own])
-    return Propagator(shapes, np.sqrt(variance), stabilised(G))
+    For each field, `u` holds its weather (T, N), and `has_data` (T,) marks its months with data.
+    """
+    z, is_pair = amplitudes(u, eofs), training[:-1] & training[1:]
+    before, after = z[:-1][is_pair], z[1:][is_pair]
+    fields = zip(u, has_data, eofs, strict=True)
+    variance = np.concatenate([((maps[rows] @ E.T) ** 2).mean(axis=0) for maps, rows, E in fields])
+    # The prior mean of G has each pattern's lag-one autocorrelation on its diagonal.
+    G_prior = np.diag((before * after).sum(axis=0) / ((z[training] ** 2).sum(axis=0) + variance))
+    field_of = np.repeat(np.arange(len(eofs)), [len(E) for E in eofs])
+
+    G = np.empty(G_prior.shape)
+    for in_field in np.equal.outer(np.arange(len(eofs)), field_of):
+        penalty = np.diag(shrinkage * variance * np.where(in_field, 1, ACROSS_FIELDS))
+        right_side = before.T @ after + penalty @ G_prior
+        G[:, in_field] = np.linalg.solve(before.T @ before + penalty, right_side[:, in_field])
+    return Propagator(eofs, np.sqrt(variance), stabilised(G))
 
 
 class Patterns:
-    """Of all the fields' `records` together."""
+    """The cross-validated model of the weather in all the fields' `records` together.
+
+    Its attributes are the `propagator`, the chosen `shrinkage`, and each pattern's `trust` (n,).
+    The trust is zero if `has_memory` is False.
+    """
 
     @threadpool_limits.wrap(1, "blas")
     def __init__(self, records: Sequence[Reconstruction], has_memory: bool) -> None:
-        self._u, self._seen = [own.u for own in records], [own.seen for own in records]
-        self._rho = [own.weather.rho for own in records]
-        self._variances = [own.weather.variance for own in records]
-        self._factors: dict[tuple[int, int], np.ndarray] = {}
-        has_data = [np.asarray(seen.any(axis=1)) for seen in self._seen]
+        self._records, self._u = records, [record.u for record in records]
+        self._rho = [record.weather.rho for record in records]
+        self._factors: dict[tuple[int, int], np.ndarray] = {}  # by field and lead
+        has_data = [np.asarray(record.observed.any(axis=1)) for record in records]
         usable = np.logical_or.reduce(has_data)
-        self._fold = np.cumsum(usable) * FOLDS // (usable.sum() + 1)
-        stretches = [usable & (self._fold != fold) for fold in range(FOLDS)] + [usable]
-        shapes = [
-            leading_shapes(u, [months & own for months in stretches])
-            for u, own in zip(self._u, has_data, strict=True)
+        self._fold = np.cumsum(usable) * FOLDS // (usable.sum() + 1)  # (T,) each month's fold
+        training_sets = [usable & (self._fold != fold) for fold in range(FOLDS)] + [usable]
+        eofs = [  # by field, and then by training set
+            leading_eofs(u, [months & field_months for months in training_sets])
+            for u, field_months in zip(self._u, has_data, strict=True)
         ]
 
         def propagators(count: int, shrinkage: float) -> list[Propagator]:
-            """One without each fold, and then one from the whole record."""
+            """Fit one propagator without each fold, and then one to the whole record."""
             return [
-                learn(self._u, has_data, [own[n][:count] for own in shapes], months, shrinkage)
-                for n, months in enumerate(stretches)
+                fit_propagator(self._u, has_data, [E[n][:count] for E in eofs], months, shrinkage)
+                for n, months in enumerate(training_sets)
             ]
 
         choices = list(product(COUNTS, SHRINKAGES))
-        trusts, gains = zip(*(self._judged(propagators(*own)) for own in choices), strict=True)
+        trusts, gains = zip(*(self._score(propagators(*pair)) for pair in choices), strict=True)
         best = np.argmax(gains)
         (count, self.shrinkage), self.trust = choices[best], has_memory * trusts[best]
-        *self._without_folds, self.propagator = propagators(count, self.shrinkage)
+        *self._fold_propagators, self.propagator = propagators(count, self.shrinkage)
 
-    def news(self, u: Sequence[np.ndarray], lead: int) -> list[np.ndarray]:
-        """For each field, what to add to its weather u (months, N) as that fades."""
-        return self.propagator.maps(self.trust * self.propagator.news(u, self._rho, lead))
+    def corrections(self, u: Sequence[np.ndarray], lead: int) -> list[np.ndarray]:
+        """Return what to add to damped persistence of each field's weather u (months, N)."""
+        return self.propagator.maps(self.trust * self.propagator.correction(u, self._rho, lead))
 
     def variance_factor(self, field: int, lead: int) -> np.ndarray:
-        """(N,) on the variance of fading in place."""
-        if (key := (field, min(lead, LONGEST_TRIED))) not in self._factors:
-            self._factors[key] = self._measured_factor(*key)
-        return self._factors[key]
+        """Return the cross-validated error variance (N,), over that of an AR(1) at this lead."""
+        lead = min(lead, MAX_MEASURED_LEAD)
+        if (field, lead) not in self._factors:
+            variance = self._records[field].weather.variance * (1 - self._rho[field] ** (2 * lead))
+            n_months = len(self._fold)
+            actual, expected = PRIOR_MONTHS * np.array([variance, variance])
+            for fold, propagator in enumerate(self._fold_propagators):
+                _, correction, errors, scored = self._test_fold(propagator, fold, lead)
+                maps = propagator.maps(self.trust * correction)
+                residuals = errors[field] - scored[field] * maps[field]
+                # The climatology has used a degree of freedom for each of its regressors.
+                actual += (residuals**2).sum(axis=0) * n_months / (n_months - len(CYCLES))
+                expected += variance * scored[field].sum(axis=0)
+            self._factors[field, lead] = actual / expected
+        return self._factors[field, lead]
 
-    def _measured_factor(self, field: int, lead: int) -> np.ndarray:
-        fading = self._variances[field] * (1 - self._rho[field] ** (2 * lead))
-        n_months = len(self._fold)  # of which the climatology has spent some
-        found, promised = PRIOR_MONTHS * np.array([fading, fading])
-        for fold, propagator in enumerate(self._without_folds):
-            _, news, errors, seen = self._tried(propagator, fold, lead)
-            left = errors[field] - seen[field] * propagator.maps(self.trust * news)[field]
-            found += (left**2).sum(axis=0) * n_months / (n_months - len(CYCLES))
-            promised += fading * seen[field].sum(axis=0)
-        return found / promised
+    def _test_fold(self, propagator: Propagator, fold: int, lead: int) -> tuple:
+        """Forecast `lead` months ahead within one fold.
 
-    def _tried(self, propagator: Propagator, fold: int, lead: int) -> tuple:
-        """In one fold: the starts and their news; and each field's errors of fading, where seen."""
-        starts = np.flatnonzero((self._fold[:-lead] == fold) & (self._fold[lead:] == fold))
-        seen = [own[starts + lead] & own[starts].any(axis=1, keepdims=True) for own in self._seen]
-        errors = [
-            (u[starts + lead] - rho**lead * u[starts]) * where
-            for u, rho, where in zip(self._u, self._rho, seen, strict=True)
-        ]
-        return starts, propagator.news([u[starts] for u in self._u], self._rho, lead), errors, seen
-
-    def _judged(self, propagators: list[Propagator]) -> tuple[np.ndarray, float]:
-        """Each pattern's trust, and what it then gains for a cell of each field.
-
-        The trust is the slope of the errors on the news, less a part of its standard error.
+        Returns the starting months, and the propagator's correction (starts, n). Then come two
+        lists with a (starts, N) array for each field: the errors of damped persistence, and a mask
+        of those that can be scored. The other errors are zero.
         """
-        fit, size = np.zeros((2, len(self._fold) // 12 + 1, len(propagators[0].G)))
-        for (fold, propagator), lead in product(enumerate(propagators[:FOLDS]), JUDGED_LEADS):
-            starts, news, errors, seen = self._tried(propagator, fold, lead)
-            shares = amplitudes(seen, [own**2 for own in propagator.shapes])
-            np.add.at(fit, starts // 12, news * amplitudes(errors, propagator.shapes))
-            np.add.at(size, starts // 12, news**2 * shares)
-        total = size.sum(axis=0) + 1e-12
-        slope = fit.sum(axis=0) / total
-        trust = (slope - DOUBT * np.linalg.norm(fit - slope * size, axis=0) / total).clip(0, 1)
-        cells = np.concatenate([[own.shape[1]] * len(own) for own in propagators[0].shapes])
-        return trust, (trust**2 * total / cells).sum()
+        starts = np.flatnonzero((self._fold[:-lead] == fold) & (self._fold[lead:] == fold))
+        errors, scored = [], []
+        for record, u, rho in zip(self._records, self._u, self._rho, strict=True):
+            start_has_data = record.observed[starts].any(axis=1, keepdims=True)
+            scored.append(record.observed[starts + lead] & start_has_data)
+            errors.append((u[starts + lead] - rho**lead * u[starts]) * scored[-1])
+        correction = propagator.correction([u[starts] for u in self._u], self._rho, lead)
+        return starts, correction, errors, scored
+
+    def _score(self, propagators: list[Propagator]) -> tuple[np.ndarray, float]:
+        """Return each pattern's trust (n,), and the gain in squared error for a cell of each field.
+
+        The trust is the slope of persistence's errors on the corrections, less MIN_Z_SCORE standard
+        errors. The sums are kept by year, so that those standard errors are clustered by year.
+        """
+        products, squares = np.zeros((2, len(self._fold) // 12 + 1, len(propagators[0].G)))
+        for (fold, propagator), lead in product(enumerate(propagators[:FOLDS]), SCORED_LEADS):
+            starts, correction, errors, scored = self._test_fold(propagator, fold, lead)
+            scored_share = amplitudes(scored, [E**2 for E in propagator.eofs])  # of each pattern
+            np.add.at(products, starts // 12, correction * amplitudes(errors, propagator.eofs))
+            np.add.at(squares, starts // 12, correction**2 * scored_share)
+        total = squares.sum(axis=0) + 1e-12
+        slope = products.sum(axis=0) / total
+        margin = MIN_Z_SCORE * np.linalg.norm(products - slope * squares, axis=0) / total
+        trust = (slope - margin).clip(0, 1)
+        n_cells = np.concatenate([[E.shape[1]] * len(E) for E in propagators[0].eofs])
+        return trust, (trust**2 * total / n_cells).sum()

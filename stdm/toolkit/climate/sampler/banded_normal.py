@@ -1,4 +1,9 @@
-"""A normal distribution over a whole series, given by its precision P and information h."""
+"""The normal distribution N(P^-1 h, P^-1) of a time series and some regression coefficients.
+
+It is given by its precision P and its information vector h. P is block banded in the series, with a
+dense border for the coefficients, so its Cholesky factorisation takes a time linear in the months.
+Here T counts the months of the series, K its values in a month, and n the coefficients.
+"""
 
 import numpy as np
 
@@ -7,10 +12,14 @@ from stdm.models.gaussian import Normal
 
 
 class SeriesNormal:
-    """Over a series (T, K) and a few coefficients (n,), where P links only nearby months.
+    """The joint normal distribution of a series (T, K) and of coefficients (n,).
 
-    Month t's row of P is `within[t]` (K, K) for itself, `between[t]` (K, lags K) for the next ones
-    and `coupling[t]` (K, n) for the coefficients. Among those, P is `corner` (n, n).
+    Month t's rows of P are `within[t]` (K, K) for that month, `between[t]` (K, lags K) for the
+    following months, and `coupling[t]` (K, n) for the coefficients. The coefficients' own block of
+    P is `corner` (n, n). h is `series_information` (T, K) and then `corner_information` (n,).
+
+    The attribute `log_integral` is the log of the integral of exp(h'z - z'P z / 2) over all z, up
+    to a constant.
     """
 
     def __init__(
@@ -22,20 +31,21 @@ class SeriesNormal:
         series_information: np.ndarray,
         corner_information: np.ndarray,
     ) -> None:
-        n_times, size, reach = between.shape
-        border = size + reach  # where the coefficients' columns start
+        n_times, size, bandwidth = between.shape
+        border = size + bandwidth  # where the coefficients' columns start
         rows = np.concatenate([within, between, coupling, series_information[:, :, None]], axis=2)
         _eliminate(rows, border)
         self._rows, self._border = rows, border
 
-        outer = rows.reshape(n_times * size, -1)[:, border:]
-        taken = outer.T @ outer
-        self._coefficients = Normal(corner - taken[:-1, :-1], corner_information - taken[:-1, -1])
-        self.log_integral = taken[-1, -1] / 2 + self._coefficients.log_integral
+        # Integrating out the series leaves the Schur complement as the coefficients' precision.
+        edge = rows.reshape(n_times * size, -1)[:, border:]
+        gram = edge.T @ edge
+        self._coefficients = Normal(corner - gram[:-1, :-1], corner_information - gram[:-1, -1])
+        self.log_integral = gram[-1, -1] / 2 + self._coefficients.log_integral
         self.log_integral -= np.log(rows.diagonal(axis1=1, axis2=2)).sum()
 
     def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients first, and then the series backwards in time."""
+        """Return a draw of the series and the coefficients. The coefficients are drawn first."""
         coefficients = self._coefficients.draw(rng)
         series = self._rows[:, :, -1] - self._rows[:, :, self._border : -1] @ coefficients
         series += rng.standard_normal(series.shape)
@@ -45,7 +55,10 @@ class SeriesNormal:
 
 @jit
 def _eliminate(rows: np.ndarray, border: int) -> None:
-    """Turn P's `rows` (T, K, columns) into those of its Cholesky factor L', a month at a time."""
+    """Overwrite the `rows` (T, K, columns) of P with those of L', where P = L L'.
+
+    The columns from `border` on, of the coefficients and of h, are multiplied by L^-1.
+    """
     n_times, size, width = rows.shape
     for time in range(n_times):
         month = rows[time]
@@ -56,23 +69,25 @@ def _eliminate(rows: np.ndarray, border: int) -> None:
             for column in range(width):
                 month[k, column] *= scale
             for below in range(k + 1, size):
-                share = month[k, below]
+                multiplier = month[k, below]
                 for column in range(width):
-                    month[below, column] -= share * month[k, column]
+                    month[below, column] -= multiplier * month[k, column]
 
-        taken = np.dot(month[:, size:border].copy().T, month)  # out of the following months
+        # Subtract this month's contribution from the rows of the following months.
+        updates = np.dot(month[:, size:border].copy().T, month)
         for index in range(min(border - size, (n_times - 1 - time) * size)):
             lag = 1 + index // size
-            later, loss = rows[time + lag, index % size], taken[index]
+            later, update = rows[time + lag, index % size], updates[index]
+            # Unsigned indices spare Numba its check for negative ones.
             for column in range(np.uint64(border - lag * size)):
-                later[column] -= loss[np.uint64(lag * size) + column]
+                later[column] -= update[np.uint64(lag * size) + column]
             for column in range(np.uint64(border), np.uint64(width)):
-                later[column] -= loss[column]
+                later[column] -= update[column]
 
 
 @jit
 def _substitute(rows: np.ndarray, border: int, series: np.ndarray) -> None:
-    """Overwrite the flat `series` (T K,) with the solution of L'x = series."""
+    """Overwrite the flat `series` (T K,) with the solution z of L'z = series."""
     n_times, size, _ = rows.shape
     for time in range(n_times - 1, -1, -1):
         first = time * size

@@ -1,65 +1,73 @@
-"""What one field says about its zonal layer, reduced to K numbers a month.
+"""What one field's data say about its zonal layer, reduced to K summaries a month.
 
 Each month is first summarised by generalised least squares on its observed cells. The weather
-persists, so the summary is then taken given the month before's. What is left has white noise:
+persists, so that summary is then conditioned on the month before's. What is left has white noise:
 
-    values_t = now_t x_t + before_t x_{t-1} + N(0, I)
+    values_t = H_now_t x_t + H_before_t x_{t-1} + N(0, I)
 
-where x is the layer's weights. That is exact while the gaps and the weather's scale stay the same.
-Otherwise it leaves out a little that earlier months would have added.
+where x_t holds the layer's K weights. Nothing is lost while the gaps and the weather's scale stay
+the same. Otherwise a little is lost that earlier months would have added.
+
+T counts months, N cells, and K basis functions.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from stdm.toolkit.climate.gap_solvers import OneMonth
+from stdm.toolkit.climate.gap_solvers import MonthKriging
 from stdm.toolkit.climate.weather import Weather
 
 
-class Evidence(NamedTuple):
-    """Where a month cannot tell a pattern from others, as in a gap, its row is zero."""
+class Summaries(NamedTuple):
+    """The summaries and their observation matrices, which the sampler takes as its data.
+
+    A month that cannot identify all K weights, as in a large gap, has rows of zeros.
+    """
 
     values: np.ndarray  # (T, K)
-    now: np.ndarray  # (T, K, K)
-    before: np.ndarray  # (T, K, K)
+    H_now: np.ndarray  # (T, K, K)
+    H_before: np.ndarray  # (T, K, K)
 
 
-def gather_evidence(anomalies: np.ndarray, phi: np.ndarray, weather: Weather) -> Evidence:
-    """From anomalies (T, N), with NaN in the gaps, and the layer's basis phi (N, K)."""
+def gls_summaries(anomalies: np.ndarray, phi: np.ndarray, weather: Weather) -> Summaries:
+    """Summarise `anomalies` (T, N), with NaN in their gaps, on the layer's basis phi (N, K)."""
     n_months, n_cells = anomalies.shape
     n_basis = phi.shape[1]
-    precision = (1 - weather.rho**2) * weather.precision  # of u itself
-    scaled = phi / weather.scale[:, :, None]  # (12, N, K)
-    weighted = precision @ scaled
-    found = Evidence(np.zeros((n_months, n_basis)), *np.zeros((2, n_months, n_basis, n_basis)))
+    # The marginal precision of u. It comes from a copy, so that `weather` caches no large matrices.
+    precision = (1 - weather.rho**2) * replace(weather).precision
+    scaled_phi = phi / weather.scale[:, :, None]  # (12, N, K)
+    weighted_phi = precision @ scaled_phi
+    result = Summaries(np.zeros((n_months, n_basis)), *np.zeros((2, n_months, n_basis, n_basis)))
 
     last_summary, last_design = np.zeros(n_basis), np.zeros((n_basis, n_basis))
     last_weights = np.zeros((n_cells, n_basis))
     for month, y in enumerate(anomalies):
-        basis, weights = scaled[month % 12].copy(), weighted[month % 12].copy()
+        basis, weights = scaled_phi[month % 12].copy(), weighted_phi[month % 12].copy()
         hidden = np.isnan(y)
         if hidden.all():
             last_weights[:] = 0
             continue
         if hidden.any():  # with the basis kriged across the gap, hidden cells get no weight
-            gap = OneMonth(precision, hidden)
-            change = gap.errors(basis)
-            basis[hidden] -= change
-            weights -= gap.rows.T @ change
+            kriging = MonthKriging(precision, hidden)
+            errors = kriging.errors(basis)
+            basis[hidden] -= errors
+            weights -= kriging.rows.T @ errors
 
-        # Turn the weights so that the summary's noise is white.
+        # Rotate and scale the weights so that the summary's noise has the covariance I.
         information, directions = np.linalg.eigh(basis.T @ weights)
-        usable = information > 1e-9 * information.max()
-        turn = directions * usable / np.sqrt(np.where(usable, information, 1))
-        basis, weights = basis @ turn, weights @ turn
-        design = weights.T @ scaled[month % 12]
+        identified = information > 1e-9 * information.max()
+        transform = directions * identified / np.sqrt(np.where(identified, information, 1))
+        basis, weights = basis @ transform, weights @ transform
+        design = weights.T @ scaled_phi[month % 12]
         summary = weights.T @ (np.nan_to_num(y) / weather.scale[month % 12])
 
-        carried = weather.rho * basis.T @ last_weights  # the noise's covariance with last month's
-        whiten = np.linalg.inv(np.linalg.cholesky(np.eye(n_basis) - carried @ carried.T))
-        found.values[month] = whiten @ (summary - carried @ last_summary)
-        found.now[month] = whiten @ design
-        found.before[month] = -whiten @ carried @ last_design
+        # Regress that noise on last month's, and whiten the residual. C is their cross-covariance.
+        C = weather.rho * basis.T @ last_weights
+        whiten = np.linalg.inv(np.linalg.cholesky(np.eye(n_basis) - C @ C.T))
+        result.values[month] = whiten @ (summary - C @ last_summary)
+        result.H_now[month] = whiten @ design
+        result.H_before[month] = -whiten @ C @ last_design
         last_summary, last_design, last_weights = summary, design, weights
-    return found
+    return result

@@ -1,170 +1,189 @@
-"""What is fixed for the climate model's sampler, and the two equations that tie the rest to it."""
+"""What stays fixed while the climate model's sampler runs, and the two equations of its model.
 
-from collections.abc import Sequence
+    values_t = H_now_t x_t + H_before_t x_{t-1} + N(0, sigma2 I),    x_t = alpha_t + X_t beta
+    alpha_t  = A alpha_{t-1} + any further terms + N(0, Q)
+
+`misfit` and `likelihood_gradient` evaluate the first, for the summaries of `evidence.py`.
+`Evolution` evaluates the second.
+
+T counts months, M fields, K basis functions, C covariates, and P the columns of the climatology's
+design matrix X. Arrays of T + 1 months start at month 0, the month before the data.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
 from stdm.models import Priors
 from stdm.toolkit.climate.climatology import CYCLES
-from stdm.toolkit.climate.sampler.evidence import Evidence
+from stdm.toolkit.climate.sampler.evidence import Summaries
 from stdm.toolkit.climate.sampler.terms import Parameters, Term, delayed, terms_of
 from stdm.toolkit.climate.settings import ClimateModel
 from stdm.toolkit.climate.transition import ClimateTransition, moves, spectral_radius
 
-BETA_VARIANCE = 4.0  # in units of the field's anomalies, so practically flat
-START_VARIANCE = 4.0  # alpha_0 ~ N(0, 4 Q), as if it had long persisted at 0.87
+BETA_VARIANCE = 4.0  # beta's prior variance, in variances of the anomalies, so practically flat
+START_VARIANCE = 4.0  # alpha_0 ~ N(0, 4 Q), the stationary variance for a persistence of 0.87
 # Q's prior weighs half as much as the record, and never less than this many months.
 MIN_PRIOR_MONTHS = 20
-# How much a field's persistence varies with latitude is learned. Allowing more than it does would
-# lower every estimate, as fitting each latitude alone does.
-OWN_STEP_SHARE, LOG_STEP_SD = 0.6, 0.9  # the median is that share of transition_step
+# `step` is the prior sd of the difference between neighbouring own terms of A. It is learned, since
+# too large a step would lower every estimate of persistence, as fitting each latitude alone does.
+# Its prior is log-normal: the median is OWN_STEP_SHARE times transition_step, and its log has the
+# sd LOG_STEP_SD.
+OWN_STEP_SHARE, LOG_STEP_SD = 0.6, 0.9
 
 
 class ZonalProblem(NamedTuple):
+    """The data, the priors, and the products of them that every sweep needs."""
+
     model: ClimateModel
     priors: Priors
-    evidence: Evidence  # each part is (T, M, ...)
-    counts: np.ndarray  # (M,) how many numbers the evidence holds
+    summaries: Summaries  # each of its arrays is (T, M, ...)
+    counts: np.ndarray  # (M,) how many summaries each field has, not counting rows of zeros
     X: np.ndarray  # (T + 1, P)
     covariates: np.ndarray  # (T, C), each with mean 0 and sd 1
-    sar: np.ndarray  # (K, K) B
+    sar: np.ndarray  # (K, K) the paper's spatial autoregression B
     prior_months: float  # the weight of Q's prior
-    usual_step: float  # between neighbouring own terms of A
-    differences: np.ndarray  # (K, K) a'Da is the sum of the squares of those steps
-    moves: np.ndarray  # (offsets, K, K) of transport
-    terms: list[list[Term]]  # of each field's evolution
-    slow: np.ndarray  # the columns of X that are not seasonal: the level, and any trend
-    # The evidence's precision for sigma2 = 1: about x, between x and beta, and about beta.
+    median_step: float  # the prior median of `step`
+    differences: np.ndarray  # (K, K) D, where a'Da sums the squared differences of neighbours in a
+    moves: np.ndarray  # (offsets, K, K) the matrices of unit transport
+    terms: list[list[Term]]  # for each field, the estimated terms of its evolution
+    nonseasonal: np.ndarray  # the indices of X's columns for the level and for any trend
+    # The rest are blocks of the likelihood's precision matrix, for sigma2 = 1.
     within: np.ndarray  # (M, T + 1, K, K) x_t with itself
     between: np.ndarray  # (M, T + 1, K, K) x_t with x_{t+1}
-    slow_coupling: np.ndarray  # (M, T + 1, K, slow K)
-    beta_eigenvalues: np.ndarray  # (M, P K)
+    coupling: np.ndarray  # (M, T + 1, K, nonseasonal K) alpha_t with the nonseasonal rows of beta
+    beta_eigenvalues: np.ndarray  # (M, P K) of the block of beta with itself
     beta_eigenvectors: np.ndarray  # (M, P K, P K)
 
     def own_precision(self, step: float) -> np.ndarray:
-        """(K, K) of a block of own terms of A, a priori."""
-        size = len(self.differences)
-        return np.eye(size) / (self.priors.lam * size) + self.differences / step**2
+        """Return the prior precision (K, K) of one field's own terms of A."""
+        n_basis = len(self.differences)
+        return np.eye(n_basis) / (self.priors.lam * n_basis) + self.differences / step**2
 
     def log_step_prior(self, step: float) -> float:
-        """That of log step, with the normalising constant that it gives the own terms' prior."""
+        """Return the log prior of log(step), plus the log normaliser of the own terms' prior."""
         normaliser = np.linalg.slogdet(self.own_precision(step))[1] / 2
-        return normaliser - (np.log(step / self.usual_step) / LOG_STEP_SD) ** 2 / 2
+        return normaliser - (np.log(step / self.median_step) / LOG_STEP_SD) ** 2 / 2
 
     def matrices(self, parameters: Parameters) -> np.ndarray:
-        """(lags, M K, M K) the dynamics of all fields together."""
+        """Return each lag's transition matrix (lags, M K, M K), for all the fields together."""
         A, transport, earlier = parameters.A, parameters.transport, parameters.A_earlier
         return ClimateTransition(A, transport, earlier, self.moves).matrices()
 
     def allows(self, parameters: Parameters, field: int) -> bool:
-        """The prior rules out a layer that grows over e^5 times in the record.
+        """Say whether the prior allows a field's dynamics: they may grow e^5 times in the record.
 
-        No data would stop it at a latitude that is never observed.
+        Without that bound, nothing would stop the layer at a latitude that is never observed.
         """
-        size = len(self.differences)
-        block = slice(field * size, (field + 1) * size)
-        return bool(
-            spectral_radius(self.matrices(parameters)[:, block, block]) < 1 + 5 / len(self.X)
-        )
+        n_basis = len(self.differences)
+        block = slice(field * n_basis, (field + 1) * n_basis)
+        radius = spectral_radius(self.matrices(parameters)[:, block, block])
+        return bool(radius < 1 + 5 / len(self.X))
 
 
 def build_zonal_problem(
-    by_field: Sequence[Evidence],
+    by_field: list[Summaries],
     X: np.ndarray,
     covariates: np.ndarray,
     model: ClimateModel,
     priors: Priors,
 ) -> ZonalProblem:
-    evidence = Evidence(*(np.stack(part, axis=1) for part in zip(*by_field, strict=True)))
-    _, now, before = evidence
+    """Stack the summaries of each field, and compute the blocks of the likelihood's precision."""
+    summaries = Summaries(*(np.stack(arrays, axis=1) for arrays in zip(*by_field, strict=True)))
+    _, H_now, H_before = summaries
     assert model.transition_step is not None
-    n_months, n_fields, n_basis, _ = now.shape
+    n_months, n_fields, n_basis, _ = H_now.shape
     within, between = np.zeros((2, n_months + 1, n_fields, n_basis, n_basis))
-    within[1:] += now.mT @ now
-    within[:-1] += before.mT @ before
-    between[:-1] = before.mT @ now
-    slow = np.flatnonzero(CYCLES[: X.shape[1]] == 0)
-    slow_coupling = np.einsum("tmik,tp->mtipk", within, X[:, slow])
-    slow_coupling[:, :-1] += np.einsum("tmik,tp->mtipk", between[:-1], X[1:, slow])
-    slow_coupling[:, 1:] += np.einsum("tmki,tp->mtipk", between[:-1], X[:-1, slow])
-    on_beta = np.einsum("tp,tmik->mtipk", X[1:], now) + np.einsum("tp,tmik->mtipk", X[:-1], before)
-    on_beta = on_beta.reshape(n_fields, n_months * n_basis, -1)
-    eigenvalues, eigenvectors = np.linalg.eigh(on_beta.mT @ on_beta)
+    within[1:] += H_now.mT @ H_now
+    within[:-1] += H_before.mT @ H_before
+    between[:-1] = H_before.mT @ H_now
+    nonseasonal = np.flatnonzero(CYCLES[: X.shape[1]] == 0)
+    coupling = np.einsum("tmik,tp->mtipk", within, X[:, nonseasonal])
+    coupling[:, :-1] += np.einsum("tmik,tp->mtipk", between[:-1], X[1:, nonseasonal])
+    coupling[:, 1:] += np.einsum("tmki,tp->mtipk", between[:-1], X[:-1, nonseasonal])
+    # The design matrix (M, T K, P K) of the regression of the summaries on beta.
+    design = np.einsum("tp,tmik->mtipk", X[1:], H_now)
+    design = design + np.einsum("tp,tmik->mtipk", X[:-1], H_before)
+    design = design.reshape(n_fields, n_months * n_basis, -1)
+    eigenvalues, eigenvectors = np.linalg.eigh(design.mT @ design)
     return ZonalProblem(
         model=model,
         priors=priors,
-        evidence=evidence,
-        counts=now.any(axis=3).sum(axis=(0, 2)),
+        summaries=summaries,
+        counts=H_now.any(axis=3).sum(axis=(0, 2)),
         X=X,
         covariates=covariates,
         sar=model.sar().toarray(),
         prior_months=max(MIN_PRIOR_MONTHS, n_months / 2),
-        usual_step=OWN_STEP_SHARE * model.transition_step,
+        median_step=OWN_STEP_SHARE * model.transition_step,
         differences=model.differences().toarray(),
         moves=moves(model.transport, model.centres[:, 1]),
         terms=[terms_of(n, n_fields, covariates.shape[1], model, priors) for n in range(n_fields)],
-        slow=slow,
+        nonseasonal=nonseasonal,
         within=within.swapaxes(0, 1).copy(),
         between=between.swapaxes(0, 1).copy(),
-        slow_coupling=slow_coupling.reshape(n_fields, n_months + 1, n_basis, -1),
+        coupling=coupling.reshape(n_fields, n_months + 1, n_basis, -1),
         beta_eigenvalues=eigenvalues.clip(min=0),
         beta_eigenvectors=eigenvectors,
     )
 
 
-def seasons(X: np.ndarray, beta: np.ndarray) -> np.ndarray:
-    """X beta (months, M, K)."""
+def zonal_climatology(X: np.ndarray, beta: np.ndarray) -> np.ndarray:
+    """Return X beta (months, M, K), from X (months, P) and beta (M, P, K)."""
     return (X @ beta).transpose(1, 0, 2)
 
 
-def misfit(evidence: Evidence, x: np.ndarray) -> np.ndarray:
-    """(T, ..., K) the evidence less what x predicts of it."""
-    predicted = evidence.now @ x[1:, ..., None] + evidence.before @ x[:-1, ..., None]
-    return evidence.values - predicted[..., 0]
+def misfit(summaries: Summaries, x: np.ndarray) -> np.ndarray:
+    """Return the residuals (T, ..., K) of the summaries, given the weights x (T + 1, ..., K)."""
+    predicted = summaries.H_now @ x[1:, ..., None] + summaries.H_before @ x[:-1, ..., None]
+    return summaries.values - predicted[..., 0]
 
 
-def pull(evidence: Evidence, misfits: np.ndarray) -> np.ndarray:
-    """(T + 1, M, K) the gradient in x of the evidence's log likelihood, for sigma2 = 1."""
-    gradient = np.zeros((len(misfits) + 1, *misfits.shape[1:]))
-    gradient[1:] += (misfits[:, :, None] @ evidence.now)[:, :, 0]
-    gradient[:-1] += (misfits[:, :, None] @ evidence.before)[:, :, 0]
+def likelihood_gradient(summaries: Summaries, residuals: np.ndarray) -> np.ndarray:
+    """Return the gradient (T + 1, M, K) in x of the log likelihood, for sigma2 = 1.
+
+    `residuals` (T, M, K) are those of `misfit` at that x.
+    """
+    gradient = np.zeros((len(residuals) + 1, *residuals.shape[1:]))
+    gradient[1:] += (residuals[:, :, None] @ summaries.H_now)[:, :, 0]
+    gradient[:-1] += (residuals[:, :, None] @ summaries.H_before)[:, :, 0]
     return gradient
 
 
 class Evolution(NamedTuple):
-    """The dynamics of all fields together, with their states in one vector of M K:
+    """The evolution equation, for the states of all the fields in one vector of M K.
 
-    shock_t = sum over n of taps[n] alpha_{t-n} - drive_t
+    It gives the innovations as eta_t = sum over n of lag_poly[n] alpha_{t-n} - forcing_t.
     """
 
-    taps: np.ndarray  # (lags + 1, M K, M K): the identity, and then minus each lag's matrix
-    drive: np.ndarray  # (T, M K) from the covariates
-    Q_inverse: np.ndarray
+    lag_poly: np.ndarray  # (lags + 1, M K, M K) the lag polynomial: I, then minus each lag's matrix
+    forcing: np.ndarray  # (T, M K) the effect of the covariates
+    Q_inverse: np.ndarray  # (M K, M K), with a diagonal block for each field
 
     @classmethod
     def of(cls, parameters: Parameters, problem: ZonalProblem) -> "Evolution":
+        """Build the equation for one value of the parameters."""
         n_fields, _, n_basis = parameters.A.shape
         size = n_fields * n_basis
-        taps = np.concatenate([np.eye(size)[None], -problem.matrices(parameters)])
-        drive = problem.covariates @ np.hstack(list(parameters.forcing))
+        lag_poly = np.concatenate([np.eye(size)[None], -problem.matrices(parameters)])
+        forcing = problem.covariates @ np.hstack(list(parameters.forcing))
         Q_inverse = np.einsum("ij,ikl->ikjl", np.eye(n_fields), np.linalg.inv(parameters.Q))
-        return cls(taps, drive, Q_inverse.reshape(size, size))
+        return cls(lag_poly, forcing, Q_inverse.reshape(size, size))
 
     def shocks(self, alpha: np.ndarray) -> np.ndarray:
-        """(T + 1, M, K), each N(0, Q): alpha_0 scaled down, and then the innovations."""
+        """Return (T + 1, M, K) alpha_0, scaled to be N(0, Q) too, followed by the innovations."""
         flat = alpha.reshape(len(alpha), -1)
-        innovations = flat[1:] - self.drive
-        for lag in range(1, len(self.taps)):
-            innovations += delayed(flat, lag) @ self.taps[lag].T
+        innovations = flat[1:] - self.forcing
+        for lag in range(1, len(self.lag_poly)):
+            innovations += delayed(flat, lag) @ self.lag_poly[lag].T
         return np.vstack([flat[0] / np.sqrt(START_VARIANCE), innovations]).reshape(alpha.shape)
 
-    def strain(self, alpha: np.ndarray) -> tuple[float, np.ndarray]:
-        """The sum of shock' Q^-1 shock, and half its gradient (T + 1, M, K) in alpha."""
+    def quadratic_form(self, alpha: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the sum of shock' Q^-1 shock, and half its gradient (T + 1, M, K) in alpha."""
         shocks = self.shocks(alpha).reshape(len(alpha), -1)
         weighted = shocks @ self.Q_inverse
         gradient = weighted.copy()
         gradient[0] /= np.sqrt(START_VARIANCE)
-        for lag in range(1, len(self.taps)):
-            gradient[:-lag] += weighted[lag:] @ self.taps[lag]
+        for lag in range(1, len(self.lag_poly)):
+            gradient[:-lag] += weighted[lag:] @ self.lag_poly[lag]
         return (shocks * weighted).sum(), gradient.reshape(alpha.shape)
