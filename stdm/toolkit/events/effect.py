@@ -1,4 +1,6 @@
-"""What an event did to one field through another, with an interval that answers to placebos."""
+"""`event_effect`: what an event did to a target field through a source field, and how surely."""
+
+from __future__ import annotations
 
 import inspect
 from dataclasses import replace
@@ -22,13 +24,13 @@ from stdm.models.summaries import tail_probabilities
 from stdm.studies.placebos import KINDS, require_enough_placebos
 from stdm.toolkit.events.bands import source_and_target, zonal_series
 from stdm.toolkit.events.counterfactual import Counterfactual
-from stdm.toolkit.events.dates import events_in, real_onsets, rises_and_veils
-from stdm.toolkit.events.placebo_tests import Trials, judged
+from stdm.toolkit.events.dates import checked_events, confirmed_onsets, detect_rises
+from stdm.toolkit.events.placebo_tests import PlaceboTest, with_conclusions
 
-# The draws are nearly independent.
+# The regression's default chains. They can be short, because its draws are nearly independent.
 CHAINS: dict[str, Any] = {"chains": 2, "warmup": 20, "draws": 500, "seed": 0}
-MAX_DRAWS = 50_000
-UNITLESS = {"p_value", "r_hat", "ess", "agrees", "is_event"}
+MAX_DRAWS = 50_000  # over all chains
+UNITLESS = {"p_value", "r_hat", "ess", "agrees", "is_event"}  # the rest take the target's units
 
 
 def event_effect(
@@ -45,126 +47,192 @@ def event_effect(
     probability: float = 0.95,
     **fit_options: Any,
 ) -> xr.Dataset:
-    """The target, less what it would have been had the source stayed at its quiet level.
+    """Estimate the effect of an event, such as an eruption, on one field through another.
 
-    This is association under the stated controls. Fix `lat` and `months` before looking: the
-    placebos cannot allow for a choice among several.
+    The effect is the target less what it would have been had the source stayed at its quiet level
+    of before the event. The interval comes from a placebo test: the analysis is repeated with
+    copies of the source that are shifted, reversed or scrambled in time.
 
-    fields       in their own units: grids, zonal means or series. Gaps are filled by `stdm.fill`
-    source       a field's name, or a DataArray on latitudes of its own
-    event        a month in which the source rises; or a list of them, for results over `event`
-    months       the first and last to average over, with the event's month as 0
-    covariates   the controls, besides the seasons; `trend` adds a straight line
-    placebos     0 skips them, for a quick look: the bounds are then infinite
-    fit_options  `stdm.fit`'s. The priors, chains, warmup, draws and seed apply to the regression,
-                 and the rest only to a fill
+    This is association under the stated controls. Fix `lat` and `months` before looking at the
+    result: the placebos cannot allow for a choice among several.
 
-    Gives, in the target's units, and with a `note` that says it in words:
+    Parameters
+    ----------
+    fields : xarray.Dataset
+        Monthly fields in their own units: grids, zonal means or single series. Any gaps are filled
+        by `stdm.fill`.
+    source : str or xarray.DataArray, default "AOD"
+        The field that the event raises: a name in `fields`, or an array on latitudes of its own.
+    target : str, default "T50"
+        The name of the field that may respond.
+    event : str or list of str, default "1991-06"
+        A month in which the source rises. A list of up to 20 gives results over `event`.
+    lat : (float, float), default (-30, 30)
+        The band of latitude to average the effect over, in degrees north.
+    months : (int, int), default (3, 14)
+        The first and last month to average the effect over, counting the event's month as 0.
+    covariates : xarray.Dataset, optional
+        Indices to control for, besides the seasons. None of them may be an effect of the event.
+    trend : bool, default False
+        Whether to control for a linear trend too.
+    placebos : int, default 199
+        The number of placebos, at most 2,000. Give 0 for a quick look, with infinite bounds.
+    probability : float, default 0.95
+        The probability of the intervals.
+    **fit_options : dict
+        Options of `stdm.fit`. `priors`, `chains` (2), `warmup` (20), `draws` (500) and `seed` (0)
+        apply to the regression, and `progress` to the placebos. The rest apply only to a fill.
 
-    mean, lower, upper                 over the band and period. The bounds answer to the placebos,
-                                       and are infinite if `too_short`, or unless `is_event`
-    detectable                         the smallest effect that would be found four times in five
-    posterior_lower, posterior_upper   the posterior's own interval, which is often too narrow
-    p_value, placebo                   the test, and each placebo's estimate
-    r_hat, ess                         whether the posterior's chains have mixed
-    regression, difference             two plain estimates; the first has a textbook interval
-    effect, observed, counterfactual   zonal means over (time, lat)
-    band_effect, band_lower, ...       the same for the band over time, with pointwise bounds
-    left_out, alone, agrees            for each of several events: its effect as the others predict
-                                       it and as it shows itself, and if they are within `tolerance`
+    Returns
+    -------
+    xarray.Dataset
+        Effects are in the target's units. The attribute `note` says in words what may be claimed.
+
+        mean, lower, upper
+            The effect over the band and period, and its interval from the placebo test. The bounds
+            are infinite if `too_short` is True or `is_event` is False.
+        is_event, too_short
+            Whether the source rises at the date, and whether the record is too short for placebos.
+        p_value, placebo
+            The p-value of the test, and each placebo's estimate, over `trial`.
+        detectable
+            The smallest effect that this record would find four times in five.
+        posterior_lower, posterior_upper, r_hat, ess
+            The posterior interval, which is often too narrow, and the diagnostics of its chains.
+        regression, regression_lower, regression_upper
+            A least-squares estimate from the band's means, with its textbook interval.
+        difference, band_departure
+            The band's mean less that of the same calendar months in earlier, quiet years: averaged
+            over the period, and over `time`.
+        observed, effect, counterfactual
+            Zonal means over (time, lat). The counterfactual is `observed` less `effect`.
+        band_observed, band_effect, band_counterfactual, band_lower, band_upper
+            The band's means of those three over `time`, and pointwise bounds on the effect.
+        left_out, alone, tolerance, agrees
+            Only for several events. Each one's effect as a fit without its years predicts it, and
+            as those years show it; how far the two may differ by chance; and whether they agree.
+
+    Raises
+    ------
+    InputError
+        If the record is under 36 months long, has under 12 before an event or ends within a period;
+        if one event lies in another's period; or if over half of the band is missing.
+
+    Warns
+    -----
+    UserWarning
+        If gaps were filled, the source does not rise at a date, or the record is too short to test.
+
+    See Also
+    --------
+    stdm.plots.counterfactual, stdm.plots.placebos, stdm.plots.eruptions : Figures of the result.
+
+    Examples
+    --------
+    >>> import stdm
+    >>> fields = stdm.synthetic_fields(0, 6, 12)
+    >>> effect = stdm.event_effect(fields, "AOD", "T50", "1991-06", placebos=19, progress=False)
+    >>> effect["effect"].dims
+    ('time', 'lat')
+    >>> effect["placebo"].shape
+    (19,)
     """
-    settings, priors = _chain_settings(fit_options)
+    settings, priors = _settings_and_priors(fit_options)
     true_or_false("trend", trend)
-    tail_probabilities(probability)
+    tail_probabilities(probability)  # only to check it
     if whole_number("placebos", placebos, 0):
         require_enough_placebos(placebos, probability)
-    cause, outcome = source_and_target(fields, source, target, lat)
-    record, is_list = month_numbers(outcome.time), np.ndim(event) > 0
-    events = events_in(record, list(np.ravel(event)) if is_list else [event], months)
+    source_field, target_field = source_and_target(fields, source, target, lat)
+    record, is_list = month_numbers(target_field.time), np.ndim(event) > 0
+    events = checked_events(record, list(np.ravel(event)) if is_list else [event], months)
     indices = checked_covariates(covariates, record)
-    spans = {
-        "before the event": [slice(own.onset) for own in events],
-        "in the period": [own.period for own in events],
+    needed_months = {
+        "before the event": [slice(onset) for onset, _ in events],
+        "in the period": [period for _, period in events],
     }
-    series = zonal_series(cause, outcome, lat, spans, _for_fills(fit_options, settings, priors))
-    rises, is_veiled = rises_and_veils(series)
-    real = real_onsets(events, rises)
+    fill_options = _fill_options(fit_options, settings, priors)
+    series = zonal_series(source_field, target_field, lat, needed_months, fill_options)
+    rises, is_elevated = detect_rises(series)
+    confirmed = confirmed_onsets(events, rises)
 
-    is_compared = len(events) > 1 and placebos > 0
-    total = placebos * (2 + 2 * len(events) * is_compared)
+    # The placebos are refitted twice for the test and its power, and twice more for each event
+    # that is compared with the others.
+    compare_events = len(events) > 1 and placebos > 0
+    total = placebos * (2 + 2 * len(events) * compare_events)
     is_silent = fit_options.get("progress", True) is not True
     with threadpool_limits(1, "blas"), tqdm(total=total, unit="placebo", disable=is_silent) as bar:
-        world = Counterfactual(series, events, real, is_veiled, indices, trend, priors)
-        trials = Trials(world, placebos, probability, settings.seed, bar)
-        found = trials.tests() | (trials.agreement() if is_compared else {})
-        found |= _posterior(world, settings, probability) | world.plain_estimates(probability)
-        result = _over_time(series.target, trials)
-    found["is_event"] = np.array([own.onset in real for own in events])
-    result = result.assign({name: ("event", values) for name, values in found.items()})
-    result["placebo"] = ("event", "trial"), trials.found[1:].T
+        model = Counterfactual(series, events, confirmed, is_elevated, indices, trend, priors)
+        test = PlaceboTest(model, placebos, probability, settings.seed, bar)
+        by_event = test.summary() | (test.agreement() if compare_events else {})
+        by_event |= _posterior(model, settings, probability) | model.plain_estimates(probability)
+        result = _monthly_results(series.target, test)
+    by_event["is_event"] = np.array([onset in confirmed for onset, _ in events])
+    result = result.assign({name: ("event", values) for name, values in by_event.items()})
+    result["placebo"] = ("event", "trial"), test.estimates[1:].T
     result = result.assign_coords(
-        event=[month_label(record[own.onset]) for own in events],
-        period=("event", [span_label(record[own.period]) for own in events]),
+        event=[month_label(record[onset]) for onset, _ in events],
+        period=("event", [span_label(record[period]) for _, period in events]),
         kind=("trial", np.resize(KINDS, placebos)),
     )
 
-    marks = synthetic_flag(fields) | synthetic_flag(cause) | synthetic_flag(indices)
+    flag = synthetic_flag(fields) | synthetic_flag(source_field) | synthetic_flag(indices)
     for name in set(result) - UNITLESS:
-        result[name].attrs = {"units": str(outcome.attrs.get("units", ""))} | marks
+        result[name].attrs = {"units": str(target_field.attrs.get("units", ""))} | flag
     controls = ", ".join(["the seasons", *map(str, indices), *["a trend"] * trend])
-    result.attrs = {"source": cause.name, "target": target, "controls": controls} | marks
-    dates = [month_label(record[rise.onset]) for rise in rises]
+    result.attrs = {"source": source_field.name, "target": target, "controls": controls} | flag
+    rise_dates = [month_label(record[rise.onset]) for rise in rises]
     with xr.set_options(keep_attrs=True):
-        result = judged(result, events[0].period.stop - events[0].onset, dates)
+        result = with_conclusions(result, events[0].duration, rise_dates)
     if is_list:
         return result
     labels = {name: result[name].item() for name in ("event", "period")}
     return result.isel(event=0, drop=True).assign_attrs(labels)
 
 
-def _chain_settings(options: dict[str, Any]) -> tuple[Settings, Priors]:
-    known = set(inspect.signature(fit).parameters) - {"y", "checkpoint"}
-    if unknown := set(options) - known:
+def _settings_and_priors(options: dict[str, Any]) -> tuple[Settings, Priors]:
+    """Check `event_effect`'s `fit_options`, and return the regression's settings and priors."""
+    accepted = set(inspect.signature(fit).parameters) - {"y", "checkpoint"}
+    if unknown := set(options) - accepted:
         raise InputError(f"event_effect does not take {listed(sorted(unknown))}. Drop that.")
     model = options.get("model")
     if model is not None and instance("model", model, Model).family.needs_anomalies:
         raise InputError("event_effect fills gaps with Model.climate() alone. Drop model.")
-    settings = Settings(**{name: options.get(name, usual) for name, usual in CHAINS.items()})
+    settings = Settings(**{name: options.get(name, default) for name, default in CHAINS.items()})
     whole_number("chains times draws", settings.chains * settings.draws, 1, MAX_DRAWS)
     priors = options.get("priors")
     return settings, instance("priors", Priors() if priors is None else priors, Priors)
 
 
-def _for_fills(options: dict[str, Any], settings: Settings, priors: Priors) -> dict[str, Any]:
-    lengths = {name: min(getattr(settings, name), most) for name, most in FILL_CHAINS.items()}
-    if options.get("most_draws") is not None:  # then the fill's chains are meant to pass
+def _fill_options(options: dict[str, Any], settings: Settings, priors: Priors) -> dict[str, Any]:
+    """The options for filling gaps: the user's, with chains no longer than a fill's default."""
+    lengths = {name: min(getattr(settings, name), limit) for name, limit in FILL_CHAINS.items()}
+    if options.get("most_draws") is not None:  # then the user wants the fill's chains to converge
         lengths = {}
-    # Neither the regression nor a fill has a first state, so m0 and C0 play no part.
+    # Neither the regression nor a fill has a state at time 0, so m0 and C0 play no part.
     return options | lengths | {"priors": replace(priors, m0=Priors.m0, C0=Priors.C0)}
 
 
-def _posterior(world: Counterfactual, settings: Settings, probability: float) -> dict[str, Any]:
-    regression, rng = world.regression(world.y), np.random.default_rng(settings.seed)
+def _posterior(model: Counterfactual, settings: Settings, probability: float) -> dict[str, Any]:
+    """Sample the regression. Return each event's posterior interval, R-hat and bulk ESS."""
+    regression, rng = model.regression(model.y), np.random.default_rng(settings.seed)
     chains = [
-        world.estimates(regression.draws(world.x, settings.warmup, settings.draws, rng))
+        model.mean_effects(regression.draws(model.x, settings.warmup, settings.draws, rng))
         for _ in range(settings.chains)
     ]
     lower, upper = np.quantile(chains, tail_probabilities(probability), axis=(0, 1))
-    checks = diagnostics.mixing(pd.RangeIndex(len(lower)), np.transpose(chains, (2, 0, 1)))
-    mixing = {"r_hat": checks.r_hat.values, "ess": checks.ess_bulk.values}
+    table = diagnostics.mixing(pd.RangeIndex(len(lower)), np.transpose(chains, (2, 0, 1)))
+    mixing = {"r_hat": table.r_hat.values, "ess": table.ess_bulk.values}
     return {"posterior_lower": lower, "posterior_upper": upper} | mixing
 
 
-def _over_time(observed: xr.DataArray, trials: Trials) -> xr.Dataset:
-    world, along = trials.world, ("event", "time")
-    effect = (*along, "lat"), world.effects(trials.fits[0])
+def _monthly_results(observed: xr.DataArray, test: PlaceboTest) -> xr.Dataset:
+    """The variables of the result that run over time, given the target's zonal means."""
+    effect = ("event", "time", "lat"), test.model.zonal_effects(test.coefficients[0])
     result = xr.Dataset({"observed": observed, "effect": effect})
-    result["counterfactual"] = (observed - result.effect).transpose(*along, "lat")
+    result["counterfactual"] = (observed - result.effect).transpose(*result.effect.dims)
     for name in list(result):
         result[f"band_{name}"] = result[name] @ observed.band_weight
-    half_width = trials.monthly_margins()
-    return result.assign(
-        band_lower=result.band_effect - half_width,
-        band_upper=result.band_effect + half_width,
-        band_departure=(along, world.departures),
-    )
+    half_width = test.monthly_half_widths()
+    result["band_lower"] = result.band_effect - half_width
+    result["band_upper"] = result.band_effect + half_width
+    return result.assign(band_departure=(("event", "time"), test.model.departures))

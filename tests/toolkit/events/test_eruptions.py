@@ -78,7 +78,7 @@ def test_a_source_that_falls_is_an_event_once_its_sign_is_changed(cooled):
 
 def test_a_baseline_leaves_out_an_earlier_veil():
     series = 0.1 + veil(30, n_months=150) + veil(85, 0.5, 150)
-    usual = dates.baseline(series, 85, dates.History(series).veils())
+    usual = dates.baseline(series, 85, dates.RiseDetector(series).is_elevated())
     assert np.allclose(usual, 0.1, atol=0.02) and series[:85].mean() > 0.25
 
 
@@ -86,8 +86,8 @@ def test_a_baseline_leaves_out_an_earlier_veil():
 def test_a_rise_is_found_at_its_date_whatever_the_seasons_and_units(onset, seed, unit):
     rng = np.random.default_rng(seed)
     series = veil(onset, n_months=120) + np.tile(rng.normal(0, 1, 12), 10)
-    (rise,) = dates.History(unit * (series + rng.normal(0, 0.02, 120))).rises
-    assert rise.follows(onset) and not rise.follows(onset - 5) and not rise.follows(onset + 5)
+    (rise,) = dates.RiseDetector(unit * (series + rng.normal(0, 0.02, 120))).rises
+    assert rise.matches(onset) and not rise.matches(onset - 5) and not rise.matches(onset + 5)
 
 
 def test_a_remote_response_comes_back_from_any_layout_of_the_source():
