@@ -1,4 +1,7 @@
-"""From a filled field's sites to places that were never observed, by ordinary kriging."""
+"""Ordinary kriging, from the sites of a filled field to places that were never observed.
+
+Shapes: T months, N sites that have values (`cells`), and n places to predict (`points`).
+"""
 
 import numpy as np
 from scipy import linalg
@@ -9,78 +12,102 @@ from stdm.data.regions import Points
 from stdm.models.gaussian import autoregression, inverse
 from stdm.toolkit.kernels import fit_kernels, kernel_covariance
 
-ERROR_WIDTH = 0.25  # radians, over which the errors of kriging each cell from the rest are pooled
-VAGUE = 100.0  # the variance of a map's overall level, relative to the kernels'
-FAR = 1e-6  # the weight of any cell in that pool
-MIN_SHARE, MAX_LEFT = 0.1, 0.75
+ERROR_WIDTH = 0.25  # radians, over which the cells' squared leave-one-out errors are averaged
+MIN_WEIGHT = 1e-6  # the weight in that average of a cell that is far away
+# The prior variance of a map's overall level, relative to the kernels' variance. It is large, so
+# that the level is in effect unknown, as ordinary kriging assumes.
+VAGUE = 100.0
+# For the cells to inform a point, they must explain this share of its spatially correlated
+# variance, and their error variance must be under this share of the field's mean square.
+MIN_EXPLAINED, MAX_RELATIVE_ERROR = 0.1, 0.75
 
 
 class Interpolation:
-    """From the means (months, N) on `cells`, to `points`. Those `seen` were not filled."""
+    """Kriging of the maps `mean` (T, N) from `cells` to `points`, with a covariance fitted to them.
+
+    `is_observed` (T, N) marks the values that were observed rather than filled; by default, all.
+    The size of the errors is estimated from those values.
+    """
 
     @threadpool_limits.wrap(1, "blas")
     def __init__(
-        self, mean: np.ndarray, cells: Points, points: Points, seen: np.ndarray | None = None
+        self, mean: np.ndarray, cells: Points, points: Points, is_observed: np.ndarray | None = None
     ) -> None:
         self.cells, self.points = cells, points
-        self.seen = np.ones(mean.shape, bool) if seen is None else seen
+        self.is_observed = np.ones(mean.shape, bool) if is_observed is None else is_observed
         self.level = mean.mean(axis=1, keepdims=True)
-        self.maps = mean - self.level
-        self.kernel_weights = fit_kernels(self.maps, cells, free=np.ones((len(cells[0]), 1)))
+        self.centred = mean - self.level
+        self.kernel_weights = fit_kernels(self.centred, cells, free=np.ones((len(cells[0]), 1)))
         covariance = kernel_covariance(self.kernel_weights, cells) + VAGUE
-        self.between = kernel_covariance(self.kernel_weights, cells, points) + VAGUE
-        # By the factor, because a smooth field's covariance is too nearly singular to invert.
+        self.cross_covariance = kernel_covariance(self.kernel_weights, cells, points) + VAGUE
+        # Solve by the Cholesky factor: a smooth field's covariance is too near singular to invert.
         factor = linalg.cho_factor(covariance, lower=True)
-        self.weights = linalg.cho_solve(factor, self.between)
-        # The standardised errors of kriging each cell from the rest.
-        self.left_out = linalg.cho_solve(factor, self.maps.T).T
-        self.left_out /= np.sqrt(inverse(covariance).diagonal())
+        self.weights = linalg.cho_solve(factor, self.cross_covariance)  # (N, n)
+        # The leave-one-out errors (T, N), of kriging each cell from the rest, over their sds.
+        self.loo_errors = linalg.cho_solve(factor, self.centred.T).T
+        self.loo_errors /= np.sqrt(inverse(covariance).diagonal())
 
     def is_informed(self) -> np.ndarray:
-        """(n,) True where the cells explain some of what varies, and err less than no map would."""
-        white, total = self.kernel_weights[0], self.kernel_weights.sum()
-        explained = (total - self._unexplained()) / (total - white)
-        usual = ((self.level + self.maps) ** 2).mean(axis=0)[nearest(self.points, self.cells)[1]]
-        errs_less = self.variances().mean(axis=0) < MAX_LEFT * usual
-        # Beyond the pooling, nothing says how large the errors are.
-        return (explained > MIN_SHARE) & errs_less & (self._near().max(axis=0) > 100 * FAR)
+        """A mask (n,) of the points where kriging explains some variance and beats predicting 0."""
+        nugget, sill = self.kernel_weights[0], self.kernel_weights.sum()
+        is_explained = (sill - self._kriging_variance()) / (sill - nugget) > MIN_EXPLAINED
+        nearest_cell = nearest(self.points, self.cells)[1]
+        mean_square = ((self.level + self.centred) ** 2).mean(axis=0)[nearest_cell]
+        beats_zero = self.variances().mean(axis=0) < MAX_RELATIVE_ERROR * mean_square
+        # Far from every cell, no leave-one-out error says how large the errors are.
+        return is_explained & beats_zero & (self._error_weights().max(axis=0) > 100 * MIN_WEIGHT)
 
-    def _near(self) -> np.ndarray:
-        return gaussian_kernel(self.cells, self.points, ERROR_WIDTH / zoom_factor(self.cells)) + FAR
-
-    def keep(self, chosen: np.ndarray) -> None:
-        self.points = self.points[0][chosen], self.points[1][chosen]
-        self.weights, self.between = self.weights[:, chosen], self.between[:, chosen]
+    def keep_points(self, mask: np.ndarray) -> None:
+        """Drop the points where `mask` (n,) is False."""
+        self.points = self.points[0][mask], self.points[1][mask]
+        self.weights, self.cross_covariance = self.weights[:, mask], self.cross_covariance[:, mask]
 
     def means(self) -> np.ndarray:
-        return self.level + self.maps @ self.weights
+        """The kriged values (T, n)."""
+        return self.level + self.centred @ self.weights
 
     def variances(self) -> np.ndarray:
-        """(months, n). The kernels give their shape, and leaving out each cell their size."""
-        near = self._near()
-        size, counted = np.empty((len(self.maps), near.shape[1])), self.seen + 1e-9
-        for month in (slice(first, None, 12) for first in range(12)):
-            size[month] = (counted * self.left_out**2)[month].sum(axis=0) @ near
-            size[month] /= counted[month].sum(axis=0) @ near
-        return size * self._unexplained()
+        """The error variances (T, n) of the kriged values.
+
+        The kriging variance gives their pattern. It is scaled by the mean squared leave-one-out
+        error of the cells nearby, in the same calendar month.
+        """
+        nearby = self._error_weights()
+        scale, counts = np.empty((len(self.centred), nearby.shape[1])), self.is_observed + 1e-9
+        for months in (slice(first, None, 12) for first in range(12)):
+            scale[months] = (counts * self.loo_errors**2)[months].sum(axis=0) @ nearby
+            scale[months] /= counts[months].sum(axis=0) @ nearby
+        return scale * self._kriging_variance()
 
     def moments(self, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Means and sds (months, n), given the sds (months, N) on the cells."""
-        inherited = sd @ np.abs(self.weights) / np.abs(self.weights).sum(axis=0)
-        return self.means(), np.sqrt(self.variances() + inherited**2)
-
-    def _unexplained(self) -> np.ndarray:
-        explained = (self.weights * self.between).sum(axis=0)
-        return (self.kernel_weights.sum() + VAGUE - explained).clip(min=0)
+        """The means and sds (T, n) at the points, allowing for the cells' own `sd` (T, N)."""
+        inherited_sd = sd @ np.abs(self.weights) / np.abs(self.weights).sum(axis=0)
+        return self.means(), np.sqrt(self.variances() + inherited_sd**2)
 
     def standard_errors(self, rho: float, size: int, rng: np.random.Generator) -> np.ndarray:
-        """(months, n, size). Most of such an error lasts, as a mountain does."""
-        left = kernel_covariance(self.kernel_weights, self.points, scale=zoom_factor(self.cells))
-        left += VAGUE - self.between.T @ self.weights
-        root = np.linalg.cholesky(left + 1e-7 * np.eye(len(left)))
-        root /= np.linalg.norm(root, axis=1, keepdims=True)
-        lasting = (self.left_out.mean(axis=0) ** 2).sum() / (self.left_out**2).mean(axis=0).sum()
-        errors = autoregression(rng.standard_normal((len(self.maps), len(root), size)), rho)
-        errors *= np.sqrt(max(1 - lasting, 0) * (1 - rho**2))
-        errors += np.sqrt(lasting) * rng.standard_normal(errors.shape[1:])
+        """Draws (T, n, size) of the kriging errors, standardised to variance 1.
+
+        Much of such an error is constant in time, as that from an unobserved mountain is. Its share
+        is estimated from the leave-one-out errors. The rest is AR(1), with the coefficient `rho`.
+        """
+        zoom = zoom_factor(self.cells)
+        covariance = kernel_covariance(self.kernel_weights, self.points, scale=zoom)
+        covariance += VAGUE - self.cross_covariance.T @ self.weights
+        root = np.linalg.cholesky(covariance + 1e-7 * np.eye(len(covariance)))
+        root /= np.linalg.norm(root, axis=1, keepdims=True)  # now a root of the correlation matrix
+        squared_bias = (self.loo_errors.mean(axis=0) ** 2).sum()
+        constant_share = squared_bias / (self.loo_errors**2).mean(axis=0).sum()
+        errors = autoregression(rng.standard_normal((len(self.centred), len(root), size)), rho)
+        errors *= np.sqrt(max(1 - constant_share, 0) * (1 - rho**2))
+        errors += np.sqrt(constant_share) * rng.standard_normal(errors.shape[1:])
         return root @ errors
+
+    def _error_weights(self) -> np.ndarray:
+        """The weights (N, n) that average the cells' leave-one-out errors around each point."""
+        width = ERROR_WIDTH / zoom_factor(self.cells)
+        return gaussian_kernel(self.cells, self.points, width) + MIN_WEIGHT
+
+    def _kriging_variance(self) -> np.ndarray:
+        """The variance (n,) that the cells leave unexplained, for a field of variance 1."""
+        explained = (self.weights * self.cross_covariance).sum(axis=0)
+        return (self.kernel_weights.sum() + VAGUE - explained).clip(min=0)

@@ -1,4 +1,6 @@
-"""Means of a fill over an area, with intervals from its members."""
+"""`area_mean`: means of a fill over an area, with intervals from the fill's members."""
+
+from __future__ import annotations
 
 import warnings
 
@@ -23,12 +25,50 @@ def area_mean(
     *,
     probability: float = 0.95,
 ) -> xr.Dataset:
-    """mean, sd, lower, upper and members over (time, field), from `fill(members=n)` or its file.
+    """Average filled fields over a box, with an interval for what the gaps leave unknown.
 
-    lat, lon   a box, as in `block_mask`. Cells that the fill left empty, such as land, do not count
-    by         "month", or "year" for whole calendar years, in which every month counts alike
+    Cells are weighted by their area. Those that the fill left empty, such as land, do not count.
+    The interval includes no measurement error, so a month without gaps has sd 0.
 
-    The interval is for what the gaps leave unknown. A month without gaps has sd 0.
+    Parameters
+    ----------
+    filled : xarray.Dataset
+        A result of `stdm.fill(..., members=n)` on a grid or zonal means. It may also be that result
+        as `by_field` arranges it, or as read from a file that `stdm fill` wrote.
+    lat : (float, float), optional
+        The box's edges in degrees north. By default, all latitudes.
+    lon : (float, float), optional
+        The box's western and eastern edge, so (170, -170) crosses the date line. By default, all
+        longitudes.
+    by : {"month", "year"}, default "month"
+        "year" averages over whole calendar years, in which every month counts alike.
+    probability : float, default 0.95
+        The probability of the interval.
+
+    Returns
+    -------
+    xarray.Dataset
+        `mean`, `sd`, `lower` and `upper` over (time, field), and `members`, which is also over
+        `member`. A year is labelled by its January.
+
+    Raises
+    ------
+    InputError
+        If the fill has no members or is of stations, or if the box holds no filled cell.
+
+    Warns
+    -----
+    UserWarning
+        If incomplete years are left out.
+
+    Examples
+    --------
+    >>> import stdm
+    >>> whole = stdm.synthetic_fields(0, 6, 12)[["T50"]]
+    >>> fields = whole.where(~stdm.gap_mask(whole, "months"))
+    >>> filled = stdm.fill(fields, members=10, chains=1, warmup=2, draws=5, progress=False)
+    >>> dict(stdm.area_mean(filled, lat=(-30, 30), by="year")["mean"].sizes)
+    {'time': 12, 'field': 1}
     """
     upper_tail = tail_probabilities(probability)[1]
     one_of("by", by, ("month", "year"))
@@ -48,48 +88,50 @@ def area_mean(
             "area_mean needs the fill's `mean` over time, lat and lon. Pass the whole fill, and "
             "choose the box with lat= and lon=."
         )
-    sites, place, (widths, along) = Sites.of(filled), place_dims(filled), edges(filled)
-    heights = np.sin(np.radians(along))
-    areas = np.outer(heights[1] - heights[0], widths[1] - widths[0]).ravel()
+    sites, dims = Sites.of(filled), place_dims(filled)
+    (west, east), lat_edges = edges(filled)
+    sin_south, sin_north = np.sin(np.radians(lat_edges))
+    areas = np.outer(sin_north - sin_south, east - west).ravel()
     weights = sites.labelled(areas * sites.within(lon, lat))
-    total = (weights * filled["mean"].notnull()).sum(place)
+    total = (weights * filled["mean"].notnull()).sum(dims)
     if not total.any():
         raise InputError(f"The box lon={lon}, lat={lat} holds no filled cell. Widen or move it.")
 
     def averaged(values: xr.DataArray) -> xr.DataArray:
-        return xr.dot(values.fillna(0), weights, dim=place) / total.where(total > 0)
+        return xr.dot(values.fillna(0), weights, dim=dims) / total.where(total > 0)
 
-    # Departures from the mean, so that observed values leave exactly none; a member at a time, so
-    # that the members are not copied.
-    errors = [averaged(one - filled["mean"]) for one in filled.members.transpose("member", ...)]
+    # Average each member's departure from the mean, which is exactly zero at observed values.
+    # Taking one member at a time avoids a copy of them all.
+    errors = [averaged(draw - filled["mean"]) for draw in filled.members.transpose("member", ...)]
     means = xr.Dataset({"mean": averaged(filled["mean"]), "errors": xr.concat(errors, "member")})
-    means = _yearly(means) if by == "year" else means
+    means = _yearly_means(means) if by == "year" else means
     mean, sd = means["mean"], (means["errors"] ** 2).mean("member", skipna=False) ** 0.5
-    reach = stdtrit(len(errors), upper_tail) * sd  # Student's t allows for few members
-    ends = filled.coords.get("floor", -np.inf), filled.coords.get("ceiling", np.inf)
+    half_width = stdtrit(len(errors), upper_tail) * sd  # Student's t allows for few members
+    bounds = filled.coords.get("floor", -np.inf), filled.coords.get("ceiling", np.inf)
     interval = f"the {100 * probability:g}% interval"
-    parts = {
-        "mean": (mean, "Area mean"),
-        "sd": (sd, "Standard deviation due to the gaps"),
-        "lower": ((mean - reach).clip(*ends), f"Lower bound of {interval}"),
-        "upper": ((mean + reach).clip(*ends), f"Upper bound of {interval}"),
-        "members": (means["errors"] + mean, "Each member's area mean"),
-    }
     attrs = {key: value for key, value in filled["mean"].attrs.items() if "ancillary" not in key}
-    described = {
-        name: part.assign_attrs(attrs, long_name=title) for name, (part, title) in parts.items()
+
+    def titled(values: xr.DataArray, title: str) -> xr.DataArray:
+        return values.assign_attrs(attrs, long_name=title)
+
+    variables = {
+        "mean": titled(mean, "Area mean"),
+        "sd": titled(sd, "Standard deviation due to the gaps"),
+        "lower": titled((mean - half_width).clip(*bounds), f"Lower bound of {interval}"),
+        "upper": titled((mean + half_width).clip(*bounds), f"Upper bound of {interval}"),
+        "members": titled(means["errors"] + mean, "Each member's area mean"),
     }
-    return xr.Dataset(described, attrs=filled.attrs | {"title": f"Area means by {by}"})
+    return xr.Dataset(variables, attrs=filled.attrs | {"title": f"Area means by {by}"})
 
 
-def _yearly(means: xr.Dataset) -> xr.Dataset:
-    """Stamped in January. Part of a year would be biased by its seasons."""
-    means = means.sortby("time")
-    year = month_numbers(means.time) // 12
+def _yearly_means(monthly: xr.Dataset) -> xr.Dataset:
+    """Means of whole calendar years, dated in January. Part of a year has a seasonal bias."""
+    monthly = monthly.sortby("time")
+    year = month_numbers(monthly.time) // 12
     years, counts = np.unique(year, return_counts=True)
     if counts.max() < 12:
         raise InputError("The fill holds no whole calendar year. Use by='month'.")
     if counts.min() < 12:
         warnings.warn(f"Left out {listed(years[counts < 12])}: not whole years.", stacklevel=3)
-    whole = means.isel(time=np.isin(year, years[counts == 12]))
+    whole = monthly.isel(time=np.isin(year, years[counts == 12]))
     return whole.coarsen(time=12, coord_func={"time": lambda t, axis: t[:, 0]}).reduce(np.mean)

@@ -1,7 +1,13 @@
-"""Bounds that a field cannot cross, such as zero rain."""
+"""Bounds that a field cannot cross, such as zero rain, and the fills that they apply to.
+
+A bounded field is filled as a normal variable, which is either the field itself or the square root
+of its height above the floor. Whatever that variable puts beyond a bound is moved onto the bound.
+Shapes: T months and N sites.
+"""
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,30 +19,33 @@ from stdm.data.sites import by_site
 from stdm.errors import InputError, as_typed, finite_number, listed, pair
 from stdm.models.summaries import normal_interval
 
-NEAR_SDS = 4  # a field comes near zero if some value lies within so many sds of its anomalies
-# Where more of the values than this lie within one sd of the floor, as rain's do, their square
-# roots are nearer to normal. Elsewhere roots do harm: a veil adds the same amount to every cell.
+NEAR_SDS = 4  # a field comes near zero if its minimum is within so many sds of its anomalies
+# If more than this share of the values lie within one sd of the floor, as rain's do, their square
+# roots are nearer to normal. Otherwise roots do harm: an eruption's aerosol, for one, adds the same
+# amount to every cell.
 LOW_SHARE = 0.25
-ROUNDING = 1e-4  # packing leaves values beyond a bound by up to this share of the field's range
-QUADRATURE_POINTS = 60
+# Packing into integers in a file leaves values beyond a bound by up to this share of their range.
+ROUNDING = 1e-4
+QUADRATURE_POINTS = 60  # for the mean and sd of a bounded variable
 
 
-class Gaps(NamedTuple):
-    """One field's fill as a normal distribution, at the values that were missing."""
+@dataclass
+class FieldFill:
+    """The normal predictive distribution of one field's missing values, before any bounds."""
 
-    where: np.ndarray  # (T, N)
+    gaps: np.ndarray  # (T, N) True at the values that are filled
     mean: np.ndarray  # (values,)
-    sd: np.ndarray
-    members: np.ndarray  # (values, members)
-    gain: float
+    sd: np.ndarray  # (values,)
+    members: np.ndarray  # (values, members) joint draws
+    gain: float  # the share of the error that other fields removed, or NaN
 
 
-class Limits(NamedTuple):
-    """A field is filled as a normal variable, and what lies beyond a bound is put on it."""
+class Bounds(NamedTuple):
+    """One field's bounds, with the transformations to and from the normal variable."""
 
     floor: float = -np.inf
     ceiling: float = np.inf
-    as_roots: bool = False  # that variable is the square root of the height above the floor
+    as_roots: bool = False  # whether the normal variable is the root of the height above the floor
 
     def to_normal(self, values: Any) -> Any:
         return np.sqrt(np.maximum(values - self.floor, 0)) if self.as_roots else values
@@ -46,34 +55,36 @@ class Limits(NamedTuple):
             values = self.floor + np.maximum(values, 0) ** 2
         return values.clip(self.floor, self.ceiling)
 
-    def described(self, mean: np.ndarray, sd: np.ndarray, probability: float) -> np.ndarray:
-        """The field's mean, sd, lower and upper, from the normal variable's mean and sd."""
+    def summaries(self, normal: FieldFill, probability: float) -> np.ndarray:
+        """The bounded field's mean, sd, lower and upper (4, values), from the `normal` fill."""
+        mean, sd = normal.mean, normal.sd
         lower, upper = map(self.from_normal, normal_interval(mean, sd, probability))
-        if self != Limits():
+        if self != Bounds():
             mean, sd = self._moments(mean, sd)
-        # With nearly all of the chance on a bound, the interval would leave out the mean.
+        # With nearly all of the probability on a bound, the interval would leave out the mean.
         return np.array([mean, sd, np.minimum(lower, mean), np.maximum(upper, mean)])
 
     def _moments(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        centre, first, second = self.from_normal(mean), np.zeros_like(sd), np.zeros_like(sd)
-        for score, weight in zip(*hermegauss(QUADRATURE_POINTS), strict=True):
-            change = self.from_normal(mean + score * sd) - centre
-            first += weight / np.sqrt(2 * np.pi) * change
-            second += weight / np.sqrt(2 * np.pi) * change**2
-        variance = (second - first**2).clip(min=0)
-        return (centre + first).clip(self.floor, self.ceiling), np.sqrt(variance)
+        """The mean and sd of `from_normal` of N(mean, sd^2), by Gauss-Hermite quadrature."""
+        median = self.from_normal(mean)
+        first_moment, second_moment = np.zeros((2, len(sd)))  # about the median
+        for z, weight in zip(*hermegauss(QUADRATURE_POINTS), strict=True):
+            deviation = self.from_normal(mean + z * sd) - median
+            first_moment += weight / np.sqrt(2 * np.pi) * deviation
+            second_moment += weight / np.sqrt(2 * np.pi) * deviation**2
+        variance = (second_moment - first_moment**2).clip(min=0)
+        return (median + first_moment).clip(self.floor, self.ceiling), np.sqrt(variance)
 
 
-def limits_of(fields: xr.Dataset, bounds: Any) -> list[Limits]:
-    """For each field, from `fill`'s argument."""
+def bounds_of(fields: xr.Dataset, bounds: Any) -> dict[Any, Bounds]:
+    """The `Bounds` of every field, by name and in order, from `fill`'s argument `bounds`."""
     near_zero = [name for name in fields if _stops_at_zero(by_site(fields[name]))]
     if bounds is None:
         bounds = dict.fromkeys(near_zero, (0, None))
         for name in bounds:
             warnings.warn(
-                f"{name!r} is never negative and comes near zero, so its fills stop at zero. "
-                "If it can be negative, set "
-                f"{as_typed('bounds={} (or --no-bounds)', '--no-bounds')}.",
+                f"{name!r} is never negative and comes near zero, so its fills stop at zero. If it "
+                f"can be negative, set {as_typed('bounds={} (or --no-bounds)', '--no-bounds')}.",
                 stacklevel=3,
             )
     if not isinstance(bounds, Mapping):
@@ -86,34 +97,36 @@ def limits_of(fields: xr.Dataset, bounds: Any) -> list[Limits]:
             "below zero. Name those too, if they cannot.",
             stacklevel=3,
         )
-    given = {name: _checked(require_field(fields, name), ends) for name, ends in bounds.items()}
-    return [given.get(name, Limits()) for name in fields]
+    named = {name: _checked(require_field(fields, name), ends) for name, ends in bounds.items()}
+    return {name: named.get(name, Bounds()) for name in fields}
 
 
-def _checked(field: xr.DataArray, ends: Any) -> Limits:
-    about, y = f"The bounds of {field.name!r}", by_site(field)
+def _checked(field: xr.DataArray, ends: Any) -> Bounds:
+    """Check the user's (low, high) against the field, and decide whether to take square roots."""
+    subject, y = f"The bounds of {field.name!r}", by_site(field)
     floor, ceiling = (
-        none if end is None or end == none else finite_number(f"{about} each", end)
-        for end, none in zip(pair(about, ends), (-np.inf, np.inf), strict=True)
+        infinity if end is None or end == infinity else finite_number(f"{subject} each", end)
+        for end, infinity in zip(pair(subject, ends), (-np.inf, np.inf), strict=True)
     )
     if floor >= ceiling:
-        raise InputError(f"{about} must run from low to high, unlike {ends!r}.")
+        raise InputError(f"{subject} must run from low to high, unlike {ends!r}.")
     lowest, highest = np.fmin.reduce(y, None), np.fmax.reduce(y, None)
     if max(floor - lowest, highest - ceiling) > ROUNDING * (highest - lowest):
         raise InputError(
-            f"{about} are {tuple(ends)!r}, but it has values from {lowest:g} to {highest:g}. Give "
-            "bounds in the field's units, or set the wrong values to NaN."
+            f"{subject} are {tuple(ends)!r}, but it has values from {lowest:g} to {highest:g}. "
+            "Give bounds in the field's units, or set the wrong values to NaN."
         )
     is_low = y[~np.isnan(y)] < floor + _anomaly_sd(y)
-    return Limits(floor, ceiling, as_roots=bool(is_low.mean() > LOW_SHARE))
+    return Bounds(floor, ceiling, as_roots=bool(is_low.mean() > LOW_SHARE))
 
 
 def _stops_at_zero(y: np.ndarray) -> bool:
+    """Whether y (T, N) is never negative, but for rounding, and comes near zero."""
     lowest, highest = np.fmin.reduce(y, None), np.fmax.reduce(y, None)
     return bool(-ROUNDING * (highest - lowest) <= lowest < NEAR_SDS * _anomaly_sd(y))
 
 
 def _anomaly_sd(y: np.ndarray) -> float:
-    """Roughly, from the changes in y (T, N) over a year."""
+    """A rough sd of the anomalies of y (T, N), from its changes over 12 months."""
     changes = y[12:] - y[:-12]
     return np.sqrt(np.nansum(changes**2) / max(2 * np.isfinite(changes).sum(), 1))

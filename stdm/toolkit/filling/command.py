@@ -1,4 +1,8 @@
-"""`stdm fill`: from files with gaps to one file without."""
+"""The command `stdm fill`: read files with gaps, fill them, and write one netCDF or CSV file.
+
+The command replaces an existing file only if it wrote that file itself, and nothing has changed it
+since. To tell, it stores in each file a checksum of the file's name and contents.
+"""
 
 import argparse
 import hashlib
@@ -21,12 +25,13 @@ from stdm.files import atomic_write, require_writable
 from stdm.toolkit.filling.export import as_table, by_field, require_distinct, variable_names
 from stdm.toolkit.filling.fills import MAX_MEMBERS, fill
 
-SEAL = "stdm_fill_digest"
+CHECKSUM = "stdm_fill_digest"  # names the netCDF attribute, or CSV column, of the checksum
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments, and make `run` its action."""
     parser.set_defaults(command=lambda arguments: copy_context().run(run, arguments))
-    parser._negative_number_matcher = re.compile(r"-[\d.]|-inf")  # such as -9e36
+    parser._negative_number_matcher = re.compile(r"-[\d.]|-inf")  # -9e36 is a value, not a flag
     add = parser.add_argument
     add("files", nargs="+", metavar="FILE", help="netCDF or CSV files, folders or globs")
     add(
@@ -40,15 +45,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--missing", type=float, nargs="*", metavar="CODE", help="codes for missing values")
     add("--min-valid", type=float, default=0.5, metavar="SHARE", help="that a mean needs (0.5)")
     add("--grid", type=int, nargs=2, metavar=("N_LAT", "N_LON"), help="average to this size first")
-    limits = parser.add_mutually_exclusive_group().add_argument
-    limits(
+    add_exclusive = parser.add_mutually_exclusive_group().add_argument
+    add_exclusive(
         "--bounds",
         nargs=3,
         action="append",
         metavar=("NAME", "LOW", "HIGH"),
         help="such as --bounds rain 0 none; may be repeated (default: a floor of 0 where apt)",
     )
-    limits("--no-bounds", action="store_true", help="bound no field")
+    add_exclusive("--no-bounds", action="store_true", help="bound no field")
     add("--everywhere", action="store_true", help="also fill cells that are never observed")
     add("--probability", type=float, default=0.95, metavar="P", help="of the intervals (0.95)")
     add("--seed", type=int, default=0, metavar="N", help="fixes every random number (0)")
@@ -57,17 +62,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    ON_COMMAND_LINE.set(True)  # in a copy of the context, so it ends with the command
-    out, bounds = file_path("--out", arguments.out), _bounds(arguments)
+    """Fill the files, write the result and print a summary. Return the exit status."""
+    ON_COMMAND_LINE.set(True)  # set in a copy of the context, so it ends with the command
+    out, bounds = file_path("--out", arguments.out), _parsed_bounds(arguments)
     whole_number("--members", arguments.members, 0, MAX_MEMBERS)
     sources, is_table = arguments.files + arguments.using, out.suffix.lower() == ".csv"
-    _require_free(out, sources)
+    _require_safe_to_write(out, sources)
     require_writable(out)
     options = {name: getattr(arguments, name) for name in ("members", "everywhere", "probability")}
     options |= {"seed": arguments.seed, "jobs": arguments.jobs, "progress": not arguments.quiet}
     with warnings.catch_warnings():
-        warnings.showwarning = _show_note
-        fields = _read(arguments)
+        warnings.showwarning = _print_warning
+        fields = _read_fields(arguments)
         if is_table and ("station" not in fields.dims or arguments.members):
             raise InputError("CSV is for stations, without members. End --out in .nc instead.")
         reading = {"missing": arguments.missing, "min_valid": arguments.min_valid}
@@ -75,59 +81,63 @@ def run(arguments: argparse.Namespace) -> int:
         filled = fill(fields, bounds=bounds, using=using, **options)
     with atomic_write(out) as scratch:
         (_write_table if is_table else _write_netcdf)(filled, scratch, out)
-        _require_free(out, sources)  # a file may have been put there meanwhile
+        _require_safe_to_write(out, sources)  # a file may have been put there meanwhile
     for name in fields:
-        one = filled.sel(field=name)
-        count = int((one.sd.notnull() & fields[name].isnull()).sum())
-        helped = f"; the other fields cut its error by {one.gain.item():.0%}"
-        has_help = bool((len(fields) > 1 or using) and one.gain >= 0)
-        print(f"{name}: {count:,} values filled{helped * has_help}")
+        field = filled.sel(field=name)
+        count = int((field.sd.notnull() & fields[name].isnull()).sum())
+        gain = f"; the other fields cut its error by {field.gain.item():.0%}"
+        has_gain = (len(fields) > 1 or using) and field.gain >= 0
+        print(f"{name}: {count:,} values filled{gain if has_gain else ''}")
     print(f"Wrote {out}")
     return 0
 
 
 def _write_netcdf(filled: xr.Dataset, scratch: Path, out: Path) -> None:
+    """Write netCDF to the temporary file `scratch`, with a checksum for its final name `out`."""
     result = by_field(filled)
-    result.assign_attrs({SEAL: _digest(result, out)}).to_netcdf(scratch, engine="netcdf4")
+    result.attrs[CHECKSUM] = _netcdf_checksum(result, out)
+    result.to_netcdf(scratch, engine="netcdf4")
 
 
 def _write_table(filled: xr.Dataset, scratch: Path, out: Path) -> None:
-    """A CSV file has no attributes, so the seal heads a last, empty column."""
-    table = as_table(filled).assign(**{SEAL: ""})
+    """Write CSV to the temporary file `scratch`, with a checksum for its final name `out`.
+
+    A CSV file has no attributes, so the checksum is the heading of a last, empty column.
+    """
+    table = as_table(filled).assign(**{CHECKSUM: ""})
     text = table.to_csv(index=False, lineterminator="\n", float_format="%.7g")
-    content = text.encode("utf-8-sig")  # the mark tells a spreadsheet that it is UTF-8
-    scratch.write_bytes(content.replace(SEAL.encode(), _table_seal(content, out), 1))
+    content = text.encode("utf-8-sig")  # the byte-order mark tells a spreadsheet it is UTF-8
+    scratch.write_bytes(content.replace(CHECKSUM.encode(), _table_checksum(content, out), 1))
 
 
-def _table_seal(content: bytes, path: Path) -> bytes:
-    unsealed = re.sub(SEAL.encode() + rb"\w*", b"", content, count=1)
-    return f"{SEAL}_{hashlib.sha256(os.fsencode(path.name) + unsealed).hexdigest()[:12]}".encode()
+def _table_checksum(content: bytes, path: Path) -> bytes:
+    """The checksum column's heading, from the file's name and its `content` less that heading."""
+    hashed = os.fsencode(path.name) + re.sub(CHECKSUM.encode() + rb"\w*", b"", content, count=1)
+    return f"{CHECKSUM}_{hashlib.sha256(hashed).hexdigest()[:12]}".encode()
 
 
-def _show_note(message: object, *_: object, **__: object) -> None:
+def _print_warning(message: object, *_: object, **__: object) -> None:
+    """Stand in for `warnings.showwarning`, without the file name and line of code."""
     print(f"Note: {message}", file=sys.stderr)
 
 
-def _read(arguments: argparse.Namespace) -> xr.Dataset:
+def _read_fields(arguments: argparse.Namespace) -> xr.Dataset:
+    """Open the fields to fill, check that their names can be written, and coarsen them if asked."""
     member: Any = arguments.input_member
-    with suppress(TypeError, ValueError):
+    with suppress(TypeError, ValueError):  # an ensemble's labels may be numbers or text
         member = int(member)
     options = {"missing": arguments.missing, "min_valid": arguments.min_valid, "member": member}
-    fields = open_fields(
-        arguments.files,
-        arguments.variables,
-        arguments.pressure,
-        progress=not arguments.quiet,
-        **options,
-    )
-    parts = ["mean", "sd", "lower", "upper", "members"]
-    require_distinct([name for field in fields for name in variable_names(str(field), parts)])
+    options["progress"] = not arguments.quiet
+    fields = open_fields(arguments.files, arguments.variables, arguments.pressure, **options)
+    statistics = ["mean", "sd", "lower", "upper", "members"]
+    require_distinct([name for field in fields for name in variable_names(str(field), statistics)])
     if arguments.grid:
         return coarsen(fields, *arguments.grid, min_valid=arguments.min_valid)
     return fields
 
 
-def _bounds(arguments: argparse.Namespace) -> dict[str, Any] | None:
+def _parsed_bounds(arguments: argparse.Namespace) -> dict[str, Any] | None:
+    """`fill`'s argument `bounds`, from --bounds and --no-bounds."""
     if arguments.bounds is None:
         return {} if arguments.no_bounds else None
     try:
@@ -141,7 +151,8 @@ def _bounds(arguments: argparse.Namespace) -> dict[str, Any] | None:
         ) from error
 
 
-def _require_free(out: Path, sources: list[str]) -> None:
+def _require_safe_to_write(out: Path, sources: list[str]) -> None:
+    """Refuse an `out` of the wrong type, among the inputs, or that would replace a user's file."""
     remedy = "Name another file with --out."
     if out.suffix.lower() not in (".nc", ".nc4", ".csv"):
         raise InputError(
@@ -152,28 +163,32 @@ def _require_free(out: Path, sources: list[str]) -> None:
             raise InputError(f"{out} is in the input folder, and would be read next time. {remedy}")
         if out.exists() and path.exists() and out.samefile(path):
             raise InputError(f"{out} is one of the inputs, which are never replaced. {remedy}")
-    if os.path.lexists(out) and not _is_ours(out):
+    if os.path.lexists(out) and not _is_unchanged_output(out):
         raise InputError(
             f"{out} exists, and is not as `stdm fill` wrote it, so it is left alone. {remedy}"
         )
 
 
-def _is_ours(path: Path) -> bool:
-    """Other tools copy attributes into the files that they derive, so a mark would not tell."""
+def _is_unchanged_output(path: Path) -> bool:
+    """Whether `path` is a file that this command wrote, and that still matches its checksum.
+
+    A plain marker would not do, because other tools copy attributes into the files they derive.
+    """
     if path.is_file() and not path.is_symlink():
         if path.suffix.lower() == ".csv":
-            return _table_seal(content := path.read_bytes(), path) in content
+            return _table_checksum(content := path.read_bytes(), path) in content
         raw: dict[str, Any] = {"engine": "netcdf4", "decode_times": False, "cache": False}
-        with suppress(Exception), xr.open_dataset(path.resolve(), **raw) as found:
-            return found.attrs[SEAL] == _digest(found, path)
+        with suppress(Exception), xr.open_dataset(path.resolve(), **raw) as stored:
+            return stored.attrs[CHECKSUM] == _netcdf_checksum(stored, path)
     return False
 
 
-def _digest(result: xr.Dataset, path: Path) -> str:
-    """Of the file's name, the names of its attributes, and its values."""
-    digest = hashlib.sha256(os.fsencode(path.name) + repr(sorted({*result.attrs, SEAL})).encode())
+def _netcdf_checksum(result: xr.Dataset, path: Path) -> str:
+    """A hash of the file's name, the names of its attributes, and its variables."""
+    attribute_names = repr(sorted({*result.attrs, CHECKSUM})).encode()
+    digest = hashlib.sha256(os.fsencode(path.name) + attribute_names)
     for name in sorted(map(str, result)):
         digest.update(name.encode())
-        for month in result[name].variable:
+        for month in result[name].variable:  # a month at a time, to avoid copying the whole
             digest.update(np.nan_to_num(month.values, nan=np.inf).tobytes())
     return digest.hexdigest()

@@ -1,4 +1,10 @@
-"""Results as other tools expect them: by the CF conventions, with a variable for each field."""
+"""Arrange results as other tools expect them: with a variable for each field, or as a table.
+
+In stdm's results, a variable is a statistic (mean, sd, ...), and `field` is a dimension. netCDF
+tools expect the reverse, with the attributes of the CF (Climate and Forecast) conventions.
+"""
+
+from __future__ import annotations
 
 import re
 
@@ -12,20 +18,48 @@ from stdm.errors import InputError, instance, listed
 
 # A field's attributes, and the coordinates along `field` that carry them in a result.
 LABELS = {"units": "units", "long_name": "description", "standard_name": "quantity"}
+# A fill's numeric coordinates along `field`, and the attributes that carry them in a file.
+NUMERIC_ATTRS = {"gain": "gain_from_other_fields", "floor": "fill_floor", "ceiling": "fill_ceiling"}
+# The CF attributes of each axis.
 AXES = {
     "time": {"standard_name": "time", "axis": "T"},
     "lat": {"standard_name": "latitude", "units": "degrees_north"},
     "lon": {"standard_name": "longitude", "units": "degrees_east"},
     "member": {"standard_name": "realization", "long_name": "Member", "units": "1"},
 }
-_NUMBERS = {"gain": "gain_from_other_fields", "floor": "fill_floor", "ceiling": "fill_ceiling"}
 
 
 def by_field(result: xr.Dataset) -> xr.Dataset:
-    """A variable for each field's mean, such as T50, with T50_sd and the rest as its ancillaries.
+    """Rearrange a result to have a variable for each field, following the CF conventions.
 
-    `result` is from `fill`, `area_mean`, or a fit's `predict` or `forecast`. Save it with
-    `.to_netcdf`, for cdo, ncview or `stdm.open_fields`.
+    Save it with `.to_netcdf`, for cdo, ncview or `stdm.open_fields`.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        A result with `mean` and the coordinate `field`, as from `stdm.fill`, `stdm.area_mean`,
+        `Fit.predict` or `Fit.forecast`.
+
+    Returns
+    -------
+    xarray.Dataset
+        Each field's mean under the field's name, such as `T50`. Its other statistics are ancillary
+        variables, such as `T50_sd`. The dimensions are those of `result` without `field`, with
+        `time` first.
+
+    Raises
+    ------
+    InputError
+        If two variables would get the same name, as for fields called `T50` and `T50_sd`.
+
+    Examples
+    --------
+    >>> import stdm
+    >>> whole = stdm.synthetic_fields(0, 6, 12)[["T50"]]
+    >>> fields = whole.where(~stdm.gap_mask(whole, "months"))
+    >>> filled = stdm.fill(fields, chains=1, warmup=2, draws=5, progress=False)
+    >>> list(stdm.by_field(filled))
+    ['T50', 'T50_sd', 'T50_lower', 'T50_upper']
     """
     instance("The result", result, xr.Dataset)
     if "field" not in result.coords or "mean" not in result:
@@ -34,25 +68,24 @@ def by_field(result: xr.Dataset) -> xr.Dataset:
             "gives. This one needs no change, or has lost them."
         )
     result = result if "field" in result.dims else result.expand_dims("field")
-    parts = ["mean", *(str(part) for part in result if part != "mean")]
-    names = [variable_names(str(field), parts) for field in result.field.values]
-    require_distinct([name for own in names for name in own] + list(map(str, result.dims)))
+    statistics = ["mean", *(str(name) for name in result if name != "mean")]
+    names = [variable_names(str(field), statistics) for field in result.field.values]
+    require_distinct([name for group in names for name in group] + list(map(str, result.dims)))
 
     variables = {}
     for index, (main, *ancillary) in enumerate(names):
-        one = result.isel(field=index)
-        attrs = {key: one[label].item() for key, label in LABELS.items() if label in one.coords}
+        field = result.isel(field=index)
+        attrs = {key: field[label].item() for key, label in LABELS.items() if label in field.coords}
         attrs = {"long_name": main} | {key: text for key, text in attrs.items() if text}
-        for name, part in zip((main, *ancillary), parts, strict=True):
-            variables[name] = one[part].variable.copy(deep=False)
-            variables[name].attrs |= attrs if name == main else _companion(attrs, one[part])
+        for name, statistic in zip((main, *ancillary), field[statistics].values(), strict=True):
+            variables[name] = statistic.variable.copy(deep=False)
+            variables[name].attrs |= attrs if name == main else _ancillary_attrs(attrs, statistic)
         variables[main].attrs["ancillary_variables"] = " ".join(ancillary)
-        for label, key in _NUMBERS.items():
-            if label in one.coords and np.isfinite(one[label]):
-                variables[main].attrs[key] = one[label].item()
-    coords = {
-        name: c.variable for name, c in result.coords.items() if c.dims not in ((), ("field",))
-    }
+        for label, key in NUMERIC_ATTRS.items():
+            if label in field.coords and np.isfinite(field[label]):
+                variables[main].attrs[key] = field[label].item()
+    dropped = (), ("field",)  # the dimensions of scalar coordinates, and of those along `field`
+    coords = {name: c.variable for name, c in result.coords.items() if c.dims not in dropped}
     split = xr.Dataset(variables, coords, result.attrs | {"Conventions": "CF-1.8"})
     if "station" in split.dims:  # netCDF's own axes hold numbers, so the labels get a variable
         labels = "station", split.station.values.astype(str), {"cf_role": "timeseries_id"}
@@ -62,53 +95,70 @@ def by_field(result: xr.Dataset) -> xr.Dataset:
     return with_axes_described(split.transpose("time", ..., missing_dims="ignore"))
 
 
-def as_table(result: xr.Dataset) -> pd.DataFrame:
-    """Stations without members, with a row for each and each month, as `open_fields` reads them."""
-    table = by_field(result).swap_dims(station="station_id").to_dataframe(["station_id", "time"])
-    table = table.reset_index().rename(columns={"station_id": "station", "time": "date"})
-    table["date"] = np.tile([*map(month_label, month_numbers(result.time))], len(result.station))
-    first = ["station", *(name for name in place_coords(result) if name != "station"), "date"]
-    table = table[first + [name for name in table if name not in first]]
-    for name in first[:-1]:
-        if table[name].dtype.kind not in "fiu":
-            table[name] = table[name].map({text: _kept_as_text(text) for text in set(table[name])})
-    return table.rename(columns=lambda name: re.sub(r"^(?=[-+=@])", "'", name))
-
-
-def _kept_as_text(text: object) -> str:
-    """A spreadsheet would run =A1, and read 007 as 7 and MAR1 as a date, but for an apostrophe."""
-    is_changed = re.match(r"[\W\d_]|(true|false)$|[a-z]{3,9}[ -]?\d{1,4}$", str(text).lower())
-    return f"'{text}" if is_changed else str(text)
+def _ancillary_attrs(field_attrs: dict[str, str], statistic: xr.DataArray) -> dict[str, str]:
+    """The CF attributes of a statistic other than the mean, given those of its field."""
+    title = str(statistic.attrs.get("long_name", statistic.name))
+    attrs = {"long_name": f"{field_attrs['long_name']}: {title[0].lower()}{title[1:]}"}
+    if "standard_name" in field_attrs and statistic.name == "sd":
+        attrs["standard_name"] = f"{field_attrs['standard_name']} standard_error"
+    return attrs | ({"units": field_attrs["units"]} if "units" in field_attrs else {})
 
 
 def with_members_stacked(split: xr.Dataset) -> xr.Dataset:
-    """The mean and members over `field` again, if this is a result of `by_field` with members."""
+    """Undo `by_field` for a fill's `mean` and `members`. Any other Dataset is returned as it is."""
     names = [name for name in split if f"{name}_members" in split]
     if not names:
         return split
-    parts = {"mean": [split[name] for name in names]}
-    parts["members"] = [split[f"{name}_members"] for name in names]
-    stacked = {
-        part: xr.concat(each, "field", combine_attrs="drop_conflicts").transpose("time", ...)
-        for part, each in parts.items()
-    }
-    coords = {
-        label: (
-            "field",
-            [split[name].attrs.get(_NUMBERS.get(label, label), usual) for name in names],
-        )
-        for label, usual in {"units": "", "floor": -np.inf, "ceiling": np.inf}.items()
-    }
-    return xr.Dataset(stacked, {"field": names, **coords}, split.attrs)
+    stacked = {}
+    for statistic, suffix in {"mean": "", "members": "_members"}.items():
+        arrays = [split[f"{name}{suffix}"] for name in names]
+        joined = xr.concat(arrays, "field", combine_attrs="drop_conflicts")
+        stacked[statistic] = joined.transpose("time", ...)
+    coords: dict = {"field": names}
+    for label, default in {"units": "", "floor": -np.inf, "ceiling": np.inf}.items():
+        key = NUMERIC_ATTRS.get(label, label)
+        coords[label] = "field", [split[name].attrs.get(key, default) for name in names]
+    return xr.Dataset(stacked, coords, split.attrs)
 
 
-def variable_names(field: str, parts: list[str]) -> list[str]:
-    """CF lists ancillary variables with spaces between, and netCDF keeps / for groups."""
+def as_table(result: xr.Dataset) -> pd.DataFrame:
+    """A fill of stations without members, with a row for each station and month.
+
+    `open_fields` reads this table back from a CSV file.
+    """
+    table = by_field(result).swap_dims(station="station_id").to_dataframe(["station_id", "time"])
+    table = table.reset_index().rename(columns={"station_id": "station", "time": "date"})
+    table["date"] = np.tile([*map(month_label, month_numbers(result.time))], len(result.station))
+    leading = ["station", *(name for name in place_coords(result) if name != "station"), "date"]
+    table = table[leading + [name for name in table if name not in leading]]
+    for name in leading[:-1]:
+        if table[name].dtype.kind not in "fiu":
+            table[name] = table[name].map({text: _escaped(text) for text in set(table[name])})
+    # A heading that starts like a formula is escaped too.
+    return table.rename(columns=lambda name: re.sub(r"^(?=[-+=@])", "'", name))
+
+
+def _escaped(text: object) -> str:
+    """The text, after an apostrophe if a spreadsheet would otherwise change it.
+
+    A spreadsheet would run =A1 as a formula, and read 007 as 7 and MAR1 as a date.
+    """
+    is_at_risk = re.match(r"[\W\d_]|(true|false)$|[a-z]{3,9}[ -]?\d{1,4}$", str(text).lower())
+    return f"'{text}" if is_at_risk else str(text)
+
+
+def variable_names(field: str, statistics: list[str]) -> list[str]:
+    """The names of a field's variables in a file, such as T50 and T50_sd.
+
+    Spaces and slashes become underscores, because CF separates the names of ancillary variables
+    with spaces, and netCDF reserves / for groups.
+    """
     name = "_".join(field.replace("/", " ").split())
-    return [name if part == "mean" else f"{name}_{part}" for part in parts]
+    return [name if statistic == "mean" else f"{name}_{statistic}" for statistic in statistics]
 
 
 def require_distinct(names: list[str]) -> None:
+    """Refuse variables that would share a name in a file."""
     if repeated := {name for name in names if names.count(name) > 1}:
         raise InputError(
             f"Two variables would be called {listed(sorted(repeated))}. Rename a field, or leave "
@@ -116,16 +166,8 @@ def require_distinct(names: list[str]) -> None:
         )
 
 
-def _companion(attrs: dict[str, str], part: xr.DataArray) -> dict[str, str]:
-    title = str(part.attrs.get("long_name", part.name))
-    described = {"long_name": f"{attrs['long_name']}: {title[0].lower()}{title[1:]}"}
-    if "standard_name" in attrs and part.name == "sd":
-        described["standard_name"] = f"{attrs['standard_name']} standard_error"
-    return described | {key: attrs[key] for key in ("units",) if key in attrs}
-
-
 def with_axes_described(result: xr.Dataset) -> xr.Dataset:
-    """With the attributes and encodings by which other tools know the axes."""
+    """A copy of `result` with the attributes and encodings by which other tools know its axes."""
     result = result.copy()
     for axis in AXES.keys() & result.coords.keys():
         result[axis].attrs = result[axis].attrs | AXES[axis]

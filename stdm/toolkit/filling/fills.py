@@ -1,4 +1,11 @@
-"""Filling the gaps in fields, in their own units."""
+"""`fill`: fill the gaps in fields, in their own units.
+
+Each field is transformed to be roughly normal (`bounds.py`). A model is fitted and predicts the
+gaps, and the predictions are transformed back and labelled. A *member* is one joint draw of all the
+gaps. Shapes: T months, M fields and N sites.
+"""
+
+from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -23,14 +30,15 @@ from stdm.models import Model
 from stdm.models.summaries import tail_probabilities
 from stdm.toolkit.climate.predictor import joint_draws, predictors_with_help
 from stdm.toolkit.climate.settings import ClimateModel
-from stdm.toolkit.filling.bounds import Gaps, Limits, limits_of
+from stdm.toolkit.filling.bounds import Bounds, FieldFill, bounds_of
 from stdm.toolkit.filling.export import LABELS, with_axes_described
-from stdm.toolkit.filling.other_sites import outside_fields, outside_predictors
-from stdm.toolkit.filling.station_maps import MIN_MEMBERS, empty_map, mapped
+from stdm.toolkit.filling.other_sites import auxiliary_fields, auxiliary_predictors
+from stdm.toolkit.filling.station_maps import MIN_MEMBERS, empty_map, krige_to_grid
 from stdm.toolkit.plain_methods import monthly_means
 from stdm.version import __version__
 
-MAX_MEMBERS, MEMBERS_MEMORY_SHARE = 10_000, 0.5
+MAX_MEMBERS = 10_000
+MEMBERS_MEMORY_SHARE = 0.5  # the share of the machine's memory that members may take
 
 
 def fill(
@@ -45,86 +53,131 @@ def fill(
     probability: float = 0.95,
     **fit_options: Any,
 ) -> xr.Dataset:
-    """mean, sd, lower and upper over time, field and the sites, in the units of `fields`.
+    """Fill the gaps in monthly fields, with an interval for each filled value.
 
-    NaN marks a gap, and so does a skipped month. Observed values come back unchanged, with sd 0.
-    The coordinate `gain` is the share of each field's error that the other fields removed.
+    Parameters
+    ----------
+    fields : xarray.Dataset
+        Grids, stations or zonal means, in their own units: do not standardise them. NaN marks a
+        gap, and so does a skipped month. Fields that are given together inform each other's fills.
+    model : Model, optional
+        By default, `Model.climate().for_region(fields)`. Any model but the climate model is fitted
+        to `stdm.anomalies(fields)`.
+    members : int, default 0
+        The number of whole records to draw, jointly over space, time and fields. `area_mean` needs
+        them, and 100 are enough for a 95% interval.
+    bounds : dict of str to (float or None, float or None), optional
+        The lowest and highest possible value of each named field, such as {"rain": (0, None)}. By
+        default, a field that is never negative and comes near zero gets a floor of zero, with a
+        warning. An empty dict bounds nothing.
+    onto : xarray.Dataset or xarray.DataArray, optional
+        A grid to map stations onto. The result is then on its `lat` and `lon`, and holds anomalies
+        from the record's monthly means. It is NaN where the stations carry no information.
+    using : xarray.Dataset or list of xarray.Dataset, optional
+        Auxiliary fields on other stations or grids, which may inform the fill.
+    everywhere : bool, default False
+        Whether to fill the cells that are never observed too, such as land in an ocean field.
+    probability : float, default 0.95
+        The probability of the intervals.
+    **fit_options : dict
+        Passed to `stdm.fit`, except that `warmup` and `draws` default to 20 and 50.
 
-    model         `Model.climate().for_region(fields)`, unless given. Another
-                  one is fitted to `stdm.anomalies`.
-    members       adds `members`, over (member, time, field, ...): whole records, drawn jointly
-    bounds        such as {"rain": (0, None)}. None gives a floor of zero to fields that are never
-                  negative and come near it, with a note; {} bounds nothing
-    onto          a grid. The result is then a map of anomalies from the record's monthly means,
-                  on its lat and lon, and NaN where no station says anything
-    using         fields on other stations or grids that may help, or a list of such Datasets
-    everywhere    also fill the cells that are never observed, such as land in an ocean field
-    fit_options   for `stdm.fit`; warmup and draws are 20 and 50 unless given
+    Returns
+    -------
+    xarray.Dataset
+        `mean`, `sd`, `lower` and `upper` over (time, field) and the sites' dimensions, in the units
+        of `fields`. Observed values come back unchanged, with sd 0. If asked for, `members` is over
+        (member, time, field, ...). Among the coordinates along `field`, `gain` is the share of each
+        field's error that the other fields removed, and `floor` and `ceiling` are its bounds.
+
+    Raises
+    ------
+    InputError
+        If the record is under three years long, or the sites, gaps or members are too many.
+
+    See Also
+    --------
+    area_mean : Average a fill over an area, with an interval.
+    by_field : Arrange a fill for saving to netCDF.
+    score_gaps : Test the fill on values that you hide.
+
+    Examples
+    --------
+    >>> import stdm
+    >>> whole = stdm.synthetic_fields(0, 6, 12)[["T50"]]
+    >>> fields = whole.where(~stdm.gap_mask(whole, "months"))
+    >>> filled = stdm.fill(fields, chains=1, warmup=2, draws=5, progress=False)
+    >>> filled["mean"].dims
+    ('time', 'field', 'lat', 'lon')
+    >>> int(filled["mean"].isnull().sum())
+    0
     """
     fields = on_all_sites(checked_fields(fields))
-    members = whole_number("members", members, 0, MAX_MEMBERS)
+    members = n_drawn = whole_number("members", members, 0, MAX_MEMBERS)
     true_or_false("everywhere", everywhere)
-    tail_probabilities(probability)
-    data, limits = SiteData(stack_fields(fields)), limits_of(fields, bounds)
-    outsiders, options, drawn = outside_fields(using, data), FILL_CHAINS | fit_options, members
-    if any(map(synthetic_flag, outsiders)):
+    tail_probabilities(probability)  # only to check it
+    data, limits = SiteData(stack_fields(fields)), bounds_of(fields, bounds)
+    auxiliary, options = auxiliary_fields(using, data), FILL_CHAINS | fit_options
+    if any(map(synthetic_flag, auxiliary)):
         data.observed.attrs["synthetic"] = 1
     if onto is not None:
         grid = empty_map(onto, fields, members, everywhere)
-        grid_data, drawn = SiteData(stack_fields(grid)), max(members, MIN_MEMBERS)
-        _require_room(grid_data, members, everywhere=True)
-    _require_room(data, drawn, everywhere)
-    pairs = zip(fields.items(), limits, strict=True)
-    normal = fields.copy(data={name: own.to_normal(field.values) for (name, field), own in pairs})
+        grid_data, n_drawn = SiteData(stack_fields(grid)), max(members, MIN_MEMBERS)
+        _require_memory(grid_data, members, everywhere=True)
+    _require_memory(data, n_drawn, everywhere)
+    transformed = {name: limits[name].to_normal(field.values) for name, field in fields.items()}
+    normal = fields.copy(data=transformed)
     with within_memory("Ask for fewer members, fields or years."):
-        if model is None and not everywhere and _is_a_fine_region(fields):
-            found = _through_a_coarser_grid(normal, drawn, options | {"using": outsiders})
+        if model is None and not everywhere and _is_fine_regional_grid(fields):
+            fills = _fill_via_coarser_grid(normal, n_drawn, options | {"using": auxiliary})
         else:
-            found = _by_a_model(normal, model, drawn, everywhere, outsiders, options)
-        filled = _described(fields, data, found, limits, probability)
+            fills = _fill_by_model(normal, model, n_drawn, everywhere, auxiliary, options)
+        filled = _as_dataset(fields, data, fills, list(limits.values()), probability)
         if onto is None:
             return filled
         rng = np.random.default_rng([2, options.get("seed", 0)])
-        found = [mapped(filled.sel(field=name), grid_data.sites, members, rng) for name in fields]
-        return data.with_synthetic_flag(
-            _described(grid, grid_data, found, [Limits()] * len(grid), probability)
-        )
+        maps = [krige_to_grid(filled.sel(field=f), grid_data.sites, members, rng) for f in fields]
+        mapped = _as_dataset(grid, grid_data, maps, [Bounds()] * len(grid), probability)
+        return data.with_synthetic_flag(mapped)
 
 
-def _require_room(data: SiteData, members: int, everywhere: bool) -> None:
+def _require_memory(data: SiteData, members: int, everywhere: bool) -> None:
+    """Refuse members that would need too much memory, or cover too many unobserved cells."""
     is_missing = np.isnan(data.y)
-    never_seen = is_missing.all(axis=0)
-    if members and everywhere and (most := never_seen.sum(axis=1).max()) > MAX_CELLS:
+    never_observed = is_missing.all(axis=0)
+    if members and everywhere and (n_cells := never_observed.sum(axis=1).max()) > MAX_CELLS:
         raise InputError(
             f"Members take at most {MAX_CELLS} cells that are never observed, and a field has "
-            f"{most}. Drop everywhere, or use a coarser grid."
+            f"{n_cells}. Drop everywhere, or use a coarser grid."
         )
-    # The result, a field of it again on its way to a file, and the working copies of its gaps.
-    gaps = (is_missing & (everywhere | ~never_seen)).sum()
-    each = 8 * (data.y.size + data.y[:, 0].size + 4 * gaps)
-    if members > (most := int(MEMBERS_MEMORY_SHARE * memory.memory_limit() / each)):
+    # A member is held in the result, one field of it again while a file is written, and its gaps
+    # in four working copies.
+    n_gaps = (is_missing & (everywhere | ~never_observed)).sum()
+    bytes_each = 8 * (data.y.size + data.y[:, 0].size + 4 * n_gaps)
+    if members > (limit := int(MEMBERS_MEMORY_SHARE * memory.memory_limit() / bytes_each)):
         raise InputError(
-            f"{members} members need about {members * each / 1e9:.1f} GB of memory, and may take "
-            f"half of the machine's {memory.memory_limit() / 1e9:.1f} GB. Ask for at most {most}, "
-            "or fill fewer fields or years."
+            f"{members} members need about {members * bytes_each / 1e9:.1f} GB of memory, and may "
+            f"take half of the machine's {memory.memory_limit() / 1e9:.1f} GB. Ask for at most "
+            f"{limit}, or fill fewer fields or years."
         )
 
 
-def _by_a_model(
+def _fill_by_model(
     fields: xr.Dataset,
     model: Model | None,
     members: int,
     everywhere: bool,
-    outsiders: list[xr.Dataset],
+    auxiliary: list[xr.Dataset],
     options: dict[str, Any],
-) -> list[Gaps]:
+) -> list[FieldFill]:
+    """Fit the model, and predict each field's gaps in the units of `fields`."""
     if model is None:
         # Cells that are never observed count towards the region if they are to be filled.
         model = Model.climate().zoomed(fields.fillna(0) if everywhere else fields)
     standardise = instance("model", model, Model).family.needs_anomalies
     if options.get("keep_states") == 0:
         raise InputError("A fill predicts from the states. Set keep_states above 0.")
-    if outsiders and not model.is_climate:
+    if auxiliary and not model.is_climate:
         raise InputError("Only Model.climate() takes fields from other sites. Drop model or using.")
     if everywhere and standardise:
         raise InputError(
@@ -132,62 +185,77 @@ def _by_a_model(
             "Model.climate(), or drop everywhere."
         )
     data = SiteData(stack_fields(fields))
-    given: Any = anomalies(fields) if standardise else data
-    (fitted,) = fit_many([given], model, **options)
-    predictors: Sequence[Any] = fitted.predictors
-    if isinstance(fitted.model, ClimateModel) and outsiders:
-        helpers = outside_predictors(outsiders, options)
-        predictors = predictors_with_help(fitted.model, fitted, helpers)
+    training: Any = anomalies(fields) if standardise else data
+    (fit,) = fit_many([training], model, **options)
+    predictors: Sequence[Any] = fit.predictors
+    if isinstance(fit.model, ClimateModel) and auxiliary:
+        predictors = predictors_with_help(fit.model, fit, auxiliary_predictors(auxiliary, options))
 
-    chosen = np.isnan(data.y) & (everywhere | ~np.isnan(data.y).all(axis=0))
-    steps, is_shown = len(data.fields) + bool(members), options.get("progress", True) is True
-    with tqdm(desc="Filling", total=steps, unit="step", disable=not is_shown) as bar:
-        found = []
-        for predictor, gaps in zip(predictors, chosen.swapaxes(0, 1), strict=True):
+    to_fill = np.isnan(data.y) & (everywhere | ~np.isnan(data.y).all(axis=0))  # (T, M, N)
+    steps, show_bar = len(data.fields) + bool(members), options.get("progress", True) is True
+    with tqdm(desc="Filling", total=steps, unit="step", disable=not show_bar) as bar:
+        fills = []
+        for predictor, gaps in zip(predictors, to_fill.swapaxes(0, 1), strict=True):
             mean, sd, gain = np.empty(0), np.empty(0), np.nan
             if gaps.any():
                 mean, sd = predictor.moments(data.sites.points, gaps)
                 gain = predictor.gain if model.is_climate else np.nan
-            found.append(Gaps(gaps, mean, sd, np.empty((len(mean), 0)), gain))
+            fills.append(FieldFill(gaps, mean, sd, np.empty((len(mean), members)), gain))
             bar.update()
         if members:
-            rng = np.random.default_rng(fitted.settings["seed"])
+            rng = np.random.default_rng(fit.settings["seed"])
             if model.is_climate:
-                drawn = joint_draws(predictors, chosen, members, rng)
+                for field, draws in enumerate(joint_draws(predictors, to_fill, members, rng)):
+                    fills[field].members = draws
             else:  # the fields are tied together by taking the same draws of the states
-                drawn = [
-                    predictor.draws(data.sites.points, gaps, rng, members)
-                    if gaps.any()
-                    else np.empty((0, members))
-                    for predictor, gaps in zip(predictors, chosen.swapaxes(0, 1), strict=True)
-                ]
-            found = [one._replace(members=draws) for one, draws in zip(found, drawn, strict=True)]
+                for predictor, field_fill in zip(predictors, fills, strict=True):
+                    if (gaps := field_fill.gaps).any():
+                        field_fill.members = predictor.draws(data.sites.points, gaps, rng, members)
             bar.update()
     if standardise:
-        found = [
-            _in_own_units(one, fields[[name]]) for name, one in zip(fields, found, strict=True)
-        ]
-    return found
+        for name, field_fill in zip(fields, fills, strict=True):
+            _undo_standardising(field_fill, fields[[name]])
+    return fills
 
 
-def _is_a_fine_region(fields: xr.Dataset) -> bool:
-    cells = max(field.notnull().any("time").sum() for field in fields.values())
-    return bool(cells > MAX_CELLS) and "lon" in fields.dims and region_of(fields) is not None
+def _undo_standardising(field_fill: FieldFill, field: xr.Dataset) -> None:
+    """Convert a fill of standardised anomalies to the units of the one `field`, in place.
+
+    Where a cell's calendar month has no mean or sd, that of its other months stands in.
+    """
+    (values,), month = field.values(), month_numbers(field.time) % 12
+    mean, sd = (statistic[values.name] for statistic in climatology(field))
+    sd = sd.fillna(sd.mean("month")).fillna(sd.mean())
+    # A calendar month that a cell never observed could lie anywhere in the cell's seasonal cycle.
+    sd = sd.where(mean.notnull(), np.hypot(sd, mean.std("month")))
+    centre = by_site(mean.fillna(mean.mean("month")))[month][field_fill.gaps]
+    scale = by_site(sd)[month][field_fill.gaps]
+    field_fill.mean, field_fill.sd = centre + scale * field_fill.mean, scale * field_fill.sd
+    field_fill.members = centre[:, None] + scale[:, None] * field_fill.members
 
 
-def _through_a_coarser_grid(
-    fields: xr.Dataset, members: int, options: dict[str, Any]
-) -> list[Gaps]:
-    """The broad anomalies come from a coarse fill. The finer detail only widens the intervals."""
+def _is_fine_regional_grid(fields: xr.Dataset) -> bool:
+    """Whether the fields lie on a regional grid with more observed cells than the model takes."""
+    n_cells = max(field.notnull().any("time").sum() for field in fields.values())
+    return bool(n_cells > MAX_CELLS) and "lon" in fields.dims and region_of(fields) is not None
+
+
+def _fill_via_coarser_grid(fields: xr.Dataset, members: int, options: dict) -> list[FieldFill]:
+    """Fill a fine regional grid by filling a coarser one and interpolating back.
+
+    Each fine cell keeps its own climatology. The small-scale variation that the coarse grid misses
+    is not predicted: it is taken as independent noise, which widens the intervals.
+    """
     data = SiteData(stack_fields(fields))
     means = {n: monthly_means(by_site(f), data.sites).reshape(f.shape) for n, f in fields.items()}
-    # Averaged apart, so that a gap on high ground does not pass for a warm month.
-    usual = fields.copy(data=means).where(fields.notnull().any("time"))
-    with warnings.catch_warnings():  # what is dropped on the way is filled, and no value is lost
+    # The climatology and the anomalies are coarsened separately, so that a gap on high, cold ground
+    # does not pass for a warm month.
+    seasonal = fields.copy(data=means).where(fields.notnull().any("time"))
+    with warnings.catch_warnings():  # coarse cells with too little data are filled, not lost
         warnings.filterwarnings("ignore", ".*coarse values have under")
-        broad_fields = coarsen(fields - usual) + coarsen(usual)
-    # Everywhere, for a coast's slivers.
-    coarse = fill(broad_fields, members=members, bounds={}, everywhere=True, **options)
+        coarse_fields = coarsen(fields - seasonal) + coarsen(seasonal)
+    # Fill everywhere, since a fine cell on a coast may lie in a coarse cell that has no data.
+    coarse = fill(coarse_fields, members=members, bounds={}, everywhere=True, **options)
     warnings.warn(
         f"This region has over {MAX_CELLS} cells, so it was filled on "
         f"{coarse.sizes['lat']} x {coarse.sizes['lon']} cells, and interpolated back.",
@@ -195,49 +263,41 @@ def _through_a_coarser_grid(
     )
     axes = xr.Variable("x", fields.lon.values), xr.Variable("y", fields.lat.values)
 
-    def refined(part: xr.DataArray) -> np.ndarray:
-        return by_site(interpolate(part, *axes).transpose("time", "y", "x"))
+    def on_fine_grid(coarse_values: xr.DataArray) -> np.ndarray:
+        return by_site(interpolate(coarse_values, *axes).transpose("time", "y", "x"))
 
-    found, rng = [], np.random.default_rng([1, options.get("seed", 0)])
+    fills, rng = [], np.random.default_rng([1, options.get("seed", 0)])
     for name, y in zip(fields, data.y.swapaxes(0, 1), strict=True):
-        gaps, own = np.isnan(y) & ~np.isnan(y).all(axis=0), coarse.sel(field=name)
-        broad = refined(own["mean"])
-        guess = broad + monthly_means(y - broad, data.sites)
-        # A mean of n years hides 1 / n of the detail's variance, and errs by as much.
+        gaps, coarse_fill = np.isnan(y) & ~np.isnan(y).all(axis=0), coarse.sel(field=name)
+        smooth = on_fine_grid(coarse_fill["mean"])
+        mean = smooth + monthly_means(y - smooth, data.sites)
+        # Residuals from a mean of n years understate the noise's variance by a share 1 / n, and
+        # that mean's own error adds as much again.
         years = (np.isfinite(y).sum(axis=0) / 12).clip(min=2)
-        detail = monthly_means((y - guess) ** 2, data.sites)[:12].mean(axis=0)
-        detail = np.broadcast_to(detail * (years + 1) / (years - 1), y.shape)[gaps]
-        drawn = np.sqrt(detail[:, None]) * rng.standard_normal((len(detail), members))
+        variance = monthly_means((y - mean) ** 2, data.sites)[:12].mean(axis=0)
+        variance = np.broadcast_to(variance * (years + 1) / (years - 1), y.shape)[gaps]
+        draws = np.sqrt(variance[:, None]) * rng.standard_normal((len(variance), members))
         for member in range(members):
-            drawn[:, member] += (guess + refined(own.members[member]) - broad)[gaps]
-        sd = np.sqrt(refined(own.sd)[gaps] ** 2 + detail)
-        found.append(Gaps(gaps, guess[gaps], sd, drawn, own.gain.item()))
-    return found
+            draws[:, member] += (mean + on_fine_grid(coarse_fill.members[member]) - smooth)[gaps]
+        sd = np.sqrt(on_fine_grid(coarse_fill.sd)[gaps] ** 2 + variance)
+        fills.append(FieldFill(gaps, mean[gaps], sd, draws, coarse_fill.gain.item()))
+    return fills
 
 
-def _in_own_units(found: Gaps, field: xr.Dataset) -> Gaps:
-    """By the climatology's mean and sd, with stand-ins where a calendar month has none."""
-    (values,), month = field.values(), month_numbers(field.time) % 12
-    mean, sd = (statistic[values.name] for statistic in climatology(field))
-    sd = sd.fillna(sd.mean("month")).fillna(sd.mean())
-    # A month that a cell never saw could lie anywhere in the cell's seasonal cycle.
-    sd = sd.where(mean.notnull(), np.hypot(sd, mean.std("month")))
-    usual, unit = (
-        by_site(part)[month][found.where] for part in (mean.fillna(mean.mean("month")), sd)
-    )
-    drawn = usual[:, None] + unit[:, None] * found.members
-    return found._replace(mean=usual + unit * found.mean, sd=unit * found.sd, members=drawn)
-
-
-def _described(
-    fields: xr.Dataset, data: SiteData, found: list[Gaps], limits: list[Limits], probability: float
+def _as_dataset(
+    fields: xr.Dataset, data: SiteData, fills: list[FieldFill], limits: list, probability: float
 ) -> xr.Dataset:
-    """The fields differ in units and much else, so those are labels along `field`."""
-    values = np.repeat(data.y[None], 4 + found[0].members.shape[1], axis=0)
-    values[1] = 0 * np.abs(data.y)
-    for index, (gaps, own) in enumerate(zip(found, limits, strict=True)):
-        values[:4, :, index][:, gaps.where] = own.described(gaps.mean, gaps.sd, probability)
-        values[4:, :, index][:, gaps.where] = own.from_normal(gaps.members).T
+    """Assemble the result of `fill` from the observed `data`, and each field's fill and `Bounds`.
+
+    The fields differ in their units, names and bounds, so these become coordinates along `field`.
+    """
+    n_members = fills[0].members.shape[1]
+    # Along the first axis are the mean, sd, lower and upper, and then the members.
+    values = np.repeat(data.y[None], 4 + n_members, axis=0)
+    values[1] = 0 * np.abs(data.y)  # 0 where observed, and NaN elsewhere
+    for index, (field_fill, bounds) in enumerate(zip(fills, limits, strict=True)):
+        values[:4, :, index][:, field_fill.gaps] = bounds.summaries(field_fill, probability)
+        values[4:, :, index][:, field_fill.gaps] = bounds.from_normal(field_fill.members).T
 
     axes = {"time": fields.time.values, "field": list(fields)}
     titles = {
@@ -247,20 +307,20 @@ def _described(
         "upper": f"Upper bound of the {100 * probability:g}% interval",
     }
     result = xr.Dataset(attrs={"title": "Gap-filled fields", "source": f"stdm {__version__}"})
-    for name, part in zip(titles, values, strict=False):
-        result[name] = data.sites.labelled(part, **axes)
-    if count := len(values) - 4:
-        result["members"] = data.sites.labelled(values[4:], member=np.arange(count), **axes)
+    for name, statistic in zip(titles, values, strict=False):
+        result[name] = data.sites.labelled(statistic, **axes)
+    if n_members:
+        result["members"] = data.sites.labelled(values[4:], member=np.arange(n_members), **axes)
     titles["members"] = "Whole records, drawn jointly"
-    labels: dict[str, list] = {
+    coords: dict[str, list] = {
         label: [str(field.attrs.get(attribute, "")) for field in fields.values()]
         for attribute, label in LABELS.items()
     }
-    labels["floor"], labels["ceiling"], _ = map(list, zip(*limits, strict=True))
-    labels["gain"] = [gaps.gain for gaps in found]
-    units = set(labels["units"])
-    shared = {"units": min(units)} if len(units) == 1 and "" not in units else {}
+    coords["floor"], coords["ceiling"], _ = map(list, zip(*limits, strict=True))
+    coords["gain"] = [field_fill.gain for field_fill in fills]
+    units = set(coords["units"])
+    common_units = {"units": min(units)} if len(units) == 1 and "" not in units else {}
     for name in map(str, result):
-        result[name].attrs = {"long_name": titles[name]} | shared
-    result = result.assign_coords({name: ("field", along) for name, along in labels.items()})
+        result[name].attrs = {"long_name": titles[name]} | common_units
+    result = result.assign_coords({name: ("field", labels) for name, labels in coords.items()})
     return data.with_synthetic_flag(with_axes_described(result))

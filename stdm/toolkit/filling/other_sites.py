@@ -1,4 +1,7 @@
-"""Fields on other sites that inform a fill. Each is fitted where it lies, and never regridded."""
+"""Auxiliary fields for `fill(using=...)`: fields on other grids or stations that inform a fill.
+
+Each is fitted on its own sites, and never regridded.
+"""
 
 import warnings
 from typing import Any
@@ -15,40 +18,41 @@ from stdm.errors import InputError
 from stdm.fitting.api import fit_many
 from stdm.models import Model
 
-# Of a fill's options, those that do not belong to its own fields.
+# The options of a fill that also apply to the fits of its auxiliary fields.
 SHARED_OPTIONS = ("chains", "warmup", "draws", "seed", "jobs", "progress", "client")
 
 
-def outside_fields(using: Any, data: SiteData) -> list[xr.Dataset]:
-    """From `fill`'s argument, over the months of `data`."""
+def auxiliary_fields(using: Any, data: SiteData) -> list[xr.Dataset]:
+    """Check `fill`'s argument `using`, and return its Datasets over the months of `data`."""
     if using is None:
         return []
-    found = []
-    for given in using if isinstance(using, list | tuple) else [using]:
-        others = on_all_sites(checked_fields(given))
-        months = month_numbers(others.time)
+    auxiliary = []
+    for dataset in using if isinstance(using, list | tuple) else [using]:
+        fields = on_all_sites(checked_fields(dataset))
+        months = month_numbers(fields.time)
         if np.isin(months, data.months).sum() < 12 * MIN_YEARS:
             raise InputError(
                 f"The fields in `using` cover {span_label(months)}, and those to be filled "
                 f"{span_label(data.months)}. Give ones that share at least {MIN_YEARS} years."
             )
-        others = others.assign_coords(time=months).reindex(time=data.months)
-        found.append(_the_nearest(others.assign_coords(time=first_days(data.months)), data))
-    return found
+        fields = fields.assign_coords(time=months).reindex(time=data.months)
+        auxiliary.append(_nearest_sites(fields.assign_coords(time=first_days(data.months)), data))
+    return auxiliary
 
 
-def _the_nearest(others: xr.Dataset, data: SiteData) -> xr.Dataset:
-    sites, has_data = Sites.of(others), others.to_dataarray().notnull().any(["variable", "time"])
+def _nearest_sites(fields: xr.Dataset, data: SiteData) -> xr.Dataset:
+    """The auxiliary `fields` on at most MAX_CELLS observed sites: those nearest to `data`'s."""
+    sites, has_data = Sites.of(fields), fields.to_dataarray().notnull().any(["variable", "time"])
     if has_data.sum() <= MAX_CELLS:
-        return others
+        return fields
     warnings.warn(f"Of the sites in `using`, only the nearest {MAX_CELLS} are used.", stacklevel=4)
+    # Sites without data rank last: 9 exceeds any distance on the unit sphere.
     distance = np.where(has_data.values.ravel(), nearest(sites.points, data.sites.points)[0], 9)
-    is_near = sites.labelled(distance.argsort().argsort() < MAX_CELLS)
-    return others.where(is_near, drop=True)
+    return fields.where(sites.labelled(distance.argsort().argsort() < MAX_CELLS), drop=True)
 
 
-def outside_predictors(outsiders: list[xr.Dataset], options: dict[str, Any]) -> list[Any]:
+def auxiliary_predictors(auxiliary: list[xr.Dataset], options: dict[str, Any]) -> list[Any]:
+    """Fit the climate model to each of one or more Datasets, and return every field's predictor."""
     shared = {name: options[name] for name in SHARED_OPTIONS if name in options}
-    calls = [{"y": others, "model": Model.climate().zoomed(others)} for others in outsiders]
-    fits = fit_many(calls, **shared) if calls else []
-    return [predictor for fit in fits for predictor in fit.predictors]
+    calls = [{"y": fields, "model": Model.climate().zoomed(fields)} for fields in auxiliary]
+    return [predictor for fit in fit_many(calls, **shared) for predictor in fit.predictors]

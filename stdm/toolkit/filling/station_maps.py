@@ -1,8 +1,9 @@
-"""From filled stations to a map of anomalies, by kriging.
+"""Krige filled stations to a map of anomalies, for `fill(onto=grid)`.
 
-A station's level depends on its height and its shelter, but its anomalies are shared far around.
-Kriging splits the weight among stations that say the same, so a cluster counts as little more than
-one. A map errs by what lies between the stations, and by what their own gaps leave unknown.
+A station's mean level depends on its height and its shelter, but its anomalies are shared far
+around. Kriging splits the weight among stations that say the same, so a cluster counts as little
+more than one. A map's error has two parts: the kriging error between the stations, and the error in
+filling the stations' own gaps. Shapes: T months and N stations.
 """
 
 from typing import Any
@@ -16,15 +17,15 @@ from stdm.data.regions import Points
 from stdm.data.sites import Sites, by_site
 from stdm.errors import InputError
 from stdm.models.gaussian import autocorrelation
-from stdm.toolkit.filling.bounds import Gaps
+from stdm.toolkit.filling.bounds import FieldFill
 from stdm.toolkit.interpolation import Interpolation
 
-MAX_MAP_CELLS = 11_000  # a global grid of 2.5 degrees
-MIN_MEMBERS = 30  # of the stations, for measuring what their gaps add to a map's sd
+MAX_MAP_CELLS = 11_000  # enough for a global grid of 2.5 degrees
+MIN_MEMBERS = 30  # members of the stations' fill, to measure what their gaps add to a map's sd
 
 
 def empty_map(grid: Any, fields: xr.Dataset, members: int, everywhere: bool) -> xr.Dataset:
-    """The `fields`, with nothing observed, on the lat and lon of `fill`'s argument."""
+    """Check `fill`'s argument `onto`, and return all-NaN anomalies of `fields` on that `grid`."""
     if not all(axis in getattr(grid, "indexes", ()) for axis in ("lat", "lon")):
         raise InputError(
             "onto needs the axes lat and lon, as in xarray.Dataset(coords={'lat': [39, 40], "
@@ -36,10 +37,10 @@ def empty_map(grid: Any, fields: xr.Dataset, members: int, everywhere: bool) -> 
             "means, drop onto."
         )
     shape = fields.sizes["time"], grid.sizes["lat"], grid.sizes["lon"]
-    if shape[1] * shape[2] > (most := MAX_CELLS if members else MAX_MAP_CELLS):
+    if shape[1] * shape[2] > (limit := MAX_CELLS if members else MAX_MAP_CELLS):
         raise InputError(
             f"onto has {shape[1] * shape[2]:,} cells. A map takes {MAX_MAP_CELLS:,}, or "
-            f"{MAX_CELLS:,} with members. Give a grid of at most {most:,}."
+            f"{MAX_CELLS:,} with members. Give a grid of at most {limit:,}."
         )
     coords = {"time": fields.time, "lat": grid.lat.variable, "lon": grid.lon.variable}
     result = xr.Dataset(coords=coords, attrs=fields.attrs)
@@ -50,42 +51,45 @@ def empty_map(grid: Any, fields: xr.Dataset, members: int, everywhere: bool) -> 
     return checked_fields(result)
 
 
-def mapped(filled: xr.Dataset, onto: Sites, members: int, rng: np.random.Generator) -> Gaps:
-    """From one field of a fill with members."""
+def krige_to_grid(
+    filled: xr.Dataset, grid: Sites, members: int, rng: np.random.Generator
+) -> FieldFill:
+    """Map the anomalies of one field of a fill of stations, which must have members.
+
+    Only cells that the stations inform, or that contain a station, get a value.
+    """
     mean, sites = by_site(filled["mean"]), Sites.of(filled)
-    used = ~np.isnan(mean).any(axis=0)
-    stations = sites.points[0][used], sites.points[1][used]
-    kriging = Interpolation(
-        _anomalies(mean[:, used]), stations, onto.points, by_site(filled.sd)[:, used] == 0
-    )
-    kept = kriging.is_informed() | _hold_a_station(onto, stations)
-    kriging.keep(kept)
+    complete = ~np.isnan(mean).any(axis=0)
+    stations = sites.points[0][complete], sites.points[1][complete]
+    is_observed = by_site(filled.sd)[:, complete] == 0
+    kriging = Interpolation(_anomalies(mean[:, complete]), stations, grid.points, is_observed)
+    is_mapped = kriging.is_informed() | _contains_station(grid, stations)
+    kriging.keep_points(is_mapped)
 
-    from_gaps = np.stack(
-        [_anomalies((by_site(one) - mean)[:, used]) @ kriging.weights for one in filled.members], 2
-    )
-    between = kriging.variances()
-    sd = np.sqrt(between + (from_gaps**2).mean(axis=2))
-    drawn = from_gaps[:, :, :members]
-    if members and kept.any():
-        drawn += np.sqrt(between)[:, :, None] * kriging.standard_errors(
-            autocorrelation(kriging.maps), members, rng
-        )
-    drawn += kriging.means()[:, :, None]
-    where = np.broadcast_to(kept, (len(mean), len(kept)))
-    means, drawn = kriging.means().ravel(), drawn.reshape(sd.size, members)
-    return Gaps(where, means, sd.ravel(), drawn, filled.gain.item())
+    # Each member's departure from the fill's mean, carried to the map: (T, cells, members).
+    departures = (_anomalies((by_site(member) - mean)[:, complete]) for member in filled.members)
+    fill_errors = np.stack([departure @ kriging.weights for departure in departures], axis=2)
+    kriging_variance = kriging.variances()
+    sd = np.sqrt(kriging_variance + (fill_errors**2).mean(axis=2))
+    draws = fill_errors[:, :, :members]
+    if members and is_mapped.any():
+        z = kriging.standard_errors(autocorrelation(kriging.centred), members, rng)
+        draws += np.sqrt(kriging_variance)[:, :, None] * z
+    draws += kriging.means()[:, :, None]
+    mask = np.broadcast_to(is_mapped, (len(mean), len(is_mapped)))
+    draws = draws.reshape(sd.size, members)
+    return FieldFill(mask, kriging.means().ravel(), sd.ravel(), draws, filled.gain.item())
 
 
-def _hold_a_station(cells: Sites, stations: Points) -> np.ndarray:
-    """(n,) however little it says of the cell's centre."""
-    steps = [np.diff(np.unique(axis)) for axis in cells.points]
-    reach = np.radians(np.linalg.norm([np.median(step) for step in steps if len(step)])) / 2
-    distance, cell = nearest(stations, cells.points)
-    return np.isin(np.arange(len(cells.lat)), cell[distance <= reach])
+def _contains_station(grid: Sites, stations: Points) -> np.ndarray:
+    """A mask of the cells that are nearest to some station, and within half a diagonal of it."""
+    steps = [np.diff(np.unique(axis)) for axis in grid.points]
+    diagonal = np.radians(np.linalg.norm([np.median(step) for step in steps if len(step)]))
+    distance, cell = nearest(stations, grid.points)
+    return np.isin(np.arange(len(grid.lat)), cell[distance <= diagonal / 2])
 
 
 def _anomalies(values: np.ndarray) -> np.ndarray:
-    """(T, N) less the whole record's mean for that site and calendar month."""
-    usual = np.array([values[month::12].mean(axis=0) for month in range(12)])
-    return values - usual[np.arange(len(values)) % 12]
+    """`values` (T, N) less the whole record's mean for each station and calendar month."""
+    climatology = np.array([values[month::12].mean(axis=0) for month in range(12)])
+    return values - climatology[np.arange(len(values)) % 12]
