@@ -1,4 +1,7 @@
-"""Plain ways to fill and to forecast, which the models should beat."""
+"""Simple methods of filling and forecasting: the baselines that the models should beat.
+
+All work on one field in its own units, with T months and N sites.
+"""
 
 import numpy as np
 import xarray as xr
@@ -7,95 +10,107 @@ from stdm.data.distances import stretched_distance
 from stdm.data.regions import zonal_means
 from stdm.data.sites import Sites, by_site
 from stdm.errors import one_of
-from stdm.studies.baselines import (
-    Moments,
-    interpolate_ar1,
-    krige_each_month,
-    labelled_like,
-    observed_mean,
-)
+from stdm.studies import baselines
+from stdm.studies.baselines import Moments, labelled_like, observed_mean
 
 PLAIN_FILLS = ("climatology", "AR(1)", "latitude mean", "kriging")
+# The fills that suit a grid, stations and zonal means, by the dimensions of their sites.
 FILLS_BY_LAYOUT: dict[tuple[str, ...], tuple[str, ...]] = {
     ("lat", "lon"): PLAIN_FILLS,
     ("station",): ("climatology", "AR(1)", "neighbours", "kriging"),
     ("lat",): ("climatology", "AR(1)", "kriging"),
 }
-NEIGHBOURS, NEIGHBOURHOOD, SHARED_MONTHS = 5, 100, 36
-LATITUDE_ROUNDS, LARGEST_SDS, INVERSE_PATTERNS = 10, 6, 10
+NEIGHBOURS, CANDIDATES = 5, 100  # a site is regressed on the best 5 of the 100 sites nearest to it
+MIN_SHARED = 36  # months in which a site and those neighbours must all be observed
+LATITUDE_ROUNDS = 10  # iterations of the "latitude mean" fill
+MAX_ANOMALY = 6  # sds, at which the forecasts clip an anomaly
+N_EOFS = 10  # the empirical orthogonal functions (principal components) of the inverse model
 
 
 def plain_fill(name: str, values: xr.DataArray, wanted: np.ndarray | None = None) -> Moments:
-    """The mean and sd of a field in its own units, from its observed values alone.
+    """The mean and sd of a field, from its observed values alone, by the method `name`.
 
-    climatology     the mean of that cell and calendar month
-    AR(1)           adds the cell's own anomalies, interpolated in time
-    latitude mean   adds the mean anomaly of that row and month, iterated with the climatology
-    kriging         adds that month's anomalies, each over its cell's sd, kriged as in
-                    `score_baseline`. It fills the `wanted` (T, N), or else observed cells' gaps
-    neighbours      adds a regression on the five best-correlated sites that report in that month
+    climatology     the mean of each cell and calendar month, to which the other methods add:
+    AR(1)           the cell's own anomalies, interpolated in time
+    latitude mean   the mean anomaly of that latitude and month, iterated with the climatology
+    kriging         that month's anomalies, each over its cell's sd, kriged as in `score_baseline`
+    neighbours      a regression on the five best-correlated sites that report in that month
+
+    The last two predict only where `wanted` (T, N) is True: by default, observed cells' gaps.
     """
     y, sites = by_site(values), Sites.of(values)
-    usual = mean = monthly_means(y, sites)
+    climatology = mean = monthly_means(y, sites)
+    anomalies = y - climatology
     wanted = np.isnan(y) & ~np.isnan(y).all(axis=0) if wanted is None else wanted
     one_of("The baseline", name, (*PLAIN_FILLS, "neighbours"))
+    if name in ("climatology", "latitude mean"):
+        for _ in range(LATITUDE_ROUNDS if name == "latitude mean" else 0):
+            zonal = zonal_means(y - climatology, sites.lat)
+            climatology = monthly_means(np.where(np.isnan(y), climatology + zonal, y), sites)
+            mean = climatology + zonal
+        return labelled_like(values, mean, np.sqrt(monthly_means((y - mean) ** 2, sites)))
     if name == "AR(1)":
-        anomaly, sd = interpolate_ar1(y - usual)
-        return labelled_like(values, usual + anomaly, sd)
-    if name == "neighbours":
-        anomaly, sd = _neighbours(y - usual, sites, wanted)
-        return labelled_like(values, usual + anomaly, sd)
-    if name == "kriging":
-        unit = np.sqrt(observed_mean((y - usual) ** 2, axis=0))
-        unit = np.where(unit > 0, unit, np.sqrt(observed_mean((y - usual) ** 2, axis=None)))
-        standardised = values.copy(data=((y - usual) / unit).reshape(values.shape))
-        anomaly, sd = np.nan_to_num(krige_each_month(standardised, wanted))
-        return labelled_like(values, usual + unit * anomaly, unit * sd)
-    for _ in range(LATITUDE_ROUNDS if name == "latitude mean" else 0):
-        row = zonal_means(y - usual, sites.lat)
-        usual = monthly_means(np.where(np.isnan(y), usual + row, y), sites)
-        mean = usual + row
-    return labelled_like(values, mean, np.sqrt(monthly_means((y - mean) ** 2, sites)))
+        predicted, sd = baselines.interpolate_ar1(anomalies)
+    elif name == "neighbours":
+        predicted, sd = _regress_on_neighbours(anomalies, sites, wanted)
+    else:  # kriging
+        scale = np.sqrt(observed_mean(anomalies**2, axis=0))
+        scale = np.where(scale > 0, scale, np.sqrt(observed_mean(anomalies**2, axis=None)))
+        standardised = values.copy(data=(anomalies / scale).reshape(values.shape))
+        predicted, sd = scale * np.nan_to_num(baselines.krige_each_month(standardised, wanted))
+    return labelled_like(values, climatology + predicted, sd)
 
 
 def plain_forecasts(values: xr.DataArray, n_training: int, lead: int) -> dict[str, Moments]:
-    """The mean and sd of each month, from `lead` months before. They learn from the first months.
+    """Three methods' mean and sd for every month, as forecast from `lead` months earlier.
 
-    climatology            the mean of that cell and calendar month
-    damped persistence     adds its last standardised anomaly, times its autocorrelation to the lead
-    linear inverse model   the same, but ten leading patterns move by least squares on last month's
+    All are trained on the first `n_training` months.
+
+    climatology            the mean of each cell and calendar month, to which the others add:
+    damped persistence     the cell's standardised anomaly, times its autocorrelation ** lead
+    linear inverse model   a VAR(1) forecast of the ten leading principal components, and damped
+                           persistence for the rest of the anomaly
     """
-    y, sites, season = by_site(values), Sites.of(values), np.arange(len(values)) % 12
-    usual = monthly_means(y[:n_training], sites)[season]
-    unit = np.sqrt(monthly_means((y - usual)[:n_training] ** 2, sites))[season]
-    # Clipped, because a cell that hardly varied, such as sea ice, can later be far out.
-    anomalies = ((y - usual) / np.where(unit > 0, unit, np.nan)).clip(-LARGEST_SDS, LARGEST_SDS)
-    known = np.nan_to_num(anomalies)
-    shapes = np.linalg.svd(known[:n_training], full_matrices=False)[2][:INVERSE_PATTERNS]
-    z = known @ shapes.T
-    G = np.linalg.lstsq(z[: n_training - 1], z[1:n_training], rcond=1e-6)[0]
-    moved = z @ np.linalg.matrix_power(G, lead) @ shapes
+    y, sites, calendar_month = by_site(values), Sites.of(values), np.arange(len(values)) % 12
+
+    def training_means(series: np.ndarray) -> np.ndarray:
+        """Each site's mean (T, N) for the calendar month, over the training months."""
+        return monthly_means(series[:n_training], sites)[calendar_month]
 
     def damped(series: np.ndarray) -> np.ndarray:
+        """The damped persistence forecast (T, N) that starts from each month of `series`."""
         past = series[:n_training]
         rho = observed_mean(past[1:] * past[:-1], 0) / np.maximum(observed_mean(past**2, 0), 1e-300)
         return np.nan_to_num(rho.clip(0, 1) ** lead * series)
 
+    climatology = training_means(y)
+    scale = np.sqrt(training_means((y - climatology) ** 2))
+    anomalies = (y - climatology) / np.where(scale > 0, scale, np.nan)
+    # A cell that hardly varied in training, such as sea ice, can later be many sds out.
+    anomalies = anomalies.clip(-MAX_ANOMALY, MAX_ANOMALY)
+    zero_filled = np.nan_to_num(anomalies)
+    eofs = np.linalg.svd(zero_filled[:n_training], full_matrices=False)[2][:N_EOFS]
+    pcs = zero_filled @ eofs.T
+    propagator = np.linalg.lstsq(pcs[: n_training - 1], pcs[1:n_training], rcond=1e-6)[0]
+    propagated = pcs @ np.linalg.matrix_power(propagator, lead) @ eofs
+
     forecasts = {}
-    for name, ahead in {
+    for name, by_start in {
         "damped persistence": damped(anomalies),
-        "linear inverse model": moved + damped(anomalies - z @ shapes),
-        "climatology": 0 * known,
+        "linear inverse model": propagated + damped(anomalies - pcs @ eofs),
+        "climatology": 0 * zero_filled,
     }.items():
-        mean = usual.copy()
-        mean[lead:] += np.nan_to_num(unit[lead:] * ahead[:-lead])
-        sd = np.sqrt(monthly_means((y - mean)[:n_training] ** 2, sites))[season]
-        forecasts[name] = labelled_like(values, mean, sd)
+        mean = climatology.copy()
+        mean[lead:] += np.nan_to_num(scale[lead:] * by_start[:-lead])
+        forecasts[name] = labelled_like(values, mean, np.sqrt(training_means((y - mean) ** 2)))
     return forecasts
 
 
 def monthly_means(y: np.ndarray, sites: Sites) -> np.ndarray:
-    """(T, N). A month without values takes the mean of its site, latitude or map."""
+    """The mean of y (T, N) for each site and calendar month, repeated through the years as (T, N).
+
+    A calendar month without values takes the mean of its site, or else of its latitude or the map.
+    """
     means = np.concatenate([observed_mean(y[month::12], axis=0) for month in range(12)])
     means = np.where(np.isnan(means), observed_mean(means, axis=0), means)
     means = np.where(np.isnan(means), zonal_means(means, sites.lat, np.nan), means)
@@ -103,24 +118,31 @@ def monthly_means(y: np.ndarray, sites: Sites) -> np.ndarray:
     return means[np.arange(len(y)) % 12]
 
 
-def _neighbours(y: np.ndarray, sites: Sites, wanted: np.ndarray) -> np.ndarray:
-    """(2, T, N) the mean and sd of anomalies y. Each regression takes the months that all share."""
-    seen, known = ~np.isnan(y), np.nan_to_num(y)
-    moments = np.array([0 * known, np.sqrt(monthly_means(y**2, sites))])
-    for site in np.flatnonzero(wanted.any(axis=0) & (seen.sum(axis=0) >= SHARED_MONTHS)):
+def _regress_on_neighbours(y: np.ndarray, sites: Sites, wanted: np.ndarray) -> np.ndarray:
+    """The mean and sd (2, T, N) of the anomalies y, by least squares on neighbours where `wanted`.
+
+    Each regression uses the months in which the site and its neighbours are all observed. Where
+    there is no regression, the mean is 0 and the sd is the climatological one.
+    """
+    observed, zero_filled = ~np.isnan(y), np.nan_to_num(y)
+    moments = np.array([0 * zero_filled, np.sqrt(monthly_means(y**2, sites))])
+    for site in np.flatnonzero(wanted.any(axis=0) & (observed.sum(axis=0) >= MIN_SHARED)):
         distance = stretched_distance((sites.lon[[site]], sites.lat[[site]]), sites.points, 1)[0]
-        near = np.setdiff1d(distance.argsort()[:NEIGHBOURHOOD], site)  # far off, chance would win
-        own, theirs, both = known[:, site], known[:, near], seen[:, [site]] & seen[:, near]
-        correlation = own @ theirs / np.sqrt((own**2 @ both) * (seen[:, site] @ theirs**2) + 1e-300)
-        order = np.argsort(-correlation)
-        ranked = near[order][both.sum(axis=0)[order] >= SHARED_MONTHS]
+        # Only near sites are candidates, because some far one would correlate well by chance.
+        near = np.setdiff1d(distance.argsort()[:CANDIDATES], site)
+        target, others = zero_filled[:, site], zero_filled[:, near]
+        shared = observed[:, [site]] & observed[:, near]
+        norms = np.sqrt((target**2 @ shared) * (observed[:, site] @ others**2) + 1e-300)
+        order = np.argsort(-(target @ others / norms))  # by falling correlation
+        ranked = near[order][shared.sum(axis=0)[order] >= MIN_SHARED]
         for month in np.flatnonzero(wanted[:, site]):
-            chosen = ranked[seen[month, ranked]][:NEIGHBOURS]
-            enough = np.logical_and.accumulate(seen[:, [site, *chosen]], axis=1)
-            count = int((enough.sum(axis=0) >= SHARED_MONTHS).sum())
-            X = np.column_stack([np.ones(len(y)), known[:, chosen[: count - 1]]])
-            rows = enough[:, count - 1]
-            slopes = np.linalg.lstsq(X[rows], own[rows])[0]
-            spread = np.sqrt(((own - X @ slopes)[rows] ** 2).sum() / (rows.sum() - count))
-            moments[:, month, site] = X[month] @ slopes, spread
+            best = ranked[observed[month, ranked]][:NEIGHBOURS]
+            # Take the neighbours in order, for as long as enough complete months remain.
+            is_complete = np.logical_and.accumulate(observed[:, [site, *best]], axis=1)
+            n_terms = int((is_complete.sum(axis=0) >= MIN_SHARED).sum())  # with the intercept
+            X = np.column_stack([np.ones(len(y)), zero_filled[:, best[: n_terms - 1]]])
+            rows = is_complete[:, n_terms - 1]
+            slopes = np.linalg.lstsq(X[rows], target[rows])[0]
+            sd = np.sqrt(((target - X @ slopes)[rows] ** 2).sum() / (rows.sum() - n_terms))
+            moments[:, month, site] = X[month] @ slopes, sd
     return moments

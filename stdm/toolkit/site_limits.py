@@ -1,4 +1,4 @@
-"""How many sites a model with correlated noise takes."""
+"""The limits on sites and memory for the layered and climate models, whose noise is correlated."""
 
 import numpy as np
 
@@ -7,30 +7,36 @@ from stdm.data.grids import coarsening_advice
 from stdm.data.sites import SiteData
 from stdm.errors import InputError
 
-GAP_MEMORY_SHARE = 0.7  # the rest is left for the data, the fit and the system
+# The share of memory that filling gaps may take. The rest is for the data, the fit and the system.
+GAP_MEMORY_SHARE = 0.7
 
 
 def require_few_sites(data: SiteData, memory_to_fill: float = np.inf) -> None:
-    """Refuse too many, or gaps that need too much memory, and name a coarser grid that will do."""
+    """Refuse too many sites, or gaps that need too much memory, and name a grid that will do.
 
-    def objection(seen: np.ndarray) -> str:
-        for name, field in zip(data.fields, seen.swapaxes(0, 1), strict=True):
-            n_cells, by_month = int(field.any(axis=0).sum()), field.sum(axis=1)
+    `memory_to_fill` is the machine's memory in bytes. By default, only the sites are checked.
+    """
+
+    def objection(observed: np.ndarray) -> str:
+        """Why data with this mask (months, fields, sites) are too large, or "" if they are not."""
+        for name, mask in zip(data.fields, observed.swapaxes(0, 1), strict=True):
+            n_cells, cells_by_month = int(mask.any(axis=0).sum()), mask.sum(axis=1)
             if n_cells > MAX_CELLS:
                 return (
                     f"{name!r} has {n_cells} observed cells, and a model with correlated noise "
                     f"takes at most {MAX_CELLS} cells."
                 )
-            gaps = n_cells - by_month[by_month > 0]
-            # The gap solves of a fill and its rehearsal, which are leaner when large; then the
-            # weather's matrices and working maps, some of them for every field.
-            squares, n_fields = (gaps**2).sum(), len(data.fields)
-            needed = max(5 * squares, min(36 * squares, 2e9))
-            needed += 8 * n_cells * ((6 + 4 * n_fields) * n_cells + 40 * n_fields * len(field))
-            if needed > GAP_MEMORY_SHARE * memory_to_fill:
+            gaps_by_month = n_cells - cells_by_month[cells_by_month > 0]
+            # A fill and its rehearsal hold a (gaps, gaps) matrix for each month. They take 36 bytes
+            # an entry up to 2 GB, and as few as 5 when the matrices are large.
+            n_entries, n_fields = (gaps_by_month**2).sum(), len(data.fields)
+            bytes_needed = max(5 * n_entries, min(36 * n_entries, 2e9))
+            # The weather has (cells, cells) matrices and working maps, some for every field.
+            bytes_needed += 8 * n_cells * ((6 + 4 * n_fields) * n_cells + 40 * n_fields * len(mask))
+            if bytes_needed > GAP_MEMORY_SHARE * memory_to_fill:
                 return (
-                    f"Filling the gaps in {name!r} needs about {needed / 1e9:.1f} GB of memory, "
-                    f"and the machine has {memory_to_fill / 1e9:.1f} GB."
+                    f"Filling the gaps in {name!r} needs about {bytes_needed / 1e9:.1f} GB of "
+                    f"memory, and the machine has {memory_to_fill / 1e9:.1f} GB."
                 )
         return ""
 

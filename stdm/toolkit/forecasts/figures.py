@@ -1,4 +1,6 @@
-"""The figure of forecast skill."""
+"""The figure of forecast skill, which `stdm.plots` offers."""
+
+from __future__ import annotations
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -9,19 +11,27 @@ from stdm.plots.style import mark_synthetic
 
 
 def skill(scores: pd.DataFrame) -> Figure:
-    """RMSPE and coverage by lead, from `stdm.score_hindcasts`.
+    """Plot the error and the coverage of forecasts against their lead.
 
-    The rows need the levels field and lead, in any order. Any others name the lines.
+    Parameters
+    ----------
+    scores : pandas.DataFrame
+        A table from `stdm.score_hindcasts`. Its index needs the levels `field` and `lead`, in any
+        order. Any other levels, such as `predictor`, name the lines.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A column for each field, with RMSPE above and the coverage of 95% intervals below.
     """
     if not {"field", "lead"} <= set(scores.index.names):
         raise InputError("The rows need the levels field and lead. Give score_hindcasts' table.")
-    naming = [level for level in scores.index.names if level not in ("field", "lead")]
-    names = scores.index.to_frame()[naming].astype(str).values
-    rows = scores.reset_index().assign(line=[", ".join(name) for name in names])
-    shown = {}
+    other_levels = scores.index.to_frame().drop(columns=["field", "lead"]).astype(str).values
+    rows = scores.reset_index().assign(line=[", ".join(labels) for labels in other_levels])
+    tables = {}
     for score, label in {"rmspe": "RMSPE (sd)", "coverage": "Coverage of 95% intervals"}.items():
-        for field, of_field in rows.groupby("field", sort=False):
-            by_lead = of_field.pivot(index="lead", columns="line", values=score)
-            shown[f"{field}: {label}"] = by_lead[of_field.line.unique()]
-    figure = lines(shown, "Months ahead", columns=rows.field.nunique())
+        for field, field_rows in rows.groupby("field", sort=False):
+            by_lead = field_rows.pivot(index="lead", columns="line", values=score)
+            tables[f"{field}: {label}"] = by_lead[field_rows.line.unique()]
+    figure = lines(tables, "Months ahead", columns=rows.field.nunique())
     return mark_synthetic(figure) if scores.attrs.get("synthetic") else figure

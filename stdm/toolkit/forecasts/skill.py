@@ -1,4 +1,10 @@
-"""Forecasts from many starting months, and their scores beside those of plain rivals."""
+"""Hindcasts (forecasts from many past months), and their scores beside those of simple baselines.
+
+A forecast's *lead* is the number of months from its start to the month that it predicts. The
+forecasts themselves are computed in `climate/forecasting/hindcast.py`.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,15 +14,8 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from stdm.data import layout
 from stdm.data.covariates import forecast_assumption
-from stdm.data.layout import (
-    aligned,
-    checked_fields,
-    on_same_grid,
-    require_field,
-    stack_fields,
-    synthetic_flag,
-)
 from stdm.data.months import first_days, month_label, month_numbers, parse_month, span_label
 from stdm.data.sites import SiteData
 from stdm.errors import InputError, whole_number
@@ -28,7 +27,8 @@ from stdm.toolkit.climate.forecasting.hindcast import hindcast_moments
 from stdm.toolkit.filling.gap_scores import score_fill
 from stdm.toolkit.plain_methods import plain_forecasts
 
-MAX_LEAD, MAX_VALUES = 60, 30_000_000
+MAX_LEAD = 60  # months
+MAX_VALUES = 30_000_000  # in each variable of the result, to limit the memory it takes
 
 
 def hindcast(
@@ -40,21 +40,60 @@ def hindcast(
     covariates: xr.Dataset | None = None,
     start: Any = None,
 ) -> xr.Dataset:
-    """mean, sd, lower and upper over (lead, time, field, lat, lon), without refitting.
+    """Forecast from every month after a fit ends, without refitting the dynamics.
 
-    `time` is the month predicted, from `fields` as they stood `lead` months earlier. Before the
-    first such forecast, the values are NaN.
+    Each forecast sees the fields and the covariates only up to the month in which it starts.
 
-    fit          of `Model.climate()` to the earlier years
-    fields       the later months, or the whole record, on the fit's grid and in its units
-    covariates   the fit's, for those months. Each forecast sees them only up to its start
-    start        the first month to forecast from; the fit's last, unless given. An earlier one is
-                 a fair test only where the fit had a gap
+    Parameters
+    ----------
+    fit : Fit
+        A fit of `Model.climate()` to the earlier years.
+    fields : xarray.Dataset
+        The later months, or the whole record, on the fit's grid and in its units.
+    leads : sequence of int, default (1, 3, 6)
+        How many months ahead to forecast, each from 1 to 60.
+    probability : float, default 0.95
+        The probability of the intervals.
+    covariates : xarray.Dataset, optional
+        The fit's covariates in the later months. They are required if the fit has any.
+    start : str, optional
+        The first month to forecast from, such as "1992-12"; by default the fit's last. An earlier
+        one is a fair test only where the fit had a gap.
+
+    Returns
+    -------
+    xarray.Dataset
+        `mean`, `sd`, `lower` and `upper` over (lead, time, field, lat, lon). `time` is the month
+        predicted, from `fields` as they stood `lead` months earlier. The values are NaN before the
+        first forecast of each lead.
+
+    Raises
+    ------
+    InputError
+        If `fields` disagree with the fit's data, the record ends before the longest lead, or the
+        result would hold over 30 million values.
+
+    See Also
+    --------
+    score_hindcasts : Score the result against the truth, beside simple baselines.
+    Fit.forecast : One forecast, from the end of the fit.
+
+    Examples
+    --------
+    >>> import stdm
+    >>> fields = stdm.synthetic_fields(0, 6, 12)[["T50"]]
+    >>> earlier = fields.sel(time=slice("1993"))
+    >>> fit = stdm.fit(earlier, stdm.Model.climate(), chains=1, warmup=2, draws=5, progress=False)
+    >>> hindcasts = stdm.hindcast(fit, fields, leads=(1, 3))
+    >>> dict(hindcasts["mean"].sizes)
+    {'lead': 2, 'time': 24, 'field': 1, 'lat': 6, 'lon': 12}
+    >>> list(stdm.score_hindcasts(hindcasts, fields).columns)
+    ['rmspe', 'crps', 'coverage']
     """
     if not isinstance(fit, Fit) or not fit.model.is_climate:
         raise InputError("Hindcasts need a fit of stdm.Model.climate(). Fit the earlier years.")
-    tail_probabilities(probability)
-    record = _joined(fit, fields)
+    tail_probabilities(probability)  # only to check it
+    record = _whole_record(fit, fields)
     months, fitted = month_numbers(record.time), month_numbers(fit.observed.time)
     first = (fitted[-1] if start is None else parse_month("start", start)) - months[0]
     leads = _checked_leads(leads, months, first)
@@ -62,82 +101,102 @@ def hindcast(
         raise InputError(
             f"These hindcasts would hold over {MAX_VALUES:,} values. Ask for fewer leads or months."
         )
-    known = _covariate_anomalies(fit, covariates, months)
+    covariate_anomalies = _covariate_anomalies(fit, covariates, months)
     with threadpool_limits(1, "blas"):
-        by_start = hindcast_moments(fit, SiteData(record).y, known, first, leads)
+        by_start = hindcast_moments(fit, SiteData(record).y, covariate_anomalies, first, leads)
 
+    # The moments come indexed by the month of the start. Index them by the month predicted.
     template = record[first + 1 :].expand_dims(lead=leads)
     by_start = by_start.reshape(*by_start.shape[:3], *record.shape[1:])
     mean, sd = by_month = np.full((2, *template.shape), np.nan)
-    for place, lead in enumerate(leads):
-        by_month[:, place, lead - 1 :] = by_start[:, place, :-lead]
+    for index, lead in enumerate(leads):
+        by_month[:, index, lead - 1 :] = by_start[:, index, :-lead]
     lower, upper = normal_interval(mean, sd, probability)
-    parts = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
-    attrs: dict[str, Any] = synthetic_flag(record) | {"fitted": span_label(fitted)}
+    arrays = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
+    attrs: dict[str, Any] = layout.synthetic_flag(record) | {"fitted": span_label(fitted)}
     if fit.covariates:
         attrs["assumed"] = forecast_assumption(fit.covariates)
-    return xr.Dataset({name: template.copy(data=part) for name, part in parts.items()}, attrs=attrs)
+    return xr.Dataset({name: template.copy(data=arrays[name]) for name in arrays}, attrs=attrs)
 
 
 def score_hindcasts(hindcasts: xr.Dataset, fields: xr.Dataset) -> pd.DataFrame:
-    """rmspe, crps and coverage for each field, lead and predictor. `fields` is the whole record.
+    """Score hindcasts against what happened, beside three simple baselines.
 
-    The rivals learn from the months that the fit had: climatology, damped persistence and a linear
-    inverse model. Errors are in the whole record's standard deviations, as in `score_gaps`.
+    The baselines are climatology, damped persistence and a linear inverse model. They are trained
+    on the same months as the fit.
+
+    Parameters
+    ----------
+    hindcasts : xarray.Dataset
+        A result of `stdm.hindcast`.
+    fields : xarray.Dataset
+        The whole record in its own units: the fit's months, and those that were predicted.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns `rmspe`, `crps` and `coverage` (of 95% intervals), indexed by (field, lead,
+        predictor). As in `score_gaps`, each error is divided by the whole record's standard
+        deviation for its cell and calendar month.
+
+    See Also
+    --------
+    stdm.plots.skill : Plot this table.
     """
     if "fitted" not in getattr(hindcasts, "attrs", {}):
         raise InputError("Give the Dataset that stdm.hindcast returned, and then the fields.")
-    hindcasts = hindcasts.expand_dims(
-        [dim for dim in ("lead", "field") if dim not in hindcasts.dims]
-    )
+    selected_dims = [dim for dim in ("lead", "field") if dim not in hindcasts.dims]
+    hindcasts = hindcasts.expand_dims(selected_dims)
     first, last = (parse_month("fitted", month) for month in hindcasts.fitted.split(" to "))
-    fields, rows, n_training = checked_fields(fields), {}, last - first + 1
+    fields = layout.checked_fields(fields)
     months = month_numbers(fields.time)
     if months[0] > first or months[-1] < month_numbers(hindcasts.time)[0]:
         raise InputError(
-            f"Give the whole record: the fit's months, {hindcasts.fitted}, which the rivals learn "
-            "from, and those that were predicted."
+            f"Give the whole record: the fit's months, {hindcasts.fitted}, which the baselines "
+            "learn from, and those that were predicted."
         )
-    fields = fields.isel(time=months >= first)
+    fields, rows = fields.isel(time=months >= first), {}
     for name in hindcasts.field.values.tolist():
-        values = require_field(fields, name)
+        values = layout.require_field(fields, name)
         for lead in hindcasts.lead.values.tolist():
             predicted = hindcasts.sel(field=name, lead=lead, drop=True)
             predictors = {"model": (predicted["mean"], predicted["sd"])}
-            predictors |= plain_forecasts(values, n_training, lead)
-            truth = values.where(aligned(predicted["mean"], values).notnull())
+            predictors |= plain_forecasts(values, n_training=last - first + 1, lead=lead)
+            truth = values.where(layout.aligned(predicted["mean"], values).notnull())
             for predictor, moments in predictors.items():
                 scores = score_fill(*moments, truth, fields)
                 rows[name, lead, predictor] = [scores[score].item() for score in SCORES]
     table = pd.DataFrame(rows, SCORES).T.rename_axis(["field", "lead", "predictor"])
-    table.attrs = dict(synthetic_flag(fields).items())
+    table.attrs = dict(layout.synthetic_flag(fields).items())
     return table
 
 
-def _joined(fit: Fit, fields: xr.Dataset) -> xr.DataArray:
-    """The stacked fields from the fit's first month on. Months that they lack are the fit's."""
-    fields = checked_fields(fields)
-    given = stack_fields(xr.Dataset({name: require_field(fields, name) for name in fit.fields}))
-    if not on_same_grid(given, fit.observed):
+def _whole_record(fit: Fit, fields: xr.Dataset) -> xr.DataArray:
+    """The fit's data joined with `fields`, over (time, field, ...), from the fit's first month."""
+    fields = layout.checked_fields(fields)
+    needed = xr.Dataset({name: layout.require_field(fields, name) for name in fit.fields})
+    stacked = layout.stack_fields(needed)
+    if not layout.on_same_grid(stacked, fit.observed):
         raise InputError("The fields and the fit differ in lat or lon. Give them the same grid.")
-    fitted, later = month_numbers(fit.observed.time), month_numbers(given.time)
-    months = np.arange(fitted[0], max(fitted[-1], later[-1]) + 1)
+    fitted, supplied = month_numbers(fit.observed.time), month_numbers(stacked.time)
+    months = np.arange(fitted[0], max(fitted[-1], supplied[-1]) + 1)
     values = np.full((len(months), *fit.data.y.shape[1:]), np.nan)
     values[: len(fitted)] = fit.data.y
-    shared, new = np.isin(months, later), SiteData(given).y[later >= months[0]]
-    if (np.abs(new - values[shared]) > 1e-3 * fit.units[:, None]).any():
+    is_supplied, new_values = np.isin(months, supplied), SiteData(stacked).y[supplied >= months[0]]
+    if (np.abs(new_values - values[is_supplied]) > 1e-3 * fit.units[:, None]).any():
         raise InputError(
             "The fields differ from the fit's in months that both have. Give them in the units "
             "that the fit was given, or give the later months alone."
         )
-    values[shared] = new
+    values[is_supplied] = new_values
     record = fit.data.sites.labelled(values, time=first_days(months), field=fit.fields)
-    return record.assign_attrs(synthetic_flag(fields) | synthetic_flag(fit.observed))
+    return record.assign_attrs(layout.synthetic_flag(fields) | layout.synthetic_flag(fit.observed))
 
 
 def _checked_leads(leads: Any, months: np.ndarray, first: int) -> list[int]:
-    wanted = leads if isinstance(leads, Sequence | np.ndarray) and len(leads) else [leads]
-    checked = sorted({whole_number("A lead", lead, 1, MAX_LEAD) for lead in wanted})
+    """The distinct leads, sorted. The longest must fit in `months`, starting from index `first`."""
+    requested = leads if isinstance(leads, Sequence | np.ndarray) and len(leads) else [leads]
+    checked = sorted({whole_number("A lead", lead, 1, MAX_LEAD) for lead in requested})
     if not 0 <= first < len(months) - checked[-1]:
         raise InputError(
             f"No forecast of {checked[-1]} months from {month_label(months[0] + first)} lies in "
@@ -146,12 +205,13 @@ def _checked_leads(leads: Any, months: np.ndarray, first: int) -> list[int]:
     return checked
 
 
-def _covariate_anomalies(fit: Fit, given: Any, months: np.ndarray) -> np.ndarray:
-    if given is None and not fit.covariates:
+def _covariate_anomalies(fit: Fit, later: Any, months: np.ndarray) -> np.ndarray:
+    """The covariates' anomalies (months, covariates): the fit's own, and then those of `later`."""
+    if later is None and not fit.covariates:
         return np.zeros((len(months), 0))
     fitted = known_anomalies(fit.covariates, fit.covariates, months[: len(fit.observed)])
     if len(fitted) == len(months):
         return fitted
-    if given is None:
+    if later is None:
         raise InputError("This fit has covariates. Give them for the later months too.")
-    return np.concatenate([fitted, known_anomalies(fit.covariates, given, months[len(fitted) :])])
+    return np.concatenate([fitted, known_anomalies(fit.covariates, later, months[len(fitted) :])])

@@ -1,4 +1,4 @@
-"""The settings of the layered model, apart from its family so that workers need no xarray."""
+"""The layered model's settings. They are kept out of `family.py`, so workers need no xarray."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,6 @@ from stdm.models.paper.settings import PaperModel
 
 @dataclass(frozen=True, kw_only=True)
 class LayeredModel(PaperModel):
-    """What `Model.layered()` gives. It has the options of the paper's model."""
+    """The class of `Model.layered()`: the paper's model and options, with correlated noise."""
 
     noise: str = "correlated"
