@@ -197,7 +197,7 @@ def test_the_regressions_draws_against_importance_sampling():
     sd = np.average((tried - mean) ** 2, 0, weights) ** 0.5
     assert np.allclose(drawn.mean(axis=0), mean, atol=0.08 * sd.min())
     assert np.allclose(drawn.std(axis=0), sd, rtol=0.05)
-    assert np.allclose(fitted.best(x).ravel(), mean, atol=0.2 * sd.min())
+    assert np.allclose(fitted.point_estimate(x).ravel(), mean, atol=0.2 * sd.min())
 
 
 def test_without_placebos_the_estimate_stands_and_nothing_is_claimed():
