@@ -1,7 +1,8 @@
-"""Paths that earlier releases had, kept alive for users' programs and their copies of notebooks.
+"""Module paths that earlier releases had, for users' programs and their copies of notebooks.
 
-Each is made when it is first imported, from today's modules.
-The samplers' inner functions were never documented, and some now take other arguments.
+An importer builds each old module when it is first imported, from the names in today's modules and
+from the functions kept in this file. The models' inner functions and classes were never documented.
+They keep their names here, but their arguments and attributes may have changed.
 """
 
 import sys
@@ -17,7 +18,7 @@ _RELOCATED = {
     ("model", _CLIMATE): "background climatology weather",
     ("sampler", "core"): "cg ffbs gibbs observations problem updates",
     ("sampler", "core.fast"): "jit lapack preconditioner products",
-    ("sampler.climate", f"{_CLIMATE}.sampler"): "evidence gibbs problem states terms updates",
+    ("sampler.climate", f"{_CLIMATE}.sampler"): "gibbs problem states terms updates",
     ("posterior", "fitting"): "diagnostics result",
     ("posterior", f"{_CLIMATE}.filling"): "calibration reconstruction",
     ("posterior", f"{_CLIMATE}.forecasting"): "filtering hindcast",
@@ -41,6 +42,7 @@ MOVED: dict[str, str] = {
     "model.gaps": f"{_CLIMATE}.gap_solvers",
     "model.transition": f"models.evolution {_CLIMATE}.transition",
     "sampler.chain": "fitting.chain",
+    "sampler.climate.evidence": f"{_CLIMATE}.sampler.monthly_summaries",
     "sampler.climate.normal": f"{_CLIMATE}.sampler.banded_normal",
     "sampler.engines": "core.checks core.cg core.fast.costs",
     "sampler.options": "models.paper.options",
@@ -97,14 +99,14 @@ class Parameters(NamedTuple):
 def draw_states(
     y: Any, phi: Any, model: Any, priors: Any, parameters: Any, engine: str, size: int, rng: Any
 ) -> Any:
-    """`size` independent draws (size, T + 1, M, K) of the states, given y (T, M, N)."""
+    """Return `size` independent draws (size, T + 1, M, K) of the states, given y (T, M, N)."""
     import numpy as np
 
     from stdm.core import cg, problem, states
     from stdm.errors import one_of
 
     given = {name: values for name, values in parameters._asdict().items() if values is not None}
-    fixed, Q_inverse = _given(y, phi, model, priors, given)
+    fixed, Q_inverse = _core_inputs(y, phi, model, priors, given)
     if one_of("engine", engine, ("ffbs", "cg")) == "cg":
         fixed = fixed._replace(solver=cg.Solver.of(fixed.data.grams))
     current, drawn = problem.Parameters(0 * fixed.data.projected, *parameters[:3]), []
@@ -116,14 +118,16 @@ def draw_states(
 
 
 def draw_transition(states: Any, model: Any, priors: Any, tau2: Any, noise: Any) -> Any:
-    """A (M, M, K) from standard normal `noise` of that shape, given states (T + 1, M, K)."""
+    """Draw A (M, M, K) from standard normal `noise` of its shape, given states (T + 1, M, K)."""
     import numpy as np
 
     from stdm.core.updates import TransitionRegression
 
     n_times, n_fields, n_basis = states.shape
     unused = np.zeros((n_times - 1, n_fields, 1)), np.zeros((1, n_basis))  # A needs no data
-    fixed, Q_inverse = _given(*unused, model, priors, {"tau2": np.reshape(tau2, (n_fields, -1))})
+    fixed, Q_inverse = _core_inputs(
+        *unused, model, priors, {"tau2": np.reshape(tau2, (n_fields, -1))}
+    )
     regression = TransitionRegression(fixed, states.transpose(1, 2, 0), Q_inverse)
     A = np.zeros_like(noise)
     for target, sources in enumerate(fixed.prior.estimated):
@@ -132,18 +136,18 @@ def draw_transition(states: Any, model: Any, priors: Any, tau2: Any, noise: Any)
     return A
 
 
-def _given(y: Any, phi: Any, model: Any, priors: Any, parameters: dict[str, Any]) -> tuple:
-    """The core's Problem, and Q^-1."""
+def _core_inputs(y: Any, phi: Any, model: Any, priors: Any, parameters: dict[str, Any]) -> tuple:
+    """Build the core's Problem, and the precision of the innovations, from released arguments."""
     from stdm.core.observations import summarise
     from stdm.models.paper.options import OptionsSampler
     from stdm.models.paper.sampler import core_problem
 
     sampler = OptionsSampler(core_problem(summarise(y, phi), model, priors), model, priors)
-    return sampler.problem, sampler.Q_inverse(sampler.q_of(parameters))
+    return sampler.problem, sampler.Q_inverse(sampler.q_parameters(parameters))
 
 
 def spectral_radius(A: Any) -> Any:
-    """(chain, draw, basis) the largest modulus among the eigenvalues of each M x M matrix."""
+    """Return the spectral radius (chain, draw, basis) of each basis function's M x M matrix."""
     from stdm.toolkit.climate import transition
 
     A = A.transpose("chain", "draw", "basis", "target", "source")
@@ -152,7 +156,7 @@ def spectral_radius(A: Any) -> Any:
     )
 
 
-# Each is (west, east), (south, north) and (start, end) as shares of the record.
+# Holdout blocks. Each is (west, east), (south, north) and (start, end) as shares of the record.
 EVALUATION_BLOCKS = {
     "North Atlantic": ((-70, 0), (20, 70), (0.0, 0.1)),
     "South America": ((-85, -30), (-55, 12), (0.12, 0.3)),
@@ -204,7 +208,7 @@ def read_year_table(path: Any, text: str) -> Any:
 
 _NOISES = {"NOISES": ("white", "correlated", "weather")}
 _SPACING = {"LEVEL_ONE_SPACING": 1.408}
-# What is left of a path only here.
+# The names of each old path that exist only in this file.
 _KEPT: dict[str, dict[str, Any]] = {
     "analysis.blocks": {"EVALUATION_BLOCKS": EVALUATION_BLOCKS, "block_masks": block_masks},
     "basis": _SPACING,
@@ -217,9 +221,11 @@ _KEPT: dict[str, dict[str, Any]] = {
     "sampler.problem": {"Parameters": Parameters},
     "sampler.steps": {"draw_states": draw_states, "draw_transition": draw_transition},
 }
-# Names behind those paths that have changed since: the released name, and today's.
+# Names in the old paths that have changed since: the released name, and today's.
 _RENAMED = {
+    "Evidence": "Summaries",
     "FIRST_WEIGHTS": "INITIAL_WEIGHTS",
+    "HIGHEST_GROWTH": "MAX_SPECTRAL_RADIUS",
     "LEAST_FREE_MONTHS": "MIN_FREE_MONTHS",
     "LEAST_PRIOR_MONTHS": "MIN_PRIOR_MONTHS",
     "LEAST_REAL_SHARE": "MIN_REAL_SHARE",
@@ -227,20 +233,31 @@ _RENAMED = {
     "LEAST_SHIFT": "MIN_SHIFT",
     "LEAST_VISIBLE": "MIN_VISIBLE",
     "MOST_MISSING": "MAX_MISSING",
+    "Outlook": "CovariateModel",
+    "PLACES": "LOCAL_PARAMETERS",
+    "SPENT_MONTHS": "CLIMATOLOGY_DF",
     "Transition": "ClimateTransition",
     "assumption": "forecast_assumption",
     "bridge": "ar1_interpolation",
     "design": "design_matrix",
+    "gather_evidence": "gls_summaries",
     "growth": "spectral_radius",
+    "is_own": "written_by_stdm",
     "margin": "critical_value",
     "memory": "autocorrelation",
     "nearness": "gaussian_kernel",
+    "parts": "cell_groups",
+    "pull": "likelihood_gradient",
     "require_enough": "require_enough_placebos",
+    "require_own": "require_replaceable",
+    "seasons": "zonal_climatology",
     "zoom": "zoom_factor",
 }
 
 
 class _Importer:
+    """Finds and loads the old paths, by the protocols of `importlib`."""
+
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         if name.startswith("stdm.") and name.removeprefix("stdm.") in MOVED:
             return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
@@ -263,5 +280,5 @@ class _Importer:
                 import_module(f"stdm.{inner}")
 
 
-# First, since an upgraded checkout may still have an old path's folder, with compiled files in it.
+# It goes first, since an upgraded checkout may still have an old folder with compiled files in it.
 sys.meta_path.insert(0, _Importer())

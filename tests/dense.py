@@ -60,7 +60,7 @@ class Case:
         if len(self.model.layers) == 1:
             return problem.Q_inverse(parameters.tau2[:, 0])
         sampler = OptionsSampler(problem, self.model, self.priors)
-        return sampler.Q_inverse(sampler.q_of(parameters.named()))
+        return sampler.Q_inverse(sampler.q_parameters(parameters.named()))
 
     def noise_covariance(self, month, field):
         if self.noise is None:

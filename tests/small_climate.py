@@ -7,7 +7,7 @@ from scipy import linalg, stats
 from stdm import Model, Priors, ZonalLayer
 from stdm.toolkit.climate.climatology import design_matrix
 from stdm.toolkit.climate.sampler import gibbs, problem
-from stdm.toolkit.climate.sampler.evidence import Summaries
+from stdm.toolkit.climate.sampler.monthly_summaries import Summaries
 
 PRIORS = Priors(a_sigma=5, b_sigma=4, a_tau=5, b_tau=4, lam=0.4, own_mean=0.5, cross_mean=0.1)
 MONTHS, K = 14, 3

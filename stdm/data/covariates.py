@@ -93,7 +93,7 @@ class Scaling(NamedTuple):
         """The indices less their calendar months' means, (T, C), in the indices' own units."""
         return _as_matrix(indices) - self.means[month_numbers(indices.time) % 12]
 
-    def applied(self, indices: xr.Dataset, n_months: int) -> np.ndarray:
+    def standardised(self, indices: xr.Dataset, n_months: int) -> np.ndarray:
         """The anomalies in standard deviations, (T, C). With no indices, the shape is (T, 0)."""
         return self.anomalies(indices) / self.sd if indices else np.zeros((n_months, 0))
 

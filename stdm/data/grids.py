@@ -14,7 +14,7 @@ from itertools import count
 import numpy as np
 import xarray as xr
 
-from stdm.data.layout import checked_fields, on_a_grid, place_coords, place_dims
+from stdm.data.layout import checked_fields, on_a_grid, site_coords, site_dims
 from stdm.data.regions import Region, edges, latitude_bounds, longitude_bounds, region_of
 from stdm.errors import InputError, as_typed, share, whole_number
 
@@ -161,7 +161,7 @@ def coarsening_advice(observed: xr.DataArray, objection: Callable[[np.ndarray], 
     observed, and returns the reason to refuse such data, or "" if there is none.
     """
     valid = observed.notnull().values
-    if len(dims := place_dims(observed)) == 1:
+    if len(dims := site_dims(observed)) == 1:
         step = next(n for n in count(2) if n >= valid.shape[2] or not objection(valid[:, :, ::n]))
         return f"Fill a part at a time, or fewer years. This works: fields.thin({dims[0]}={step})"
     for factor in range(2, max(valid.shape[2:]) + 1):
@@ -206,7 +206,7 @@ def average_onto(
     turns = (-720, -360, 0, 360, 720)  # the two grids may number their longitudes differently
     columns = np.sum([_overlap_fractions(coarse, fine + turn) for turn in turns], axis=0)
 
-    coarse_fields = xr.Dataset(coords={"time": fields.time, **place_coords(grid)})
+    coarse_fields = xr.Dataset(coords={"time": fields.time, **site_coords(grid)})
     for name, field in fields.items():
         by_lon = columns.T if "lon" in field.dims else 1  # a zonal mean has no columns to average
         area = np.stack([np.dot(rows @ ~np.isnan(month), by_lon) for month in field.values])

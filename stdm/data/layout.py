@@ -42,31 +42,31 @@ def synthetic_flag(data: xr.Dataset | xr.DataArray) -> dict[str, int]:
     return {"synthetic": 1} if any(holder.attrs.get("synthetic") for holder in holders) else {}
 
 
-def place_dims(data: xr.Dataset | xr.DataArray) -> tuple[str, ...]:
+def site_dims(data: xr.Dataset | xr.DataArray) -> tuple[str, ...]:
     """The spatial dimensions: ("lat", "lon"), ("station",) or ("lat",)."""
     return ("station",) if "station" in data.dims else tuple(d for d in DIMS[1:] if d in data.dims)
 
 
-def place_coords(data: xr.Dataset | xr.DataArray) -> dict[str, xr.Variable]:
+def site_coords(data: xr.Dataset | xr.DataArray) -> dict[str, xr.Variable]:
     """The coordinates along the spatial dimensions, including any such as a station's height."""
-    dims = set(place_dims(data))
+    dims = set(site_dims(data))
     return {str(n): c.variable for n, c in data.coords.items() if c.dims and set(c.dims) <= dims}
 
 
 def on_a_grid(fields: xr.Dataset, subject: str) -> xr.Dataset:
-    """Refuse checked fields that have no grid, and return `on_all_sites(fields)`.
+    """Refuse checked fields that have no grid, and return `broadcast_zonal(fields)`.
 
     `subject` names whatever needs the grid, for the message.
     """
-    if (layout := LAYOUTS[place_dims(fields)]) != "a grid":
+    if (layout := LAYOUTS[site_dims(fields)]) != "a grid":
         raise NeedsGrid(
             f"{subject} needs a grid, and these data are {layout}. Fit or fill them as they are, "
             "or give gridded data."
         )
-    return on_all_sites(fields)
+    return broadcast_zonal(fields)
 
 
-def on_all_sites(fields: xr.Dataset) -> xr.Dataset:
+def broadcast_zonal(fields: xr.Dataset) -> xr.Dataset:
     """The fields, with any zonal means that accompany a grid repeated at every longitude."""
     zonal = [name for name, field in fields.items() if "lon" in {*fields.dims} - {*field.dims}]
     repeated = {name: fields[name].expand_dims(lon=fields.lon, axis=-1) for name in zonal}
@@ -85,13 +85,13 @@ def checked_fields(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     if "station" in fields.dims:
         fields = fields.set_coords([n for n, array in fields.items() if array.dims == ("station",)])
     for name, field in fields.items():
-        _check_field(name, field, place_dims(fields))
+        _check_field(name, field, site_dims(fields))
     fields = fields[list(fields)]  # without the axes that no field uses
     _check_axes(fields)
     extra_coords = set(fields.coords) - {"time", *fields.indexes}
-    station_coords = place_coords(fields) if "station" in fields.dims else {}
+    station_coords = site_coords(fields) if "station" in fields.dims else {}
     fields = plain_times(fields).drop_vars(extra_coords - set(station_coords))
-    fields = fields.transpose("time", *place_dims(fields), ...)
+    fields = fields.transpose("time", *site_dims(fields), ...)
 
     months = month_numbers(fields.time)
     distinct, counts = np.unique(months, return_counts=True)
@@ -125,10 +125,10 @@ def _check_field(name: object, field: xr.DataArray, spatial_dims: tuple[str, ...
 def _check_axes(fields: xr.Dataset) -> None:
     """Refuse coordinates that are absent, not in degrees, or repeated."""
     at_stations = "station" in fields.dims
-    for dim in ("time", *place_dims(fields)):
+    for dim in ("time", *site_dims(fields)):
         if dim not in fields.coords:
             raise InputError(f"The {dim} dimension has no coordinate values. Assign them.")
-    if at_stations and not {"lat", "lon"} <= set(place_coords(fields)):
+    if at_stations and not {"lat", "lon"} <= set(site_coords(fields)):
         raise InputError("Stations need the coordinates lon and lat, along station. Assign them.")
     lat, lon = fields.lat.values, np.ravel(fields.coords.get("lon", 0))
     numeric = lat.dtype.kind in "fiu" and lon.dtype.kind in "fiu"
@@ -161,7 +161,7 @@ def aligned(values: xr.DataArray | float, like: xr.DataArray) -> xr.DataArray:
     like = plain_times(instance("The true values", like, xr.DataArray))
     is_number = isinstance(values, Real | np.ndarray) and np.ndim(values) == 0
     is_array = is_number or isinstance(values, xr.DataArray)
-    dims = ("time", *place_dims(like))
+    dims = ("time", *site_dims(like))
     if not is_array or set(getattr(values, "dims", ())) - set(dims):
         raise InputError(
             f"Expected a DataArray over {', '.join(dims)}. Select one, as in y['T50'] or "
@@ -173,15 +173,15 @@ def aligned(values: xr.DataArray | float, like: xr.DataArray) -> xr.DataArray:
     axes = {dim: like[dim].values for dim in dims} | {"time": month_numbers(like.time)}
     values = values.reindex({dim: axes[str(dim)] for dim in values.dims})
     expanded = values.expand_dims({dim: axes[dim] for dim in dims if dim not in values.dims})
-    coords = {"time": like.time.values, **place_coords(like)}
+    coords = {"time": like.time.values, **site_coords(like)}
     return xr.DataArray(expanded.transpose(*dims).values, coords, dims, values.name, values.attrs)
 
 
 def on_same_grid(first: xr.Dataset | xr.DataArray, second: xr.Dataset | xr.DataArray) -> bool:
     """Whether the sites agree to 0.001 degrees, which allows for storage in single precision."""
-    return place_dims(first) == place_dims(second) and all(
+    return site_dims(first) == site_dims(second) and all(
         first[axis].size == second[axis].size and np.allclose(first[axis], second[axis], 0, 1e-3)
-        for axis in {"lat", "lon"} & set(place_coords(first))
+        for axis in {"lat", "lon"} & set(site_coords(first))
     )
 
 
@@ -194,7 +194,7 @@ def require_field(fields: xr.Dataset, name: str) -> xr.DataArray:
 
 def stack_fields(fields: xr.Dataset) -> xr.DataArray:
     """Stack checked fields into one array of floats over time, field and the spatial dimensions."""
-    stacked = on_all_sites(fields).to_dataarray("field").transpose("time", "field", ...)
+    stacked = broadcast_zonal(fields).to_dataarray("field").transpose("time", "field", ...)
     stacked = stacked.astype(float, order="C")
     stacked.attrs = synthetic_flag(fields)
     return stacked

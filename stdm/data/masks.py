@@ -12,9 +12,9 @@ import numpy as np
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
-from stdm.data.layout import as_dataset, checked_fields, place_coords, place_dims
+from stdm.data.layout import as_dataset, checked_fields, site_coords, site_dims
 from stdm.data.months import in_period, month_numbers, plain_times
-from stdm.data.regions import region_of, unrolled
+from stdm.data.regions import region_of, unwrap_longitudes
 from stdm.data.sites import Sites
 from stdm.errors import InputError, finite_number, numbers, one_of, whole_number
 
@@ -204,7 +204,7 @@ def _rows_and_columns(mask: xr.DataArray) -> tuple[np.ndarray, ...]:
     """Each site's row and column, both (N,), in its grid or in a 24 x 48 grid over the stations."""
     if "station" not in mask.dims:
         return np.divmod(np.arange(mask[0].size), mask.sizes.get("lon", 1))
-    axes = (mask.lat.values, 24), (unrolled(mask.lon.values), 48)
+    axes = (mask.lat.values, 24), (unwrap_longitudes(mask.lon.values), 48)
     return tuple((n * (x - x.min()) / (np.ptp(x) + 1e-6)).astype(int) for x, n in axes)
 
 
@@ -226,7 +226,7 @@ def _random_block(observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 def aligned_mask(mask: xr.DataArray, field: xr.DataArray) -> xr.DataArray:
     """Check a user's mask, and put it on the axes of `field`, repeated along any that it lacks."""
-    dims = ("time", *place_dims(field))
+    dims = ("time", *site_dims(field))
     if dims == ("time", "lat") and "lon" in getattr(mask, "dims", ()) and mask.dtype == bool:
         mask = mask.any("lon")  # a zonal mean is hidden if any cell of its row is
     if not isinstance(mask, xr.DataArray) or mask.dtype != bool or set(mask.dims) - set(dims):
@@ -248,6 +248,6 @@ def _full_mask(y: xr.Dataset | xr.DataArray) -> xr.DataArray:
     """A mask that is all True. It has y's own time axis, so it aligns even if y skips months."""
     y = as_dataset(y)
     fields = checked_fields(y)
-    dims = ("time", *place_dims(fields))
-    coords = {"time": y.indexes["time"], **place_coords(fields)}
+    dims = ("time", *site_dims(fields))
+    coords = {"time": y.indexes["time"], **site_coords(fields)}
     return xr.DataArray(np.ones([y.sizes[dim] for dim in dims], bool), coords, dims, "held_out")

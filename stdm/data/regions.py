@@ -25,7 +25,7 @@ def latitude_bounds(lat: "xr.DataArray") -> np.ndarray:
 
 def longitude_bounds(lon: "xr.DataArray") -> np.ndarray:
     """The western and eastern edges (2, n) of cells, from longitudes in any order and range."""
-    return _bounds(unrolled(lon.values), lon.attrs.get("cell_width"))
+    return _bounds(unwrap_longitudes(lon.values), lon.attrs.get("cell_width"))
 
 
 def edges(data: "xr.Dataset | xr.DataArray") -> tuple[np.ndarray, np.ndarray]:
@@ -34,14 +34,14 @@ def edges(data: "xr.Dataset | xr.DataArray") -> tuple[np.ndarray, np.ndarray]:
     A station gets a small box, and zonal means span all longitudes.
     """
     if "station" in data.dims:
-        lon, lat = unrolled(data.lon.values), data.lat.values
+        lon, lat = unwrap_longitudes(data.lon.values), data.lat.values
         margin = (0.05 + 0.02 * min(np.ptp(lon), np.ptp(lat))) * np.array([[-1], [1]])
         return lon + margin, np.clip(lat + margin, -90, 90)
     lon_edges = longitude_bounds(data.lon) if "lon" in data.dims else np.array([[-180.0], [180.0]])
     return lon_edges, latitude_bounds(data.lat)
 
 
-def unrolled(lon: np.ndarray) -> np.ndarray:
+def unwrap_longitudes(lon: np.ndarray) -> np.ndarray:
     """Shift longitudes by whole turns, so that they increase eastwards from their widest gap.
 
     A region that crosses the date line or the meridian 0 is then one unbroken interval.
@@ -95,7 +95,7 @@ class Region(NamedTuple):
     def around(cls, lon_edges: np.ndarray, lat_edges: np.ndarray) -> "Region":
         """The box around cells with these edges, leaving out their widest gap in longitude."""
         centres = lon_edges.mean(axis=0)
-        lon_edges = lon_edges + unrolled(centres) - centres
+        lon_edges = lon_edges + unwrap_longitudes(centres) - centres
         west, width = (lon_edges.min() + 180) % 360 - 180, np.ptp(lon_edges)
         if width > 360 - 1e-3:
             west, width = -180, 360

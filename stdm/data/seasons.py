@@ -16,7 +16,7 @@ import xarray as xr
 from scipy.special import chdtri
 
 from stdm.data.grids import interpolate
-from stdm.data.layout import checked_fields, place_coords, require_field, synthetic_flag
+from stdm.data.layout import checked_fields, require_field, site_coords, synthetic_flag
 from stdm.data.months import in_period, month_numbers, span_label
 from stdm.errors import GapWarning, InputError, one_of, true_or_false
 
@@ -110,7 +110,7 @@ def climatology(
             varies = _varies(sd, mean, largest, field, base.sum() // 12) & np.logical_not(constant)
         means[name] = (("month", *field.dims[1:]), mean, field.attrs)
         sds[name] = (("month", *field.dims[1:]), np.where(varies, sd, np.nan), field.attrs)
-    coords = {"month": np.arange(1, 13), **place_coords(fields)}
+    coords = {"month": np.arange(1, 13), **site_coords(fields)}
     return xr.Dataset(means, coords | trends, fields.attrs), xr.Dataset(sds, coords, fields.attrs)
 
 

@@ -162,13 +162,6 @@ class Model(metaclass=_ModelMeta):
             object.__setattr__(self, "transition_step", step)
         self.family.check_settings()
 
-    if not TYPE_CHECKING:  # so that mypy refuses one model's setting in code that all of them share
-
-        def __getattr__(self, name: str) -> Any:
-            if name not in SETTINGS_OF_EVERY_MODEL:
-                raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-            return SETTINGS_OF_EVERY_MODEL[name][0]
-
     @property
     def family(self) -> Family:
         """The `Family` object that fits this kind of model and predicts from it."""
@@ -576,6 +569,11 @@ class Model(metaclass=_ModelMeta):
             "lower": target >= source,
             "identity": target < 0,
         }[self.transition]
+
+
+# These are set here, and not declared, so that mypy refuses them in code that all models share.
+for _name, (_default, _) in SETTINGS_OF_EVERY_MODEL.items():
+    setattr(Model, _name, _default)
 
 
 def default_model(covariates: object) -> Model:

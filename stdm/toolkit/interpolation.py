@@ -84,7 +84,7 @@ class Interpolation:
         inherited_sd = sd @ np.abs(self.weights) / np.abs(self.weights).sum(axis=0)
         return self.means(), np.sqrt(self.variances() + inherited_sd**2)
 
-    def standard_errors(self, rho: float, size: int, rng: np.random.Generator) -> np.ndarray:
+    def standardised_errors(self, rho: float, size: int, rng: np.random.Generator) -> np.ndarray:
         """Draws (T, n, size) of the kriging errors, standardised to variance 1.
 
         Much of such an error is constant in time, as that from an unobserved mountain is. Its share

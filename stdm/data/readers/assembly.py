@@ -19,7 +19,7 @@ import numpy as np
 import xarray as xr
 
 from stdm.data import codes
-from stdm.data.layout import on_same_grid, place_coords, place_dims, synthetic_flag
+from stdm.data.layout import on_same_grid, site_coords, site_dims, synthetic_flag
 from stdm.data.months import first_days, month_label
 from stdm.data.readers.inputs import Contents, Input
 from stdm.data.readers.netcdf.levels import Selection, select
@@ -64,7 +64,7 @@ class Masker:
         for code in named:
             self._mask(values, codes.is_code(values, code), _NAMED.format(code))
         if self.user_codes is None:
-            huge = np.isfinite(values) & (np.abs(values) > codes.HUGE)
+            huge = np.isfinite(values) & (np.abs(values) > codes.FILL_MAGNITUDE)
             # Many different huge values are real data, such as energies in joules.
             if len(np.unique(values[huge])) <= codes.MAX_CODES:
                 self._mask(values, huge, _HUGE)
@@ -99,7 +99,9 @@ class Masker:
         suspects = set(named)
         if self.user_codes is None:
             for extreme in (lowest, highest):
-                is_odd = codes.is_written_as_code(extreme) or not -100 < extreme < codes.HUGE
+                is_odd = (
+                    codes.is_written_as_code(extreme) or not -100 < extreme < codes.FILL_MAGNITUDE
+                )
                 if is_odd and np.isclose(finite, extreme, rtol=1e-6, atol=0).sum() > len(values):
                     suspects.add(extreme)
             declared = [variable.encoding.get(name) for name in ("_FillValue", "missing_value")]
@@ -145,10 +147,10 @@ class Piece:
         attrs = {name: field.attrs[name] for name in ("long_name", "units") if name in field.attrs}
         if resolution := precision(dataset[selection.variable]):
             attrs["precision"] = resolution
-        if place_dims(field) == ("lat",):
+        if site_dims(field) == ("lat",):
             attrs["cell_methods"] = "longitude: mean"
         names = field.coords if "station" in field.dims else field.dims
-        grid = xr.Dataset(coords={n: c for n, c in place_coords(field).items() if n in names})
+        grid = xr.Dataset(coords={n: c for n, c in site_coords(field).items() if n in names})
         months, days = time_steps(dataset, item.label)
         dtype = np.result_type(field.dtype, np.float32)
         return cls(item, selection, months, days, grid, attrs | synthetic_flag(dataset), dtype)
@@ -156,7 +158,7 @@ class Piece:
     @property
     def sizes(self) -> dict[str, int]:
         """The length of each dimension other than time."""
-        return {dim: self.grid.sizes[dim] for dim in place_dims(self.grid)}
+        return {dim: self.grid.sizes[dim] for dim in site_dims(self.grid)}
 
     def read(self, months: np.ndarray, masker: Masker) -> Iterator[tuple[int, float, np.ndarray]]:
         """Yield the month, day and masked values (place) of each time step that is in `months`."""

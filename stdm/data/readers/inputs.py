@@ -16,7 +16,7 @@ import numpy as np
 import xarray as xr
 from scipy.io import netcdf_file
 
-from stdm.data.layout import place_dims
+from stdm.data.layout import site_dims
 from stdm.data.months import plain_times
 from stdm.data.readers import paper_files
 from stdm.data.readers.netcdf.axes import on_standard_axes
@@ -62,7 +62,7 @@ class Input:
         with self.opened() as opened:
             standardise = by_station if holds_stations(opened) else on_standard_axes
             dataset = standardise(opened, self.label)
-            axes = {"time", *place_dims(dataset)}
+            axes = {"time", *site_dims(dataset)}
             variables = [str(n) for n, array in dataset.items() if axes <= {"lon", *array.dims}]
             paper_names = _paper_names(self.label, dataset, variables)
             defaults = [name for name in paper_names if name in paper_files.DEFAULT_FIELDS]

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from stdm.core.basis import unit_vectors
-from stdm.data.layout import RESERVED, place_coords
+from stdm.data.layout import RESERVED, site_coords
 from stdm.data.months import month_label, month_numbers
 from stdm.errors import InputError, listed
 
@@ -90,7 +90,7 @@ def on_one_network(
     if empty := [name for name in arrays if not arrays[name]]:
         raise InputError(f"{empty[0]!r} has no month that the other fields have. Open it apart.")
     all_arrays = [array for name in arrays for array in arrays[name]]
-    tables = [pd.DataFrame({n: c.values for n, c in place_coords(a).items()}) for a in all_arrays]
+    tables = [pd.DataFrame({n: c.values for n, c in site_coords(a).items()}) for a in all_arrays]
     ends = np.concatenate([np.full(len(a.station), month_numbers(a.time)[-1]) for a in all_arrays])
     stations = station_network("the files", pd.concat(tables, ignore_index=True), ends)[1]
     sites = pd.DataFrame({axis: stations[axis].values for axis in ("station", "lon", "lat")})

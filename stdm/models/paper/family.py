@@ -67,7 +67,7 @@ class Paper(Family):
                     "fill values to NaN, and standardise with stdm.anomalies."
                 )
         (n_months, n_fields, n_sites), n_basis = data.y.shape, self.model.size
-        gram_of = self.gram_of(~np.isnan(data.y).swapaxes(0, 1))
+        gram_of = self.gram_indices(~np.isnan(data.y).swapaxes(0, 1))
         sizes = n_fields, n_basis, n_months + 1, len(runs_of(gram_of)), len(self.model.layers)
         engine = costs.faster_engine(*sizes) if workload.engine == "auto" else workload.engine
         # With workers, the sampler is held here and in each worker, both pickled and unpickled.
@@ -80,7 +80,7 @@ class Paper(Family):
         scratch = {"use engine='cg', or lower the level or jobs": ffbs_bytes * (engine == "ffbs")}
         return Cost(costs.expected_seconds(*sizes)[engine], bytes_needed, scratch, engine)
 
-    def gram_of(self, observed: np.ndarray) -> np.ndarray:
+    def gram_indices(self, observed: np.ndarray) -> np.ndarray:
         """Return the index (M, T) of each map's Gram matrix Phi'Phi, or -1 for a map with no data.
 
         `observed` is a mask (M, T, N). Maps with the same gaps share one matrix.
@@ -90,7 +90,7 @@ class Paper(Family):
     def prepare(
         self, data: SiteData, priors: Priors, workload: Workload
     ) -> tuple[Sampler, xr.Dataset]:
-        observations, noise = self.reduce(data, self.model.basis(*data.sites.points))
+        observations, noise = self.sufficient_statistics(data, self.model.basis(*data.sites.points))
         solver = None
         if workload.engine == "cg":
             # FFBS takes over when conjugate gradients fail, but only if it fits in memory.
@@ -100,7 +100,9 @@ class Paper(Family):
             solver = cg.Solver.of(observations.grams, workload.max_cg_iterations, ffbs_fits)
         return self.sampler(observations, priors, solver), noise
 
-    def reduce(self, data: SiteData, phi: np.ndarray) -> tuple[Observations, xr.Dataset]:
+    def sufficient_statistics(
+        self, data: SiteData, phi: np.ndarray
+    ) -> tuple[Observations, xr.Dataset]:
         """Return the data's sufficient statistics, and estimates of the noise (none, if white)."""
         return summarise(data.y, phi), xr.Dataset()
 

@@ -61,7 +61,7 @@ class OptionsSampler:
         A = gibbs.starting_transition(self.problem.prior.estimated, n_basis, rng)
         tau2 = data.mean_square[:, None] * rng.uniform(0.25, 2, (n_fields, n_layers)) / n_layers
         sigma2 = np.tile(data.mean_square * rng.uniform(0.1, 1, n_fields), (n_times - 1, 1))
-        parameters = self._by_name(A, sigma2, self.q_of({"tau2": tau2}))
+        parameters = self._by_name(A, sigma2, self.q_parameters({"tau2": tau2}))
         return ChainState(np.zeros_like(data.projected), parameters)
 
     def sweep(self, state: ChainState, rng: np.random.Generator) -> ChainState:
@@ -69,7 +69,7 @@ class OptionsSampler:
         problem, model = self.problem, self.model
         A = state.parameters["A"]
         sigma2 = state.parameters["sigma2"]
-        q = self.q_of(state.parameters)
+        q = self.q_parameters(state.parameters)
         current = Parameters(state.alpha, A, q.tau2, sigma2, state.solver_cache)
         alpha, solver_cache = states.draw_states(problem, self.Q_inverse(q), current, rng)
         eta = updates.innovations(A, alpha)
@@ -84,7 +84,7 @@ class OptionsSampler:
         A = updates.draw_transition(problem, alpha, self.Q_inverse(q), A, rng)
         return ChainState(alpha, self._by_name(A, sigma2, q), solver_cache)
 
-    def q_of(self, parameters: dict[str, np.ndarray]) -> QParameters:
+    def q_parameters(self, parameters: dict[str, np.ndarray]) -> QParameters:
         """Pick out the parameters of Q, with the paper's values for any that are absent."""
         complete = self._defaults | parameters
         return QParameters(*(complete[name] for name in QParameters._fields))

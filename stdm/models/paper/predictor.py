@@ -71,7 +71,7 @@ class FieldPredictor(Predictor):
             signal = design @ self.state_draws[indices, month].T + offset[:, None]
             variance = np.outer(noise_scale, self.noise_variances(month, rng)[indices])
             month_points = points[0][chosen[month]], points[1][chosen[month]]
-            noise = self.coloured(month, month_points, rng.standard_normal(signal.shape))
+            noise = self.correlate_noise(month, month_points, rng.standard_normal(signal.shape))
             by_month.append(signal + np.sqrt(variance) * noise)
         return np.concatenate(by_month)
 
@@ -105,7 +105,7 @@ class FieldPredictor(Predictor):
             count = chosen[month].sum()
             yield month, phi[chosen[month]], np.zeros(count), np.ones(count)
 
-    def coloured(self, month: int, points: Points, white: np.ndarray) -> np.ndarray:
+    def correlate_noise(self, month: int, points: Points, white: np.ndarray) -> np.ndarray:
         """Give independent normal draws (points, S) the spatial correlation of a month's noise."""
         return white
 

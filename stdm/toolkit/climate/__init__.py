@@ -30,7 +30,7 @@ Read the files in this order.
     gap_solvers.py              the weather in the gaps, given the observed weather
 
     2. The chains, in sampler/
-    evidence.py                 each month's map, reduced to K summaries
+    monthly_summaries.py        each month's map, reduced to K summaries
     terms.py                    the parameters, and the equation of alpha as a regression
     problem.py                  what stays fixed, and the two parts of the log density
     gibbs.py                    the start and the sweep

@@ -29,8 +29,8 @@ from stdm.toolkit.climate.climatology import design_matrix
 from stdm.toolkit.climate.forecasting import forecast
 from stdm.toolkit.climate.predictor import ClimatePredictor, backgrounds_as_dataset
 from stdm.toolkit.climate.sampler import problem, terms
-from stdm.toolkit.climate.sampler.evidence import gls_summaries
 from stdm.toolkit.climate.sampler.gibbs import ClimateSampler
+from stdm.toolkit.climate.sampler.monthly_summaries import gls_summaries
 from stdm.toolkit.climate.settings import ClimateModel
 from stdm.toolkit.climate.transition import ClimateTransition, offsets
 from stdm.toolkit.climate.weather import DEFAULT_WEIGHTS, Weather
@@ -115,7 +115,7 @@ class Climate(Family):
             phi = visible_basis(self.model, background.weather.cells)
             summaries.append(gls_summaries(background.anomalies(y, X[1:]), phi, background.weather))
             backgrounds.append(background)
-        covariates = scaling(data.covariates).applied(data.covariates, n_months)
+        covariates = scaling(data.covariates).standardised(data.covariates, n_months)
         zonal = problem.build_zonal_problem(summaries, X, covariates, self.model, priors)
         return ClimateSampler(zonal), backgrounds_as_dataset(backgrounds)
 

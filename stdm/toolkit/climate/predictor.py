@@ -74,7 +74,7 @@ class ClimatePredictor(Predictor):
             errors[in_gap] = draws[row[month, cell[point]][in_gap]]
         if unsampled.any():
             interpolation = self._interpolation(self.filled.mean, points, unsampled)
-            draws = interpolation.standard_errors(self.record.weather.rho, size, rng)
+            draws = interpolation.standardised_errors(self.record.weather.rho, size, rng)
             errors[unsampled[point]] = draws[chosen[:, unsampled]]
         return errors
 
@@ -164,7 +164,7 @@ class ClimatePredictor(Predictor):
         y, indices = self.scaled_y, self.fit.data.covariates
         if not (held_out := further_gaps(~np.isnan(y))).any():
             return self.record
-        covariates = scaling(indices).applied(indices, len(y))
+        covariates = scaling(indices).standardised(indices, len(y))
         training, n_draws = np.where(held_out, np.nan, y), len(self.state_draws)
         return rehearse(training, self.background, covariates, self.model, self.fit.priors, n_draws)
 
@@ -245,7 +245,7 @@ class ClimatePredictor(Predictor):
         return result
 
 
-def predictors_with_help(
+def with_auxiliary_fields(
     model: ClimateModel, fit: Fitted, helpers: Sequence[ClimatePredictor]
 ) -> list[ClimatePredictor]:
     """Return new predictors of a fit's fields, whose fills also use `helpers` from other fits."""
@@ -284,7 +284,7 @@ def joint_draws(
 def backgrounds_as_dataset(backgrounds: Sequence[Background]) -> xr.Dataset:
     """Pack the fields' backgrounds into what becomes `Fit.noise`, with NaN at unused sites."""
 
-    def on_all_sites(values: np.ndarray, used: np.ndarray) -> np.ndarray:
+    def broadcast_zonal(values: np.ndarray, used: np.ndarray) -> np.ndarray:
         result = np.full((len(values), len(used)), np.nan)
         result[:, used] = values
         return result
@@ -294,9 +294,9 @@ def backgrounds_as_dataset(backgrounds: Sequence[Background]) -> xr.Dataset:
         variables = {
             "centre": centre,
             "unit": unit,
-            "climatology": (("regressor", "cell"), on_all_sites(climatology.coefficients, used)),
+            "climatology": (("regressor", "cell"), broadcast_zonal(climatology.coefficients, used)),
             "climatology_prior": ("regressor", climatology.prior),
-            "scale": (("season", "cell"), on_all_sites(weather.scale, used)),
+            "scale": (("season", "cell"), broadcast_zonal(weather.scale, used)),
             "rho": weather.rho,
             "weights": ("kernel", weather.kernel_weights),
         }

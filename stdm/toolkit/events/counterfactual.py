@@ -69,7 +69,7 @@ class Counterfactual:
         self.excesses = excesses * is_attributed[:, :, None, None]
         self.aftermaths = is_attributed & (months < onsets[:, None] + MAX_ELEVATED_MONTHS)
 
-        covariates = scaling(indices).applied(indices, n_months)
+        covariates = scaling(indices).standardised(indices, n_months)
         self.controls = np.hstack([design_matrix(months, n_months, trend), covariates])
         # With last month's value too, an index can act more quickly than the target's noise fades.
         self._controls_with_lag = np.hstack([self.controls, np.roll(covariates, 1, axis=0)])

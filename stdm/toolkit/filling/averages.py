@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import stdtrit
 
-from stdm.data.layout import place_dims
+from stdm.data.layout import site_dims
 from stdm.data.months import month_numbers
 from stdm.data.regions import edges
 from stdm.data.sites import Sites
@@ -88,7 +88,7 @@ def area_mean(
             "area_mean needs the fill's `mean` over time, lat and lon. Pass the whole fill, and "
             "choose the box with lat= and lon=."
         )
-    sites, dims = Sites.of(filled), place_dims(filled)
+    sites, dims = Sites.of(filled), site_dims(filled)
     (west, east), lat_edges = edges(filled)
     sin_south, sin_north = np.sin(np.radians(lat_edges))
     areas = np.outer(sin_north - sin_south, east - west).ravel()

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stdm.data.layout import place_coords
+from stdm.data.layout import site_coords
 from stdm.data.months import month_label, month_numbers
 from stdm.errors import InputError, instance, listed
 
@@ -129,7 +129,7 @@ def as_table(result: xr.Dataset) -> pd.DataFrame:
     table = by_field(result).swap_dims(station="station_id").to_dataframe(["station_id", "time"])
     table = table.reset_index().rename(columns={"station_id": "station", "time": "date"})
     table["date"] = np.tile([*map(month_label, month_numbers(result.time))], len(result.station))
-    leading = ["station", *(name for name in place_coords(result) if name != "station"), "date"]
+    leading = ["station", *(name for name in site_coords(result) if name != "station"), "date"]
     table = table[leading + [name for name in table if name not in leading]]
     for name in leading[:-1]:
         if table[name].dtype.kind not in "fiu":

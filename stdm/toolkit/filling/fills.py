@@ -17,7 +17,7 @@ from tqdm import tqdm
 
 from stdm.data.distances import MAX_CELLS
 from stdm.data.grids import coarsen, interpolate
-from stdm.data.layout import checked_fields, on_all_sites, stack_fields, synthetic_flag
+from stdm.data.layout import broadcast_zonal, checked_fields, stack_fields, synthetic_flag
 from stdm.data.months import month_numbers
 from stdm.data.regions import region_of
 from stdm.data.seasons import anomalies, climatology
@@ -28,7 +28,7 @@ from stdm.fitting.api import fit_many
 from stdm.fitting.job import FILL_CHAINS
 from stdm.models import Model
 from stdm.models.summaries import tail_probabilities
-from stdm.toolkit.climate.predictor import joint_draws, predictors_with_help
+from stdm.toolkit.climate.predictor import joint_draws, with_auxiliary_fields
 from stdm.toolkit.climate.settings import ClimateModel
 from stdm.toolkit.filling.bounds import Bounds, FieldFill, bounds_of
 from stdm.toolkit.filling.export import LABELS, with_axes_described
@@ -112,7 +112,7 @@ def fill(
     >>> int(filled["mean"].isnull().sum())
     0
     """
-    fields = on_all_sites(checked_fields(fields))
+    fields = broadcast_zonal(checked_fields(fields))
     members = n_drawn = whole_number("members", members, 0, MAX_MEMBERS)
     true_or_false("everywhere", everywhere)
     tail_probabilities(probability)  # only to check it
@@ -189,7 +189,7 @@ def _fill_by_model(
     (fit,) = fit_many([training], model, **options)
     predictors: Sequence[Any] = fit.predictors
     if isinstance(fit.model, ClimateModel) and auxiliary:
-        predictors = predictors_with_help(fit.model, fit, auxiliary_predictors(auxiliary, options))
+        predictors = with_auxiliary_fields(fit.model, fit, auxiliary_predictors(auxiliary, options))
 
     to_fill = np.isnan(data.y) & (everywhere | ~np.isnan(data.y).all(axis=0))  # (T, M, N)
     steps, show_bar = len(data.fields) + bool(members), options.get("progress", True) is True

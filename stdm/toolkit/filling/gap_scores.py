@@ -16,7 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from stdm.data.distances import MAX_CELLS
-from stdm.data.layout import aligned, checked_fields, place_dims, require_field
+from stdm.data.layout import aligned, checked_fields, require_field, site_dims
 from stdm.data.months import month_numbers
 from stdm.data.seasons import climatology
 from stdm.data.sites import by_site
@@ -105,7 +105,7 @@ def score_gaps(
         scores[name]["coverage"] = is_covered.where(is_scored).mean()
     is_hidden = ~np.isnan(by_site(truth))
     can_krige = (is_hidden | ~np.isnan(by_site(training[field]))).any(axis=0).sum() <= MAX_CELLS
-    for name in FILLS_BY_LAYOUT[place_dims(truth)]:
+    for name in FILLS_BY_LAYOUT[site_dims(truth)]:
         if name not in named and (can_krige or name != "kriging"):
             scores[name] = score_fill(*plain_fill(name, training[field], is_hidden), truth, fields)
     rows = {name: [scores[name][score].item() for score in SCORES] for name in scores}

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from stdm.data.distances import MAX_CELLS, nearest
-from stdm.data.layout import checked_fields, on_all_sites
+from stdm.data.layout import broadcast_zonal, checked_fields
 from stdm.data.months import first_days, month_numbers, span_label
 from stdm.data.seasons import MIN_YEARS
 from stdm.data.sites import SiteData, Sites
@@ -28,7 +28,7 @@ def auxiliary_fields(using: Any, data: SiteData) -> list[xr.Dataset]:
         return []
     auxiliary = []
     for dataset in using if isinstance(using, list | tuple) else [using]:
-        fields = on_all_sites(checked_fields(dataset))
+        fields = broadcast_zonal(checked_fields(dataset))
         months = month_numbers(fields.time)
         if np.isin(months, data.months).sum() < 12 * MIN_YEARS:
             raise InputError(

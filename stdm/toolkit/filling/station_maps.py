@@ -73,7 +73,7 @@ def krige_to_grid(
     sd = np.sqrt(kriging_variance + (fill_errors**2).mean(axis=2))
     draws = fill_errors[:, :, :members]
     if members and is_mapped.any():
-        z = kriging.standard_errors(autocorrelation(kriging.centred), members, rng)
+        z = kriging.standardised_errors(autocorrelation(kriging.centred), members, rng)
         draws += np.sqrt(kriging_variance)[:, :, None] * z
     draws += kriging.means()[:, :, None]
     mask = np.broadcast_to(is_mapped, (len(mean), len(is_mapped)))

@@ -39,7 +39,7 @@ class Layered(Paper):
         cost.memory["use a coarser grid"] += 8 * n_sites**2 * (2 * n_fields + 6)
         return cost
 
-    def gram_of(self, observed: np.ndarray) -> np.ndarray:
+    def gram_indices(self, observed: np.ndarray) -> np.ndarray:
         """Number the Gram matrix Phi'Phi of each field and month, with -1 where there are no data.
 
         `observed` is a mask (M, months, N). No two maps share a matrix, since their noise differs.
@@ -47,7 +47,9 @@ class Layered(Paper):
         has_data = observed.any(axis=2)
         return np.where(has_data, has_data.cumsum().reshape(has_data.shape) - 1, -1)
 
-    def reduce(self, data: SiteData, phi: np.ndarray) -> tuple[Observations, xr.Dataset]:
+    def sufficient_statistics(
+        self, data: SiteData, phi: np.ndarray
+    ) -> tuple[Observations, xr.Dataset]:
         """Estimate each field's noise. Return the sampler's sums, and the noise to be stored."""
         signal = splu(self.model.sar().tocsc()).solve(phi.T, trans="T").T  # Phi B^-1
         signals = [signal[:, self.model.layer_of == n] for n in range(len(self.model.layers))]
@@ -62,7 +64,7 @@ class Layered(Paper):
         """The sampler's sums, after whitening each map of y (T, M, N) and its rows of Phi."""
         observed = np.pad(~np.isnan(y).swapaxes(0, 1), [(0, 0), (1, 0), (0, 0)])  # from time 0
         n_fields, n_times, _ = observed.shape
-        gram_of, n_basis = self.gram_of(observed), len(phi.T)
+        gram_of, n_basis = self.gram_indices(observed), len(phi.T)
         grams = np.empty((gram_of.max() + 1, n_basis, n_basis))
         projected, squares = np.zeros((n_fields, n_basis, n_times)), np.zeros((n_fields, n_times))
         for field, time in np.argwhere(gram_of >= 0):
@@ -110,7 +112,7 @@ class KrigingPredictor(FieldPredictor):
             kriged = scale[:, None] * (weights.T @ white)[here]
             yield month, phi[here] - kriged[:, :-1], kriged[:, -1], scale**2 * unexplained[here]
 
-    def coloured(self, month: int, points: Points, white: np.ndarray) -> np.ndarray:
+    def correlate_noise(self, month: int, points: Points, white: np.ndarray) -> np.ndarray:
         """Give `white` noise (points, draws) the correlations of that month's kriging errors."""
         observed = ~np.isnan(self.y[month])
         if (key := np.append(points, observed).tobytes()) not in self._root_cache:

@@ -8,7 +8,7 @@ from small_climate import MONTHS, OPTIONS, K, expected_states, from_prior, small
 
 from stdm.toolkit.climate.forecasting.filtering import System, filtered
 from stdm.toolkit.climate.forecasting.future_covariates import CovariateModel
-from stdm.toolkit.climate.sampler.evidence import Summaries
+from stdm.toolkit.climate.sampler.monthly_summaries import Summaries
 
 
 @pytest.mark.parametrize("options", OPTIONS)

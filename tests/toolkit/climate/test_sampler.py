@@ -16,7 +16,7 @@ from small_climate import (
 )
 
 from stdm.toolkit.climate.sampler import gibbs, states, terms, updates
-from stdm.toolkit.climate.sampler.evidence import gls_summaries
+from stdm.toolkit.climate.sampler.monthly_summaries import gls_summaries
 from stdm.toolkit.climate.weather import Weather
 
 REPLICATES, SWEEPS, LIMIT = 300, 3, 4

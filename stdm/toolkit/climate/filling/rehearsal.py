@@ -14,8 +14,8 @@ from stdm.models.priors import Priors
 from stdm.toolkit.climate.background import Background, first_climatology, visible_basis
 from stdm.toolkit.climate.climatology import design_matrix, rough_climatology
 from stdm.toolkit.climate.filling.reconstruction import Reconstruction, reconstruct
-from stdm.toolkit.climate.sampler.evidence import gls_summaries
 from stdm.toolkit.climate.sampler.gibbs import ClimateSampler
+from stdm.toolkit.climate.sampler.monthly_summaries import gls_summaries
 from stdm.toolkit.climate.sampler.problem import build_zonal_problem
 from stdm.toolkit.climate.settings import ClimateModel
 

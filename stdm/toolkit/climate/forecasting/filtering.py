@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from stdm.toolkit.climate.forecasting.future_covariates import CovariateModel
-from stdm.toolkit.climate.sampler.evidence import Summaries
+from stdm.toolkit.climate.sampler.monthly_summaries import Summaries
 from stdm.toolkit.climate.sampler.problem import START_VARIANCE
 from stdm.toolkit.climate.transition import companion
 

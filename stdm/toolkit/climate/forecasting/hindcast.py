@@ -21,7 +21,7 @@ from stdm.toolkit.climate.forecasting.filtering import System, filtered
 from stdm.toolkit.climate.forecasting.future_covariates import CovariateModel
 from stdm.toolkit.climate.gap_solvers import krige
 from stdm.toolkit.climate.predictor import ClimatePredictor
-from stdm.toolkit.climate.sampler.evidence import Summaries, gls_summaries
+from stdm.toolkit.climate.sampler.monthly_summaries import Summaries, gls_summaries
 from stdm.toolkit.climate.sampler.problem import misfit
 from stdm.toolkit.climate.transition import ClimateTransition
 

@@ -1,6 +1,6 @@
 """The climate model's Gibbs sampler, in plain dense algebra. For each field:
 
-    x_t     = alpha_t + X_t beta            observed through the summaries of `evidence.py`,
+    x_t     = alpha_t + X_t beta            observed through the values in `monthly_summaries.py`,
                                             whose noise has the variance sigma2
     alpha_t = A alpha_{t-1} + N(0, Q)       Q ~ inverse Wishart, with mean tau2 (B'B)^-1
 

@@ -3,7 +3,7 @@
     values_t = H_now_t x_t + H_before_t x_{t-1} + N(0, sigma2 I),    x_t = alpha_t + X_t beta
     alpha_t  = A alpha_{t-1} + any further terms + N(0, Q)
 
-`misfit` and `likelihood_gradient` evaluate the first, for the summaries of `evidence.py`.
+`misfit` and `likelihood_gradient` evaluate the first, for the summaries of `monthly_summaries.py`.
 `Evolution` evaluates the second.
 
 T counts months, M fields, K basis functions, C covariates, and P the columns of the climatology's
@@ -16,7 +16,7 @@ import numpy as np
 
 from stdm.models import Priors
 from stdm.toolkit.climate.climatology import CYCLES
-from stdm.toolkit.climate.sampler.evidence import Summaries
+from stdm.toolkit.climate.sampler.monthly_summaries import Summaries
 from stdm.toolkit.climate.sampler.terms import Parameters, Term, delayed, terms_of
 from stdm.toolkit.climate.settings import ClimateModel
 from stdm.toolkit.climate.transition import ClimateTransition, moves, spectral_radius
