@@ -75,7 +75,7 @@ def sweeps(
     model = stdm.Model.paper(level) if level else stdm.Model.layered()
     plan, position = warmed_up(y, model, "auto", warmup)
     seconds = sweep_seconds(plan, position, timed)
-    iterations = position.state.memory.iterations
+    iterations = position.state.solver_cache.iterations
     return {"seconds": seconds, "iterations": iterations, "peak": peak_gigabytes()}
 
 
