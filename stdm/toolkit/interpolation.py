@@ -73,6 +73,7 @@ class Interpolation:
         error of the cells nearby, in the same calendar month.
         """
         nearby = self._error_weights()
+        # Filled values count for next to nothing, but keep the divisor above zero.
         scale, counts = np.empty((len(self.centred), nearby.shape[1])), self.is_observed + 1e-9
         for months in (slice(first, None, 12) for first in range(12)):
             scale[months] = (counts * self.loo_errors**2)[months].sum(axis=0) @ nearby
@@ -80,7 +81,10 @@ class Interpolation:
         return scale * self._kriging_variance()
 
     def moments(self, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The means and sds (T, n) at the points, allowing for the cells' own `sd` (T, N)."""
+        """The means and sds (T, n) at the points, allowing for the cells' own `sd` (T, N).
+
+        As an approximation, a point inherits the mean of those sds, by absolute kriging weight.
+        """
         inherited_sd = sd @ np.abs(self.weights) / np.abs(self.weights).sum(axis=0)
         return self.means(), np.sqrt(self.variances() + inherited_sd**2)
 

@@ -2,7 +2,8 @@
 
 Each is a weighted sum of white noise and of eight Matern 5/2 kernels. These have four length
 scales, and each is either nearly round or stretched from east to west. The weights are fitted by
-maximum likelihood on a random subset of the cells, the *pilot* cells, to limit the cost.
+approximate maximum likelihood. To limit the cost, that takes a fixed number of steps, on a random
+subset of the cells (the *pilot* cells) and on the months of `_largest_groups`.
 
 Shapes: T months, N cells that have data, and n other points.
 """
@@ -86,7 +87,7 @@ def likeliest_weights(
         return weights
     for _ in range(PILOT_STEPS):
         covariance = (weights @ kernels).reshape(y.shape[1], -1) + fixed
-        terms = np.zeros((2, *covariance.shape))
+        terms = np.zeros((2, *covariance.shape))  # the term from the data, and its expectation
         for observed, values in groups:
             block = (slice(None),) * 2 if observed.all() else np.ix_(observed, observed)
             precision = inverse(covariance[block])
@@ -94,6 +95,7 @@ def likeliest_weights(
             weighted /= np.sqrt((weighted * values).mean(axis=0))  # by each month's own scale
             terms[0][block] += weighted @ weighted.T
             terms[1][block] += values.shape[1] * precision
+        # With the matrices flattened, each dot product is the trace of a term times a part.
         from_data, expected = terms.reshape(2, -1) @ kernels.T
         weights *= from_data / np.maximum(expected, 1e-300)
         weights = np.maximum(weights / weights.sum(), 1e-6)  # keeps the sum well conditioned

@@ -64,7 +64,8 @@ def plain_fill(name: str, values: xr.DataArray, wanted: np.ndarray | None = None
 def plain_forecasts(values: xr.DataArray, n_training: int, lead: int) -> dict[str, Moments]:
     """Three methods' mean and sd for every month, as forecast from `lead` months earlier.
 
-    All are trained on the first `n_training` months.
+    All are trained on the first `n_training` months. The sd is the root mean squared error in those
+    same months, by cell and calendar month, so it leaves out the error of estimation.
 
     climatology            the mean of each cell and calendar month, to which the others add:
     damped persistence     the cell's standardised anomaly, times its autocorrelation ** lead
@@ -132,12 +133,14 @@ def _regress_on_neighbours(y: np.ndarray, sites: Sites, wanted: np.ndarray) -> n
         near = np.setdiff1d(distance.argsort()[:CANDIDATES], site)
         target, others = zero_filled[:, site], zero_filled[:, near]
         shared = observed[:, [site]] & observed[:, near]
+        # Products with the masks keep each pair's sums of squares to the months that both observe.
         norms = np.sqrt((target**2 @ shared) * (observed[:, site] @ others**2) + 1e-300)
         order = np.argsort(-(target @ others / norms))  # by falling correlation
         ranked = near[order][shared.sum(axis=0)[order] >= MIN_SHARED]
         for month in np.flatnonzero(wanted[:, site]):
             best = ranked[observed[month, ranked]][:NEIGHBOURS]
             # Take the neighbours in order, for as long as enough complete months remain.
+            # Column j marks the months that observe the site and all of its best j neighbours.
             is_complete = np.logical_and.accumulate(observed[:, [site, *best]], axis=1)
             n_terms = int((is_complete.sum(axis=0) >= MIN_SHARED).sum())  # with the intercept
             X = np.column_stack([np.ones(len(y)), zero_filled[:, best[: n_terms - 1]]])

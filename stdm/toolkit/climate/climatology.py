@@ -5,7 +5,9 @@ shrunk towards those of its latitude, by as much as the record shows their diffe
 
 T counts months, N cells, and P the columns of X: 12, or 13 with a trend. `observed` (T, N) is True
 at the observed values, `prior` (P,) is the coefficients' prior precision over that of the noise,
-and rho is the noise's correlation from one month to the next.
+and rho is the noise's correlation from one month to the next. `lat` (N,) labels cells that count
+as one latitude. The regressions treat months as independent. Their variances allow for rho only
+approximately, through the noise's spectral density at each column's frequency.
 """
 
 from typing import NamedTuple
@@ -71,7 +73,7 @@ def rough_climatology(
         fitted = X @ regress(y - zonal_anomalies, X, weak_prior)
         zonal_anomalies = zonal_means(y - fitted, lat)
     # Any level, cycle or trend that is left in the zonal anomalies belongs to the climatology too.
-    latitude_has_data = zonal_means(0 * y + 1, lat) > 0
+    latitude_has_data = zonal_means(0 * y + 1, lat) > 0  # 0 * y + 1 is 1, or NaN in a gap
     return fitted + X @ regress(np.where(latitude_has_data, zonal_anomalies, np.nan), X, weak_prior)
 
 
@@ -103,6 +105,7 @@ def leverage(X: np.ndarray, observed: np.ndarray, prior: np.ndarray, rho: float)
     """
     covariances = error_covariances(X[: len(observed)], observed, prior)
     weighted = X * np.sqrt(_spectrum(X, rho))
+    # The quadratic form x' V x, for each month's row x and each cell's covariance V.
     return np.tensordot(weighted[:, :, None] * weighted[:, None, :], covariances, ((1, 2), (1, 2)))
 
 

@@ -139,9 +139,11 @@ class Climate(Family):
     def estimated(self, n_fields: int) -> dict[str, xr.DataArray]:
         free = super().estimated(n_fields)["A"]
         lower = xr.DataArray(np.tri(self.model.size, dtype=bool), dims=("basis", "other_basis"))
+        # Q is symmetric, so only its lower triangle counts. A fixed A has no step to estimate.
         return {"A": free, "A_earlier": free, "Q": lower, "step": free.any()}
 
     def units(self, fit: Fitted) -> np.ndarray:
+        """Return the scale factor (M,) that each field was divided by: the sd of its anomalies."""
         return fit.noise.unit.values
 
     def transition_variances(self, priors: Priors) -> tuple[float, float]:
@@ -180,7 +182,10 @@ class Climate(Family):
     def simulated_noise(
         self, points: Points, shape: tuple[int, int], rng: np.random.Generator, **settings: float
     ) -> np.ndarray:
-        """Draw weather (T, M, N) that is smooth in space, with the autocorrelation `memory`."""
+        """Draw weather (T, M, N) that is smooth in space, with the autocorrelation `memory`.
+
+        That setting defaults to 0.5, or to 0 if the model's own `memory` is False.
+        """
         rho = finite_number("memory", settings.get("memory", 0.5 * self.model.memory), -1, 1)
         if len(points[0]) > (limit := site_limits.MAX_CELLS):
             raise InputError(f"Weather takes at most {limit} cells. Simulate 48 x 96 or coarser.")
@@ -213,6 +218,7 @@ def _check_record(name: str, observed: np.ndarray) -> None:
             f"Model.climate() estimates a climatology, which needs at least {MIN_YEARS} years, and "
             f"{name!r} has data in {observed.any(axis=1).sum()} months. Give a longer record."
         )
+    # The number of values in calendar months that their cell never observes.
     count = sum((~month.any(axis=0)).sum() * len(month) for month in calendar_months)
     if count > UNSEEN_SHARE * (~observed).sum():
         warnings.warn(

@@ -255,6 +255,7 @@ class LargeGapSolver(GapSolver):
 
 def gap_solver(observed: np.ndarray, precision: np.ndarray, rho: float) -> GapSolver:
     """Return the exact solver if its blocks are small enough, or else the one for large gaps."""
+    # Elimination keeps two blocks of 8-byte numbers for each month with data, each about gap^2.
     bytes_needed = 16 * ((~observed[observed.any(axis=1)]).sum(axis=1) ** 2).sum()
     is_small = bytes_needed < (MAX_BYTES_IF_LOW if rho < LOW_RHO else MAX_BYTES)
     return (GapSolver if is_small else LargeGapSolver)(observed, precision, rho)

@@ -104,6 +104,7 @@ class ClimatePredictor(Predictor):
             result.mean[month] += scales[month] * correction
             variance = scales[month] ** 2 * weather.variance * (1 - weather.rho ** (2 * lead))
             reduction = variance * (1 - self.patterns.variance_factor(self.field, lead))
+            # Replace the AR(1)'s part of the variance by the cross-validated one.
             result.sd[month] = np.sqrt(np.maximum(result.sd[month] ** 2, variance) - reduction)
         mean = keep_constants(result.mean, self.scaled_y, weather.scale)
         return self._at_points(mean, result.sd, points)[:, len(self.y) :]
@@ -148,7 +149,7 @@ class ClimatePredictor(Predictor):
         """Simulate data (T, all sites) from one draw of the layer, new weather and y's gaps."""
         used, centre, unit, *_ = self.background
         signal = self._signal(self.state_draws[draw], self.beta_draws[draw])
-        result = 0 * self.y
+        result = 0 * self.y  # NaN in the gaps, and zero elsewhere
         result[:, used] += centre + unit * (signal + self.record.weather.draw(len(self.y), rng))
         return result
 
@@ -187,7 +188,7 @@ class ClimatePredictor(Predictor):
 
     @property
     def gain(self) -> float:
-        """The share of the rehearsal's error that the other fields removed."""
+        """The share of the rehearsal's root mean squared error that the other fields removed."""
         return self.filled.gain
 
     @property
@@ -230,6 +231,7 @@ class ClimatePredictor(Predictor):
         """Set up kriging from the field's `mean` (months, N) to the points marked by `where`.
 
         An unsampled point has no climatology, so the whole field is kriged, not its anomalies.
+        Filled and forecast values count as observed in estimating the size of the kriging errors.
         """
         targets = self._onto_meridian((points[0][where], points[1][where]))
         return Interpolation(mean, self.background.weather.cells, targets)
@@ -250,7 +252,7 @@ def with_auxiliary_fields(
 ) -> list[ClimatePredictor]:
     """Return new predictors of a fit's fields, whose fills also use `helpers` from other fits."""
     group: list[ClimatePredictor] = []  # every predictor holds this list, and sees it filled below
-    predictors = [ClimatePredictor(model, fit, n, group) for n in range(len(fit.data.fields))]
+    predictors = [ClimatePredictor(model, fit, m, group) for m in range(len(fit.data.fields))]
     group += [*predictors, *helpers]
     return predictors
 
@@ -284,7 +286,7 @@ def joint_draws(
 def backgrounds_as_dataset(backgrounds: Sequence[Background]) -> xr.Dataset:
     """Pack the fields' backgrounds into what becomes `Fit.noise`, with NaN at unused sites."""
 
-    def broadcast_zonal(values: np.ndarray, used: np.ndarray) -> np.ndarray:
+    def on_all_sites(values: np.ndarray, used: np.ndarray) -> np.ndarray:
         result = np.full((len(values), len(used)), np.nan)
         result[:, used] = values
         return result
@@ -294,9 +296,9 @@ def backgrounds_as_dataset(backgrounds: Sequence[Background]) -> xr.Dataset:
         variables = {
             "centre": centre,
             "unit": unit,
-            "climatology": (("regressor", "cell"), broadcast_zonal(climatology.coefficients, used)),
+            "climatology": (("regressor", "cell"), on_all_sites(climatology.coefficients, used)),
             "climatology_prior": ("regressor", climatology.prior),
-            "scale": (("season", "cell"), broadcast_zonal(weather.scale, used)),
+            "scale": (("season", "cell"), on_all_sites(weather.scale, used)),
             "rho": weather.rho,
             "weights": ("kernel", weather.kernel_weights),
         }

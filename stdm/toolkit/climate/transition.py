@@ -94,6 +94,7 @@ class ClimateTransition(Transition):
         """Return each lag's matrix (lags, M K, M K), for all the fields' states in one vector."""
         *leading, n_fields, _, n_basis = self.A.shape
         by_lag = np.stack(self.by_lag, axis=-4)
+        # Each pair of fields gets a diagonal (K, K) block, which holds its K coefficients.
         dense = np.einsum("...ijk,kl->...ikjl", by_lag, np.eye(n_basis))
         if self.transport.size:
             flows = np.einsum("...ikl,ij->...ikjl", self._flows(), np.eye(n_fields))
@@ -116,6 +117,7 @@ class ClimateTransition(Transition):
 def companion(matrices: np.ndarray) -> np.ndarray:
     """Return the companion matrix (lags n, lags n) of an autoregression's matrices (lags, n, n)."""
     *leading, lags, size, _ = matrices.shape
+    # Identity blocks below the diagonal move each month one lag back.
     result = np.zeros((*leading, lags * size, lags * size)) + np.eye(lags * size, k=-size)
     result[..., :size, :] = np.concatenate(np.moveaxis(matrices, -3, 0), axis=-1)
     return result

@@ -49,7 +49,8 @@ class Weather:
     scale: np.ndarray  # (12, N) s by calendar month, starting with the record's first month
     rho: float
     kernel_weights: np.ndarray  # the variances of white noise and then of each Matern kernel
-    # The record's scaled innovations E (n, N). R's learned part is E'E, tapered.
+    # The record's scaled innovations E (n, N), for n months. R's learned part is E'E, tapered.
+    # These are not the EOFs that `forecasting/patterns.py` calls patterns.
     patterns: np.ndarray | None = None
 
     @cached_property
@@ -97,6 +98,7 @@ def pooled_scale(squares: np.ndarray, cells: Points, width: float) -> np.ndarray
 
     The mean has Gaussian weights, of `width` radians in space, and skips NaN.
     """
+    # (12, T) from each calendar month to each month of the record, the short way round the year.
     months_apart = (np.arange(12)[:, None] - np.arange(len(squares)) + 6) % 12 - 6
     time_weights = np.exp(-0.5 * (months_apart / SCALE_MONTHS) ** 2)
     space_weights = kernels.gaussian_kernel(cells, cells, width / zoom_factor(cells))
@@ -130,6 +132,7 @@ def first_guess(anomalies: np.ndarray, cells: Points, rings: np.ndarray, memory:
 
         The kernels' `weights` imply that share, which is largest near a pole.
         """
+        # With variance 1, Var(cell - zonal mean) = 1 - 2 Cov(cell, zonal mean) + Var(zonal mean).
         ring_covariance = zonal_means(kernel_covariance(weights, cells), rings).diagonal()
         eddy_share = 1 - 2 * ring_covariance + zonal_means(ring_covariance[None], rings)[0]
         return pooled_scale(eddies**2 / np.maximum(eddy_share, 0.02), cells, FIRST_SCALE_WIDTH)

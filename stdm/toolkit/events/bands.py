@@ -146,6 +146,7 @@ def _row_means(field: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
     cell_areas = sites.rows[1] * ~np.isnan(values).all(axis=0) * sites.area  # (rows, cells)
     area = cell_areas.sum(axis=1)
     means = np.nan_to_num(values) @ cell_areas.T / area
+    # Refuse means whose change from a year before is always the same, to within rounding.
     if np.ptp(means[12:] - means[:-12]) <= 1e-12 * np.abs(means).max():
         raise InputError(f"The zonal means of {field.name!r} never vary. Choose another field.")
     return means, area
@@ -158,5 +159,7 @@ def _row_groups(inside: np.ndarray) -> np.ndarray:
     """
     group_size = math.ceil(len(inside) / MAX_BANDS)
     zone = np.cumsum(np.diff(inside, prepend=False))  # 0 south of the band, 1 in it, 2 north of it
+    # searchsorted finds the first row of each row's zone, so the count restarts in every zone.
     starts_group = (np.arange(len(inside)) - np.searchsorted(zone, zone)) % group_size == 0
+    # The running count of starts is each row's group number.
     return np.equal.outer(np.arange(starts_group.sum()), np.cumsum(starts_group) - 1)

@@ -1,7 +1,8 @@
 """The target's zonal means, had the source stayed at its quiet level after each event.
 
 One regression (`regression.py`) is fitted to the whole record. An event's effect is that
-regression's response to the event's *excess*: the source less its baseline of quiet years.
+regression's response to the event's *excess*: the source less its baseline, or quiet level. That is
+its seasonal cycle in earlier years that no event had raised (`dates.baseline`).
 
 Shapes: T months, K zonal means, E events, and n sets of coefficients, each of shape (7, K). "The
 band" is the range of latitude that the user asked about, and an event's "period" is the months
@@ -81,7 +82,7 @@ class Counterfactual:
 
         A month is left out by giving it a dummy variable.
         """
-        dummies = np.equal.outer(np.arange(len(y)), left_out)
+        dummies = np.equal.outer(np.arange(len(y)), left_out)  # a column for each such month
         return ZonalRegression(y, np.hstack([self._controls_with_lag, dummies]), self.priors)
 
     def zonal_effects(self, coefficients: np.ndarray) -> np.ndarray:
@@ -107,8 +108,9 @@ class Counterfactual:
     def plain_estimates(self, probability: float) -> dict[str, np.ndarray]:
         """Two simple estimates (E,) from the band's means alone, for comparison.
 
-        `regression` is least squares on the source and the same controls, with the textbook
-        interval that takes the months as independent. `difference` is the period less the baseline.
+        `regression` is least squares on the source and the controls, without any lags, with the
+        textbook interval that takes the months as independent. `difference` is the target's mean
+        over the period, less its baseline.
         """
         x, y = self.x[:, 0] @ self.weight, self.target_sd * self.y @ self.weight
         X = np.column_stack([x, self.controls])
@@ -116,7 +118,7 @@ class Counterfactual:
         df = len(y) - np.linalg.matrix_rank(X)
         variance = ((y - X @ pseudoinverse @ y) ** 2).sum() / df
         excess = self._period_means(self.excesses[:, :, 0] @ self.weight)
-        estimate = excess * (pseudoinverse[0] @ y)
+        estimate = excess * (pseudoinverse[0] @ y)  # row 0 gives the slope on the source
         sd = abs(excess) * np.sqrt(variance * pseudoinverse[0] @ pseudoinverse[0])
         lower, upper = estimate + np.outer(stdtrit(df, tail_probabilities(probability)), sd)
         estimates = {"regression": estimate, "regression_lower": lower, "regression_upper": upper}

@@ -116,10 +116,12 @@ class RiseDetector:
     def __init__(self, series: np.ndarray) -> None:
         level = pd.Series(series - _robust_seasonal_cycle(series))
         self._level = level.to_numpy()
+        # Reversing the series makes the rolling window look forwards.
         self._mean_after = level[::-1].rolling(WINDOW, 1).mean()[::-1].to_numpy()
         self._mean_before = level.rolling(WINDOW, 1).mean().shift().bfill().to_numpy()
         self._change = self._mean_after - self._mean_before
         is_rising = [change > self._threshold(month) for month, change in enumerate(self._change)]
+        # The mask switches at the start and just past the end of each run, so these come in pairs.
         edges = np.flatnonzero(np.diff(is_rising, prepend=False, append=False))
         self.rises = [self._rise(first, stop) for first, stop in edges.reshape(-1, 2)]
 
@@ -134,6 +136,7 @@ class RiseDetector:
             excess = self._mean_after[onset:][:MAX_ELEVATED_MONTHS] - quiet_level
             peak = excess[: 3 * WINDOW].argmax()
             is_faded = np.append(excess[peak:] < FADED_SHARE * excess[peak], True)
+            # argmax finds the first faded month, or the appended True if the rise never fades.
             is_elevated[onset : onset + peak + is_faded.argmax()] = True
         return is_elevated
 
@@ -145,6 +148,7 @@ class RiseDetector:
         """
         offset = np.arange(len(self._change)) - month
         others = self._change[(offset < -2 * WINDOW) | (offset > AFTERMATH)]
+        # For a normal of mean 0, the sd is 1.48 times the median absolute value.
         robust_sd = 1.48 * np.median(np.abs(others if len(others) >= 12 else self._change))
         # The second term keeps every bump of a noiseless series from counting as a rise.
         return max(MIN_Z_SCORE * robust_sd, FADED_SHARE * np.ptp(self._level))
@@ -159,6 +163,7 @@ class RiseDetector:
             """The month, `first` or later, from which the excess stays above `height`."""
             return int(max(first, 1 + np.flatnonzero(excess[:-1] <= height).max(initial=-1)))
 
+        # The second term is two robust sds, so that noise does not pass for the onset.
         onset_height = max(ONSET_SHARE * excess[peak], 2 * self._threshold(first) / MIN_Z_SCORE)
         return Rise(crossing(onset_height), crossing(excess[peak] / 2))
 
@@ -180,7 +185,7 @@ def baseline(values: np.ndarray, onset: int, is_elevated: np.ndarray) -> np.ndar
     preferences = ~is_elevated & (months < onset), ~is_elevated, months < onset
     for calendar_month in range(12):
         candidates = (months[mask & (months % 12 == calendar_month)] for mask in preferences)
-        usable = next(filter(len, candidates))
+        usable = next(filter(len, candidates))  # the first preference that has any months
         nearest = usable[np.abs(usable - onset).argsort()[:BASELINE_YEARS]]
         means.append(values[nearest].mean(axis=0))
     return np.array(means)[months % 12]

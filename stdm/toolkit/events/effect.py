@@ -49,9 +49,16 @@ def event_effect(
 ) -> xr.Dataset:
     """Estimate the effect of an event, such as an eruption, on one field through another.
 
-    The effect is the target less what it would have been had the source stayed at its quiet level
-    of before the event. The interval comes from a placebo test: the analysis is repeated with
-    copies of the source that are shifted, reversed or scrambled in time.
+    The effect is the target less what it would have been had the source stayed at its quiet level.
+    A month is *quiet* unless it lies between the start of a rise in the source and its fading to 5%
+    of its height (five years at most). The *quiet level* is the mean for each calendar month over
+    the last ten quiet years before the event, or as many as there are.
+
+    The model is a Bayesian dynamic regression of zonal means, fitted to the whole record. Each
+    latitude of the target depends on its own last month, on the controls, and on the source in
+    this month and the two before, both at that latitude and averaged over all. The interval comes
+    from a placebo test: the model is refitted to copies of the source that are shifted, reversed
+    or scrambled in time.
 
     This is association under the stated controls. Fix `lat` and `months` before looking at the
     result: the placebos cannot allow for a choice among several.
@@ -70,7 +77,8 @@ def event_effect(
     lat : (float, float), default (-30, 30)
         The band of latitude to average the effect over, in degrees north.
     months : (int, int), default (3, 14)
-        The first and last month to average the effect over, counting the event's month as 0.
+        The first and last month to average the effect over, counting the event's month as 0. These
+        months are called the event's period.
     covariates : xarray.Dataset, optional
         Indices to control for, besides the seasons. None of them may be an effect of the event.
     trend : bool, default False
@@ -81,7 +89,7 @@ def event_effect(
         The probability of the intervals.
     **fit_options : dict
         Options of `stdm.fit`. `priors`, `chains` (2), `warmup` (20), `draws` (500) and `seed` (0)
-        apply to the regression, and `progress` to the placebos. The rest apply only to a fill.
+        apply to the model, and `progress` to the placebos. The rest apply only to a fill.
 
     Returns
     -------
@@ -89,34 +97,56 @@ def event_effect(
         Effects are in the target's units. The attribute `note` says in words what may be claimed.
 
         mean, lower, upper
-            The effect over the band and period, and its interval from the placebo test. The bounds
-            are infinite if `too_short` is True or `is_event` is False.
-        is_event, too_short
-            Whether the source rises at the date, and whether the record is too short for placebos.
-        p_value, placebo
-            The p-value of the test, and each placebo's estimate, over `trial`.
+            The effect over the band and period, at an approximate posterior mean of the model's
+            coefficients, plus or minus the `probability` quantile of the placebos' absolute
+            estimates. The bounds are infinite if `too_short` is True or `is_event` is False.
+        is_event
+            Whether the source rises at the date. In a rise, its mean over six months exceeds that
+            over the six before by 5 robust sds of such changes. The date may miss the start of the
+            rise by two months, or be as late as its halfway point.
+        too_short
+            Whether the record is too short for placebos: under 72 months, or under four times the
+            months from the event to the end of its period.
+        p_value
+            Two-sided, for the null hypothesis that the target is unrelated to the source, given
+            the controls. It is the share of all estimates, real and placebo, that are at least as
+            large in magnitude as the real one. It is NaN if `too_short` or not `is_event`.
+        placebo
+            Each placebo's estimate of `mean`, over `trial`.
         detectable
-            The smallest effect that this record would find four times in five.
+            The smallest effect that the test would find four times in five, in this record.
         posterior_lower, posterior_upper, r_hat, ess
-            The posterior interval, which is often too narrow, and the diagnostics of its chains.
+            The model's posterior interval, which is often too narrow, and the R-hat and effective
+            sample size of its chains.
         regression, regression_lower, regression_upper
-            A least-squares estimate from the band's means, with its textbook interval.
-        difference, band_departure
-            The band's mean less that of the same calendar months in earlier, quiet years: averaged
-            over the period, and over `time`.
+            For comparison, and not from the model: least squares of the band's mean target on its
+            mean source and the controls, without lags. The interval takes months as independent.
+        band_departure, difference
+            The target's mean over the band less its own quiet level, in each month; and the mean
+            of that over the period.
         observed, effect, counterfactual
-            Zonal means over (time, lat). The counterfactual is `observed` less `effect`.
+            Over (time, lat). `observed` is the target's zonal means with any gaps filled: raw
+            values, not anomalies. The counterfactual is `observed` less `effect`. If there are
+            over 30 latitudes, neighbouring ones are merged.
         band_observed, band_effect, band_counterfactual, band_lower, band_upper
             The band's means of those three over `time`, and pointwise bounds on the effect.
-        left_out, alone, tolerance, agrees
-            Only for several events. Each one's effect as a fit without its years predicts it, and
-            as those years show it; how far the two may differ by chance; and whether they agree.
+        left_out
+            Each event's effect, as predicted by a fit without its years (up to the next event, and
+            five at most). This and the next three need several events, and placebos.
+        alone
+            The effect that the event's own years show: `left_out`, plus the effect that is
+            estimated from what that fit leaves unexplained.
+        tolerance
+            How far `alone` and `left_out` may differ by chance, from placebos, at `probability`.
+        agrees
+            Whether they differ by no more than `tolerance`.
 
     Raises
     ------
     InputError
-        If the record is under 36 months long, has under 12 before an event or ends within a period;
-        if one event lies in another's period; or if over half of the band is missing.
+        If the record is under 36 months long, has under 12 before an event, or ends before the last
+        of `months` after one; if one event lies in another's period; or if over half of the band's
+        values are missing, either before an event or in its period.
 
     Warns
     -----
@@ -172,12 +202,13 @@ def event_effect(
     result = result.assign_coords(
         event=[month_label(record[onset]) for onset, _ in events],
         period=("event", [span_label(record[period]) for _, period in events]),
-        kind=("trial", np.resize(KINDS, placebos)),
+        kind=("trial", np.resize(KINDS, placebos)),  # the kinds repeat in turn
     )
 
     flag = synthetic_flag(fields) | synthetic_flag(source_field) | synthetic_flag(indices)
     for name in set(result) - UNITLESS:
         result[name].attrs = {"units": str(target_field.attrs.get("units", ""))} | flag
+    # A list times False is empty, so the trend is named only if there is one.
     controls = ", ".join(["the seasons", *map(str, indices), *["a trend"] * trend])
     result.attrs = {"source": source_field.name, "target": target, "controls": controls} | flag
     rise_dates = [month_label(record[rise.onset]) for rise in rises]

@@ -21,8 +21,9 @@ ALIGNED_MONTHS = slice(-24, 60)  # the months since each event that `eruptions` 
 def counterfactual(effect: xr.Dataset, true_effect: xr.DataArray | None = None) -> Figure:
     """Plot the target's mean over the band, as observed and as it would be without the event.
 
-    Both are anomalies from the seasonal cycle of earlier, quiet years. The shading is the pointwise
-    interval from the placebo test.
+    Both are anomalies from the seasonal cycle of up to ten earlier, quiet years: those in which the
+    source was not raised by an event. The shading surrounds the curve without the event, and is
+    its pointwise interval from the placebo test. The observed curve has none.
 
     Parameters
     ----------

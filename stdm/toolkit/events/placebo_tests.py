@@ -95,6 +95,7 @@ class PlaceboTest:
         planted[:, lag - 3] = 1  # the last three coefficients are those of the broad mean
         sizes = model.mean_effects(planted)[0]
         largest = abs(sizes).argmax()
+        # Scale it so that the event that it moves most gets PLANTED_SIZE half-widths.
         scale = -np.copysign(PLANTED_SIZE * half_width, self.estimates[0])[largest] / sizes[largest]
         y = model.y + scale * response(planted, model.x)[:, 0]
         shifts = model.mean_effects(self._fit_with_placebos(y, model.x)) - self.estimates
@@ -108,8 +109,8 @@ class PlaceboTest:
     def _fit_with_placebos(self, y: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Coefficients (1 + count, 7, K) for the target y: on the source x, then on its placebos.
 
-        Every call uses the same random numbers. Scaling a placebo down scales its estimate up,
-        which corrects for the alignments near the true one that placebos skip.
+        Every call uses the same random numbers. Placebos are never shifted by under a year, which
+        understates their spread. So each is scaled down a little, which scales its estimate up.
         """
         regression, rng = self.model.regression(y), np.random.default_rng([self._seed, 1])
         fits = [regression.point_estimate(x)]

@@ -49,6 +49,7 @@ class ZonalRegression:
         step_sds = np.append(OWN_STEP, np.repeat(SOURCE_STEPS, SOURCE_LAGS + 1))
         self._prior_precision = np.kron(np.diag(step_sds**-2), differences.T @ differences)
         self._prior_precision += np.eye(len(self._prior_precision)) / (priors.lam * n_bands)
+        # a is an own term, and the source's b_1 a cross term. The other b have a prior mean of 0.
         prior_mean = np.repeat([priors.own_mean, 0, priors.cross_mean, 0, 0, 0, 0], n_bands)
         self._prior_information = self._prior_precision @ prior_mean
 
@@ -78,9 +79,12 @@ class ZonalRegression:
         XX, Xy = X.T @ X, X.T @ self._y
         Q_inverse, chain = self._df * inverse(self._prior_scatter), []
         for _ in range(count):
+            # Each coefficient acts on one band, so a product of two regressors is weighted by the
+            # entry of Q^-1 for their two bands. Tiling lays those entries out to match.
             weights = np.tile(Q_inverse, (regressors.shape[1], 1))
             precision = self._prior_precision + XX * np.tile(weights, regressors.shape[1])
             conditional = Normal(precision, self._prior_information + (Xy * weights).sum(axis=1))
+            # The point whose standard normal scores are zero is the mean.
             coefficients = conditional.draw(rng) if rng else conditional.at(np.zeros(1))
             chain.append(coefficients.reshape(-1, n_bands))
 

@@ -30,6 +30,10 @@ def area_mean(
     Cells are weighted by their area. Those that the fill left empty, such as land, do not count.
     The interval includes no measurement error, so a month without gaps has sd 0.
 
+    The sd is the root mean square of the members' area means about the fill's. The interval is the
+    mean plus or minus the sd times a quantile of Student's t, with a degree of freedom for each
+    member. It is cut off at the field's bounds.
+
     Parameters
     ----------
     filled : xarray.Dataset
@@ -134,4 +138,5 @@ def _yearly_means(monthly: xr.Dataset) -> xr.Dataset:
     if counts.min() < 12:
         warnings.warn(f"Left out {listed(years[counts < 12])}: not whole years.", stacklevel=3)
     whole = monthly.isel(time=np.isin(year, years[counts == 12]))
+    # Average blocks of 12 months, and label each block by its first.
     return whole.coarsen(time=12, coord_func={"time": lambda t, axis: t[:, 0]}).reduce(np.mean)

@@ -37,7 +37,7 @@ class FieldFill:
     mean: np.ndarray  # (values,)
     sd: np.ndarray  # (values,)
     members: np.ndarray  # (values, members) joint draws
-    gain: float  # the share of the error that other fields removed, or NaN
+    gain: float  # the share of the root mean squared error that other fields removed, or NaN
 
 
 class Bounds(NamedTuple):
@@ -110,7 +110,7 @@ def _checked(field: xr.DataArray, ends: Any) -> Bounds:
     )
     if floor >= ceiling:
         raise InputError(f"{subject} must run from low to high, unlike {ends!r}.")
-    lowest, highest = np.fmin.reduce(y, None), np.fmax.reduce(y, None)
+    lowest, highest = np.fmin.reduce(y, None), np.fmax.reduce(y, None)  # these skip NaN
     if max(floor - lowest, highest - ceiling) > ROUNDING * (highest - lowest):
         raise InputError(
             f"{subject} are {tuple(ends)!r}, but it has values from {lowest:g} to {highest:g}. "
@@ -128,5 +128,5 @@ def _stops_at_zero(y: np.ndarray) -> bool:
 
 def _anomaly_sd(y: np.ndarray) -> float:
     """A rough sd of the anomalies of y (T, N), from its changes over 12 months."""
-    changes = y[12:] - y[:-12]
+    changes = y[12:] - y[:-12]  # with twice the anomalies' variance, if years are independent
     return np.sqrt(np.nansum(changes**2) / max(2 * np.isfinite(changes).sum(), 1))

@@ -143,6 +143,7 @@ def _escaped(text: object) -> str:
 
     A spreadsheet would run =A1 as a formula, and read 007 as 7 and MAR1 as a date.
     """
+    # Text that starts with anything but a letter, is a truth value, or is a word and then a number.
     is_at_risk = re.match(r"[\W\d_]|(true|false)$|[a-z]{3,9}[ -]?\d{1,4}$", str(text).lower())
     return f"'{text}" if is_at_risk else str(text)
 

@@ -55,6 +55,10 @@ def fill(
 ) -> xr.Dataset:
     """Fill the gaps in monthly fields, with an interval for each filled value.
 
+    A model is fitted, and each gap gets a normal predictive distribution, cut off at any bounds.
+    With the climate model, its width is calibrated on a rehearsal: observed values are hidden in
+    the pattern of the real gaps, and filled.
+
     Parameters
     ----------
     fields : xarray.Dataset
@@ -65,16 +69,20 @@ def fill(
         to `stdm.anomalies(fields)`.
     members : int, default 0
         The number of whole records to draw, jointly over space, time and fields. `area_mean` needs
-        them, and 100 are enough for a 95% interval.
+        them, and 100 are enough for a 95% interval. With the climate model, two fields' errors are
+        made to correlate only where both are missing at the same site in the same month.
     bounds : dict of str to (float or None, float or None), optional
         The lowest and highest possible value of each named field, such as {"rain": (0, None)}. By
-        default, a field that is never negative and comes near zero gets a floor of zero, with a
-        warning. An empty dict bounds nothing.
+        default, a field that is never negative and comes within 4 sds (of its anomalies) of zero
+        gets a floor of zero, with a warning. An empty dict bounds nothing. If over a quarter of the
+        values are within 1 sd of the floor, the square root of the height above it is modelled.
     onto : xarray.Dataset or xarray.DataArray, optional
         A grid to map stations onto. The result is then on its `lat` and `lon`, and holds anomalies
-        from the record's monthly means. It is NaN where the stations carry no information.
+        from the record's monthly means, by kriging. A cell without a station is NaN if the stations
+        say little of it, as when they explain under a tenth of its spatially correlated variance.
     using : xarray.Dataset or list of xarray.Dataset, optional
-        Auxiliary fields on other stations or grids, which may inform the fill.
+        Auxiliary fields on other stations or grids, which may inform a climate model's fill. Their
+        time axes must share 36 months with that of `fields`. The nearest 5,000 sites are used.
     everywhere : bool, default False
         Whether to fill the cells that are never observed too, such as land in an ocean field.
     probability : float, default 0.95
@@ -87,13 +95,20 @@ def fill(
     xarray.Dataset
         `mean`, `sd`, `lower` and `upper` over (time, field) and the sites' dimensions, in the units
         of `fields`. Observed values come back unchanged, with sd 0. If asked for, `members` is over
-        (member, time, field, ...). Among the coordinates along `field`, `gain` is the share of each
-        field's error that the other fields removed, and `floor` and `ceiling` are its bounds.
+        (member, time, field, ...). Among the coordinates along `field`, `floor` and `ceiling` are
+        the bounds. `gain` is the share of the rehearsal's root mean squared error that the other
+        fields removed, or NaN if there was no rehearsal.
 
     Raises
     ------
     InputError
         If the record is under three years long, or the sites, gaps or members are too many.
+
+    Warns
+    -----
+    UserWarning
+        If a regional grid has over 5,000 observed cells. With the default model, and without
+        `everywhere`, it is then filled on a coarser grid and interpolated back.
 
     See Also
     --------
@@ -319,6 +334,7 @@ def _as_dataset(
     coords["floor"], coords["ceiling"], _ = map(list, zip(*limits, strict=True))
     coords["gain"] = [field_fill.gain for field_fill in fills]
     units = set(coords["units"])
+    # If all the fields have the same units, `min` just takes that one element from the set.
     common_units = {"units": min(units)} if len(units) == 1 and "" not in units else {}
     for name in map(str, result):
         result[name].attrs = {"long_name": titles[name]} | common_units

@@ -57,12 +57,17 @@ def score_gaps(
     pandas.DataFrame
         The columns `rmspe`, `crps` and `coverage` (of 95% intervals), with a row for each model and
         baseline. Each error is divided by the whole record's standard deviation for its cell and
-        calendar month. The kriging baseline is left out past 5,000 cells.
+        calendar month. The CRPS is that of a normal with the fill's mean and sd, even near a bound.
+
+        The baseline "climatology" is each site's mean for the calendar month. The others add an
+        anomaly to it: "AR(1)" from the site's own months before and after, "latitude mean" (grids)
+        from its latitude, "neighbours" (stations) by regression on five well-correlated stations,
+        and "kriging" from that month's map. Kriging is left out past 5,000 cells.
 
     See Also
     --------
     score_fill : Score a fill from elsewhere in the same way.
-    holdout : The paper's test, in which the data are standardised before any are hidden.
+    holdout : The test of Garrett, Shand and Huerta, which standardises the data before hiding any.
 
     Examples
     --------

@@ -23,7 +23,10 @@ SHARED_OPTIONS = ("chains", "warmup", "draws", "seed", "jobs", "progress", "clie
 
 
 def auxiliary_fields(using: Any, data: SiteData) -> list[xr.Dataset]:
-    """Check `fill`'s argument `using`, and return its Datasets over the months of `data`."""
+    """Check `fill`'s argument `using`, and return its Datasets over the months of `data`.
+
+    The check on their overlap compares only the time axes, so a month without values counts too.
+    """
     if using is None:
         return []
     auxiliary = []
@@ -48,6 +51,7 @@ def _nearest_sites(fields: xr.Dataset, data: SiteData) -> xr.Dataset:
     warnings.warn(f"Of the sites in `using`, only the nearest {MAX_CELLS} are used.", stacklevel=4)
     # Sites without data rank last: 9 exceeds any distance on the unit sphere.
     distance = np.where(has_data.values.ravel(), nearest(sites.points, data.sites.points)[0], 9)
+    # Applying argsort twice gives each site's rank by distance, with 0 for the nearest.
     return fields.where(sites.labelled(distance.argsort().argsort() < MAX_CELLS), drop=True)
 
 

@@ -61,7 +61,7 @@ def krige_to_grid(
     mean, sites = by_site(filled["mean"]), Sites.of(filled)
     complete = ~np.isnan(mean).any(axis=0)
     stations = sites.points[0][complete], sites.points[1][complete]
-    is_observed = by_site(filled.sd)[:, complete] == 0
+    is_observed = by_site(filled.sd)[:, complete] == 0  # a fill gives observed values an sd of 0
     kriging = Interpolation(_anomalies(mean[:, complete]), stations, grid.points, is_observed)
     is_mapped = kriging.is_informed() | _contains_station(grid, stations)
     kriging.keep_points(is_mapped)

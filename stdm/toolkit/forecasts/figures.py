@@ -22,7 +22,9 @@ def skill(scores: pd.DataFrame) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
-        A column for each field, with RMSPE above and the coverage of 95% intervals below.
+        A column for each field, with the root mean squared prediction error (RMSPE) above and the
+        coverage of 95% intervals below. The RMSPE's unit, "sd", is the whole record's standard
+        deviation for each cell and calendar month, so climatology scores about 1.
     """
     if not {"field", "lead"} <= set(scores.index.names):
         raise InputError("The rows need the levels field and lead. Give score_hindcasts' table.")

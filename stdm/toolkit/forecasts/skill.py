@@ -53,7 +53,7 @@ def hindcast(
     leads : sequence of int, default (1, 3, 6)
         How many months ahead to forecast, each from 1 to 60.
     probability : float, default 0.95
-        The probability of the intervals.
+        The probability of the intervals, which are those of a normal with that `mean` and `sd`.
     covariates : xarray.Dataset, optional
         The fit's covariates in the later months. They are required if the fit has any.
     start : str, optional
@@ -122,8 +122,9 @@ def hindcast(
 def score_hindcasts(hindcasts: xr.Dataset, fields: xr.Dataset) -> pd.DataFrame:
     """Score hindcasts against what happened, beside three simple baselines.
 
-    The baselines are climatology, damped persistence and a linear inverse model. They are trained
-    on the same months as the fit.
+    The baselines are climatology (each cell's mean for the calendar month), damped persistence (an
+    AR(1) for each cell's anomaly) and a linear inverse model (a vector AR(1) for the ten leading
+    principal components). They are trained on the same months as the fit.
 
     Parameters
     ----------
@@ -137,7 +138,8 @@ def score_hindcasts(hindcasts: xr.Dataset, fields: xr.Dataset) -> pd.DataFrame:
     pandas.DataFrame
         The columns `rmspe`, `crps` and `coverage` (of 95% intervals), indexed by (field, lead,
         predictor). As in `score_gaps`, each error is divided by the whole record's standard
-        deviation for its cell and calendar month.
+        deviation for its cell and calendar month. The CRPS and coverage are those of a normal with
+        each forecast's mean and sd, whatever `probability` the hindcasts were made with.
 
     See Also
     --------
@@ -183,6 +185,7 @@ def _whole_record(fit: Fit, fields: xr.Dataset) -> xr.DataArray:
     values = np.full((len(months), *fit.data.y.shape[1:]), np.nan)
     values[: len(fitted)] = fit.data.y
     is_supplied, new_values = np.isin(months, supplied), SiteData(stacked).y[supplied >= months[0]]
+    # Where both have a value, they must agree to a thousandth of the sd of the field's anomalies.
     if (np.abs(new_values - values[is_supplied]) > 1e-3 * fit.units[:, None]).any():
         raise InputError(
             "The fields differ from the fit's in months that both have. Give them in the units "

@@ -45,6 +45,7 @@ class Layered(Paper):
         `observed` is a mask (M, months, N). No two maps share a matrix, since their noise differs.
         """
         has_data = observed.any(axis=2)
+        # The running count numbers the maps with data from 0, field by field.
         return np.where(has_data, has_data.cumsum().reshape(has_data.shape) - 1, -1)
 
     def sufficient_statistics(
@@ -52,7 +53,7 @@ class Layered(Paper):
     ) -> tuple[Observations, xr.Dataset]:
         """Estimate each field's noise. Return the sampler's sums, and the noise to be stored."""
         signal = splu(self.model.sar().tocsc()).solve(phi.T, trans="T").T  # Phi B^-1
-        signals = [signal[:, self.model.layer_of == n] for n in range(len(self.model.layers))]
+        signals = [signal[:, self.model.layer_of == i] for i in range(len(self.model.layers))]
         noises = [estimate_noise(y, data.sites.points, signals) for y in data.y.swapaxes(0, 1)]
         stored = {
             "squares": (("field", "kind", "time", "cell"), [noise.squares for noise in noises]),

@@ -3,7 +3,7 @@
 For one field, month t has the noise covariance sigma2_t D_t R D_t. R is a sum of white noise and
 the Matern kernels of `kernels.py`, with sds that vary in space. The diagonal D_t says where that
 month was more or less variable than usual. Both are estimated once from the observed data and then
-held fixed, so the sampler still needs only sums of the data.
+held fixed, so the sampler still needs only sums of the data. Intervals ignore their error.
 
 Shapes: T months, N cells of the data, and n other points.
 """
@@ -68,6 +68,7 @@ class Noise:
     def variance(self, points: Points) -> np.ndarray:
         """The diagonal (n,) of R. The white noise has the same local sd as the fine kernels."""
         is_broad = [int(length > 0.1) for _, length in product(kernels.STRETCHES, kernels.REACHES)]
+        # The index picks the fine (0) or the broad (1) sd for each of the nine weights.
         return self.weights @ self.scales(points)[[0, *is_broad]] ** 2
 
     @cached_property
@@ -112,7 +113,8 @@ def estimate_noise(y: np.ndarray, cells: Points, signals: Sequence[np.ndarray]) 
         return _over_monthly_mean((y - average) ** 2)
 
     fine = squared_residuals(gaussian_kernel(cells, cells, FINE_WIDTH))  # from the neighbours
-    broad = squared_residuals(np.equal.outer(cells[1], cells[1]).astype(float))  # the zonal mean
+    # From the zonal mean: cells of the same latitude get a weight of 1, and the rest 0.
+    broad = squared_residuals(np.equal.outer(cells[1], cells[1]).astype(float))
     # The sds come first, then the weights given the sds, and last D_t given the diagonal of R.
     provisional = Noise(cells, np.array([fine, broad, broad]), np.empty(0))
     provisional = Noise(cells, provisional.squares, _fit_weights(provisional, y, signals))

@@ -6,6 +6,8 @@ has any data, and in whether the most useful auxiliary field is observed at that
 
 T counts months, N cells, and n the values that the rehearsal held out. Errors within a year are
 correlated, so cross-validation leaves out whole years, and standard errors are clustered by year.
+The shrinkage of the weights is chosen on the same folds that measure the gain, which is therefore
+slightly optimistic. Here "the error" is the root mean squared error.
 """
 
 from typing import NamedTuple
@@ -54,6 +56,7 @@ def calibrate(records: list[Reconstruction], rehearsals: list[Reconstruction]) -
     if len(records) > 1:  # the best auxiliary field has the innovation most like the errors
         regressors = innovations(rehearsal, rehearsals[1:])[held_out] / unit[:, None]
         projections = errors @ regressors / (np.linalg.norm(regressors, axis=0) + 1e-9)
+        # The last column is regression kriging's, and belongs to no one field.
         best = 1 + int(projections[:-1].argmax()) // N_PREDICTIONS
 
     held_out_kinds = _gap_kinds(rehearsal, rehearsals[best])[held_out]
@@ -93,6 +96,7 @@ def cross_validate(
     """
     if not regressors.size or len(np.unique(years)) < MIN_YEARS:
         return np.zeros(regressors.shape[1]), errors
+    # The years are dealt in turn into at most ten folds.
     predicted, folds = np.zeros(len(errors)), np.unique(years, return_inverse=True)[1] % 10
     for fold in np.unique(folds):
         test = folds == fold
@@ -129,7 +133,10 @@ def interval_factor(errors: np.ndarray, years: np.ndarray) -> float:
 
 
 def _clustered_error(terms: np.ndarray, years: np.ndarray) -> float:
-    """Return the standard error of the sum of `terms` of mean 0, correlated only within a year."""
+    """Return the standard error of the sum of `terms` of mean 0, correlated only within a year.
+
+    The factor n_years / (n_years - 1) is the square of the usual one, so it errs on the large side.
+    """
     n_years = len(np.unique(years))
     return float(np.linalg.norm(np.bincount(years, terms)) * n_years / (n_years - 1))
 

@@ -38,6 +38,7 @@ def calibrated_errors(
     errors = simulated_errors(record, max(size, MIN_DRAWS), rng)
     factors = area_mean_factors(rehearsal, filled.z_scores)
     weights = filled.sd * area(record.weather.cells[1])
+    # These are views of each month's rows, so `broaden` changes `errors` itself.
     by_month = np.split(errors, (~record.observed).sum(axis=1).cumsum()[:-1])
     for rows, observed, weight in zip(by_month, record.observed, weights, strict=True):
         if len(rows) > 1:
@@ -59,6 +60,7 @@ def simulated_errors(field: Reconstruction, size: int, rng: np.random.Generator)
         return solver.errors(values).swapaxes(1, 2)[hidden]
 
     draws, batch = np.empty((hidden.sum(), size)), max(8, BATCH_VALUES // hidden.size)
+    # Each member takes one draw of the layer. The draws are reused if there are too few.
     order = rng.permutation(len(sources.layer))[np.arange(size) % len(sources.layer)]
     for first in range(0, size, batch):
         layer = sources.layer[order[first : first + batch]].swapaxes(0, 1)  # (T, members, K)
@@ -84,12 +86,14 @@ def area_mean_factors(rehearsal: Reconstruction, z_scores: np.ndarray) -> list[f
     weights = rehearsal.sd * area(rehearsal.weather.cells[1]) * ~np.isnan(z_scores)
     draws = simulated_errors(rehearsal, MIN_DRAWS, np.random.default_rng(0))
     month = np.nonzero(hidden)[0]
+    # For each draw, the weighted sum of each month's errors.
     sums = [np.bincount(month, weights[hidden] * draw, len(hidden)) for draw in draws.T]
     actual, expected = np.nansum(weights * z_scores, axis=1) ** 2, np.mean(np.square(sums), axis=0)
     factors = []
     for months in (~has_data & (expected > 0), has_data & (expected > 0)):
         ratios = actual[months] / expected[months]
         weight = len(ratios) / (len(ratios) + PRIOR_MONTHS)
+        # The power 1 / 2 turns a ratio of variances into one of sds, and `weight` shrinks its log.
         factors.append(ratios.mean() ** (weight / 2) if len(ratios) else 1.0)
     return [factors[0], max(factors[1], 1.0)]  # the taper can only have made the spread too small
 

@@ -59,6 +59,7 @@ def innovations(field: Reconstruction, auxiliaries: list[Reconstruction]) -> np.
         ]
     scales = field.weather.scales(len(y))[:, None]
     errors = scales * field.solver().errors(np.stack(predictions, axis=1) * sd[:, None] / scales)
+    # Regression kriging uses only each auxiliary field's first prediction, the local one.
     last = regression_kriging(y, field.observed, np.stack(predictions[::N_PREDICTIONS], 2), cells)
     return np.dstack([errors.swapaxes(1, 2), sd * last])
 
@@ -84,6 +85,7 @@ def local_features(x: np.ndarray, cells: Points, x_cells: Points) -> np.ndarray:
     a wind follows the gradient of a pressure, and rain follows the convergence of winds.
     """
     lon, lat = (np.radians(axis)[:, None] for axis in cells)
+    # The offsets (N, x's cells) in radians, with longitude taken the short way round.
     east = ((np.radians(x_cells[0]) - lon + np.pi) % (2 * np.pi) - np.pi) * np.cos(lat)
     north = np.radians(x_cells[1]) - lat
     features = [x[:, nearest(cells, x_cells)[1]]]
@@ -106,6 +108,7 @@ def local_regression(
     """Predict y (T, N) from `features` (T, N, F), by a geographically weighted ridge regression."""
     features = features / (features.std(axis=(0, 1)) + 1e-6)
     rho = autocorrelation(y)
+    # (N, F, T - 1). Multiplying by the mask leaves the gaps out of the sums below.
     regressors = (_prewhiten(features, rho) * observed[1:, :, None]).transpose(1, 2, 0).copy()
     weights = gaussian_kernel(cells, cells, POOLING_WIDTH / zoom_factor(cells), stretch=3.0)
     XX = np.tensordot(weights, regressors @ regressors.mT, axes=1)

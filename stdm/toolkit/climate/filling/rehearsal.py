@@ -2,7 +2,8 @@
 
 It is a holdout test. The weather's covariance is learned from the record that it then fills, so its
 intervals may be too narrow or too wide. In a rehearsal the truth is known, and the climatology, the
-layer and the covariance are all learned without it. Its errors say how wide the intervals must be.
+layer and the covariance are learned without it, but for a first guess of the weather (see
+`rehearse`). Its errors say how wide the intervals must be.
 
 T counts months, and N cells.
 """
@@ -46,6 +47,7 @@ def further_gaps(observed: np.ndarray) -> np.ndarray:
         # Gaps that touch would be a larger kind of gap, so take the shift that touches least.
         nearby_gaps = np.convolve(sizes, [1, 2, 1], "same")
         shift = shifts[np.argmin([np.roll(real_sizes, shift) @ nearby_gaps for shift in shifts])]
+        # The moved gaps hide only observed values, in months where none is yet held out.
         shifted = np.roll(~observed, shift, axis=0) & observed & (sizes == real_sizes)[:, None]
         shifts = shifts[shifts != shift]
         for year in (slice(start, start + 12) for start in year_starts):

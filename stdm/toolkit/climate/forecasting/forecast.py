@@ -63,6 +63,7 @@ def pattern_maps(fit: Fitted, months: int) -> xr.Dataset:
         return [predictor.in_field_units(u) for predictor, u in pairs]
 
     # The anomaly that grows most is the leading singular vector, here scaled to a typical size.
+    # Growth is in the Euclidean norm of all the fields' u, under G alone, without the trust.
     G = np.linalg.matrix_power(propagator.G, months)
     vectors, growth, _ = np.linalg.svd(G)
     start = vectors[:, 0] * np.linalg.norm(vectors[:, 0] * propagator.sd)
@@ -72,7 +73,9 @@ def pattern_maps(fit: Fitted, months: int) -> xr.Dataset:
 
     counts, sites = [len(eofs) for eofs in propagator.eofs], fit.data.sites
     shapes = np.full((max(counts), len(names), len(sites.lat)), np.nan)
+    # The weight from 0 to 1 that each pattern's correction gets in a forecast (`patterns.py`).
     trust = np.full(shapes.shape[:2], np.nan)
+    # Each row of the diagonal matrix is one pattern alone, at an amplitude of one sd.
     for field, maps in enumerate(in_field_units(np.diag(propagator.sd))):
         rows = sum(counts[:field]) + np.arange(counts[field])
         shapes[: len(rows), field], trust[: len(rows), field] = maps[rows], patterns.trust[rows]

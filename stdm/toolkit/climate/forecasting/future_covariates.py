@@ -33,7 +33,10 @@ class CovariateModel(NamedTuple):
 
     @classmethod
     def of(cls, indices: xr.Dataset) -> "CovariateModel":
-        """Fit the autoregression to the record of the `indices`, by least squares."""
+        """Fit the autoregression to the record of the `indices`, by least squares.
+
+        The transition is then `stabilised`. Forecasts ignore the error in these estimates.
+        """
         if not indices:
             return cls(np.zeros((0, 0)), np.zeros((0, 0)))
         c = scaling(indices).anomalies(indices)

@@ -113,6 +113,7 @@ class _FieldHindcast:
         # The climatology is kept up to date, so its error does not grow with time. Take the
         # leverage of the same calendar month, at most `lead` months after the end of the fit.
         last = len(self.training) - 1 + lead
+        # The leverage is the variance of the climatology's error, over that of the weather.
         share = self.leverage[np.minimum(targets, last - (last - targets) % 12)]
         damping = self.weather.rho**lead * ~np.isnan(self.anomalies)  # zero if the start is missing
         unexplained = (1 - damping**2) * predictor.patterns.variance_factor(predictor.field, lead)
@@ -121,6 +122,7 @@ class _FieldHindcast:
         persistence = damping * self.scales[targets] / self.scales[self.starts]
         for start, covariance in enumerate(layer_covariance):
             jacobian = np.hstack([-persistence[start, :, None] * phi, phi])
+            # This is the diagonal of jacobian @ covariance @ jacobian'.
             variance[start] += (jacobian @ covariance * jacobian).sum(axis=1)
         return variance
 
@@ -131,11 +133,12 @@ def _drift(
     """Return the least squares update (months, N) of the climatology, for lead 0 and each other.
 
     Row t is what the months after the fit, up to t, add to the climatology of month t + lead.
-    Without it, a trend that is continued for years errs by more than the weather can absorb.
+    Without it, a trend that is continued for years errs by more than the weather can absorb. As an
+    approximation, gaps and extreme months count as anomalies of zero.
     """
     anomalies, all_leads = np.nan_to_num(anomalies), np.array([0, *leads])
     mean_squares = (anomalies**2).mean(axis=1)
-    # Leave out extreme months, since an eruption is no change of climate.
+    # Set extreme months to zero, since an eruption is no change of climate.
     anomalies[mean_squares > OUTLIER_SDS**2 * mean_squares[:n_fitted].mean()] = 0
     drift = np.zeros((len(all_leads), *anomalies.shape))
     Xy = np.zeros((X.shape[1], anomalies.shape[1]))
@@ -169,7 +172,7 @@ def _layer_moments(
     # X starts a month before the record, which the first summary involves, and runs past its end.
     X = predictors[0].design_matrix(len(y) + max(leads), first=-1)
 
-    chosen = np.unique(np.arange(DRAWS) * n_draws // DRAWS)
+    chosen = np.unique(np.arange(DRAWS) * n_draws // DRAWS)  # evenly spaced, without repeats
     # Centre beta on its posterior mean, so that few draws put no chance error in the climatology.
     betas = [p.beta_draws - p.beta_draws[chosen].mean(axis=0) + p.beta_mean for p in predictors]
     means = np.empty((len(chosen), len(leads), len(y) - first, n_fields, 2 * n_basis))
@@ -199,5 +202,6 @@ def _layer_moments(
                 covariance[row, :, field] += L @ P @ L.T
                 covariance[row, :, field, n_basis:, n_basis:] += W[block, block]
     mean = means.mean(axis=0)
+    # The law of total variance: add the scatter of the draws' means to their own covariances.
     covariance += np.einsum("d...i,d...j->...ij", means - mean, means - mean)
     return mean, covariance / len(chosen)

@@ -7,7 +7,8 @@ G is a ridge regression, shrunk towards each pattern decaying on its own.
 The baseline forecast is damped persistence, rho^lead u. The model adds a correction to it, and each
 pattern's correction is multiplied by a weight from 0 to 1, called its trust. The number of
 patterns, the shrinkage and the trust are chosen by cross-validation on stretches of the record. The
-forecast variance is measured on those stretches too, so it includes the error in G.
+forecast variance is measured on those stretches too, so it includes the error in G. It is somewhat
+optimistic, since the same stretches chose the settings, and u and rho come from the whole record.
 
 T counts months, N one field's cells, k one field's patterns, and n the patterns of all the fields.
 """
@@ -55,6 +56,7 @@ class Propagator(NamedTuple):
         `u` holds each field's weather (months, N) at the starts, and `rho` its autocorrelation.
         """
         z = amplitudes(u, self.eofs)
+        # Multiplying by the mask sets the amplitudes of extreme months to zero (see MAX_SDS).
         z *= ((z / self.sd) ** 2).mean(axis=1, keepdims=True) < MAX_SDS**2
         persistence = np.repeat(rho, [len(E) for E in self.eofs]) ** lead * z
         return z @ np.linalg.matrix_power(self.G, lead) - persistence
@@ -71,7 +73,9 @@ def leading_eofs(u: np.ndarray, subsets: list[np.ndarray]) -> list[np.ndarray]:
     The last subset has all the months, and stands in for any that has no more than half of them.
     """
     subsets = [mask if 2 * mask.sum() > subsets[-1].sum() else subsets[-1] for mask in subsets]
+    # Each SVD is kept as (singular values, EOFs).
     svds = [linalg.svd(u[months], full_matrices=False)[1:] for months in subsets]
+    # Every subset keeps as many EOFs: max(COUNTS), or the lowest numerical rank if that is less.
     count = min(max(COUNTS), *((values > 1e-6 * values[0]).sum() for values, _ in svds))
     return [eofs[:count].copy() for _, eofs in svds]
 
@@ -91,11 +95,13 @@ def fit_propagator(
     before, after = z[:-1][is_pair], z[1:][is_pair]
     fields = zip(u, has_data, eofs, strict=True)
     variance = np.concatenate([((maps[rows] @ E.T) ** 2).mean(axis=0) for maps, rows, E in fields])
-    # The prior mean of G has each pattern's lag-one autocorrelation on its diagonal.
+    # The prior mean of G has each pattern's lag-one autocorrelation on its diagonal. Adding one
+    # month's variance to the denominator shrinks it slightly, and avoids 0 / 0 without data.
     G_prior = np.diag((before * after).sum(axis=0) / ((z[training] ** 2).sum(axis=0) + variance))
     field_of = np.repeat(np.arange(len(eofs)), [len(E) for E in eofs])
 
     G = np.empty(G_prior.shape)
+    # One ridge regression for each field, whose patterns (columns of G) `in_field` (n,) marks.
     for in_field in np.equal.outer(np.arange(len(eofs)), field_of):
         penalty = np.diag(shrinkage * variance * np.where(in_field, 1, ACROSS_FIELDS))
         right_side = before.T @ after + penalty @ G_prior
@@ -107,7 +113,8 @@ class Patterns:
     """The cross-validated model of the weather in all the fields' `records` together.
 
     Its attributes are the `propagator`, the chosen `shrinkage`, and each pattern's `trust` (n,).
-    The trust is zero if `has_memory` is False.
+    `has_memory` is the user's `Model.climate(memory=...)`: whether the weather persists from month
+    to month. If it is False, every trust is zero, so no correction is made.
     """
 
     @threadpool_limits.wrap(1, "blas")
@@ -127,8 +134,8 @@ class Patterns:
         def propagators(count: int, shrinkage: float) -> list[Propagator]:
             """Fit one propagator without each fold, and then one to the whole record."""
             return [
-                fit_propagator(self._u, has_data, [E[n][:count] for E in eofs], months, shrinkage)
-                for n, months in enumerate(training_sets)
+                fit_propagator(self._u, has_data, [E[i][:count] for E in eofs], months, shrinkage)
+                for i, months in enumerate(training_sets)
             ]
 
         choices = list(product(COUNTS, SHRINKAGES))
@@ -147,6 +154,7 @@ class Patterns:
         if (field, lead) not in self._factors:
             variance = self._records[field].weather.variance * (1 - self._rho[field] ** (2 * lead))
             n_months = len(self._fold)
+            # Both sums of squares start with PRIOR_MONTHS of errors of just the AR(1)'s size.
             actual, expected = PRIOR_MONTHS * np.array([variance, variance])
             for fold, propagator in enumerate(self._fold_propagators):
                 _, correction, errors, scored = self._test_fold(propagator, fold, lead)
@@ -178,17 +186,24 @@ class Patterns:
         """Return each pattern's trust (n,), and the gain in squared error for a cell of each field.
 
         The trust is the slope of persistence's errors on the corrections, less MIN_Z_SCORE standard
-        errors. The sums are kept by year, so that those standard errors are clustered by year.
+        errors, and clipped to [0, 1]. Sums are kept by year, to cluster those standard errors.
+
+        With `total` for a pattern's sum of squared corrections, its gain is trust^2 total: the fall
+        in squared error if the true slope were only the trust. That is conservative, as the fall
+        in these folds is (2 trust slope - trust^2) total. Each field's gain is divided by its N.
         """
         products, squares = np.zeros((2, len(self._fold) // 12 + 1, len(propagators[0].G)))
         for (fold, propagator), lead in product(enumerate(propagators[:FOLDS]), SCORED_LEADS):
             starts, correction, errors, scored = self._test_fold(propagator, fold, lead)
-            scored_share = amplitudes(scored, [E**2 for E in propagator.eofs])  # of each pattern
+            # An EOF's squares sum to 1, so this is the share of each pattern on scored cells.
+            scored_share = amplitudes(scored, [E**2 for E in propagator.eofs])
+            # Add each start's row to the row of its year.
             np.add.at(products, starts // 12, correction * amplitudes(errors, propagator.eofs))
             np.add.at(squares, starts // 12, correction**2 * scored_share)
         total = squares.sum(axis=0) + 1e-12
         slope = products.sum(axis=0) / total
         margin = MIN_Z_SCORE * np.linalg.norm(products - slope * squares, axis=0) / total
         trust = (slope - margin).clip(0, 1)
+        # For each pattern, the number of cells in its field.
         n_cells = np.concatenate([[E.shape[1]] * len(E) for E in propagators[0].eofs])
         return trust, (trust**2 * total / n_cells).sum()

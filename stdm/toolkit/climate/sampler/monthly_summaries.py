@@ -58,6 +58,7 @@ def gls_summaries(anomalies: np.ndarray, phi: np.ndarray, weather: Weather) -> S
         # Rotate and scale the weights so that the summary's noise has the covariance I.
         information, directions = np.linalg.eigh(basis.T @ weights)
         identified = information > 1e-9 * information.max()
+        # Multiplying by the mask sets to zero the directions that this month cannot identify.
         transform = directions * identified / np.sqrt(np.where(identified, information, 1))
         basis, weights = basis @ transform, weights @ transform
         design = weights.T @ scaled_phi[month % 12]

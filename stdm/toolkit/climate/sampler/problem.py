@@ -73,7 +73,8 @@ class ZonalProblem(NamedTuple):
     def allows(self, parameters: Parameters, field: int) -> bool:
         """Say whether the prior allows a field's dynamics: they may grow e^5 times in the record.
 
-        Without that bound, nothing would stop the layer at a latitude that is never observed.
+        Without that bound, nothing would stop the layer at a latitude that is never observed. Only
+        the field's own block is checked, so feedback through other fields is not bounded.
         """
         n_basis = len(self.differences)
         block = slice(field * n_basis, (field + 1) * n_basis)
@@ -167,6 +168,7 @@ class Evolution(NamedTuple):
         size = n_fields * n_basis
         lag_poly = np.concatenate([np.eye(size)[None], -problem.matrices(parameters)])
         forcing = problem.covariates @ np.hstack(list(parameters.forcing))
+        # Put each field's inverse of Q on the block diagonal.
         Q_inverse = np.einsum("ij,ikl->ikjl", np.eye(n_fields), np.linalg.inv(parameters.Q))
         return cls(lag_poly, forcing, Q_inverse.reshape(size, size))
 

@@ -151,7 +151,7 @@ def draw_field(
                 new_normal, new_density = conditional.given(proposal)
             except np.linalg.LinAlgError:
                 continue  # reject a proposal so extreme that its density is lost in rounding
-            if -rng.standard_exponential() < new_density - density:
+            if -rng.standard_exponential() < new_density - density:  # the left is log(uniform)
                 parameters, normal, density = proposal, new_normal, new_density
 
     alpha, beta = conditional.alpha, conditional.beta
