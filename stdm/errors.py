@@ -32,7 +32,11 @@ class WorkerError(RuntimeError):
 
 
 class ConvergenceWarning(UserWarning):
-    """The chains, or the iterative solver inside them, did not converge."""
+    """The chains, or the iterative solver inside them, did not converge.
+
+    `Fit.summary` warns of chains with an R-hat above 1.05 or a bulk effective sample size below
+    100. `fit` warns if conjugate gradients failed, so that a direct method drew the states.
+    """
 
 
 class GapWarning(UserWarning):

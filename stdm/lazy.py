@@ -2,6 +2,7 @@
 
 A package lists its public names once, as the imports of its `__init__.pyi`. Editors and type
 checkers read that file, and `attach` makes it the package's table of names at run time too.
+Only absolute imports that keep the name work there: `from stdm.module import name as name`.
 """
 
 import ast
@@ -21,6 +22,7 @@ def attach(package: str, file: str) -> tuple[Callable, Callable, list[str]]:
     def load(name: str) -> Any:
         if name in modules:
             return getattr(import_module(modules[name]), name)
+        # Any other public name may be a submodule, as in `stdm.plots` after `import stdm`.
         if name.isidentifier() and not name.startswith("_") and find_spec(f"{package}.{name}"):
             return import_module(f"{package}.{name}")
         raise AttributeError(f"module {package!r} has no attribute {name!r}")

@@ -91,6 +91,7 @@ def _codes_at_one_end(distinct: np.ndarray, counts: np.ndarray) -> list[float]:
         suspect, rest = distinct[n_codes - 1], distinct[n_codes:]
         tail = np.ptp(rest[: TAIL_VALUES + 1]) if has_tails else 0
         is_repeated = counts[n_codes - 1] >= 2 * np.median(counts[n_codes : n_codes + TAIL_VALUES])
+        # The less the suspect looks like a code, the wider the gap that it needs.
         if all(map(is_written_as_code, distinct[:n_codes])):
             is_only_negative = suspect < 0 <= rest.min()
             min_gap = 0 if is_only_negative else max(NINES_GAP_IN_SDS * sd, tail, abs(suspect) / 3)

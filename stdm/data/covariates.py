@@ -106,7 +106,7 @@ def scaling(indices: xr.Dataset) -> Scaling:
     if not indices:
         return Scaling(np.zeros((12, 0)), np.zeros(0))
     values, month = _as_matrix(indices), month_numbers(indices.time) % 12
-    in_month = np.equal.outer(np.arange(12), month)
+    in_month = np.equal.outer(np.arange(12), month)  # (12, T); a product with it sums by month
     means = in_month @ values / np.maximum(in_month.sum(axis=1, keepdims=True), 1)
     return Scaling(means, (values - means[month]).std(axis=0))
 
@@ -149,6 +149,7 @@ def _require_full_rank(indices: xr.Dataset) -> None:
                 f"The covariate {name!r} is constant from {period}, or the same every year, so it "
                 f"cannot explain anything. Leave it out: {_HOW_TO_CHOOSE}"
             )
+        # The residual of a regression on the earlier indices is next to nothing.
         if (index - earlier @ np.linalg.lstsq(earlier, index)[0]).std() < 1e-4 * scale.sd[i]:
             raise InputError(
                 f"The covariate {name!r} repeats what {listed(names[:i])} already hold from "

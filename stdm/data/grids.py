@@ -36,7 +36,8 @@ def regrid(
     fields : xarray.Dataset
         Monthly fields over (time, lat, lon). Zonal means among them stay zonal means.
     n_lat, n_lon : int, default 24 and 48
-        The numbers of rows and columns, up to 720 and 1440. The default is the paper's grid.
+        The numbers of rows and columns, up to 720 and 1440. The default is the grid of Garrett,
+        Shand and Huerta's paper.
     min_valid : float, default 0.5
         The share of a new cell's area that must be observed, or else its value is NaN. With 0,
         any observed part will do.
@@ -54,8 +55,8 @@ def regrid(
     Warns
     -----
     UserWarning
-        If the data are much coarser than the new grid, if `min_valid` drops values, or if few
-        cells of a field are left.
+        If the data's cells are over twice the size of the new ones, if `min_valid` drops values, or
+        if a field is cut to under 50 observed cells and under a quarter of the new grid.
 
     See Also
     --------
@@ -114,7 +115,8 @@ def coarsen(
     Parameters
     ----------
     fields : xarray.Dataset
-        Monthly fields. They are a region if their box takes up to 55% of a world map.
+        Monthly fields. They are a region if the box around their observed cells takes up to 55%
+        of a longitude-latitude map of the world.
     n_lat, n_lon : int, default 24 and 48
         The numbers of rows and columns of a global grid. For a region only their product counts,
         since it keeps its own ratio of rows to columns.
@@ -167,6 +169,7 @@ def coarsening_advice(observed: xr.DataArray, objection: Callable[[np.ndarray], 
     for factor in range(2, max(valid.shape[2:]) + 1):
         rows, columns = (min(factor, size) for size in valid.shape[2:])
         n_lat, n_lon = valid.shape[2] // rows, valid.shape[3] // columns
+        # Merge blocks of `rows` x `columns` cells. A block is observed if any of its cells is.
         blocks = valid[:, :, : n_lat * rows, : n_lon * columns]
         coarse = blocks.reshape(*valid.shape[:2], n_lat, rows, n_lon, columns).any(axis=(3, 5))
         if not objection(np.reshape(coarse, (*valid.shape[:2], -1))):
@@ -209,6 +212,7 @@ def average_onto(
     coarse_fields = xr.Dataset(coords={"time": fields.time, **site_coords(grid)})
     for name, field in fields.items():
         by_lon = columns.T if "lon" in field.dims else 1  # a zonal mean has no columns to average
+        # The share of each new cell that is observed, and the area-weighted sum over that share.
         area = np.stack([np.dot(rows @ ~np.isnan(month), by_lon) for month in field.values])
         total = np.stack([np.dot(rows @ np.nan_to_num(month), by_lon) for month in field.values])
         has_any = area > 1e-9

@@ -73,10 +73,13 @@ def block_mask(
 def usual_box(y: xr.Dataset) -> tuple[tuple[float, float], tuple[float, float]]:
     """Give the bounds of the paper's holdout block, or of a block in the middle of a region.
 
+    Garrett, Shand and Huerta hold out the block from 155W to 34W and from 5S to 80N.
+
     Parameters
     ----------
     y : xarray.Dataset
-        The fields. If they cover only a region, the block is its middle two fifths each way.
+        The fields. They are a region if the box around their observed sites takes up to 55% of a
+        longitude-latitude map of the world. The block is then its middle two fifths each way.
 
     Returns
     -------
@@ -150,8 +153,9 @@ def cell_mask(y: xr.Dataset, cells: Sequence[int]) -> xr.DataArray:
 def gap_mask(y: xr.Dataset | xr.DataArray, kind: str, seed: int = 0) -> xr.DataArray:
     """Mark gaps of a standard kind, placed at random.
 
-    On a region, blocks and patches take the same share of the grid as on the globe. A station is
-    hidden along with its cell in a grid of 24 x 48 that is laid over the stations.
+    Sizes are shares of the grid of `y`, whatever part of the globe it covers. A block takes 55/180
+    of the rows and of the columns, and may wrap round from the last column to the first. A station
+    is hidden along with its cell in a grid of 24 x 48 that is laid over the stations.
 
     Parameters
     ----------
@@ -160,11 +164,11 @@ def gap_mask(y: xr.Dataset | xr.DataArray, kind: str, seed: int = 0) -> xr.DataA
     kind : {"long", "short", "months", "patches"}
         The pattern of the gaps:
 
-        - "long": three blocks, each 110 by 55 degrees on the globe, for 24 months each (or a
-          fifth of the record, if that is less).
+        - "long": one block in each third of the record, for 24 months (or a fifth of the record, if
+          that is less). On a global grid, a block is 110 degrees of longitude by 55 of latitude.
         - "short": a block of that size for 1 to 3 months, every 8 months.
-        - "months": every 11th month, whole.
-        - "patches": 40% of every month, in patches that change from month to month.
+        - "months": every 11th month, whole, starting at random from the 2nd to the 11th month.
+        - "patches": 40% of the cells that ever have data, in smooth patches drawn anew each month.
     seed : int, default 0
         The seed for placing the gaps.
 
@@ -182,6 +186,7 @@ def gap_mask(y: xr.Dataset | xr.DataArray, kind: str, seed: int = 0) -> xr.DataA
     has_data = as_dataset(y).to_dataarray().notnull().any(["variable", "time"])
     rows, columns = _rows_and_columns(mask)
     observed, n_months = np.zeros((rows.max() + 1, columns.max() + 1), bool), len(mask)
+    # A cell counts as observed if any site in it has data.
     np.logical_or.at(observed, (rows, columns), has_data.transpose(*mask.dims[1:]).values.ravel())
     hidden = np.zeros((n_months, *observed.shape), bool)
     if kind == "long":
@@ -194,6 +199,7 @@ def gap_mask(y: xr.Dataset | xr.DataArray, kind: str, seed: int = 0) -> xr.DataA
     elif kind == "months":
         hidden[rng.integers(1, 11) :: 11] = True
     else:
+        # Smooth white noise in space but not in time, and hide each month's highest 40%.
         widths = 0, observed.shape[0] / 16, observed.shape[1] / 24
         smooth = gaussian_filter(rng.standard_normal(hidden.shape), widths, mode="wrap")
         hidden = smooth > np.quantile(smooth[:, observed], 0.6, axis=1)[:, None, None]
@@ -215,6 +221,7 @@ def _random_block(observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """
     height, width = (max(1, round(size * 55 / 180)) for size in observed.shape)
     wrapped = np.pad(observed, [(0, 0), (0, width - 1)], mode="wrap")
+    # Differences of cumulative sums, along both axes, count the cells in every possible block.
     cumulative = np.pad(wrapped.cumsum(axis=0).cumsum(axis=1), [(1, 0), (1, 0)])
     strips = cumulative[height:] - cumulative[:-height]
     counts = strips[:, width:] - strips[:, :-width]  # of observed cells, for each corner

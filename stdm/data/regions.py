@@ -48,6 +48,7 @@ def unwrap_longitudes(lon: np.ndarray) -> np.ndarray:
     """
     lon = lon.astype(float) % 360
     ordered = np.sort(lon)
+    # The first longitude east of the widest gap, counting the gap across 360 too.
     cut = ordered[np.diff(ordered, prepend=ordered[-1] - 360).argmax()]
     return np.where(lon < cut, lon + 360, lon)
 
@@ -172,7 +173,7 @@ def zonal_means(values: np.ndarray, lat: np.ndarray, empty: float = 0.0) -> np.n
     Where a latitude has no observed value, the result is `empty`.
     """
     rows, row_of = np.unique(lat, return_inverse=True)
-    in_row = np.equal.outer(lat, rows).astype(float)
+    in_row = np.equal.outer(lat, rows).astype(float)  # (N, rows); a product with it sums by row
     counts = ~np.isnan(values) @ in_row
     means = np.nan_to_num(values) @ in_row / np.maximum(counts, 1)
     return np.where(counts > 0, means, empty)[..., row_of]

@@ -61,7 +61,9 @@ def climatology(
         change per year.
     sd : xarray.Dataset
         The sample standard deviations, over the same dimensions. They are NaN where a cell has
-        fewer than two values or hardly varies.
+        fewer than two values or hardly varies: where its sd is within the rounding of the stored
+        values, or under 1% of the field's median sd (10% if it would give an anomaly beyond 10).
+        With a short base period these shares are lower, since a small sd may then be chance.
 
     See Also
     --------
@@ -180,7 +182,8 @@ def anomalies(
 ) -> xr.Dataset:
     """Standardise fields: subtract the climatological mean, and divide by the sd.
 
-    The mean is that of each cell and calendar month.
+    The mean is that of each cell and calendar month. "The paper" is that of Garrett, Shand and
+    Huerta.
 
     Parameters
     ----------
@@ -199,7 +202,7 @@ def anomalies(
     -------
     xarray.Dataset
         The anomalies, with the dimensions of `fields`. They are NaN in any calendar month in which
-        a cell has fewer than two values or hardly varies.
+        a cell has fewer than two values or hardly varies, as `climatology` defines that.
 
     Raises
     ------
@@ -233,8 +236,8 @@ def anomalies(
     result = xr.Dataset(coords=fields.coords, attrs=fields.attrs)
     for name, field in fields.items():
         slope, middle = _stored_trend(mean, str(name))
-        normal = mean[name].values[month] + np.asarray(slope) * _along_time(months - middle, field)
-        values = (field.values - normal) / sd[name].values[month]
+        centre = mean[name].values[month] + np.asarray(slope) * _along_time(months - middle, field)
+        values = (field.values - centre) / sd[name].values[month]
         if np.isnan(values).all():
             raise InputError(
                 f"{name!r} has no anomalies: no cell has values that vary from year to year in "
@@ -265,8 +268,9 @@ def _years_differ(valid: np.ndarray, calendar_month: np.ndarray) -> bool:
     `valid` (T, ...) is True where there is a value.
     """
     has_month = _by_month(np.any, valid, calendar_month)[calendar_month]
-    state = np.where(has_month, valid, np.nan)
-    return any((np.abs(np.diff(state, axis=axis)) > 0).any() for axis in range(1, valid.ndim))
+    # 1 if observed and 0 if not. NaN, for a calendar month never observed, differs from nothing.
+    presence = np.where(has_month, valid, np.nan)
+    return any((np.abs(np.diff(presence, axis=axis)) > 0).any() for axis in range(1, valid.ndim))
 
 
 def original_units(

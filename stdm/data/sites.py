@@ -53,7 +53,9 @@ class Sites:
         """
         if "station" not in self.sizes:
             return self.lon, self.lat
+        # At a pole every longitude is the same place, so there it is multiplied by 0.
         places = pd.DataFrame({"lon": self.lon % 360 * (abs(self.lat) < 90), "lat": self.lat})
+        # Each moves towards the equator by one offset for each earlier station at its place.
         n_earlier = places.round(3).groupby(["lon", "lat"]).cumcount().to_numpy()
         return self.lon, self.lat - np.copysign(STATION_OFFSET * n_earlier, self.lat)
 
@@ -109,7 +111,10 @@ class Sites:
 
 
 def area(lat: np.ndarray) -> np.ndarray:
-    """The area (N,) that a site at each latitude stands for, relative to one on the equator."""
+    """The area (N,) that a site at each latitude stands for, relative to one on the equator.
+
+    It is cos(latitude), as on a regular grid. No allowance is made for stations that cluster.
+    """
     return np.maximum(np.cos(np.radians(lat)), 1e-6)
 
 

@@ -39,8 +39,9 @@ def synthetic_fields(
 ) -> xr.Dataset:
     """Make synthetic monthly fields for 1984-1995, with an eruption in June 1991.
 
-    They stand in for the paper's MERRA-2 data, and are not drawn from the model. The eruption's
-    aerosol dims the longwave radiation and warms the stratosphere a month later.
+    They stand in for the MERRA-2 reanalysis that Garrett, Shand and Huerta study, and are not
+    drawn from the model. The eruption's aerosol dims the longwave radiation and warms the
+    stratosphere a month later.
 
     Parameters
     ----------
@@ -77,6 +78,7 @@ def synthetic_fields(
     grid = global_grid(whole_number("n_lat", n_lat, 2), whole_number("n_lon", n_lon, 2))
     lat, lon = grid.lat.values, grid.lon.values
     month, north = MONTHS[:, None, None], lat[:, None]
+    # The eruption's aerosol this month and last month, which is 0 if `eruption` is False.
     volcanic, last_volcanic = (eruption * _eruption_aod(month - lag, north) for lag in (0, 1))
 
     def noise(*scales: tuple[float, float, float]) -> np.ndarray:

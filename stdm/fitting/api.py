@@ -64,6 +64,8 @@ def fit(
 ) -> Fit:
     """Sample the posterior distribution of a model by Markov chain Monte Carlo.
 
+    "The paper" is that of Garrett, Shand and Huerta, whose model and priors are the defaults.
+
     Parameters
     ----------
     y : xarray.Dataset
@@ -83,7 +85,7 @@ def fit(
     seed : int, default 0
         The seed of the random numbers.
     engine : {"auto", "ffbs", "cg"}, default "auto"
-        How the states are drawn: by forward filtering and backward sampling, by conjugate
+        How the states are drawn: by forward filtering and backward sampling (FFBS), by conjugate
         gradients, or by whichever is expected to be faster. The climate model ignores it.
     jobs : int, optional
         The number of chains that run at once, in local processes. The default is one for each core,
@@ -104,8 +106,8 @@ def fit(
     max_cg_iterations : int, default 1000
         The number of conjugate gradient iterations after which FFBS draws the states instead.
     most_draws : int, optional
-        If given, and R-hat or the effective sample size (ESS) is poor, the chains are lengthened by
-        half at a time until both are good or they have this many draws.
+        If given, the chains are lengthened by half at a time, up to this many draws each, while any
+        parameter has an R-hat above 1.05 or a bulk effective sample size below 100.
     store : str or path, optional
         A folder that keeps the fit. A call with the same data, settings and version of the code
         then loads it from there.
@@ -125,8 +127,8 @@ def fit(
     Warns
     -----
     ConvergenceWarning
-        If FFBS had to take over from conjugate gradients. The draws are still valid. To check that
-        the chains have mixed, call `Fit.summary`.
+        If FFBS had to take over from conjugate gradients in any sweep. The draws are still valid.
+        `fit` never warns of poor mixing, even if it reaches `most_draws`. `Fit.summary` does.
 
     See Also
     --------

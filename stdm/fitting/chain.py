@@ -129,6 +129,7 @@ def _update_moments(states: np.ndarray, count: int, mean: np.ndarray, scatter: n
                 difference = states[month, field, k] - mean[month, field, k]
                 mean[month, field, k] += difference / count
                 deviation[k] = difference
+            # The lower triangle is stored row by row. The loop is empty if it is not kept.
             for row in range(n_basis if scatter.shape[2] else 0):
                 first, scale = np.uint64(row * (row + 1) // 2), weight * deviation[row]
                 for column in range(np.uint64(row + 1)):

@@ -159,6 +159,7 @@ def _plain_ess(draws: np.ndarray) -> np.ndarray:
     even, odd = correlations[:, 0 : 2 * n_pairs : 2], correlations[:, 1 : 2 * n_pairs : 2]
     pairs = even + odd
     ends = (pairs <= 0) | (np.arange(n_pairs) == n_pairs - 1)
+    # argmax finds the first True. The running minimum below makes the pairs fall.
     last = ends.argmax(axis=1)
     counted = np.arange(n_pairs) < last[:, None]
     correlation_time = 2 * (np.minimum.accumulate(pairs, axis=1) * counted).sum(axis=1) - 1

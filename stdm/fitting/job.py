@@ -90,6 +90,7 @@ class Job:
         require_consecutive(data.observed.to_dataset("field"))
         self.data, self.priors, self.settings = data, priors, settings
         self.checkpoint = None if checkpoint is None else file_path("checkpoint", checkpoint)
+        # Drop the basis functions that reach no row and column in which there are data.
         region = data.sites.spanned(~np.isnan(data.y).all(axis=(0, 1)))
         self.model = model.reaching(data.sites.lon[region], data.sites.lat[region])
 
@@ -112,7 +113,7 @@ class Job:
         self._next_save = 0.0
 
     def _result_bytes(self, jobs: int) -> dict[str, int]:
-        """Estimate the bytes that the results take, keyed by the advice that would reduce them."""
+        """Estimate the bytes that the results take, in parts as for `Cost.memory`."""
         family, n_basis, chains = self.model.family, self.model.size, self.settings.chains
         lengths = {dim: len(labels) for dim, labels in family.coords(self.data).items()}
         all_dims = family.dims(self.data).values()
@@ -243,6 +244,7 @@ def _state_moments(job: Job) -> xr.Dataset:
         covariance = np.zeros_like(positions[0].state_scatter)
         for position in positions:
             for month, offset in enumerate((position.state_mean - mean).astype(np.float32)):
+                # The total covariance is the mean of those within and between the chains.
                 within = position.state_scatter[month] / job.settings.draws
                 between = offset[:, rows] * offset[:, columns]
                 covariance[month] += (within + between) / len(positions)

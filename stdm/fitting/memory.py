@@ -21,6 +21,7 @@ def require_memory(costs: Sequence[Cost]) -> None:
         return
     subject, remedy = f"These {len(costs)} fits need", "run fewer at once, or lower keep_states"
     if len(costs) == 1:
+        # Offer the remedy for the largest part of the memory.
         bytes_by_remedy = costs[0].memory | costs[0].scratch
         subject, remedy = "This fit needs", max(bytes_by_remedy, key=bytes_by_remedy.__getitem__)
     raise InputError(

@@ -103,6 +103,7 @@ def pulse_response(
     draws, pulse = pooled_parameters(posterior), sites.within(lat=lat)
     phi, sar = _covered_basis(model, sites), model.sar().toarray()
     tau2 = draws["tau2"][:, source].mean(axis=0)
+    # The innovations' prior precision B'B / tau2, times the error variance that is allowed.
     penalty = sar.T @ (sar * (MISFIT * tau2.sum() / tau2[model.layer_of])[:, None])
 
     transition = model.family.transition(draws)
@@ -121,6 +122,7 @@ def pulse_response(
 def zonal_basis(model: Model, sites: Sites) -> np.ndarray:
     """Average each basis function over the covered sites at each latitude, giving (lat, K)."""
     phi, in_row = _covered_basis(model, sites), sites.rows[1].astype(float)
+    # Multiplying by `in_row` (lat, N) sums over each latitude. Only covered sites are counted.
     counts = in_row @ phi.any(axis=1, keepdims=True)
     return in_row @ phi / np.where(counts, counts, np.nan)
 

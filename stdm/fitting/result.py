@@ -108,7 +108,10 @@ class Fit:
 
     @property
     def units(self) -> np.ndarray:
-        """The scale that each field was divided by before the priors applied, in an array."""
+        """An array of scale factors: the priors apply to each field divided by its factor.
+
+        They are 1, except in the climate model, where each is the sd of the field's anomalies.
+        """
         return self.model.family.units(self)
 
     def summary(self, probability: float = 0.95) -> pd.DataFrame:
@@ -218,7 +221,8 @@ class Fit:
     ) -> xr.Dataset:
         """Follow every field's zonal-mean response to a single anomaly of 1 in one field.
 
-        The response is predictive association, not proof of cause.
+        The anomaly and the response are in the units of the fitted data. The response is
+        predictive association, not proof of cause.
 
         Parameters
         ----------
@@ -248,7 +252,8 @@ class Fit:
     def covariate_effects(self, months: int = 1, probability: float = 0.95) -> xr.Dataset:
         """Estimate how each field's zonal mean changes when a covariate is 1 higher.
 
-        As with a regression coefficient, the other fields and covariates are held fixed.
+        As with a regression coefficient, the other fields and covariates are held fixed. The
+        covariate and the fields are in their own units.
 
         Parameters
         ----------

@@ -54,6 +54,7 @@ class Innovations:
         for layer, (values, vectors, scale) in enumerate(self._spectra):  # multiply by B^-1
             in_layer = self._model.layer_of == layer
             diagonal = self._diagonals[..., layer, None, None]
+            # B = diagonal I - W, so in W's eigenvectors its inverse is a division.
             modes = (eta[..., in_layer] * scale) @ vectors / (diagonal - values)
             eta[..., in_layer] = modes @ vectors.T / scale
         return eta

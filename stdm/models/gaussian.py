@@ -77,6 +77,7 @@ def ar1_interpolation(
     padding = [(0, n_months - len(observed))] + [(0, 0)] * (observed.ndim - 1)
     observed = np.pad(observed, padding)
     month = np.arange(n_months).reshape(-1, *[1] * (observed.ndim - 1))
+    # A running maximum carries the latest observed month forward, and the minimum the next back.
     before = np.maximum.accumulate(np.where(observed, month, -1))
     after = np.minimum.accumulate(np.where(observed, month, n_months)[::-1])[::-1]
     # The correlations with the months before and after, or 0 where there is no such month.
@@ -90,7 +91,10 @@ def ar1_interpolation(
 
 
 def slice_step(log_density: Callable[[float], float], x: float, rng: np.random.Generator) -> float:
-    """Update x by one step of Neal's slice sampler, shrinking from a bracket of width 2."""
+    """Update x by one step of Neal's slice sampler, shrinking from a bracket of width 2.
+
+    The bracket is never widened, so x moves by less than 2. The step is valid all the same.
+    """
     level = log_density(x) - rng.standard_exponential()
     low = x - 2 * rng.random()
     high = low + 2
@@ -103,7 +107,10 @@ def slice_step(log_density: Callable[[float], float], x: float, rng: np.random.G
 
 
 def autocorrelation(u: np.ndarray) -> float:
-    """Estimate one rho for the anomalies u (T, sites), from consecutive observed months."""
+    """Estimate one rho for the anomalies u (T, sites), from consecutive observed months.
+
+    The estimate is corrected for its bias, and then clipped to the range 0 to MAX_AUTOCORRELATION.
+    """
     products = u[1:] * u[:-1]
     squares = (u[1:] ** 2 + u[:-1] ** 2) / 2
     rho = np.nansum(products) / max(np.nansum(squares), 1e-300)

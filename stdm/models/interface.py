@@ -35,8 +35,10 @@ class Cost(NamedTuple):
     """A model's estimate of the time and memory that a fit will take."""
 
     seconds: float  # for one sweep of one chain
-    memory: dict[str, int]  # bytes needed, keyed by the advice that would reduce them
-    scratch: dict[str, int] = {}  # further bytes, keyed alike, needed only while a chain runs
+    # The bytes needed, in parts. Each part's key says how to shrink it, such as "lower the level".
+    # If the fit is too large, the error message quotes the key of the largest part.
+    memory: dict[str, int]
+    scratch: dict[str, int] = {}  # further parts, which are needed only while a chain runs
     engine: str = "ffbs"  # the engine that this estimate is for
 
 
@@ -107,7 +109,9 @@ class Fitted(Protocol):
 class Family(ABC):
     """The methods that fit one kind of `Model`, predict from it and simulate it.
 
-    A subclass needs to define only `dims`, `cost`, `prepare` and `predictor`.
+    A subclass must define `dims`, `cost`, `prepare` and `predictor`. The other methods' defaults,
+    and `Fit`'s summaries of the dynamics, assume that the parameters include the transition
+    coefficients "A" over (target, source, basis).
     """
 
     settings_type: ClassVar[type[Model]] = Model  # a subclass, if it has settings of its own
@@ -145,7 +149,11 @@ class Family(ABC):
     def prepare(
         self, data: SiteData, priors: Priors, workload: Workload
     ) -> tuple[Sampler, xr.Dataset]:
-        """Return the sampler for the data, and estimates made before sampling (`Fit.noise`)."""
+        """Return the sampler for the data, and the Dataset that becomes `Fit.noise`.
+
+        That holds whatever the model estimates before sampling and needs again to predict, such
+        as the spatial covariance of the observation noise. It may be empty.
+        """
 
     def finish(self, fit: Fitted, draws: dict[str, np.ndarray]) -> None:  # noqa: B027
         """Make any last changes to a new fit, given all of its draws (chain, draw, ...)."""
@@ -157,7 +165,7 @@ class Family(ABC):
         return {"A": xr.DataArray(self.model.free_blocks(n_fields), dims=("target", "source"))}
 
     def units(self, fit: Fitted) -> np.ndarray:
-        """Return the scale (M,) that each field was divided by before the priors applied to it."""
+        """Return scale factors (M,): the priors apply to each field divided by its factor."""
         return np.ones(len(fit.data.fields))
 
     def transition_variances(self, priors: Priors) -> tuple[float, float]:
@@ -188,7 +196,6 @@ class Family(ABC):
     ) -> np.ndarray:
         """Draw observation noise (T, M, points) of variance 1, where `shape` is (T, M)."""
         if settings:
-            raise InputError(
-                f"Only Model.climate() takes {min(settings)}. Use it, or drop {min(settings)}."
-            )
+            name = min(settings)  # white noise has no settings; name the first in the alphabet
+            raise InputError(f"Only Model.climate() takes {name}. Use it, or drop {name}.")
         return rng.standard_normal((*shape, len(points[0])))

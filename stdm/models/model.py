@@ -82,8 +82,8 @@ class Model(metaclass=_ModelMeta):
 
     The transition matrix A also links different fields, at the same basis function. Most users
     start from `Model.paper()`, `Model.layered()` or `Model.climate()`. Calling `Model` itself lets
-    you choose the layers, and the other defaults are then the paper's. A model is immutable, and
-    `dataclasses.replace` makes a changed copy.
+    you choose the layers, and the other defaults are then those of the paper, by Garrett, Shand
+    and Huerta. A model is immutable, and `dataclasses.replace` makes a changed copy.
 
     Parameters
     ----------
@@ -317,8 +317,8 @@ class Model(metaclass=_ModelMeta):
         Returns
         -------
         Model
-            A copy with regional layers. The layers are unchanged if the data cover most of the
-            globe, or if the model already has a region.
+            A copy with regional layers. The layers are unchanged if that box takes over 55% of a
+            longitude-latitude map of the world, or if the model already has a region.
         """
         from stdm.data.layout import checked_fields  # here, so that workers need not load xarray
 
@@ -451,6 +451,7 @@ class Model(metaclass=_ModelMeta):
         """
         sar, spectra = self.sar(), []
         for in_layer in (self.layer_of == layer for layer in range(len(self.layers))):
+            # W is minus the off-diagonal part of B. Each non-zero entry of its row i is 1 / n_i.
             weights = np.maximum(-sar[in_layer][:, in_layer].toarray(), 0)
             n_neighbours = 1 / np.where(weights.any(axis=1), weights.max(axis=1), 1)
             values, vectors = linalg.eigh(np.sqrt(weights * weights.T))
@@ -564,10 +565,10 @@ class Model(metaclass=_ModelMeta):
         """
         target, source = np.indices((n_fields, n_fields))
         return {
-            "full": target >= 0,
+            "full": target >= 0,  # all True
             "diagonal": target == source,
             "lower": target >= source,
-            "identity": target < 0,
+            "identity": target < 0,  # all False
         }[self.transition]
 
 

@@ -16,7 +16,7 @@ from stdm.errors import InputError, finite_number
 
 @dataclass(frozen=True)
 class Priors:
-    """The prior distributions, with the paper's as defaults.
+    """The prior distributions, with those of Garrett, Shand and Huerta's paper as defaults.
 
     With IG(shape, scale) for the inverse gamma distribution, they are::
 

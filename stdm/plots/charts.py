@@ -177,7 +177,7 @@ def prior_and_posterior(fit: Fit, pinned: Fit | None = None) -> Figure:
     fit : Fit
         The fitted model, whose priors are shaded.
     pinned : Fit, optional
-        A second fit, whose posterior is drawn with dashes for comparison.
+        A second fit, whose posterior is drawn with dashes for comparison. Its priors are not drawn.
 
     Returns
     -------
@@ -233,6 +233,7 @@ def _draws_in_prior_units(fit: Fit) -> dict[str, np.ndarray]:
     They are rescaled to the units in which the priors apply. The variances are given as log10.
     """
     scale = fit.units[:, None]
+    # A[target, source] is in the target's units divided by the source's.
     A = fit.posterior.A.values / (scale / scale.T)[:, :, None]
     tau2 = fit.posterior.tau2.values / scale**2
     is_own = np.eye(len(fit.fields), dtype=bool)

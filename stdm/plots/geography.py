@@ -114,6 +114,7 @@ def _draw_values(
         area = min(70, 4500 / data.size) * axes.figure.figure.get_size_inches()[0] / style.WIDTH
         area /= axes.get_gridspec().ncols ** 0.3 if "station" in data.dims else 1
         x, y = (data.basis_lon, data.basis_lat) if "basis" in data.dims else (data.lon, data.lat)
+        # Move longitudes by whole turns, so that they lie east of the map's western edge.
         x = x + 360 * (x < west - 1e-3) if "basis" in data.dims else (x - west) % 360 + west
         outline = {"edgecolors": "#444", "lw": 0.3 if area > 3 else 0, "plotnonfinite": True}
         return axes.scatter(x, y, max(area, 2), data, zorder=3, **outline, **colours)

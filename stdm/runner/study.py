@@ -435,6 +435,8 @@ class Study(Recorder):
     ) -> Fit:
         """Fit a model with the run's settings, or reuse the stored fit of an identical call.
 
+        Unlike with `sampling`, chains that mix poorly are extended only if `most_draws` is given.
+
         Parameters
         ----------
         name : str

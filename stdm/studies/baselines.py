@@ -37,9 +37,11 @@ def score_baseline(name: str, training: xr.Dataset, truth: xr.DataArray) -> xr.D
         - "zero": an anomaly of 0, which is the climatology.
         - "latitude mean": the mean of the cells observed at that latitude in that month.
         - "kriging": each month alone, with an exponential covariance that reaches three times
-          further from east to west, and the range that is likeliest on the training data. It
-          takes at most 5,000 sites.
-        - "AR(1)": each cell alone, interpolated in time with its own autocorrelation.
+          further from east to west. Its range is the likeliest of five, from 0.1 to 1.6 radians,
+          in the months with the pattern of gaps that holds the most training values. The sd
+          ignores the error in each month's estimated mean. It takes at most 5,000 sites.
+        - "AR(1)": each cell alone, interpolated in time with its own lag-one autocorrelation,
+          which is clipped to the range 0 to 0.98.
     training : xarray.Dataset
         The anomalies without the held-out values, from `withhold`.
     truth : xarray.DataArray
@@ -49,7 +51,7 @@ def score_baseline(name: str, training: xr.Dataset, truth: xr.DataArray) -> xr.D
     -------
     xarray.Dataset
         The scores that `holdout` describes: rmspe, crps and coverage, each also by month, with
-        calibration and n_values.
+        calibration and n_values. The CRPS is that of a normal distribution, in closed form.
 
     Examples
     --------
@@ -130,7 +132,10 @@ def krige_each_month(values: xr.DataArray, wanted: np.ndarray) -> np.ndarray:
         return factor, month_means, data - ones @ month_means
 
     def deviance(range_: float) -> float:
-        """Minus twice the profile log-likelihood per value, up to a constant, in one group."""
+        """Minus twice the profile log-likelihood per value, up to a constant.
+
+        To save time, only the group of months with the most observed values is used.
+        """
         largest_group = int((np.bincount(group_of) * patterns.sum(axis=1)).argmax())
         factor, _, residuals = whiten(range_, largest_group)
         variances = (residuals**2).mean(axis=0) + 1e-300

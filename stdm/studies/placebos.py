@@ -52,7 +52,10 @@ def short_record_factor(n_months: int) -> float:
 
 
 def p_value(estimate: float, placebos: np.ndarray) -> float:
-    """The share of all sources, the real one included, whose estimate is as large in magnitude."""
+    """The share of all sources, the real one included, whose estimate is as large in magnitude.
+
+    This is a two-sided p-value for the null hypothesis that the real source has no effect.
+    """
     return (1 + (np.abs(placebos) >= abs(estimate)).sum()) / (1 + len(placebos))
 
 
@@ -91,4 +94,5 @@ def detectable_effect(estimates: np.ndarray, slopes: np.ndarray, probability: fl
     if not significant.any():
         return np.inf
     # A true effect is found unless chance takes it below that size, so add a margin for chance.
+    # If `null` is symmetric about 0, this quantile of its magnitude is its POWER quantile.
     return sizes[significant.argmax()] + np.quantile(abs(null), 2 * POWER - 1) / real_slope

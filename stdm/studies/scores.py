@@ -128,15 +128,17 @@ def holdout(
     Returns
     -------
     xarray.Dataset
-        These variables, in which an interval is that of a normal distribution with the predictive
-        mean and sd:
+        These variables, in which every held-out value counts equally, whatever its cell's area. An
+        interval is that of a normal distribution with the predictive mean and sd.
 
-        - rmspe: the root mean squared prediction error.
-        - crps: the mean continuous ranked probability score.
+        - rmspe: the root mean squared error of the predictive mean, in the units of `y`.
+        - crps: the mean continuous ranked probability score, in the units of `y`. `stdm.crps`
+          estimates it from the predictive draws, with no normal approximation. Lower is better.
         - coverage: the share of the held-out values that lie in their 95% intervals.
         - rmspe_by_month, crps_by_month, coverage_by_month: over time, for the months that have
           held-out values.
-        - calibration: the coverage of intervals from 10% to 99%, over nominal.
+        - calibration: the coverage of intervals from 10% to 99%, along the dimension `nominal`,
+          which holds their probabilities.
         - n_values: the number of held-out values.
 
     See Also
@@ -212,7 +214,7 @@ def score_normal(mean: xr.DataArray, sd: xr.DataArray | float, truth: xr.DataArr
     -------
     xarray.Dataset
         The scores that `holdout` describes: rmspe, crps and coverage, each also by month, with
-        calibration and n_values.
+        calibration and n_values. The CRPS is that of a normal distribution, in closed form.
 
     Raises
     ------
@@ -253,6 +255,7 @@ def _tabulate(
     variables = {"n_values": counts.sum(), "calibration": ("nominal", calibration)}
     coords = {"time": truth.time.values[months], "nominal": list(CALIBRATION_LEVELS)}
     scores = xr.Dataset(variables, coords, {"field": truth.name, **synthetic_flag(truth)})
+    # Each score is a mean raised to a power. Weighted by the values, bincount sums each month's.
     for name, values, power in (
         ("rmspe", (actual - mean) ** 2, 0.5),
         ("crps", crps_values, 1),

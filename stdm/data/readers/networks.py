@@ -26,6 +26,7 @@ _RESERVED_NAMES = (
 
 def place_labels(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     """Labels such as "36.9N 109.1W", for stations that have none."""
+    # A complex number serves as the pair (lon, lat), so that each place is labelled once.
     inverse, places = pd.factorize(((lon + 180) % 360 - 180).round(5) + 1j * lat.round(5))
     labels = [
         f"{abs(p.imag):.8g}{'NS'[int(p.imag < 0)]} {abs(p.real):.8g}{'EW'[int(p.real < 0)]}"
@@ -110,9 +111,9 @@ def on_one_network(
         for array in arrays[name]:
             rows = month_numbers(array.time) - month_numbers(months)[0]
             block = np.ix_(rows, stations.indexes["station"].get_indexer(array.station.values))
-            in_both = ~np.isnan(values[block] + array.values)
+            in_both = ~np.isnan(values[block] + array.values)  # a sum is NaN if either is
             differs = in_both & ~np.isclose(values[block], array, 1e-6, 0)
-            for month, station in np.argwhere(differs)[:1]:
+            for month, station in np.argwhere(differs)[:1]:  # the first conflict, if any
                 raise InputError(
                     f"{name!r} has conflicting values at {array.station.values[station]} in "
                     f"{month_label(month_numbers(array.time)[month])}, in two files. Remove one."

@@ -59,7 +59,8 @@ def open_fields(
     ----------
     source : str, path, xarray.Dataset, xarray.DataArray, or a list of these
         A netCDF, CSV, zip or gzip file, a folder, a glob pattern, or data already in memory.
-        "synthetic" gives `synthetic_fields()`, and "paper" downloads the authors' files.
+        "synthetic" gives `synthetic_fields()`, and "paper" downloads the files of the paper's
+        authors, Garrett, Shand and Huerta.
     variables : list of str or dict, optional
         The variables to read. A dict also renames them: {"T50": "T"} reads T and calls it T50. By
         default, every variable that looks like a field, and so no counts, errors or flags. From
@@ -75,7 +76,8 @@ def open_fields(
         are guessed, with a warning. [] guesses none, and so keeps every value.
     min_valid : float, default 0.5
         The share of a month's time steps, or of a coarse cell's area, that must be observed for
-        their mean to be kept. With 0, one observed value is enough.
+        their mean to be kept. With 0, one observed value is enough. The share is of 28 days' steps,
+        whatever the month's length.
 
     Returns
     -------

@@ -76,6 +76,7 @@ class Paper(Family):
             "use a coarser grid": 32 * n_sites * (n_basis + n_months * n_fields),
             "lower the level": copies * n_basis**2 * (24 * (int(gram_of.max()) + 1) + 48),
         }
+        # Only FFBS needs this scratch space, so below it is multiplied by 0 for the other engine.
         ffbs_bytes = workload.jobs * costs.factor_bytes(n_fields, n_basis, n_months)
         scratch = {"use engine='cg', or lower the level or jobs": ffbs_bytes * (engine == "ffbs")}
         return Cost(costs.expected_seconds(*sizes)[engine], bytes_needed, scratch, engine)

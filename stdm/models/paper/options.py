@@ -177,6 +177,7 @@ class OptionsSampler:
                 weighted = rows[:field] / np.repeat(variances, eta.shape[2])
                 precision = weighted @ rows[:field].T + np.eye(field) / self.priors.loading_variance
                 information = weighted @ rows[field]
+                # This noise has the covariance P = `precision`, so P^-1 noise has P^-1.
                 noise = np.linalg.cholesky(precision) @ rng.standard_normal(field)
                 loading[field, :field, layer] = np.linalg.solve(precision, information + noise)
         return loading
@@ -198,5 +199,6 @@ class OptionsSampler:
         ratio = rng.standard_gamma(shape * self.in_layer.sum(axis=0), q.tau2.shape)
         ratio /= (shape - 1) / factors @ self.in_layer
         log_odds = -prior.a_tau * np.log(ratio) + prior.b_tau / q.tau2 * (1 - 1 / ratio)
+        # Minus an exponential draw is the log of a uniform one. A rejected ratio becomes 1.
         ratio = np.where(-rng.standard_exponential(q.tau2.shape) < log_odds, ratio, 1.0)
         return q._replace(tau2=q.tau2 * ratio, local_factor=factors / ratio[:, self.layer_of])

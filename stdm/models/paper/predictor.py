@@ -56,6 +56,7 @@ class FieldPredictor(Predictor):
         by_month = []
         forms = self.linear_forms(*without_unused_points(points, chosen))
         for month, design, offset, noise_scale in forms:
+            # The diagonal of design C design', for the states' covariance C.
             signal_variance = ((design @ self._covariance(month)) * design).sum(axis=1)
             sd = np.sqrt(np.maximum(signal_variance, 0) + sigma2[month] * noise_scale)
             by_month.append([design @ self.state_mean[month] + offset, sd])
@@ -65,6 +66,7 @@ class FieldPredictor(Predictor):
         self, points: Points, chosen: np.ndarray, rng: np.random.Generator, size: int | None = None
     ) -> np.ndarray:
         size = size or len(self.state_draws)
+        # Evenly spaced kept draws, which repeat if `size` is above their number.
         indices, by_month = np.arange(size) * len(self.state_draws) // size, []
         forms = self.linear_forms(*without_unused_points(points, chosen))
         for month, design, offset, noise_scale in forms:

@@ -69,7 +69,7 @@ class Playground:
     Parameters
     ----------
     y : xarray.Dataset
-        Standardised anomalies, over (time, lat, lon), for the paper's model.
+        Standardised anomalies, over (time, lat, lon), for the model of Garrett, Shand and Huerta.
     periods : dict of str to (str, str)
         The first and last month of each period in the menu, by name.
     rerun : dict, optional

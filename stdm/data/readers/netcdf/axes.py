@@ -52,6 +52,7 @@ def on_standard_axes(dataset: xr.Dataset, label: str) -> xr.Dataset:
     lat, lon = (dataset[_find_axis(dataset, axis, label)] for axis in ("lat", "lon"))
     if max(lat.ndim, lon.ndim) > 1 or lat.ndim == 1 and lat.dims == lon.dims:
         kind = "a curvilinear" if max(lat.ndim, lon.ndim) > 1 else "an unstructured"
+        # Text times False is empty, so this hint is given only for coordinates of one dimension.
         stations = f" If these are stations, rename {lat.dims[0]!r} to 'station'." * (lat.ndim == 1)
         raise InputError(f"{label} is on {kind} grid. {_REGRID_ADVICE}{stations}")
     return _sorted_in_degrees(with_axes(dataset, DIMS, label), label)

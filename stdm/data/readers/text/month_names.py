@@ -54,6 +54,7 @@ def running_season(text: str) -> int:
     if pair := re.fullmatch(r"(\w{3})[-/ ]?(\w{3})", text):
         first, second = map(named_month, pair.groups())
         return second if first and second == first % 12 + 1 else 0
+    # Counting from December at 0, a season's position is one less than its second month.
     return _INITIALS.find(text) + 1 if len(text) in (2, 3) else 0
 
 

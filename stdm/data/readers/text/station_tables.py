@@ -49,6 +49,7 @@ def split_off_stations(table: Table) -> tuple[Table, pd.DataFrame | None]:
 
 def _label_column(table: Table, lon: np.ndarray, lat: np.ndarray) -> tuple[bool, Column | None]:
     """Whether the rows are at stations, and the column that labels the stations, if any."""
+    # The numbers of distinct values. A complex number serves as the pair (lon, lat).
     n_lon, n_lat, n_places = (len(pd.unique(axis)) for axis in (lon, lat, lon + 1j * lat))
     # A grid has about n_lat * n_lon places. Scattered stations have about as many as latitudes.
     is_sparse = n_places < max(1.5 * max(n_lat, n_lon), 0.02 * n_lat * n_lon)

@@ -236,6 +236,7 @@ def _wide_to_long(
         return Column.of(path.name, heading, text, year.lines.repeat(12))
 
     roles = {
+        # In a row such as 1989/90, months earlier in the calendar than the first are in 1990.
         "year": long_column("year", years[:, None] + has_spans * (months < first)),
         "month": long_column("month", np.tile(months, len(years))),
     }
