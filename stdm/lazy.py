@@ -13,6 +13,13 @@ from pathlib import Path
 from typing import Any
 
 
+def submodule(package: str, name: str) -> Any:
+    """Import a package's module by name, so that `stdm.data.grids` needs only `import stdm`."""
+    if name.isidentifier() and not name.startswith("_") and find_spec(f"{package}.{name}"):
+        return import_module(f"{package}.{name}")
+    raise AttributeError(f"module {package!r} has no attribute {name!r}")
+
+
 def attach(package: str, file: str) -> tuple[Callable, Callable, list[str]]:
     """Return `__getattr__`, `__dir__` and `__all__` for the package whose `__init__` is `file`."""
     stub = ast.parse(Path(file).with_suffix(".pyi").read_text("utf-8"))
@@ -23,8 +30,6 @@ def attach(package: str, file: str) -> tuple[Callable, Callable, list[str]]:
         if name in modules:
             return getattr(import_module(modules[name]), name)
         # Any other public name may be a submodule, as in `stdm.plots` after `import stdm`.
-        if name.isidentifier() and not name.startswith("_") and find_spec(f"{package}.{name}"):
-            return import_module(f"{package}.{name}")
-        raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        return submodule(package, name)
 
     return load, lambda: [*vars(import_module(package)), *modules], sorted(modules)

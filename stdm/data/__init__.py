@@ -13,3 +13,9 @@ covariates.py   monthly indices as regressors
 masks.py        which values to hold out
 synthetic.py    invented data, for working offline
 """
+
+from functools import partial
+
+from stdm.lazy import submodule
+
+__getattr__ = partial(submodule, __name__)

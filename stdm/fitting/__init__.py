@@ -13,3 +13,9 @@ projection.py    maps of the transition matrix, and impulse responses
 fit_file.py      the file of a finished fit
 store.py         a folder of finished fits, for reuse
 """
+
+from functools import partial
+
+from stdm.lazy import submodule
+
+__getattr__ = partial(submodule, __name__)

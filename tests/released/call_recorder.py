@@ -32,6 +32,8 @@ def functions_behind(name):
     for kind in kinds:
         kinds += kind.__subclasses__()
     values = [getattr(kind, member) for kind in kinds for member in members]
+    if inspect.isclass(found):
+        values.append(type(found).__call__)  # a metaclass's runs before the constructor
     return [inspect.unwrap(getattr(one, "fget", getattr(one, "func", one))) for one in values]
 
 

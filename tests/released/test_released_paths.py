@@ -124,3 +124,10 @@ def test_the_released_constants_keep_their_values():
     for module in (stdm.model, stdm.model.dynamics):
         assert module.NOISES == ("white", "correlated", "weather")
     assert stdm.basis.LEVEL_ONE_SPACING == stdm.model.icosahedron.LEVEL_ONE_SPACING == 1.408
+
+
+@pytest.mark.parametrize(
+    "path", ["data.grids.regional_grid", "data.regions.Region", "fitting.api.fit"]
+)
+def test_a_bare_import_reaches_an_inner_module_that_nothing_has_loaded(path):
+    subprocess.run([sys.executable, "-c", f"import stdm; stdm.{path}"], check=True)
