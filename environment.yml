@@ -43,5 +43,6 @@ dependencies:
   - xarray>=2025.1.2
   - pip
   - pip:
+      - arviz-stats[xarray]>=0.8
       - latex2mathml>=3.77
       - -e .

@@ -34,6 +34,7 @@ from stdm.studies.changes import moving_windows as moving_windows
 from stdm.studies.changes import transition_by_window as transition_by_window
 from stdm.studies.changes import transition_change as transition_change
 from stdm.studies.changes import windows as windows
+from stdm.studies.comparison import compare as compare
 from stdm.studies.residuals import replicates as replicates
 from stdm.studies.residuals import residuals as residuals
 from stdm.studies.scores import crps as crps

@@ -68,10 +68,11 @@ MOVED: dict[str, str] = {
 }
 _CLIMATE_ONLY = "Only Model.climate() takes {0}. Use it, or drop {0}."
 _NOT_CLIMATE = "This model has no {0} option. Drop {0}, or use Model.layered() or Model.paper()."
-# Every Model once had these settings, so each still reads as its default and accepts that default.
+# Any Model reads these settings as their defaults and accepts those, since it once had nearly all.
 # Beside the default is how a model without the setting refuses any other value.
 SETTINGS_OF_EVERY_MODEL = {
     **dict.fromkeys(("local_variances", "correlated", "estimate_kappa"), (False, _NOT_CLIMATE)),
+    "learn_prior": (False, "This model has no {0} option. Drop {0}, or use Model.paper()."),
     **dict.fromkeys(("trend", "memory"), (True, _CLIMATE_ONLY)),
     "learned_share": (0.8, _CLIMATE_ONLY),
     "transport": (0, _CLIMATE_ONLY),
@@ -214,7 +215,7 @@ _KEPT: dict[str, dict[str, Any]] = {
     "basis": _SPACING,
     "data.readers.years": {"is_year_table": is_year_table, "read_year_table": read_year_table},
     "model": _NOISES,
-    "model.dynamics": _NOISES | {"WEATHER_SETTINGS": tuple(SETTINGS_OF_EVERY_MODEL)[3:]},
+    "model.dynamics": _NOISES | {"WEATHER_SETTINGS": tuple(SETTINGS_OF_EVERY_MODEL)[-5:]},
     "model.icosahedron": _SPACING,
     "posterior.dynamics": {"spectral_radius": spectral_radius},
     "posterior.interpolation": {"interpolate": interpolate},

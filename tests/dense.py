@@ -185,3 +185,10 @@ def lag_matrices(A, transport=None, A_earlier=None):
                 matrices[0, sender + offsets[index], sender] += amount / area[neighbour]
                 matrices[0, sender, sender] -= amount / area[band]
     return matrices
+
+
+def smooth_covariance(model):
+    """Of the learned prior's smooth part, for a variance of 1."""
+    linked = (model.sar().toarray() < 0) * 1.0
+    root = np.linalg.pinv(np.diag(linked.sum(axis=1)) - linked, rcond=1e-9)
+    return root @ root / (root @ root).diagonal().mean()

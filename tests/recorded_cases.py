@@ -115,7 +115,12 @@ def resumed(version):
     with tempfile.TemporaryDirectory() as scratch:
         path = shutil.copy(stored_folder(version) / "checkpoint", scratch)
         longer = stdm.fit(
-            fit.observed.to_dataset("field"), fit.model, draws=8, checkpoint=path, **call
+            fit.observed.to_dataset("field"),
+            fit.model,
+            fit.priors,
+            draws=8,
+            checkpoint=path,
+            **call,
         )
     return {"new": longer.posterior.isel(draw=slice(4, None)), "states": longer.states}
 
@@ -128,6 +133,11 @@ ON_ANOMALIES = {
     "pruned": (Model.paper(3), None, True),
     "smooth": (Model.paper(1, transition_step=0.2, tau2_scale=0.3),),
     **{name: (Model.paper(1, **{name: True}),) for name in EVERY_OPTION},
+    "by-block": (
+        Model.paper(1, transition=["T50 <- AOD"]),
+        Priors(lam={"cross": 0.05}, own_mean={"AOD": 0.8}, b_tau={"T50": 0.5}),
+    ),
+    "learned": (Model.paper(1, learn_prior=True),),
     "two-layers": (Model(TWO_LAYERS),),
     "layered": (Model.layered(bands=5),),
     "layered-white": (Model.layered(bands=5, noise="white"),),
@@ -157,7 +167,7 @@ CASES = {
     "simulate-climate": partial(simulated, Model.climate(bands=4), memory=0.3),
     "fills": fills,
     "event": event,
-    **{f"resumed-{version}": partial(resumed, version) for version in (1, 2, 3)},
+    **{f"resumed-{version}": partial(resumed, version) for version in (1, 2, 3, 5)},
 }
 
 

@@ -121,9 +121,6 @@ REMEDIES = {
     "Give them too": lambda c, ok: c.driven.forecast(
         1, covariates=c.index if ok else c.index[["QBO"]]
     ),
-    "Hindcasts need a fit of": lambda c, ok: stdm.hindcast(
-        c.climate if ok else c.paper, c.f.isel(time=slice(52)), [1]
-    ),
     "use shorter leads": lambda c, ok: stdm.hindcast(
         c.climate, c.f.isel(time=slice(52)), [2 if ok else 9]
     ),

@@ -19,9 +19,10 @@ from stdm.files import atomic_write, require_format
 from stdm.fitting.chain import Draws, Position, joined
 from stdm.models.sampler import ChainState
 
-FORMAT_VERSION = 3
-# What files before format 3 do not record in their identity, and the values that they imply.
-_BEFORE_FORMAT_3 = {"model transport": 0, "model lags": 1, "covariates": None}
+# Format 5 allows a learned prior, priors by block and lists of links. No checkpoint has format 4.
+FORMAT_VERSION = 5
+# Settings that an identity may leave out, as older formats do, and the values that this implies.
+_IMPLIED = {"model transport": 0, "model lags": 1, "model learn_prior": False, "covariates": None}
 
 
 class ChainHistory(NamedTuple):
@@ -61,7 +62,7 @@ def read(path: Path, identity: dict[str, Any]) -> list[ChainHistory]:
 def identity_of(path: Path) -> dict[str, Any]:
     """Read the identity of the fit that wrote a checkpoint."""
     with _opened(path) as (_, header):
-        return _BEFORE_FORMAT_3 | header["identity"]
+        return _IMPLIED | header["identity"]
 
 
 @contextmanager
@@ -84,7 +85,8 @@ def _opened(path: Path) -> Iterator[tuple[Any, dict[str, Any]]]:
 def _require_identity(path: Path, identity: dict[str, Any]) -> None:
     """Raise an InputError that lists the differences, if another fit wrote the checkpoint."""
     stored, differences = identity_of(path), []
-    for name, here in json.loads(json.dumps(identity)).items():  # JSON turns tuples into lists
+    wanted = json.loads(json.dumps(_IMPLIED | identity))  # JSON turns tuples into lists
+    for name, here in wanted.items():
         there = stored.get(name, here)  # some settings belong to one kind of model only
         if there != here:
             is_readable = name not in ("data", "covariates") and len(f"{there}{here}") <= 80

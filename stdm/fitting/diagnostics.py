@@ -29,7 +29,7 @@ def named_draws(posterior: xr.Dataset, model: Model) -> tuple[pd.Index, np.ndarr
 
     Entries that the model fixes or repeats are left out. The variances tau2 and sigma2 come first.
     """
-    estimated = model.family.estimated(posterior.field.size)
+    estimated = model.family.estimated(posterior.field.values.tolist())
     posterior = posterior.assign_coords(time=list(map(month_label, month_numbers(posterior.time))))
     names, columns = [], []
     for name in sorted(map(str, posterior), key=lambda name: name not in ("tau2", "sigma2")):

@@ -17,7 +17,8 @@ from stdm.version import __version__
 # Every format up to this one can be read. Format 2 allows the climate model. Format 3 allows its
 # further terms, covariates and regions. It also leaves out the basis functions' coordinates, which
 # the model gives and which ArviZ 1 cannot handle. Format 4 allows stations and zonal means.
-FORMAT_VERSION = 4
+# Format 5 allows a learned prior, priors by block and by field, and lists of links.
+FORMAT_VERSION = 5
 # The attributes of a Fit that are stored as groups of the same name.
 _GROUPS = ("posterior", "sample_stats", "states", "noise")
 

@@ -21,11 +21,13 @@ from stdm.data.months import first_days
 from stdm.data.sites import SiteData, Sites
 from stdm.errors import ConvergenceWarning, InputError, numbers, whole_number, within_memory
 from stdm.fitting import diagnostics, fit_file, projection
+from stdm.fitting.arviz_tree import arviz_tree
 from stdm.models import Model, Priors, summaries
 from stdm.models.interface import Horizon, Predictor
 from stdm.models.layers import unit_vectors
 
 MAX_MONTHS_AHEAD = 600  # the longest forecast or response, in months
+MAX_WIDENING = 2.0  # a forecast gets a warning if its sd is more than this many times the data's
 MAX_POINTS = 20_000  # the most locations that one call may name with lon and lat
 
 
@@ -378,6 +380,11 @@ class Fit:
         InputError
             If the fit was made with ``keep_states=0``.
 
+        Warns
+        -----
+        UserWarning
+            If a field's forecasts have over twice the standard deviation of its data.
+
         Examples
         --------
         >>> import stdm
@@ -395,6 +402,7 @@ class Fit:
             horizon = Horizon(months, sites.points, probability, covariates)
             values = self.model.family.forecast(self, horizon, rng)
             result = self._label_predictions(values, sites, time=future, field=self.fields)
+        self._warn_if_too_wide(result["sd"])
         if self.covariates and covariates is None:
             result.attrs["assumed"] = forecast_assumption(self.covariates)
         return result
@@ -476,6 +484,58 @@ class Fit:
             raise InputError("This fit kept no states. To predict, fit with keep_states above 0.")
         return [self.model.family.predictor(self, index) for index in range(len(self.fields))]
 
+    def to_arviz(self, draws: int = 200, *, progress: bool = True) -> xr.DataTree:
+        """Gather the groups that ArviZ needs to compare fits and to check prior sensitivity.
+
+        The likelihood is that of each month given the earlier months, with the states integrated
+        out by Kalman's filter. That takes under 0.1 s a draw at level 2, and 1.5 s at the paper's
+        size. With ArviZ 0.23, use the functions of the package arviz-stats on the result.
+
+        Parameters
+        ----------
+        draws : int, default 200
+            About how many draws to keep in all. They are evenly spaced, and shared equally among
+            the chains.
+        progress : bool, default True
+            Whether to show a progress bar.
+
+        Returns
+        -------
+        xarray.DataTree
+            These groups, of which the first three have the same draws:
+
+            posterior
+                The parameters, over the index `basis`.
+            log_likelihood
+                `y` over (chain, draw, time), for the months that have data.
+            log_prior
+                For each parameter, its log prior density over (chain, draw). Under `learn_prior`,
+                that of A is for the blocks' levels alone, and those of the learned variances
+                are for their square roots.
+            constant_data
+                `basis_lon`, `basis_lat` and `basis_layer` over `basis`.
+            observed_data
+                The data, as `y`.
+
+        Raises
+        ------
+        InputError
+            For the climate model, or for more than 4,000 fields times basis functions.
+
+        See Also
+        --------
+        compare : Scores fits on later months, which needs no importance sampling.
+
+        Examples
+        --------
+        >>> import stdm
+        >>> y = stdm.anomalies(stdm.synthetic_fields(0, 6, 12))
+        >>> fit = stdm.fit(y, stdm.Model.paper(1), warmup=5, draws=10, progress=False)
+        >>> fit.to_arviz(draws=4, progress=False)["log_likelihood"]["y"].shape
+        (2, 2, 144)
+        """
+        return arviz_tree(self.model, self, whole_number("draws", draws, 1), progress)
+
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit as one netCDF-4 file, which `stdm.load` and ArviZ both open.
 
@@ -485,6 +545,21 @@ class Fit:
             The file to write. An existing file is replaced only once the new one is complete.
         """
         fit_file.write(path, vars(self))
+
+    def _warn_if_too_wide(self, sd: xr.DataArray) -> None:
+        """Warn of each field whose forecast `sd` is far above the data's own, in any month."""
+        over_time = self.observed - self.observed.mean("time")
+        for field in self.fields:
+            data_sd = np.sqrt((over_time.sel(field=field) ** 2).mean().item())
+            by_month = (sd.sel(field=field) ** 2).mean(sd.dims[2:]).values ** 0.5
+            if data_sd and (too_wide := np.flatnonzero(by_month > MAX_WIDENING * data_sd)).size:
+                warnings.warn(
+                    f"In month {too_wide[0] + 1} of this forecast, the intervals of {field!r} are "
+                    f"{by_month[too_wide[0]] / data_sd:.1f} times as wide as the spread of its "
+                    "data, so they say little. A model with a higher level, or a smaller "
+                    f"overlap than its {self.model.layers[0].overlap:g}, may do better.",
+                    stacklevel=3,
+                )
 
     def _family_method(self, method: str, limitation: str) -> Callable[..., xr.Dataset]:
         """Return a method that only some models have, or raise an InputError with `limitation`."""

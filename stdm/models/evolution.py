@@ -49,7 +49,17 @@ class Innovations:
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """Draw one month's innovations (M, K), with the parameters' leading axes in front."""
-        eta = self._sd * rng.standard_normal(self._sd.shape)
+        return self._from_scores(rng.standard_normal(self._sd.shape))
+
+    def covariance(self) -> np.ndarray:
+        """Return Q (M K, M K), for parameters without leading axes."""
+        identity = np.eye(self._sd.size)
+        root = self._from_scores(identity.reshape(-1, *self._sd.shape)).reshape(identity.shape)
+        return root.T @ root
+
+    def _from_scores(self, scores: np.ndarray) -> np.ndarray:
+        """Turn independent standard normal scores (..., M, K) into innovations."""
+        eta = self._sd * scores
         apply_loadings(self._model, self._parameters, eta)
         for layer, (values, vectors, scale) in enumerate(self._spectra):  # multiply by B^-1
             in_layer = self._model.layer_of == layer

@@ -5,7 +5,7 @@ draws whose states were kept. `points` is a pair of arrays, longitudes and latit
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
@@ -18,6 +18,12 @@ from stdm.models.evolution import Transition
 from stdm.models.model import Model
 from stdm.models.priors import Priors
 from stdm.models.sampler import Sampler
+
+_NO_LIKELIHOOD = (
+    "This model gives no likelihood for whole maps, which compare and to_arviz need. Fit "
+    "Model.paper() or Model.layered(). To score the climate model, use stdm.hindcast and "
+    "stdm.score_hindcasts, and to open it in ArviZ, save the fit."
+)
 
 
 class Workload(NamedTuple):
@@ -87,6 +93,22 @@ def without_unused_points(points: Points, chosen: np.ndarray) -> tuple[Points, n
     """Remove from `points` and from the mask `chosen` the points that no month chooses."""
     used = chosen.any(axis=0)
     return (points[0][used], points[1][used]), chosen[:, used]
+
+
+class Filter(ABC):
+    """A fit's Kalman filter over a record, which starts in the fit's first month and may run on."""
+
+    @abstractmethod
+    def log_likelihoods(self, draw: dict[str, np.ndarray]) -> np.ndarray:
+        """Return each month's log density (T,) given the earlier months and one posterior draw."""
+
+    @abstractmethod
+    def hindcasts(self, first: int, leads: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Forecast `leads` months ahead from each month, from the one with the index `first` on.
+
+        Returns the means and sds (2, leads, starts, M, N), and the log predictive density of each
+        month after the first start, given the months before it.
+        """
 
 
 class Fitted(Protocol):
@@ -160,18 +182,25 @@ class Family(ABC):
 
     # Reading a fit
 
-    def estimated(self, n_fields: int) -> dict[str, xr.DataArray]:
+    def estimated(self, fields: Sequence[str]) -> dict[str, xr.DataArray]:
         """For each parameter that has fixed or repeated entries, return a mask of the free ones."""
-        return {"A": xr.DataArray(self.model.free_blocks(n_fields), dims=("target", "source"))}
+        return {"A": xr.DataArray(self.model.free_blocks(fields), dims=("target", "source"))}
 
     def units(self, fit: Fitted) -> np.ndarray:
         """Return scale factors (M,): the priors apply to each field divided by its factor."""
         return np.ones(len(fit.data.fields))
 
-    def transition_variances(self, priors: Priors) -> tuple[float, float]:
-        """Return the prior variances of an own and a cross term of A, averaged over the basis."""
-        variance = self.model.transition_variance(priors.lam)
-        return variance, variance
+    def transition_variances(self, priors: Priors, fields: Sequence[str]) -> np.ndarray:
+        """Return the prior variance (M, M) of A in each block, averaged over the basis."""
+        return np.vectorize(self.model.transition_variance)(priors.transition_lam(fields))
+
+    def log_prior(self, fit: Fitted, draws: xr.Dataset) -> xr.Dataset:
+        """Return each parameter's log prior density (chain, draw) at some of a fit's draws."""
+        raise InputError(_NO_LIKELIHOOD)
+
+    def kalman_filter(self, fit: Fitted, y: np.ndarray) -> Filter:
+        """Return a fit's filter over the record y (T, M, N), which starts in its first month."""
+        raise InputError(_NO_LIKELIHOOD)
 
     @abstractmethod
     def predictor(self, fit: Fitted, field: int) -> Predictor:

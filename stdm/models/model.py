@@ -23,6 +23,7 @@ from scipy.sparse.csgraph import laplacian
 
 from stdm.data.regions import Region, observed_axes, region_of
 from stdm.errors import InputError, finite_number, listed, one_of, whole_number
+from stdm.models import links
 from stdm.models.layers import IcosahedralLayer, Layer, ZonalLayer
 from stdm.released import SETTINGS_OF_EVERY_MODEL
 
@@ -89,9 +90,11 @@ class Model(metaclass=_ModelMeta):
     ----------
     layers : sequence of IcosahedralLayer or ZonalLayer
         The sets of basis functions. Each has its own innovation variance tau2.
-    transition : {"full", "diagonal", "lower", "identity"}, default "full"
+    transition : {"full", "diagonal", "lower", "identity"} or list of str, default "full"
         Which blocks of A are estimated: all; no cross terms between fields; each field depends on
-        itself and on the fields before it; or none, which gives a random walk.
+        itself and on the fields before it; or none, which gives a random walk. A list such as
+        ``["T50 <- AOD"]`` names the links that may exist besides each field's own term, and the
+        other blocks are zero. The climate model takes no list.
     noise : {"white", "correlated", "weather"}, default "white"
         The observation noise, which decides the kind of model. "white" gives the paper's model.
         "correlated" gives the layered model, whose noise is correlated between sites and varies in
@@ -107,9 +110,9 @@ class Model(metaclass=_ModelMeta):
         is all of them. `stdm.fit` sets it for regional data.
     **settings : dict
         The settings that only some models have. With white or correlated noise, they are
-        `local_variances`, `correlated` and `estimate_kappa`, which `Model.paper` describes. With
-        weather, they are `trend`, `memory`, `learned_share`, `transport` and `lags`, which
-        `Model.climate` describes.
+        `learn_prior`, `local_variances`, `correlated` and `estimate_kappa`, which `Model.paper`
+        describes. With weather, they are `trend`, `memory`, `learned_share`, `transport` and
+        `lags`, which `Model.climate` describes.
 
     Raises
     ------
@@ -133,7 +136,7 @@ class Model(metaclass=_ModelMeta):
     """
 
     layers: Sequence[Layer]
-    transition: str = "full"
+    transition: str | Sequence[str] = "full"
     _: KW_ONLY
     noise: str = "white"
     transition_step: float | None = None
@@ -156,7 +159,7 @@ class Model(metaclass=_ModelMeta):
             object.__setattr__(self, "kept", tuple(kept))
             if len(set(self.layer_of)) < len(layers):
                 raise InputError("kept must hold a function from every layer.")
-        one_of("transition", self.transition, TRANSITIONS)
+        object.__setattr__(self, "transition", _checked_transition(self.transition))
         if self.transition_step is not None:
             step = finite_number("transition_step", self.transition_step, above=0)
             object.__setattr__(self, "transition_step", step)
@@ -169,7 +172,13 @@ class Model(metaclass=_ModelMeta):
 
     @classmethod
     def paper(
-        cls, level: int = 3, kappa: float = 2.0, transition: str = "full", **options: Any
+        cls,
+        level: int = 3,
+        kappa: float = 2.0,
+        transition: str | Sequence[str] = "full",
+        *,
+        overlap: float = 2.5,
+        **options: Any,
     ) -> Model:
         """Make the model of Garrett, Shand and Huerta: one icosahedral layer, and white noise.
 
@@ -181,11 +190,19 @@ class Model(metaclass=_ModelMeta):
             The resolution. Levels 1 to 5 have 12, 42, 162, 642 and 2562 basis functions.
         kappa : float, default 2.0
             A smaller value correlates the innovations of neighbouring functions more strongly.
-        transition : {"full", "diagonal", "lower", "identity"}, default "full"
-            Which blocks of the transition matrix A are estimated. See `Model`.
+        transition : {"full", "diagonal", "lower", "identity"} or list of str, default "full"
+            Which blocks of the transition matrix A are estimated. A list such as
+            ``["T50 <- AOD"]`` allows the own terms and those links. See `Model`.
+        overlap : float, default 2.5
+            How far each basis function reaches, in spacings of their centres.
         **options : dict
             `noise`, `transition_step`, `tau2_scale` and `kept`, as for `Model`, and:
 
+            learn_prior : bool, default False
+                Give each block of A a level, a smooth part and an independent part, and learn the
+                variances of the last two from the data. `Priors.lam` is then the variance of the
+                level. The posterior gains `smooth_variance` and `independent_variance`. It needs a
+                single layer and no `transition_step`.
             local_variances : bool, default False
                 Multiply each basis function's innovation variance by a factor with prior mean 1.
                 The posterior gains `local_factor`.
@@ -211,10 +228,12 @@ class Model(metaclass=_ModelMeta):
         42
         """
         options.setdefault("noise", "white")
-        return cls([IcosahedralLayer(level, kappa)], transition, **options)
+        return cls([IcosahedralLayer(level, kappa, overlap)], transition, **options)
 
     @classmethod
-    def layered(cls, transition: str = "full", *, bands: int = 19, **options: Any) -> Model:
+    def layered(
+        cls, transition: str | Sequence[str] = "full", *, bands: int = 19, **options: Any
+    ) -> Model:
         """Make the layered model: a zonal layer for what persists, and spatially correlated noise.
 
         It is for planetary-scale patterns in complete, standardised anomalies. The covariance of
@@ -223,14 +242,14 @@ class Model(metaclass=_ModelMeta):
 
         Parameters
         ----------
-        transition : {"full", "diagonal", "lower", "identity"}, default "full"
+        transition : {"full", "diagonal", "lower", "identity"} or list of str, default "full"
             Which blocks of the transition matrix A are estimated. See `Model`.
         bands : int, default 19
             The number of basis functions in the zonal layer.
         **options : dict
             Any setting of `Model`. Here the defaults are ``layers=[ZonalLayer(bands)]``,
             ``noise="correlated"``, ``transition_step=0.15`` and ``tau2_scale=0.1``. Also
-            `local_variances`, `correlated` and `estimate_kappa`, which `Model.paper` describes.
+            the options that `Model.paper` describes.
 
         Returns
         -------
@@ -550,20 +569,24 @@ class Model(metaclass=_ModelMeta):
         """
         return laplacian((self.sar() < 0).astype(float))
 
-    def free_blocks(self, n_fields: int) -> np.ndarray:
+    def free_blocks(self, n_fields: links.Fields) -> np.ndarray:
         """Tell which blocks of A are estimated under this model's `transition`.
 
         Parameters
         ----------
-        n_fields : int
-            M, the number of fields.
+        n_fields : int or list of str
+            M, the number of fields, or their names if `transition` lists links.
 
         Returns
         -------
         ndarray of bool, shape (M, M)
             Over (target, source). Blocks marked False are fixed at those of the identity matrix.
         """
-        target, source = np.indices((n_fields, n_fields))
+        blocks = links.link_names(n_fields)
+        target, source = np.indices(blocks.shape)
+        if not isinstance(self.transition, str):
+            links.require_known("transition", self.transition, list(blocks.flat))
+            return np.isin(blocks, self.transition) | (target == source)
         return {
             "full": target >= 0,  # all True
             "diagonal": target == source,
@@ -575,6 +598,22 @@ class Model(metaclass=_ModelMeta):
 # These are set here, and not declared, so that mypy refuses them in code that all models share.
 for _name, (_default, _) in SETTINGS_OF_EVERY_MODEL.items():
     setattr(Model, _name, _default)
+
+
+def _checked_transition(transition: Any) -> str | tuple[str, ...]:
+    """Return one of `TRANSITIONS`, or links in their standard spelling and in order."""
+    if isinstance(transition, str) and transition in TRANSITIONS:
+        return transition
+    # papermill's -p can pass only text, so links may also be separated by commas.
+    given = transition.split(",") if isinstance(transition, str) else transition
+    if isinstance(given, list | tuple | set):
+        names = {links.standard_link(str(link)) for link in given}
+        if all(" <- " in name for name in names):
+            return tuple(sorted(names))
+    raise InputError(
+        f"transition must be one of {listed(TRANSITIONS)}, or a list of links such as "
+        f"['T50 <- AOD'], not {transition!r}."
+    )
 
 
 def default_model(covariates: object) -> Model:

@@ -5,6 +5,7 @@ There are M fields and K basis functions, and so M K states in each month, order
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,14 @@ import numpy as np
 from scipy import linalg, sparse
 
 from stdm.errors import InputError, finite_number
+from stdm.models import links
+from stdm.models.links import Fields
+
+# The shapes and scales of the inverse gamma priors.
+INVERSE_GAMMA = ("a_sigma", "b_sigma", "a_tau", "b_tau")
+# Each setting that may be a dict, and the value that it must exceed.
+_DICT_SETTINGS = dict.fromkeys((*INVERSE_GAMMA, "lam", "C0"), 0.0)
+_DICT_SETTINGS |= dict.fromkeys(("own_mean", "cross_mean", "m0"), -np.inf)
 
 
 @dataclass(frozen=True)
@@ -23,28 +32,33 @@ class Priors:
         alpha_0 ~ N(m0, C0)      sigma2 ~ IG(a_sigma, b_sigma)      tau2 ~ IG(a_tau, b_tau)
         A_ii ~ N(own_mean, lam)  A_ij ~ N(cross_mean, lam)
 
-    The climate model applies them to each field divided by the standard deviation of its anomalies.
-    It gives cross terms a tenth of `lam`, and does not take `m0` or `C0`.
+    Most settings may be a dict, which changes some fields or some blocks of A and leaves the others
+    at the paper's value. A block is named "T50 <- AOD", for the target T50 and the source AOD. A
+    misspelt name is refused when the model is fitted, with a list of the names that exist.
+
+    The climate model takes no dicts, and applies the priors to each field divided by the standard
+    deviation of its anomalies. It gives cross terms a tenth of `lam`, and takes no `m0` or `C0`.
 
     Parameters
     ----------
-    m0 : float or array_like, default 0.0
-        The mean of the initial states: one number, one for each of the M fields, or one for each of
-        the M K states.
-    C0 : float or array_like, default 1.0
+    m0 : float, dict or array_like, default 0.0
+        The mean of the initial states: one number, a dict by field, a list with a number for each
+        of the M fields, or one for each of the M K states.
+    C0 : float, dict or array_like, default 1.0
         The variance of the initial states, in any form that `m0` takes, or their whole
         (M K, M K) covariance matrix.
-    a_sigma, b_sigma : float, default 1.0
+    a_sigma, b_sigma : float or dict by field, default 1.0
         The shape and scale for sigma2, the variance of the observation noise.
-    a_tau, b_tau : float, default 1.0
+    a_tau, b_tau : float or dict by field, default 1.0
         The shape and scale for tau2, the variance of the innovations. The model's `tau2_scale`
         multiplies `b_tau`.
-    lam : float, default 0.25
-        The paper's lambda: the variance of each coefficient of the transition matrix A. If the
-        model has a `transition_step`, it is the variance of each layer's overall level.
-    own_mean : float, default 1.0
+    lam : float or dict by block, default 0.25
+        The paper's lambda: the variance of each coefficient of the transition matrix A. The keys of
+        a dict are "own", "cross" and the names of blocks, and the most specific key wins. If the
+        model has `learn_prior` or a `transition_step`, it is the variance of a block's level.
+    own_mean : float or dict by field, default 1.0
         The mean of the own terms of A, by which a field depends on its own past.
-    cross_mean : float, default 0.0
+    cross_mean : float or dict by block, default 0.0
         The mean of the cross terms of A, by which a field depends on another field's past.
     local_shape : float, default 10.0
         For a model with `local_variances`. The factors that multiply tau2 are
@@ -61,82 +75,140 @@ class Priors:
     >>> priors = stdm.Priors(lam=0.1, own_mean=0.8)
     >>> priors.transition_mean(2).tolist()
     [[0.8, 0.0], [0.0, 0.8]]
+    >>> priors = stdm.Priors(lam={"cross": 0.01, "T50 <- AOD": 0.1})
+    >>> priors.transition_lam(["AOD", "T50"]).tolist()
+    [[0.25, 0.01], [0.1, 0.25]]
     """
 
     m0: Any = 0.0
     C0: Any = 1.0
-    a_sigma: float = 1.0
-    b_sigma: float = 1.0
-    a_tau: float = 1.0
-    b_tau: float = 1.0
-    lam: float = 0.25
-    own_mean: float = 1.0
-    cross_mean: float = 0.0
+    a_sigma: Any = 1.0
+    b_sigma: Any = 1.0
+    a_tau: Any = 1.0
+    b_tau: Any = 1.0
+    lam: Any = 0.25
+    own_mean: Any = 1.0
+    cross_mean: Any = 0.0
     local_shape: float = 10.0
     loading_variance: float = 1.0
     log_kappa_sd: float = 1.0
 
     def __post_init__(self) -> None:
-        inverse_gamma = "a_sigma", "b_sigma", "a_tau", "b_tau"
-        for name in (*inverse_gamma, "lam", "loading_variance", "log_kappa_sd"):
-            object.__setattr__(self, name, finite_number(name, getattr(self, name), above=0))
-        object.__setattr__(self, "local_shape", finite_number("local_shape", self.local_shape, 1))
-        for name in ("own_mean", "cross_mean"):
-            object.__setattr__(self, name, finite_number(name, getattr(self, name)))
-        for name in ("m0", "C0"):
-            object.__setattr__(self, name, _plain_numbers(name, getattr(self, name)))
-        if np.ndim(self.C0) < 2 and np.min(self.C0) <= 0:
+        for name, minimum in _DICT_SETTINGS.items():
+            object.__setattr__(self, name, _checked(name, getattr(self, name), minimum))
+        for name, minimum in (("loading_variance", 0), ("log_kappa_sd", 0), ("local_shape", 1)):
+            object.__setattr__(self, name, finite_number(name, getattr(self, name), minimum))
+        if not isinstance(self.C0, dict) and np.ndim(self.C0) < 2 and np.min(self.C0) <= 0:
             raise InputError(f"C0 is a variance and must be above 0, not {np.min(self.C0):g}.")
 
-    def for_field(self, index: int, n_fields: int, n_basis: int) -> Priors:
+    def __hash__(self) -> int:
+        values = vars(self).values()
+        return hash(tuple(tuple(v.items()) if isinstance(v, dict) else v for v in values))
+
+    def require_numbers(self, user: str) -> None:
+        """Refuse any setting that is a dict, on behalf of something that cannot honour one.
+
+        Parameters
+        ----------
+        user : str
+            What cannot, as the error message should name it.
+        """
+        for name, value in vars(self).items():
+            if isinstance(value, dict):
+                raise InputError(
+                    f"{user} takes one number for {name}, not a dict. Give a number, or fit "
+                    "Model.paper() or Model.layered(), which take priors by block and by field."
+                )
+
+    def by_field(self, name: str, n_fields: Fields) -> np.ndarray:
+        """Expand a setting to one value for each field.
+
+        Parameters
+        ----------
+        name : {"a_sigma", "b_sigma", "a_tau", "b_tau", "own_mean"}
+            The setting.
+        n_fields : int or list of str
+            M, the number of fields, or their names if a setting is a dict.
+
+        Returns
+        -------
+        ndarray of shape (M,)
+            Its value for each field.
+        """
+        return links.by_field(name, getattr(self, name), getattr(Priors, name), n_fields)
+
+    def transition_lam(self, n_fields: Fields) -> np.ndarray:
+        """Expand `lam` to one value for each block of the transition matrix A.
+
+        Parameters
+        ----------
+        n_fields : int or list of str
+            M, the number of fields, or their names if a setting is a dict.
+
+        Returns
+        -------
+        ndarray of shape (M, M)
+            The prior variances, over (target, source).
+        """
+        return links.by_block("lam", self.lam, Priors.lam, n_fields)
+
+    def for_field(self, index: int, n_fields: Fields, n_basis: int) -> Priors:
         """Extract the priors of one field, for fitting it alone.
 
         Parameters
         ----------
         index : int
             The position of the field, from 0.
-        n_fields : int
-            M, the number of fields.
+        n_fields : int or list of str
+            M, the number of fields, or their names if a setting is a dict.
         n_basis : int
             K, the number of basis functions.
 
         Returns
         -------
         Priors
-            A copy in which `m0` and `C0` cover only that field's states.
+            A copy with only that field's values. None of its settings is a dict.
         """
         block = slice(index * n_basis, (index + 1) * n_basis)
-        m0, C0 = self.m0, self.C0
-        if np.ndim(m0):
-            m0 = self.initial_mean(n_fields, n_basis)[block]
-        if np.shape(C0) == (n_fields * n_basis,) * 2:
-            C0 = np.array(C0)[block, block]
-        elif np.ndim(C0):
-            C0 = _for_each_state("C0", C0, n_fields, n_basis)[block]
-        return replace(self, m0=m0, C0=C0)
+        changes = {name: self.by_field(name, n_fields)[index] for name in INVERSE_GAMMA}
+        changes["lam"] = self.transition_lam(n_fields)[index, index]
+        changes["own_mean"] = self.transition_mean(n_fields)[index, index]
+        if isinstance(self.cross_mean, dict):
+            changes["cross_mean"] = Priors.cross_mean
+        for name in ("m0", "C0"):
+            value = getattr(self, name)
+            if name == "C0" and _is_covariance(value, n_fields, n_basis):
+                changes[name] = np.array(value)[block, block]
+            elif not isinstance(value, float):
+                changes[name] = _for_each_state(name, value, n_fields, n_basis)[block]
+        return replace(self, **changes)
 
-    def transition_mean(self, n_fields: int) -> np.ndarray:
+    def transition_mean(self, n_fields: Fields) -> np.ndarray:
         """Return the prior mean of each block of the transition matrix A.
 
         Parameters
         ----------
-        n_fields : int
-            M, the number of fields.
+        n_fields : int or list of str
+            M, the number of fields, or their names if a setting is a dict.
 
         Returns
         -------
         ndarray of shape (M, M)
             Over (target, source): `own_mean` on the diagonal, and `cross_mean` elsewhere.
         """
-        return np.where(np.eye(n_fields, dtype=bool), self.own_mean, self.cross_mean)
+        means = links.by_block(
+            "cross_mean", self.cross_mean, Priors.cross_mean, n_fields, own=False
+        )
+        np.fill_diagonal(means, self.by_field("own_mean", n_fields))
+        return means
 
-    def initial_mean(self, n_fields: int, n_basis: int) -> np.ndarray:
+    def initial_mean(self, n_fields: Fields, n_basis: int) -> np.ndarray:
         """Expand `m0` to one value for each state.
 
         Parameters
         ----------
-        n_fields : int
-            M, the number of fields.
+        n_fields : int or list of str
+            M, the number of fields, or their names if a setting is a dict.
         n_basis : int
             K, the number of basis functions.
 
@@ -147,13 +219,13 @@ class Priors:
         """
         return _for_each_state("m0", self.m0, n_fields, n_basis)
 
-    def initial_root(self, n_fields: int, n_basis: int) -> sparse.csr_array:
+    def initial_root(self, n_fields: Fields, n_basis: int) -> sparse.csr_array:
         """Compute a square root of the prior precision of the initial states.
 
         Parameters
         ----------
-        n_fields : int
-            M, the number of fields.
+        n_fields : int or list of str
+            M, the number of fields, or their names if a setting is a dict.
         n_basis : int
             K, the number of basis functions.
 
@@ -167,17 +239,39 @@ class Priors:
         InputError
             If `C0` has the wrong shape, or is not symmetric and positive definite.
         """
-        n_states = n_fields * n_basis
-        covariance = np.array(self.C0)
-        if covariance.shape == (n_states, n_states):
+        if _is_covariance(self.C0, n_fields, n_basis):
+            covariance, n_states = np.array(self.C0), len(self.C0)
             if not np.allclose(covariance, covariance.T) or linalg.eigvalsh(covariance)[0] <= 0:
                 raise InputError("C0 is a covariance: it must be symmetric and positive definite.")
             factor = linalg.cholesky(covariance, lower=True)
             return sparse.csr_array(linalg.solve_triangular(factor, np.eye(n_states), lower=True))
-        variances = _for_each_state("C0", covariance, n_fields, n_basis)
+        variances = _for_each_state("C0", self.C0, n_fields, n_basis)
         if variances.min() <= 0:
             raise InputError(f"C0 is a variance and must be above 0, not {variances.min():g}.")
         return sparse.diags_array(variances**-0.5, format="csr")
+
+
+def _checked(name: str, value: Any, minimum: float) -> Any:
+    """Check one setting's form, and return it as plain values, with a dict's keys in order."""
+    if isinstance(value, Mapping):
+        keys = [links.standard_link(str(key)) for key in value]
+        if len(set(keys)) < len(keys):
+            raise InputError(f"{name} names one field or link twice, in {value!r}. Keep one.")
+        numbers = [finite_number(f"{name}[{key!r}]", value[key], minimum) for key in value]
+        return dict(sorted(zip(keys, numbers, strict=True)))
+    if isinstance(value, str) and value.lstrip().startswith("{"):
+        raise InputError(
+            f"{name} is the text {value!r}, not a dict. With papermill, pass a dict by -y and not "
+            f'by -p, as in: -y "{name}: {value}"'
+        )
+    if name in ("m0", "C0"):
+        return _plain_numbers(name, value)
+    return finite_number(name, value, minimum)
+
+
+def _is_covariance(C0: Any, fields: Fields, n_basis: int) -> bool:
+    """Tell whether C0 is a whole covariance matrix, and not just variances."""
+    return np.shape(C0) == (len(links.field_names(fields)) * n_basis,) * 2
 
 
 def _plain_numbers(name: str, value: Any) -> Any:
@@ -192,9 +286,11 @@ def _plain_numbers(name: str, value: Any) -> Any:
     return numbers
 
 
-def _for_each_state(name: str, value: Any, n_fields: int, n_basis: int) -> np.ndarray:
+def _for_each_state(name: str, value: Any, fields: Fields, n_basis: int) -> np.ndarray:
     """Expand a number, or one for each field or for each state, to an array (M K,)."""
-    values = np.array(value)
+    if isinstance(value, dict):
+        value = links.by_field(name, value, getattr(Priors, name), fields)
+    values, n_fields = np.array(value), len(links.field_names(fields))
     if values.shape in ((), (n_fields,)):
         return np.repeat(np.broadcast_to(values, n_fields), n_basis)
     if values.shape in ((n_fields, n_basis), (n_fields * n_basis,)):

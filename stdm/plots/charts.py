@@ -21,6 +21,7 @@ from scipy import stats
 
 from stdm.data.sites import by_site
 from stdm.fitting.result import Fit
+from stdm.models.priors import INVERSE_GAMMA
 from stdm.plots import style
 
 _LINE_STYLES = ("-", "--", "-.", ":")
@@ -194,10 +195,12 @@ def prior_and_posterior(fit: Fit, pinned: Fit | None = None) -> Figure:
     for panel, (name, prior) in zip(axes, priors.items(), strict=False):
         if name.startswith("log"):
             x = np.linspace(-3.5, 2.5, 141)
-            density = prior.pdf(10**x) * 10**x  # with the Jacobian, up to a constant
+            density = (
+                prior.pdf(10 ** x[:, None]).sum(axis=1) * 10**x
+            )  # with the Jacobian, up to a constant
         else:
             x = np.linspace(-1.5, 2, 141)
-            density = prior.pdf(x)
+            density = prior.pdf(x[:, None]).sum(axis=1)
         panel.fill_between(x, density / (density.max() or 1), color="#cccccc", label="Prior")
         for (label, result), dashes in zip(fits.items(), _LINE_STYLES, strict=False):
             counts = np.histogram(_draws_in_prior_units(result)[name], x)[0]
@@ -212,18 +215,28 @@ def prior_and_posterior(fit: Fit, pinned: Fit | None = None) -> Figure:
     return style.marked_if_synthetic(figure, [fit.observed])
 
 
-def _prior_distributions(fit: Fit) -> dict[str, Any]:
-    """The prior of each group of parameters, as a SciPy distribution, by its panel's title.
+def _own_and_cross(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """Masks (target, source) of the own terms, and of those cross terms that were estimated."""
+    is_own = np.eye(len(fit.fields), dtype=bool)
+    return is_own, fit.model.free_blocks(fit.fields) & ~is_own
 
+
+def _prior_distributions(fit: Fit) -> dict[str, Any]:
+    """The prior of each group of parameters, by its panel's title.
+
+    Each is a SciPy distribution with an entry for each block or field.
     The priors under the "log" titles are those of the variances themselves.
     """
-    priors = fit.priors
-    own_variance, cross_variance = fit.model.family.transition_variances(priors)
+    priors, fields = fit.priors, fit.fields
+    mean = priors.transition_mean(fields)
+    sd = np.sqrt(fit.model.family.transition_variances(priors, fields))
+    is_own, is_cross = _own_and_cross(fit)
+    a_sigma, b_sigma, a_tau, b_tau = (priors.by_field(name, fields) for name in INVERSE_GAMMA)
     return {
-        "Own terms of A": stats.norm(priors.own_mean, np.sqrt(own_variance)),
-        "Cross terms of A": stats.norm(priors.cross_mean, np.sqrt(cross_variance)),
-        "log₁₀ τ²": stats.invgamma(priors.a_tau, scale=priors.b_tau * fit.model.tau2_scale),
-        "log₁₀ σ²": stats.invgamma(priors.a_sigma, scale=priors.b_sigma),
+        "Own terms of A": stats.norm(mean[is_own], sd[is_own]),
+        "Cross terms of A": stats.norm(mean[is_cross], sd[is_cross]),
+        "log₁₀ τ²": stats.invgamma(a_tau, scale=b_tau * fit.model.tau2_scale),
+        "log₁₀ σ²": stats.invgamma(a_sigma, scale=b_sigma),
     }
 
 
@@ -236,10 +249,10 @@ def _draws_in_prior_units(fit: Fit) -> dict[str, np.ndarray]:
     # A[target, source] is in the target's units divided by the source's.
     A = fit.posterior.A.values / (scale / scale.T)[:, :, None]
     tau2 = fit.posterior.tau2.values / scale**2
-    is_own = np.eye(len(fit.fields), dtype=bool)
+    is_own, is_cross = _own_and_cross(fit)
     return {
         "Own terms of A": A[:, :, is_own],
-        "Cross terms of A": A[:, :, ~is_own],
+        "Cross terms of A": A[:, :, is_cross],
         "log₁₀ τ²": np.log10(tau2),
         "log₁₀ σ²": np.log10(fit.posterior.sigma2.values),
     }

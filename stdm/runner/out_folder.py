@@ -27,6 +27,7 @@ _SIGNATURES = {
     ".yaml": rb"\A# Written by stdm run",
     ".ipynb": rb'"input_path": (null|\{)',  # plain papermill records a file's name there
     ".json": rb'\A\{\s+"notebook": ',
+    ".csv": rb"\Aparameter,value,notebook,months,log_score,",  # the scores of a sweep
 }
 
 # The environment variable that tells a running notebook its file's name, so that a renamed copy
@@ -136,6 +137,7 @@ class Record:
     fits: list[dict[str, Any]] = field(default_factory=list)
     answers: list[dict[str, Any]] = field(default_factory=list)
     fields: list[str] = field(default_factory=list)  # the names of the data's fields
+    score: dict[str, Any] = field(default_factory=dict)  # what `Recorder.score` keeps
 
     def save(self, out: Path) -> None:
         write_text(_record_path(out, self.notebook), json.dumps(asdict(self), indent=1))

@@ -9,7 +9,7 @@ import base64
 import html
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -29,6 +29,7 @@ from stdm.models import Priors
 from stdm.plots.style import as_small_png
 from stdm.runner.display import formatted, markdown_table, markdown_text, show, spreadsheet_text
 from stdm.runner.out_folder import Record, discard, file_name, require_replaceable
+from stdm.studies.scores import SCORES
 
 SIMULATED = "Synthetic data, simulated in this notebook"  # the label of such a figure
 
@@ -121,6 +122,25 @@ class Recorder:
             f"<p><em>{html.escape(caption)}</em></p>{text.to_html(index=False, border=0)}",
             f"*{markdown_text(caption)}*\n\n{markdown_table(columns, rows)}",
         )
+
+    def score(self, table: pd.DataFrame, caption: str) -> None:
+        """Show a result of `stdm.compare`, and keep its first row as this notebook's score.
+
+        The page of `stdm run --sweep` sets the runs' scores side by side.
+
+        Parameters
+        ----------
+        table : pandas.DataFrame
+            A result of `stdm.compare`, whose first row is the notebook's main fit.
+        caption : str
+            What the table shows.
+        """
+        self.record.score = table.iloc[0][SCORES].to_dict() | {
+            "months": table.attrs["months"],
+            "data": table.attrs["data"],
+            "log_scores": table.attrs["log_scores"][table.index[0]],
+        }
+        self.table(table, "score", caption)
 
     def finding(self, text: str) -> None:
         """State a result, in the notebook and under its chapter on the report's opening page.
@@ -268,6 +288,12 @@ class ReportedStore(FitStore):
         self._listener(fit, key, time.perf_counter() - self._requested_at[key])
 
 
+def _changed(actual: Any, default: Any, names: Sequence[str]) -> list[str]:
+    """List the named settings that differ from the default's, each as "name=value"."""
+    values = {name: getattr(actual, name) for name in names}
+    return [f"{name}={value}" for name, value in values.items() if value != getattr(default, name)]
+
+
 def fit_name(fit: Fit) -> str:
     """A label for a fit: its model, fields and months, and whatever differs from the defaults."""
     title, preset = fit.model.family.preset()
@@ -280,12 +306,10 @@ def fit_name(fit: Fit) -> str:
         details.append("with covariates")
     if [*map(type, fit.model.layers)] != [*map(type, preset.layers)]:
         details.append(f"layers: {' and '.join(map(str, fit.model.layers))}")
+    else:
+        details += _changed(fit.model.layers[0], preset.layers[0], ("kappa", "overlap"))
     options = [name for name in vars(preset) if name not in ("layers", "kept", "noise")]
-    for actual, default, names in (
-        (fit.model, preset, options),
-        (fit.priors, Priors(), _PRIOR_SETTINGS),
-    ):
-        for name in names:
-            if (value := getattr(actual, name)) != getattr(default, name):
-                details.append(f"{name}={value}")
+    details += _changed(fit.model, preset, options) + _changed(
+        fit.priors, Priors(), _PRIOR_SETTINGS
+    )
     return f"{title} of {', '.join(fit.fields)} ({', '.join(details)})"

@@ -86,11 +86,20 @@ def labelled_like(values: xr.DataArray, mean: np.ndarray, sd: np.ndarray) -> Mom
     return values.copy(data=mean.reshape(values.shape)), values.copy(data=sd.reshape(values.shape))
 
 
-def interpolate_ar1(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The conditional mean and sd (T, N) of anomalies y, with each site its own AR(1) series."""
+def ar1_coefficients(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each site's variance and lag-one autocorrelation (N,), from anomalies y (T, N).
+
+    A site without data takes the variance of the whole field, and no autocorrelation.
+    """
     variance = observed_mean(y**2, axis=0)
     variance = np.where(variance > 0, variance, observed_mean(y**2, axis=None))
     rho = np.nan_to_num(observed_mean(y[1:] * y[:-1], axis=0) / variance).clip(0, 0.98)
+    return variance[0], rho[0]
+
+
+def interpolate_ar1(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The conditional mean and sd (T, N) of anomalies y, with each site its own AR(1) series."""
+    variance, rho = ar1_coefficients(y)
     interpolation = ar1_interpolation(~np.isnan(y), rho, len(y))
     before, after, weight_before, weight_after, unexplained = interpolation
     filled = np.nan_to_num(y)

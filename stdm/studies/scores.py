@@ -229,10 +229,14 @@ def score_normal(mean: xr.DataArray, sd: xr.DataArray | float, truth: xr.DataArr
     if (spread < 0).any():
         raise InputError(f"An sd cannot be negative, but one is {spread.min():g}.")
     spread = np.maximum(spread, 1e-12)
-    z = (truth.values[held_out] - centre) / spread
+    return _tabulate(truth, centre, spread, normal_crps(truth.values[held_out], centre, spread))
+
+
+def normal_crps(truth: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """Return the exact CRPS of each normal prediction."""
+    z = (truth - mean) / sd
     density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
-    crps_values = spread * (z * (2 * ndtr(z) - 1) + 2 * density - 1 / np.sqrt(np.pi))
-    return _tabulate(truth, centre, spread, crps_values)
+    return sd * (z * (2 * ndtr(z) - 1) + 2 * density - 1 / np.sqrt(np.pi))
 
 
 def _tabulate(

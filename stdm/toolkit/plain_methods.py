@@ -61,11 +61,15 @@ def plain_fill(name: str, values: xr.DataArray, wanted: np.ndarray | None = None
     return labelled_like(values, climatology + predicted, sd)
 
 
-def plain_forecasts(values: xr.DataArray, n_training: int, lead: int) -> dict[str, Moments]:
+def plain_forecasts(
+    values: xr.DataArray, n_training: int, lead: int, are_anomalies: bool = False
+) -> dict[str, Moments]:
     """Three methods' mean and sd for every month, as forecast from `lead` months earlier.
 
     All are trained on the first `n_training` months. The sd is the root mean squared error in those
-    same months, by cell and calendar month, so it leaves out the error of estimation.
+    same months, by cell and calendar month, so it leaves out the error of estimation. If the
+    values `are_anomalies`, their climatology is known to be zero, as the model that they are
+    compared with knows, and all calendar months are pooled.
 
     climatology            the mean of each cell and calendar month, to which the others add:
     damped persistence     the cell's standardised anomaly, times its autocorrelation ** lead
@@ -76,7 +80,10 @@ def plain_forecasts(values: xr.DataArray, n_training: int, lead: int) -> dict[st
 
     def training_means(series: np.ndarray) -> np.ndarray:
         """Each site's mean (T, N) for the calendar month, over the training months."""
-        return monthly_means(series[:n_training], sites)[calendar_month]
+        training = series[:n_training]
+        if are_anomalies:
+            training = np.repeat(observed_mean(training, 0), 12, axis=0)
+        return monthly_means(training, sites)[calendar_month]
 
     def damped(series: np.ndarray) -> np.ndarray:
         """The damped persistence forecast (T, N) that starts from each month of `series`."""
@@ -84,7 +91,7 @@ def plain_forecasts(values: xr.DataArray, n_training: int, lead: int) -> dict[st
         rho = observed_mean(past[1:] * past[:-1], 0) / np.maximum(observed_mean(past**2, 0), 1e-300)
         return np.nan_to_num(rho.clip(0, 1) ** lead * series)
 
-    climatology = training_means(y)
+    climatology = np.zeros_like(y) if are_anomalies else training_means(y)
     scale = np.sqrt(training_means((y - climatology) ** 2))
     anomalies = (y - climatology) / np.where(scale > 0, scale, np.nan)
     # A cell that hardly varied in training, such as sea ice, can later be many sds out.

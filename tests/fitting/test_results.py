@@ -159,7 +159,7 @@ def test_a_saved_fit_comes_back_whole_and_opens_in_arviz(request, tmp_path, whic
     assert np.array_equal(arviz.from_netcdf(path).posterior["A"], fit.posterior.A)
 
 
-@pytest.mark.parametrize("folder", ["format-1", "format-2", "format-3", "format-4"])
+@pytest.mark.parametrize("folder", ["format-1", "format-2", "format-3", "format-4", "format-5"])
 def test_released_formats_still_open(folder):
     """Files written by the release that brought in each format. They must never be regenerated."""
     stored = Path(__file__).parent / folder
@@ -169,14 +169,14 @@ def test_released_formats_still_open(folder):
     )
 
 
-@pytest.mark.parametrize("folder", ["format-1", "format-2", "format-3"])
+@pytest.mark.parametrize("folder", ["format-1", "format-2", "format-3", "format-5"])
 def test_released_checkpoints_resume_to_the_right_new_draws(folder, tmp_path):
     stored = Path(__file__).parent / folder
     fit = stdm.load(stored / "fit.nc")
     (tmp_path / "run").write_bytes((stored / "checkpoint").read_bytes())
     call = {name: fit.settings[name] for name in ("chains", "warmup", "engine")}
     call |= {"y": fit.observed.to_dataset("field"), "model": fit.model, "draws": 8}
-    call |= {"covariates": fit.covariates or None, "progress": False}
+    call |= {"covariates": fit.covariates or None, "priors": fit.priors, "progress": False}
     resumed = stdm.fit(checkpoint=tmp_path / "run", **call)
     assert np.array_equal(resumed.posterior.A[:, :4], fit.posterior.A)
     assert_as_recorded(f"resumed-{folder[-1]}")

@@ -4,6 +4,9 @@ Shapes use M for fields, T for months and N for sites. Phi is the basis matrix, 
 field in one month.
 """
 
+import warnings
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 
@@ -12,12 +15,22 @@ from stdm.core.fast import costs
 from stdm.core.fast.matrices import runs_of
 from stdm.core.observations import Observations, gap_patterns, summarise
 from stdm.data.sites import SiteData
-from stdm.errors import InputError
-from stdm.models.interface import Cost, Family, Fitted, Horizon, Workload
+from stdm.errors import InputError, listed
+from stdm.models.interface import Cost, Family, Filter, Fitted, Horizon, Workload
+from stdm.models.links import Fields, link_names
 from stdm.models.model import Model
+from stdm.models.paper.block_steps import (
+    LEARNED,
+    MEAN_SD,
+    BlockPrior,
+    FixedBlockPrior,
+    LearnedBlockPrior,
+)
+from stdm.models.paper.kalman_filter import PaperFilter
+from stdm.models.paper.log_prior import log_prior
 from stdm.models.paper.options import OptionsSampler, drawn_options
 from stdm.models.paper.predictor import FieldPredictor, forecast_summaries
-from stdm.models.paper.sampler import CoreSampler, core_problem
+from stdm.models.paper.sampler import CoreSampler, core_prior, core_problem
 from stdm.models.paper.settings import PaperModel
 from stdm.models.priors import Priors
 from stdm.models.sampler import Sampler
@@ -25,7 +38,7 @@ from stdm.models.sampler import Sampler
 # The largest absolute value allowed in the data. Residuals come from sums of squares, which lose
 # their precision for values far beyond this.
 LARGEST_VALUE = 1e6
-# The dimensions of one draw of each parameter. Only the options add the last three.
+# The dimensions of one draw of each parameter. Only the options add those after sigma2.
 _DIMS = {
     "A": ("target", "source", "basis"),
     "tau2": ("field", "layer"),
@@ -33,6 +46,7 @@ _DIMS = {
     "local_factor": ("field", "basis"),
     "loading": ("target", "source", "layer"),
     "kappa": ("layer",),
+    **dict.fromkeys(LEARNED, ("target", "source")),
 }
 
 
@@ -46,11 +60,19 @@ class Paper(Family):
         return "Paper's model", Model.paper()
 
     def dims(self, data: SiteData) -> dict[str, tuple[str, ...]]:
-        return {name: _DIMS[name] for name in ("A", "tau2", "sigma2", *drawn_options(self.model))}
+        added = [*drawn_options(self.model), *(LEARNED if self.model.learn_prior else ())]
+        return {name: _DIMS[name] for name in ("A", "tau2", "sigma2", *added)}
 
-    def estimated(self, n_fields: int) -> dict[str, xr.DataArray]:
-        below_diagonal = xr.DataArray(np.tri(n_fields, k=-1, dtype=bool), dims=("target", "source"))
-        return super().estimated(n_fields) | {"loading": below_diagonal}
+    def estimated(self, fields: Sequence[str]) -> dict[str, xr.DataArray]:
+        free = super().estimated(fields)["A"]
+        below_diagonal = free.copy(data=np.tri(len(fields), k=-1, dtype=bool))
+        return dict.fromkeys(("A", *LEARNED), free) | {"loading": below_diagonal}
+
+    def transition_variances(self, priors: Priors, fields: Sequence[str]) -> np.ndarray:
+        # The learned prior has two more parts. The square of an exponential sd averages 2 mean^2.
+        return (
+            super().transition_variances(priors, fields) + 4 * MEAN_SD**2 * self.model.learn_prior
+        )
 
     def simulated_terms(self, n_fields: int) -> dict[str, tuple[int, ...]]:
         shapes = {
@@ -67,6 +89,7 @@ class Paper(Family):
                     "fill values to NaN, and standardise with stdm.anomalies."
                 )
         (n_months, n_fields, n_sites), n_basis = data.y.shape, self.model.size
+        self._check_names(priors, data.fields)
         gram_of = self.gram_indices(~np.isnan(data.y).swapaxes(0, 1))
         sizes = n_fields, n_basis, n_months + 1, len(runs_of(gram_of)), len(self.model.layers)
         engine = costs.faster_engine(*sizes) if workload.engine == "auto" else workload.engine
@@ -79,7 +102,22 @@ class Paper(Family):
         # Only FFBS needs this scratch space, so below it is multiplied by 0 for the other engine.
         ffbs_bytes = workload.jobs * costs.factor_bytes(n_fields, n_basis, n_months)
         scratch = {"use engine='cg', or lower the level or jobs": ffbs_bytes * (engine == "ffbs")}
+        if self._needs_block_steps(priors, data.fields):
+            # They hold the products of all pairs of states, and some more matrices (K, K).
+            scratch["lower the level or jobs"] = workload.jobs * 8 * (n_fields**2 + 16) * n_basis**2
         return Cost(costs.expected_seconds(*sizes)[engine], bytes_needed, scratch, engine)
+
+    def _check_names(self, priors: Priors, fields: Sequence[str]) -> None:
+        """Refuse a misspelt field or link, and warn of a prior for a block that is left out."""
+        fixed = link_names(fields)[~core_prior(self.model, priors, fields).estimated]
+        for name in ("lam", "cross_mean"):
+            value = getattr(priors, name)
+            if isinstance(value, dict) and (unused := [link for link in value if link in fixed]):
+                warnings.warn(
+                    f"{name} names {listed(unused)}, which the model's transition leaves out, so "
+                    "that prior has no effect. Check the arrow's direction.",
+                    stacklevel=2,
+                )
 
     def gram_indices(self, observed: np.ndarray) -> np.ndarray:
         """Return the index (M, T) of each map's Gram matrix Phi'Phi, or -1 for a map with no data.
@@ -99,7 +137,7 @@ class Paper(Family):
             needed = workload.bytes_for_draws + sum((ffbs_cost.memory | ffbs_cost.scratch).values())
             ffbs_fits = needed <= workload.bytes_available
             solver = cg.Solver.of(observations.grams, workload.max_cg_iterations, ffbs_fits)
-        return self.sampler(observations, priors, solver), noise
+        return self.sampler(observations, priors, solver, data.fields), noise
 
     def sufficient_statistics(
         self, data: SiteData, phi: np.ndarray
@@ -108,13 +146,43 @@ class Paper(Family):
         return summarise(data.y, phi), xr.Dataset()
 
     def sampler(
-        self, observations: Observations, priors: Priors, solver: cg.Solver | None
+        self,
+        observations: Observations,
+        priors: Priors,
+        solver: cg.Solver | None,
+        fields: Fields | None = None,
     ) -> Sampler:
         """Choose the core's own sampler, unless there are several layers or any options."""
-        problem = core_problem(observations, self.model, priors)._replace(solver=solver)
-        if len(self.model.layers) > 1 or drawn_options(self.model):
-            return OptionsSampler(problem, self.model, priors)
+        model, fields = self.model, fields or len(observations.counts)
+        problem = core_problem(observations, model, priors, fields)._replace(solver=solver)
+        if self._needs_block_steps(priors, fields):
+            return OptionsSampler(problem, model, priors, self._block_prior(priors, fields))
+        if len(model.layers) > 1 or drawn_options(model):
+            return OptionsSampler(problem, model, priors)
         return CoreSampler(problem)
+
+    def _needs_block_steps(self, priors: Priors, fields: Fields) -> bool:
+        """Tell whether the estimated blocks of A have priors that the core's step cannot take."""
+        lam = priors.transition_lam(fields)
+        return self.model.learn_prior or bool(
+            (lam != lam[0, 0])[self.model.free_blocks(fields)].any()
+        )
+
+    def _block_prior(self, priors: Priors, fields: Fields) -> BlockPrior:
+        kind = LearnedBlockPrior if self.model.learn_prior else FixedBlockPrior
+        return kind(
+            self.model, core_prior(self.model, priors, fields), priors.transition_lam(fields)
+        )
+
+    def log_prior(self, fit: Fitted, draws: xr.Dataset) -> xr.Dataset:
+        block_prior = self._block_prior(fit.priors, fit.data.fields)
+        return log_prior(self.model, fit.priors, block_prior, draws)
+
+    def kalman_filter(self, fit: Fitted, y: np.ndarray) -> Filter:
+        def already_white(field: int, month: int, sites: np.ndarray, columns: np.ndarray) -> tuple:
+            return columns, 0.0
+
+        return PaperFilter(self.model, fit, y, already_white, np.ones(y.shape[1:]))
 
     def predictor(self, fit: Fitted, field: int) -> FieldPredictor:
         return FieldPredictor(self.model, fit, field)

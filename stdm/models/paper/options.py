@@ -1,6 +1,6 @@
 """The paper's Gibbs sampler, extended to several layers and to the options of `PaperModel`.
 
-The extensions change only Q, the covariance of the innovations eta_t. It is defined by
+The options in this file change only Q, the covariance of the innovations eta_t. It is defined by
 
     B(kappa) (eta_t - loading eta_t) ~ N(0, tau2[layer] local_factor)
 
@@ -19,6 +19,7 @@ from stdm.core.fast.products import times_sar
 from stdm.core.problem import Parameters, Problem
 from stdm.models.gaussian import slice_step
 from stdm.models.layers import KAPPA_LIMITS
+from stdm.models.paper.block_steps import BlockPrior
 from stdm.models.paper.settings import OPTIONS, PaperModel
 from stdm.models.priors import Priors
 from stdm.models.sampler import ChainState
@@ -39,15 +40,26 @@ def drawn_options(model: PaperModel) -> list[str]:
 
 
 class OptionsSampler:
-    """A Gibbs sampler that uses the core's steps for alpha, sigma2 and A, and its own for Q."""
+    """A Gibbs sampler that uses the core's steps for alpha, sigma2 and A, and its own for Q.
 
-    def __init__(self, problem: Problem, model: PaperModel, priors: Priors) -> None:
+    With a `block_prior`, that draws A instead.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        model: PaperModel,
+        priors: Priors,
+        block_prior: BlockPrior | None = None,
+    ) -> None:
         self.problem, self.model, self.priors = problem, model, priors
+        self.block_prior = block_prior
         self.layer_of = model.layer_of
         self.in_layer = np.equal.outer(self.layer_of, np.arange(len(model.layers)))  # (K, L)
         spectra = model.neighbour_spectra() if model.estimate_kappa else []
         self.neighbour_eigenvalues = [eigenvalues for eigenvalues, _, _ in spectra]
         n_fields = len(problem.data.counts)
+        self._a_tau, self._b_tau = np.c_[problem.prior.a_tau], np.c_[problem.prior.b_tau]  # (M, 1)
         self._defaults = {
             "local_factor": np.ones((n_fields, model.size)),
             "loading": np.zeros((n_fields, n_fields, len(model.layers))),
@@ -62,6 +74,7 @@ class OptionsSampler:
         tau2 = data.mean_square[:, None] * rng.uniform(0.25, 2, (n_fields, n_layers)) / n_layers
         sigma2 = np.tile(data.mean_square * rng.uniform(0.1, 1, n_fields), (n_times - 1, 1))
         parameters = self._by_name(A, sigma2, self.q_parameters({"tau2": tau2}))
+        parameters |= self.block_prior.start(rng) if self.block_prior else {}
         return ChainState(np.zeros_like(data.projected), parameters)
 
     def sweep(self, state: ChainState, rng: np.random.Generator) -> ChainState:
@@ -81,8 +94,12 @@ class OptionsSampler:
             q = self.draw_local_factors(eta, q, rng)
         if model.correlated:
             q = q._replace(loading=self.draw_loadings(eta, q, rng))
-        A = updates.draw_transition(problem, alpha, self.Q_inverse(q), A, rng)
-        return ChainState(alpha, self._by_name(A, sigma2, q), solver_cache)
+        parameters = self._by_name(A, sigma2, q)
+        if self.block_prior:
+            parameters |= self.block_prior.draw(alpha, self.Q_inverse(q), state.parameters, rng)
+        else:
+            parameters["A"] = updates.draw_transition(problem, alpha, self.Q_inverse(q), A, rng)
+        return ChainState(alpha, parameters, solver_cache)
 
     def q_parameters(self, parameters: dict[str, np.ndarray]) -> QParameters:
         """Pick out the parameters of Q, with the paper's values for any that are absent."""
@@ -116,9 +133,9 @@ class OptionsSampler:
 
     def draw_tau2(self, eta: np.ndarray, q: QParameters, rng: np.random.Generator) -> np.ndarray:
         """Draw tau2 (M, L) from its inverse gamma conditional: the core's step, for each layer."""
-        shocks, prior = times_sar(self._sar(q), self._without_loadings(eta, q)), self.problem.prior
-        shape = prior.a_tau + self.in_layer.sum(axis=0) * eta.shape[2] / 2
-        scale = prior.b_tau + self._layer_sums(shocks**2, q) / 2
+        shocks = times_sar(self._sar(q), self._without_loadings(eta, q))
+        shape = self._a_tau + self.in_layer.sum(axis=0) * eta.shape[2] / 2
+        scale = self._b_tau + self._layer_sums(shocks**2, q) / 2
         # Over-relaxation needs the old tau2 to be a valid draw. It is not once kappa has been
         # drawn with tau2 integrated out.
         rho = 0.0 if self.model.estimate_kappa else updates.OVER_RELAXATION
@@ -159,7 +176,7 @@ class OptionsSampler:
             squares = sums[0] + 2 * increase * sums[1] + increase**2 * sums[2]
             return (
                 n_fields * n_months * np.log(1 + kappa**2 - eigenvalues).sum()
-                - shape * np.log(prior.b_tau + squares / 2).sum()
+                - (shape * np.log(prior.b_tau + squares / 2)).sum()
                 - ((log_kappa - prior_mean) / self.priors.log_kappa_sd) ** 2 / 2
             )
 
@@ -191,14 +208,14 @@ class OptionsSampler:
         Metropolis step multiplies tau2 by a ratio and divides the factors by it. The ratio is
         proposed from the factors' prior, and accepted according to tau2's prior.
         """
-        prior, shape = self.problem.prior, self.priors.local_shape
+        shape = self.priors.local_shape
         shocks = times_sar(self._sar(q), self._without_loadings(eta, q))
         squares = (shocks**2).sum(axis=2) / q.tau2[:, self.layer_of]
         factors = updates.draw_inverse_gamma(shape + eta.shape[2] / 2, shape - 1 + squares / 2, rng)
 
         ratio = rng.standard_gamma(shape * self.in_layer.sum(axis=0), q.tau2.shape)
         ratio /= (shape - 1) / factors @ self.in_layer
-        log_odds = -prior.a_tau * np.log(ratio) + prior.b_tau / q.tau2 * (1 - 1 / ratio)
+        log_odds = -self._a_tau * np.log(ratio) + self._b_tau / q.tau2 * (1 - 1 / ratio)
         # Minus an exponential draw is the log of a uniform one. A rejected ratio becomes 1.
         ratio = np.where(-rng.standard_exponential(q.tau2.shape) < log_odds, ratio, 1.0)
         return q._replace(tau2=q.tau2 * ratio, local_factor=factors / ratio[:, self.layer_of])

@@ -1,6 +1,7 @@
 """The Gibbs sampler of `stdm.core`, adapted to the `Sampler` interface that chains use."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -8,26 +9,40 @@ from stdm.core import gibbs
 from stdm.core.fast.matrices import InitialPrecision, Sar, Sparse
 from stdm.core.observations import Observations
 from stdm.core.problem import Parameters, Prior, Problem
+from stdm.models.links import Fields
 from stdm.models.model import Model
-from stdm.models.priors import Priors
+from stdm.models.priors import INVERSE_GAMMA, Priors
 from stdm.models.sampler import ChainState
 
 
-def core_problem(data: Observations, model: Model, priors: Priors) -> Problem:
-    """Translate a model and its priors into the core's `Problem`, with FFBS as its engine."""
-    n_fields = len(data.counts)
-    prior = Prior(
-        m0=priors.initial_mean(n_fields, model.size).reshape(n_fields, -1),
-        C0_inverse=InitialPrecision.from_root(priors.initial_root(n_fields, model.size)),
-        mu0=priors.transition_mean(n_fields),
-        V0=Sparse.of(model.transition_precision(priors.lam)),
-        estimated=model.free_blocks(n_fields),
-        a_sigma=priors.a_sigma,
-        b_sigma=priors.b_sigma,
-        a_tau=priors.a_tau,
-        b_tau=priors.b_tau * model.tau2_scale,
+def core_problem(
+    data: Observations, model: Model, priors: Priors, fields: Fields | None = None
+) -> Problem:
+    """Translate a model and its priors into the core's `Problem`, with FFBS as its engine.
+
+    The names of the `fields` are needed if a setting names one.
+    """
+    return Problem(data, Sar.of(model.sar()), core_prior(model, priors, fields or len(data.counts)))
+
+
+def core_prior(model: Model, priors: Priors, fields: Fields) -> Prior:
+    """Translate the priors into the core's `Prior`.
+
+    It has one precision for all blocks of A. Where they differ, `block_steps.py` draws A instead.
+    """
+    # The core's arithmetic also takes a value for each field, shaped to match what it is added to.
+    by_field: dict[str, Any] = {name: priors.by_field(name, fields) for name in INVERSE_GAMMA}
+    return Prior(
+        m0=priors.initial_mean(fields, model.size).reshape(-1, model.size),
+        C0_inverse=InitialPrecision.from_root(priors.initial_root(fields, model.size)),
+        mu0=priors.transition_mean(fields),
+        V0=Sparse.of(model.transition_precision(priors.transition_lam(fields)[0, 0])),
+        estimated=model.free_blocks(fields),
+        a_sigma=by_field["a_sigma"][:, None],
+        b_sigma=by_field["b_sigma"][:, None],
+        a_tau=by_field["a_tau"],
+        b_tau=by_field["b_tau"] * model.tau2_scale,
     )
-    return Problem(data, Sar.of(model.sar()), prior)
 
 
 @dataclass

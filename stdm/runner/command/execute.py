@@ -24,6 +24,7 @@ from nbformat import NotebookNode
 from stdm.errors import InputError, NeedsGrid, refusing_bad_input
 from stdm.files import write_text
 from stdm.fitting.processes import ONE_THREAD, usable_cores
+from stdm.models import Priors
 from stdm.runner import out_folder
 from stdm.runner.book import report
 from stdm.runner.book.sections import LOCAL_PARAMETERS
@@ -34,6 +35,8 @@ from stdm.runner.command.course import DEFAULT_KERNEL, NOTEBOOKS
 # sampler, which the next three hardly need. The rest go from the slowest to the fastest.
 STARTING_ORDER = [f"{number:02}" for number in (4, 12, 2, 11, 9, 7, 6, 8, 14, 13, 10, 5, 1, 3)]
 CONCURRENT_NOTEBOOKS = 2  # the number of notebooks that run at a time
+# The notebooks whose priors may be given by block or by field.
+TAKE_PRIORS_BY_NAME = ("05", "06", "07")
 
 
 class NotebookError(RuntimeError):
@@ -68,6 +71,17 @@ class Run:
         }
         declared = {name: value for cell in self._defaults.values() for name, value in cell.items()}
         parameters.check(overrides, declared)
+        for path in filter(_is_built_in, paths):
+            by_name = [
+                n
+                for n in self._defaults[path.stem]
+                if hasattr(Priors, n) and isinstance(overrides.get(n), dict)
+            ]
+            if by_name and path.stem[:2] not in TAKE_PRIORS_BY_NAME:
+                raise InputError(
+                    f"Notebook {path.stem[:2]} takes one number for {by_name[0]}, not a dict. Name "
+                    f"the notebooks that take one, as in: stdm run 06 07"
+                )
 
     def execute(self, out: Path) -> None:
         """Run the notebooks into the folder `out`, and write the report even if one fails."""

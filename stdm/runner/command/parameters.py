@@ -31,7 +31,8 @@ _KEYWORDS = {"true": True, "false": False, "none": None, "null": None}
 def parse_value(text: str, name: str = "") -> Any:
     """Read the value of the parameter `name` as a number, boolean, None, list, dict or else text.
 
-    Lists need no quotes: `1991-08,1994-07` and `[AOD, T50]` are lists of two.
+    Lists and dicts need no inner quotes: `1991-08,1994-07` and `[AOD, T50]` are lists of two, and
+    `{own: 0.25, T50 <- AOD: 0.1}` is a dict.
     """
     text = text.strip()
     holds_names = name in TEXT_PARAMETERS
@@ -43,6 +44,10 @@ def parse_value(text: str, name: str = "") -> Any:
             if isinstance(value, tuple):
                 return list(value)
             return value if isinstance(value, int | float | str | list | dict) else text
+    if text[:1] + text[-1:] == "{}":
+        entries = [entry.rpartition(":") for entry in text[1:-1].split(",")]
+        if all(colon for _, colon, _ in entries):
+            return {key.strip(" '\""): parse_value(value, name) for key, _, value in entries}
     bracketed = text[:1] + text[-1:] in ("[]", "()")
     if bracketed or "," in text:
         items = (text[1:-1] if bracketed else text).split(",")
@@ -94,7 +99,10 @@ def check(overrides: dict[str, Any], defaults: dict[str, Any]) -> None:
         default = defaults[name]
         if isinstance(default, bool):
             true_or_false(name, value)
-        if isinstance(default, int | float) and not isinstance(value, int | float | list):
+        is_by_name = isinstance(value, dict) and hasattr(Priors, name)
+        if isinstance(default, int | float) and not (
+            isinstance(value, int | float | list) or is_by_name
+        ):
             raise InputError(
                 f"{name} must be a number, such as {default!r}, not {value!r}. Write it with no "
                 "quotes or leading zeros, or leave it out."
@@ -105,7 +113,7 @@ def check(overrides: dict[str, Any], defaults: dict[str, Any]) -> None:
 
     # Each call below is made only for the checks that it runs on its arguments.
     Priors(**values_of(*(setting.name for setting in fields(Priors))))
-    Model.paper(**values_of("level", "kappa", "transition"))
+    Model.paper(**values_of("level", "kappa", "transition", "overlap"))
     if values_of("bands"):
         Model.climate(**values_of("bands"))
     Settings(**values_of("chains", "warmup", "draws", "seed", "engine"))

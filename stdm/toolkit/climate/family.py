@@ -5,7 +5,7 @@ and N sites.
 """
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -78,6 +78,7 @@ class Climate(Family):
 
     def cost(self, data: SiteData, priors: Priors, workload: Workload) -> Cost:
         """Refuse what cannot be fitted, and estimate the seconds of a sweep and the peak bytes."""
+        priors.require_numbers("Model.climate()")
         if (priors.m0, priors.C0) != (Priors.m0, Priors.C0):
             raise InputError(
                 "Model.climate() estimates each latitude's level, and starts its layer in step "
@@ -136,8 +137,8 @@ class Climate(Family):
             if name in posterior:
                 posterior[name] *= factor
 
-    def estimated(self, n_fields: int) -> dict[str, xr.DataArray]:
-        free = super().estimated(n_fields)["A"]
+    def estimated(self, fields: Sequence[str]) -> dict[str, xr.DataArray]:
+        free = super().estimated(fields)["A"]
         lower = xr.DataArray(np.tri(self.model.size, dtype=bool), dims=("basis", "other_basis"))
         # Q is symmetric, so only its lower triangle counts. A fixed A has no step to estimate.
         return {"A": free, "A_earlier": free, "Q": lower, "step": free.any()}
@@ -146,12 +147,13 @@ class Climate(Family):
         """Return the scale factor (M,) that each field was divided by: the sd of its anomalies."""
         return fit.noise.unit.values
 
-    def transition_variances(self, priors: Priors) -> tuple[float, float]:
+    def transition_variances(self, priors: Priors, fields: Sequence[str]) -> np.ndarray:
         assert self.model.transition_step is not None
         # The own terms' step is log-normal, and this is the root of its mean square.
         step = problem.OWN_STEP_SHARE * self.model.transition_step * np.exp(problem.LOG_STEP_SD**2)
         persistence = replace(self.model, transition_step=step).transition_variance(priors.lam)
-        return persistence, self.model.transition_variance(terms.CROSS_VARIANCE_SHARE * priors.lam)
+        cross = self.model.transition_variance(terms.CROSS_VARIANCE_SHARE * priors.lam)
+        return np.where(np.eye(len(fields)), persistence, cross)
 
     def predictor(self, fit: Fitted, field: int) -> ClimatePredictor:
         return ClimatePredictor(self.model, fit, field)

@@ -41,6 +41,11 @@ class ClimateModel(Model):
                 "A random walk has no transport and one lag. Drop those options, or choose another "
                 "transition."
             )
+        if not isinstance(self.transition, str):
+            raise InputError(
+                "Model.climate() takes no list of links. Set transition to 'full', 'diagonal' or "
+                "'lower', or fit Model.paper() or Model.layered()."
+            )
         if self.transition_step is None:
             raise InputError("Model.climate() needs a transition_step. Give a number, or drop it.")
         layer, *others = self.layers

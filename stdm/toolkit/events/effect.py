@@ -231,7 +231,9 @@ def _settings_and_priors(options: dict[str, Any]) -> tuple[Settings, Priors]:
     settings = Settings(**{name: options.get(name, default) for name, default in CHAINS.items()})
     whole_number("chains times draws", settings.chains * settings.draws, 1, MAX_DRAWS)
     priors = options.get("priors")
-    return settings, instance("priors", Priors() if priors is None else priors, Priors)
+    priors = instance("priors", Priors() if priors is None else priors, Priors)
+    priors.require_numbers("event_effect")
+    return settings, priors
 
 
 def _fill_options(options: dict[str, Any], settings: Settings, priors: Priors) -> dict[str, Any]:

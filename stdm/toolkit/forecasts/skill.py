@@ -1,7 +1,8 @@
 """Hindcasts (forecasts from many past months), and their scores beside those of simple baselines.
 
 A forecast's *lead* is the number of months from its start to the month that it predicts. The
-forecasts themselves are computed in `climate/forecasting/hindcast.py`.
+forecasts themselves come from `models/paper/kalman_filter.py`, or for the climate model from
+`climate/forecasting/hindcast.py`.
 """
 
 from __future__ import annotations
@@ -12,15 +13,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from stdm.data import layout
 from stdm.data.covariates import forecast_assumption
-from stdm.data.months import first_days, month_label, month_numbers, parse_month, span_label
+from stdm.data.months import month_label, month_numbers, parse_month, span_label
 from stdm.data.sites import SiteData
-from stdm.errors import InputError, whole_number
+from stdm.errors import InputError, instance, whole_number
 from stdm.fitting.result import Fit
+from stdm.models import kalman
 from stdm.models.summaries import normal_interval, tail_probabilities
+from stdm.studies.comparison import MAX_GROWTH, continued_record
 from stdm.studies.scores import SCORES
 from stdm.toolkit.climate.forecasting.future_covariates import known_anomalies
 from stdm.toolkit.climate.forecasting.hindcast import hindcast_moments
@@ -47,7 +49,7 @@ def hindcast(
     Parameters
     ----------
     fit : Fit
-        A fit of `Model.climate()` to the earlier years.
+        A fit to the earlier years, of any model. The paper's and the layered model take anomalies.
     fields : xarray.Dataset
         The later months, or the whole record, on the fit's grid and in its units.
     leads : sequence of int, default (1, 3, 6)
@@ -90,10 +92,9 @@ def hindcast(
     >>> list(stdm.score_hindcasts(hindcasts, fields).columns)
     ['rmspe', 'crps', 'coverage']
     """
-    if not isinstance(fit, Fit) or not fit.model.is_climate:
-        raise InputError("Hindcasts need a fit of stdm.Model.climate(). Fit the earlier years.")
+    instance("fit", fit, Fit)
     tail_probabilities(probability)  # only to check it
-    record = _whole_record(fit, fields)
+    record = continued_record(fit, fields)
     months, fitted = month_numbers(record.time), month_numbers(fit.observed.time)
     first = (fitted[-1] if start is None else parse_month("start", start)) - months[0]
     leads = _checked_leads(leads, months, first)
@@ -102,8 +103,14 @@ def hindcast(
             f"These hindcasts would hold over {MAX_VALUES:,} values. Ask for fewer leads or months."
         )
     covariate_anomalies = _covariate_anomalies(fit, covariates, months)
-    with threadpool_limits(1, "blas"):
-        by_start = hindcast_moments(fit, SiteData(record).y, covariate_anomalies, first, leads)
+    y = SiteData(record).y
+    with kalman.guarded(fit.model.size * len(fit.fields)):
+        if fit.model.is_climate:
+            by_start = hindcast_moments(fit, y, covariate_anomalies, first, leads)
+        else:
+            is_covered = fit.model.covers(*fit.data.sites.points)
+            kalman_filter = fit.model.family.kalman_filter(fit, np.where(is_covered, y, np.nan))
+            by_start = np.where(is_covered, kalman_filter.hindcasts(first, leads)[0], np.nan)
 
     # The moments come indexed by the month of the start. Index them by the month predicted.
     template = record[first + 1 :].expand_dims(lead=leads)
@@ -114,6 +121,8 @@ def hindcast(
     lower, upper = normal_interval(mean, sd, probability)
     arrays = {"mean": mean, "sd": sd, "lower": lower, "upper": upper}
     attrs: dict[str, Any] = layout.synthetic_flag(record) | {"fitted": span_label(fitted)}
+    if fit.model.family.needs_anomalies:
+        attrs["anomaly_rms"] = float(np.sqrt(np.nanmean(fit.data.y**2)))
     if fit.covariates:
         attrs["assumed"] = forecast_assumption(fit.covariates)
     return xr.Dataset({name: template.copy(data=arrays[name]) for name in arrays}, attrs=attrs)
@@ -131,7 +140,9 @@ def score_hindcasts(hindcasts: xr.Dataset, fields: xr.Dataset) -> pd.DataFrame:
     hindcasts : xarray.Dataset
         A result of `stdm.hindcast`.
     fields : xarray.Dataset
-        The whole record in its own units: the fit's months, and those that were predicted.
+        The whole record: the fit's months, and those that were predicted. Give it as the fit was
+        given it: in its own units for the climate model, and otherwise as anomalies, whose
+        climatology the baselines then take to be zero.
 
     Returns
     -------
@@ -158,12 +169,18 @@ def score_hindcasts(hindcasts: xr.Dataset, fields: xr.Dataset) -> pd.DataFrame:
             "learn from, and those that were predicted."
         )
     fields, rows = fields.isel(time=months >= first), {}
+    n_training, rms = last - first + 1, hindcasts.attrs.get("anomaly_rms")
     for name in hindcasts.field.values.tolist():
         values = layout.require_field(fields, name)
+        if rms and np.sqrt((values[:n_training] ** 2).mean()) > MAX_GROWTH * rms:
+            raise InputError(
+                f"These hindcasts are of anomalies, but {name!r} is far larger than those that "
+                "were fitted. Give the same anomalies here."
+            )
         for lead in hindcasts.lead.values.tolist():
             predicted = hindcasts.sel(field=name, lead=lead, drop=True)
             predictors = {"model": (predicted["mean"], predicted["sd"])}
-            predictors |= plain_forecasts(values, n_training=last - first + 1, lead=lead)
+            predictors |= plain_forecasts(values, n_training, lead, are_anomalies=bool(rms))
             truth = values.where(layout.aligned(predicted["mean"], values).notnull())
             for predictor, moments in predictors.items():
                 scores = score_fill(*moments, truth, fields)
@@ -171,29 +188,6 @@ def score_hindcasts(hindcasts: xr.Dataset, fields: xr.Dataset) -> pd.DataFrame:
     table = pd.DataFrame(rows, SCORES).T.rename_axis(["field", "lead", "predictor"])
     table.attrs = dict(layout.synthetic_flag(fields).items())
     return table
-
-
-def _whole_record(fit: Fit, fields: xr.Dataset) -> xr.DataArray:
-    """The fit's data joined with `fields`, over (time, field, ...), from the fit's first month."""
-    fields = layout.checked_fields(fields)
-    needed = xr.Dataset({name: layout.require_field(fields, name) for name in fit.fields})
-    stacked = layout.stack_fields(needed)
-    if not layout.on_same_grid(stacked, fit.observed):
-        raise InputError("The fields and the fit differ in lat or lon. Give them the same grid.")
-    fitted, supplied = month_numbers(fit.observed.time), month_numbers(stacked.time)
-    months = np.arange(fitted[0], max(fitted[-1], supplied[-1]) + 1)
-    values = np.full((len(months), *fit.data.y.shape[1:]), np.nan)
-    values[: len(fitted)] = fit.data.y
-    is_supplied, new_values = np.isin(months, supplied), SiteData(stacked).y[supplied >= months[0]]
-    # Where both have a value, they must agree to a thousandth of the sd of the field's anomalies.
-    if (np.abs(new_values - values[is_supplied]) > 1e-3 * fit.units[:, None]).any():
-        raise InputError(
-            "The fields differ from the fit's in months that both have. Give them in the units "
-            "that the fit was given, or give the later months alone."
-        )
-    values[is_supplied] = new_values
-    record = fit.data.sites.labelled(values, time=first_days(months), field=fit.fields)
-    return record.assign_attrs(layout.synthetic_flag(fields) | layout.synthetic_flag(fit.observed))
 
 
 def _checked_leads(leads: Any, months: np.ndarray, first: int) -> list[int]:

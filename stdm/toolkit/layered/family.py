@@ -14,9 +14,10 @@ from stdm.core.fast.matrices import ByMonth
 from stdm.core.observations import Observations
 from stdm.data.regions import Points
 from stdm.data.sites import SiteData
-from stdm.models.interface import Cost, Fitted, Workload
+from stdm.models.interface import Cost, Filter, Fitted, Workload
 from stdm.models.model import Model
 from stdm.models.paper.family import Paper
+from stdm.models.paper.kalman_filter import PaperFilter
 from stdm.models.paper.predictor import FieldPredictor, LinearForms
 from stdm.models.priors import Priors
 from stdm.toolkit.layered.noise import Noise, estimate_noise
@@ -81,6 +82,21 @@ class Layered(Paper):
     def predictor(self, fit: Fitted, field: int) -> "KrigingPredictor":
         return KrigingPredictor(self.model, fit, field)
 
+    def kalman_filter(self, fit: Fitted, y: np.ndarray) -> Filter:
+        noises = [_stored_noise(fit, field) for field in range(y.shape[1])]
+
+        def whiten(field: int, month: int, sites: np.ndarray, columns: np.ndarray) -> tuple:
+            noise = noises[field]
+            return noise.whiten(month, sites, columns), noise.log_jacobian(month, sites)
+
+        unit_variances = np.array([noise.variance(noise.cells) for noise in noises])
+        return PaperFilter(self.model, fit, y, whiten, unit_variances)
+
+
+def _stored_noise(fit: Fitted, field: int) -> Noise:
+    stored = fit.noise.isel(field=field)
+    return Noise(fit.data.sites.points, stored["squares"].values, stored["weights"].values)
+
 
 class KrigingPredictor(FieldPredictor):
     """Predicts Phi alpha_t plus the noise, kriged from the residuals at the observed sites.
@@ -90,8 +106,7 @@ class KrigingPredictor(FieldPredictor):
 
     def __init__(self, model: Model, fit: Fitted, field: int) -> None:
         super().__init__(model, fit, field)
-        stored = fit.noise.isel(field=field)
-        self.noise = Noise(self.cells, stored["squares"].values, stored["weights"].values)
+        self.noise = _stored_noise(fit, field)
         self._root_cache: dict[bytes, np.ndarray] = {}
 
     def linear_forms(self, points: Points, chosen: np.ndarray) -> LinearForms:

@@ -88,9 +88,18 @@ class Noise:
 
     def whiten(self, month: int, observed: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Transform columns of `values` at the `observed` cells so that their noise is white."""
-        scaled = values / self._on_cells[1][month, observed, None]
+        scaled = values / self._local_sds(month, observed)[:, None]
         factor = self.factor(observed)
         return linalg.solve_triangular(factor, scaled, lower=True, check_finite=False)
+
+    def log_jacobian(self, month: int, observed: np.ndarray) -> float:
+        """The log determinant of the transformation that `whiten` makes."""
+        return -np.log(self.factor(observed).diagonal() * self._local_sds(month, observed)).sum()
+
+    def _local_sds(self, month: int, observed: np.ndarray) -> np.ndarray:
+        """The diagonal of D_t at the `observed` cells. After the fitted months it is 1."""
+        D = self._on_cells[1]
+        return D[month, observed] if month < len(D) else np.ones(observed.sum())
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """A draw (T, N) of the noise, for sigma2_t = 1."""

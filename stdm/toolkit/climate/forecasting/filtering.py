@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from stdm.models import kalman
 from stdm.toolkit.climate.forecasting.future_covariates import CovariateModel
 from stdm.toolkit.climate.sampler.monthly_summaries import Summaries
 from stdm.toolkit.climate.sampler.problem import START_VARIANCE
@@ -59,7 +60,7 @@ def filtered(
     F, W, covariance = system
     n_basis, n_covariates = summaries[0].values.shape[1], covariates.shape[1]
     size, mean = len(summaries) * n_basis, np.zeros(len(F))
-    noise = np.diag(np.append(np.repeat(sigma2, n_basis), np.zeros(n_covariates)))
+    noise = np.append(np.repeat(sigma2, n_basis), np.zeros(n_covariates))
     H = np.zeros((len(noise), len(F)))
     H[size:, len(F) - n_covariates :] = np.eye(n_covariates)
     for month in range(len(covariates)):
@@ -69,9 +70,6 @@ def filtered(
             H[block, size + block.start : size + block.stop] = H_before[month]
         values = np.concatenate([*(field.values[month] for field in summaries), covariates[month]])
 
-        mean, covariance = F @ mean, F @ covariance @ F.T + W
-        cross = H @ covariance
-        gain = np.linalg.solve(cross @ H.T + noise, cross).T
-        mean, covariance = mean + gain @ (values - H @ mean), covariance - gain @ cross
+        mean, covariance, _ = kalman.update(F @ mean, F @ covariance @ F.T + W, H, values, noise)
         covariance = (covariance + covariance.T) / 2
         yield mean, covariance
