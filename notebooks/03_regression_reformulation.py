@@ -177,6 +177,7 @@ study.figure(
 
 # %%
 priors = stdm.Priors(lam=lam, own_mean=own_mean, cross_mean=cross_mean)
+priors.require_numbers("This lesson")  # it gives every block the same variance
 mu = np.repeat(priors.transition_mean(M).ravel(), K)  # (M M K,)
 
 weighted = Z.T @ np.kron(np.eye(T), Q_inverse)

@@ -246,6 +246,39 @@ study.finding(
 )
 
 # %% [markdown]
+# ## A prior learned from the data
+#
+# The paper's prior treats the $K$ values of a block as unrelated, so the estimated maps are patchy
+# even where the truth is constant. With `learn_prior=True`, each block is a level, plus a smooth
+# part, plus an independent part, and the data set the variances of the last two. Notebook 8
+# explains why that helps. The truth here is smooth, which suits it: where a true map has no
+# smoothness at all, it does about as well as the paper's prior.
+
+# %%
+learning = stdm.Model.paper(level, kappa, learn_prior=True)
+learned = stdm.fit(y, learning, priors, keep_states=0, **sampling)
+panels = {
+    "The paper's prior, at the centres": points["mean"],
+    "The learned prior, at the centres": learned.transition_points()["mean"],
+    "The paper's prior, as a map": estimated["mean"],
+    "The learned prior, as a map": learned.transition_map()["mean"],
+}
+caption = "The posterior mean of A under each prior. The first figure shows the truth."
+study.figure(plots.transition(panels), "learned_A", caption, key=True, simulated=True)
+
+variances = learned.posterior[["smooth_variance", "independent_variance"]]
+sds = np.sqrt(variances.median(["chain", "draw"])).to_dataframe()
+sds.columns = ["Smooth part", "Independent part"]
+caption = "The learned standard deviations. In truth, only Y2 ← Y3 and Y3 ← Y1 vary over the map."
+study.table(sds, "learned_sds", caption, simulated=True)
+
+learned_error = np.sqrt(np.mean((learned.transition_points()["mean"] - true_points) ** 2))
+study.finding(
+    f"With the learned prior, the error of A is {learned_error:.3f} in place of {error:.3f}, and "
+    f"95% intervals hold {coverage(learned.posterior.A, A)['Coverage']:.1%} of its true elements."
+)
+
+# %% [markdown]
 # ## Exercises
 #
 # **1.** Project the upper and lower bounds of $A$ onto the map, as the authors do. How much wider
@@ -284,4 +317,5 @@ for probability in (0.5, 0.8):
 #   those parameters down.
 # - Even when the model is exactly right, the width of the intervals of the zero blocks shows how
 #   large an effect can go undetected. Keep that in mind in notebook 6.
+# - A prior that pools the values within a block recovers smooth maps from far less data.
 # - Summaries of a derived quantity, such as a map, come from transforming each draw.

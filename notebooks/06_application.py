@@ -46,10 +46,13 @@ after = None  # None takes the 42 months after it
 # The model
 level = None  # how fine the paper's basis is, from 1 to 5; None takes the profile's
 kappa = 2.0  # smaller values tie neighbouring basis functions more closely
-transition = "full"  # the blocks of A to estimate; or "diagonal", "lower", "identity"
+overlap = 2.5  # how far each basis function reaches, in spacings of their centres
+estimate_kappa = False  # True estimates kappa, with a prior around the value above
+transition = "full"  # the blocks of A; or "diagonal", "lower", "identity", or ["T50 <- AOD"]
 
-# The priors
-lam = 0.25  # variance of each element of A
+# The priors. Each may be a dict by field or by block, such as {"own": 0.25, "T50 <- AOD": 0.1}
+learn_prior = False  # True learns from the data how much each block of A varies over the map
+lam = 0.25  # variance of each element of A, or with learn_prior of each block's level
 own_mean = 1.0  # mean of A's own terms
 cross_mean = 0.0  # mean of A's cross terms
 a_tau = 1.0  # shape of the inverse-gamma prior of tau2, the variance of the innovations
@@ -105,7 +108,8 @@ y = stdm.anomalies(stdm.coarsen(fields, n_lat, n_lon, min_valid=min_valid), base
 # basis's `level`, and the sampler's options in `sampling`.
 
 # %%
-model = stdm.Model.paper(level, kappa, transition).for_region(y)
+options = {"overlap": overlap, "estimate_kappa": estimate_kappa, "learn_prior": learn_prior}
+model = stdm.Model.paper(level, kappa, transition, **options).for_region(y)
 priors = stdm.Priors(
     m0=m0, C0=C0, a_sigma=a_sigma, b_sigma=b_sigma, a_tau=a_tau, b_tau=b_tau,
     lam=lam, own_mean=own_mean, cross_mean=cross_mean,
@@ -297,6 +301,22 @@ study.finding(
 # A third variable that moves two fields with a delay between them, such as El Niño, would also show
 # up as a cross term. Notebook 11 controls for that, and takes its interval from a placebo test.
 #
+# ## How well does it predict?
+#
+# To choose between settings, ask how well each predicts months that it has not seen. `stdm.compare`
+# takes the fit to the earlier period, and predicts each later month from the months before it.
+# Notebook 8 explains the scores. `stdm run 06 --sweep lam 0.01 0.25 4` sets those of several runs
+# side by side.
+
+# %%
+try:
+    scores = stdm.compare({"This fit": earlier}, y)
+except stdm.InputError as reason:  # no month follows the earlier period, or the basis is too large
+    print(f"No score. {reason}")
+else:
+    study.score(scores, f"Predictions one month ahead, for {scores.attrs['months']}.")
+
+# %% [markdown]
 # ## Exercises
 #
 # **1.** In MERRA-2, the paper finds persistence strongest near the equator. That need not hold for

@@ -228,7 +228,7 @@ def score_predictors(field: str, mask: xr.DataArray) -> xr.Dataset:
     training, truth = stdm.withhold(y, field, mask)
     alone = training[[field]]
     position = list(y).index(field)
-    field_priors = priors.for_field(position, len(y), model.size)  # its part of m0 and C0
+    field_priors = priors.for_field(position, list(y), model.size)  # this field's own settings
     random_walk = replace(model, transition="identity")
     requests = {
         "Multivariate": {"y": training, "model": model, "priors": priors},

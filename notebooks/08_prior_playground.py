@@ -14,10 +14,10 @@
 # %% [markdown]
 # # 8. The prior playground
 #
-# - **Aim.** See what the priors claim before any data, and how much the results depend on them.
+# - **Aim.** See what the priors claim, how much the results depend on them, and which one is best.
 # - **Prerequisites.** Notebook 6. The controls need JupyterLab (`make lab`); the rest runs
 #   anywhere.
-# - **Time.** 20 minutes to play; about 30 seconds to run.
+# - **Time.** 20 minutes to play; about a minute to run.
 #
 # The model has three priors that you might argue with:
 #
@@ -30,8 +30,7 @@
 # A *field* is a mapped variable. An *own term* of $A$ is a field's coefficient on its own past, and
 # a *cross term* is its coefficient on another field's.
 #
-# From notebook 4, $IG(a, b)$ acts like $2a$ imaginary values whose squares add up to $2b$. A small
-# $a$ does not make it harmless: $b = 1$ is a lot where the real sum of squares is small.
+# From notebook 4, $IG(a, b)$ acts like $2a$ imaginary values whose squares add up to $2b$.
 
 # %% tags=["parameters"]
 # The data
@@ -74,6 +73,7 @@ progress = True  # False where nobody is watching: the controls are then left ou
 
 # %% tags=["setup"] jupyter={"source_hidden": true}
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -81,7 +81,7 @@ from IPython.display import display
 
 import stdm
 from stdm import plots
-from stdm.runner import Study, Timeline
+from stdm.runner import Study, Timeline, with_interval
 from stdm.runner.playground import Playground
 
 study = Study("08_prior_playground", profile, out, seed=seed, jobs=jobs, progress=progress)
@@ -89,10 +89,8 @@ study.note_warnings()
 sampling = study.short_sampling
 
 # %% [markdown]
-# We open the fields and make anomalies, as in notebook 1. `study.open` and `study.coarsen` call
-# `stdm.open_fields` and `stdm.coarsen`, and keep their notes for the report. The model is the
-# paper's, on a coarse basis so that it refits quickly. The sampler's options, `sampling`, come from
-# the set-up cell.
+# We make anomalies as in notebook 1, and take the paper's model on a coarse basis so that it refits
+# quickly. The sampler's options, `sampling`, come from the set-up cell.
 
 # %%
 fields = study.open(data, variables, pressure, member, missing=missing, min_valid=min_valid)
@@ -100,18 +98,17 @@ fields = study.coarsen(fields, n_lat, n_lon, min_valid)
 y = stdm.anomalies(fields, base_period)
 
 global_model = stdm.Model.paper(playground_level, kappa)
-model = global_model.for_region(y)
 settings = {"lam": lam, "own_mean": own_mean, "cross_mean": cross_mean}
 settings |= {"a_tau": a_tau, "b_tau": b_tau, "a_sigma": a_sigma, "b_sigma": b_sigma}
 priors = stdm.Priors(**settings)
+priors.require_numbers("This lesson")  # its sliders hold one number each
 
 # %% [markdown]
 # ## What the priors predict
 #
 # A *prior predictive draw* is a data set made from the priors alone: draw the parameters, then run
-# the model. If such data look nothing like anomalies, the priors do not say what we believe. Here
-# is the size of the simulated field, month by month, under our priors and under tighter ones,
-# centred on less persistence.
+# the model. If such data look nothing like anomalies, the priors do not say what we believe. We
+# compare our priors with tighter ones.
 
 
 # %%
@@ -145,6 +142,35 @@ study.figure(
 # every month explodes. The paper's prior is not a description of the atmosphere. It is meant to be
 # overruled by the data, and the question is whether it is.
 #
+# ## Why the prior is weak, and what pooling does
+#
+# At the paper's size, $A$ has $3 \times 3 \times 162 = 1{,}458$ elements, and the prior calls them
+# independent. So nothing learned at one place helps at the next. Each element rests on its own 41
+# months, which leave a standard error near $1 / \sqrt{41} = 0.16$. The prior pulls them all the
+# same way, and that bias does not average out over the map.
+#
+# *Pooling* lets the data set the prior. Take one block with estimates $\hat{a}_k \sim N(a_k, v)$,
+# and suppose $a_k \sim N(m, e^2)$. The estimates then have the mean $m$ and the variance $e^2 + v$,
+# which tells us $m$ and $e^2$. The posterior mean is $m + w (\hat{a}_k - m)$, with the weight
+# $w = e^2 / (e^2 + v)$. The paper's prior is the same rule with $m = 1$ and $e^2 = 0.25$, whatever
+# the data say.
+
+# %%
+v = 1 / 41
+for true_sd in (0.03, 0.3):
+    a = rng.normal(0.4, true_sd, 162)
+    a_hat = rng.normal(a, np.sqrt(v))
+    m, e2 = a_hat.mean(), max(a_hat.var(ddof=1) - v, 0)
+    pooled = m + e2 / (e2 + v) * (a_hat - m)
+    papers = 1 + 0.25 / (0.25 + v) * (a_hat - 1)
+    errors = [np.sqrt(np.mean((estimate - a) ** 2)) for estimate in (papers, pooled)]
+    print(f"True sd {true_sd}: error {errors[0]:.2f} by the paper's prior, {errors[1]:.2f} pooled")
+
+# %% [markdown]
+# Pooling gains much where the block is nearly constant, and costs little where it is not.
+# `learn_prior=True` does this inside the sampler, for each block. It also learns a smooth part, so
+# that neighbours share more than distant places do.
+#
 # ## The controls
 #
 # The controls offer three `periods`: before the event, after it, and the whole record. They also
@@ -171,7 +197,7 @@ if source != target and timeline.holds(-12, 14):
 # The command underneath repeats your choice with full-length chains. Some things to try:
 #
 # - Shrink λ until the own terms follow the prior instead of the data.
-# - Raise `b (σ²)`. Then do the same with `b (τ²)`. Which variance follows its prior sooner?
+# - Raise `b (σ²)`, and then `b (τ²)`. Which variance follows its prior sooner?
 # - Switch between the periods, and see whether the difference survives a change of prior.
 # - Choose the *climate model*, which notebook 9 builds for fields in their physical units. Its $A$
 #   varies with latitude only, so each value is estimated from far more data. How much less does λ
@@ -194,66 +220,74 @@ else:
     print("The controls appear here when this notebook is run in JupyterLab.")
 
 # %% [markdown]
-# ## A sensitivity sweep
+# ## Which prior is better?
 #
-# Now we do the same experiment systematically: change one setting at a time, and refit the months
-# before the event. `stdm run 06 --sweep lam 0.01 0.25 4` does this with whole reports. These fits
-# take the playground's coarse basis in every profile, so their numbers can differ from notebook
-# 6's.
+# Now we change one setting at a time, and refit the months before and after the event. A prior can
+# be a dict by block: the one below shrinks only the cross terms. These fits take the playground's
+# coarse basis in every profile, so their numbers can differ from notebook 6's.
 
 # %%
-earlier = timeline.select(y, periods["Before"])
+paper = partial(stdm.Model.paper, playground_level, kappa=kappa)
 trials = {
-    "Our priors": priors,
-    "lam = 0.01": replace(priors, lam=0.01),
-    "lam = 4": replace(priors, lam=4),
-    "own_mean = 0": replace(priors, own_mean=0),
-    "b_tau = 100": replace(priors, b_tau=100),
-    "b_sigma = 100": replace(priors, b_sigma=100),
+    "Our priors": (paper(), priors),
+    "lam = 0.01": (paper(), replace(priors, lam=0.01)),
+    "lam = 4": (paper(), replace(priors, lam=4)),
+    "cross lam = 0.01": (paper(), replace(priors, lam={"own": lam, "cross": 0.01})),
+    "own_mean = 0": (paper(), replace(priors, own_mean=0)),
+    "kappa = 0.5": (paper(kappa=0.5), priors),
+    "overlap = 1.5": (paper(overlap=1.5), priors),
+    "Learned": (paper(learn_prior=True), priors),
 }
-requests = [{"y": earlier, "priors": trial} for trial in trials.values()]
-results = stdm.fit_many(requests, model, keep_states=0, **sampling)
-fits = dict(zip(trials, results, strict=True))
-
-study.figure(
-    plots.prior_and_posterior(fits["Our priors"]),
-    "prior_and_posterior",
-    "Prior and posterior, pooled over fields and places. The posterior's width therefore includes "
-    "real differences between them, and can have a peak for each field. The last panel is one "
-    "chain's trace.",
-)
+requests = [{"model": model.for_region(y), "priors": chosen} for model, chosen in trials.values()]
+fits = {}
+for period in ("Before", "After"):
+    months = timeline.select(y, periods[period])
+    results = stdm.fit_many(requests, y=months, keep_states=0, **sampling)
+    fits[period] = dict(zip(trials, results, strict=True))
 
 # %% [markdown]
-# The table gives a few averages from each fit. Its last column is the number that notebook 11 is
-# about: how much the event changed the target, in the target's own units, without allowing for
-# other causes such as El Niño. It uses the whole record, and only the prior of $A$, so the last two
-# rows should match the first.
+# The first table shows how far the setting moves the paper's findings. A narrow interval is no sign
+# of a good prior, so the table cannot say which row to believe.
 
 # %%
+own, cross = {"target": source, "source": source}, {"target": target, "source": source}
 rows = {}
-for name, fit in fits.items():
-    A = fit.posterior.A.mean(["chain", "draw", "basis"]).values  # (M, M)
-    rows[name] = {
-        "Own terms": A.diagonal().mean(),
-        "τ²": fit.posterior.tau2.mean().item(),
-        "σ²": fit.posterior.sigma2.median().item(),
-    }
-    if event_options:
-        effect = stdm.event_effect(
-            fields, **event_options, priors=trials[name], placebos=0, **sampling
-        )
-        rows[name][f"Effect on {target}"] = effect["mean"].item()
-
+for name in trials:
+    before, after = (fits[period][name].posterior.A.mean(["chain", "draw"]) for period in fits)
+    is_cross = before.target != before.source
+    rows[name] = {"All cross terms, rms": np.sqrt((before**2).where(is_cross).mean()).item()}
+    for block in (own, cross):
+        link = f"{block['target']} ← {source}"
+        rows[name][link] = before.sel(block).mean().item()
+        rows[name][f"Change in {link}"] = (after - before).sel(block).mean().item()
 sensitivity = pd.DataFrame(rows).T.rename_axis("Setting")
-caption = "Posterior averages, with one prior setting changed at a time."
+caption = f"Posterior means of A before {timeline.name}, averaged over the map, and their change."
 study.table(sensitivity, "sensitivity", caption, key=True)
 
-persistence = sensitivity["Own terms"]
-shift = persistence - persistence["Our priors"]
-strongest = shift.abs().idxmax()
+# %% [markdown]
+# For that we need months that the fits have not seen. `stdm.compare` keeps each earlier fit's
+# parameters, and predicts every later month from the months before it.
+#
+# - The *log score* is the log of the predictive density of a month's maps. Higher is better, and a
+#   difference within two standard errors is too close to call. The finest patterns rule it.
+# - RMSPE and CRPS measure each cell's error, and lower is better. The broad patterns rule them.
+# - Coverage should be near 0.95. Near 1, the intervals are too wide.
+#
+# The scores can disagree, so read them all, and see whether the model beats the two baselines:
+# predicting zero, and each cell's own AR(1). This test is a hard one, as it crosses the event.
+
+# %%
+scores = stdm.compare(fits["Before"], y)
+caption = f"Predictions one month ahead, for {scores.attrs['months']}."
+study.table(scores, "scores", caption, key=True)
+
+change, ours = sensitivity[f"Change in {source} ← {source}"], scores.loc["Our priors"]
 study.finding(
-    f"Before {timeline.name}, persistence averages {persistence['Our priors']:.2f}. Of the prior "
-    f"changes tried, {strongest} moves it most, by {shift[strongest]:+.2f}."
+    f"Depending on the setting, the persistence of {source} changed by {change.min():+.2f} to "
+    f"{change.max():+.2f} at {timeline.name}. The best log score on later months is that of "
+    f"'{scores.log_score.idxmax()}', and ours differs from it by {ours.difference:.1f} "
+    f"(standard error {ours.difference_se:.1f}). The lowest RMSPE is that of "
+    f"'{scores.rmspe.idxmin()}': {scores.rmspe.min():.2f}, against {ours.rmspe:.2f}."
 )
 
 # %% [markdown]
@@ -264,8 +298,7 @@ study.finding(
 # field, that is $|A| < 1$. At what share of the basis functions does the prior expect that? And the
 # posterior?
 #
-# **2.** Use the conditional of $\sigma^2_t$ from notebook 4 to predict its rise when `b_sigma` goes
-# up to 100. Compare with the table.
+# **2.** Under the learned prior, is the persistence of the source constant, smooth or patchy?
 
 # %% [markdown] jp-MarkdownHeadingCollapsed=true
 # ### Solution 1
@@ -278,25 +311,25 @@ M = len(y)
 matrices = rng.normal(priors.transition_mean(M), np.sqrt(lam), (5000, M, M))
 largest = abs(np.linalg.eigvals(matrices)).max(axis=1)  # (5000,)
 a_priori = np.mean(largest < 1)
-a_posteriori = fits["Our priors"].stability().probability_by_basis.mean()
+a_posteriori = fits["Before"]["Our priors"].stability().probability_by_basis.mean()
 print(f"Prior: {a_priori:.0%}. Posterior: {a_posteriori:.0%}.")
 
 # %% [markdown] jp-MarkdownHeadingCollapsed=true
 # ### Solution 2
 
 # %% [markdown]
-# The mean of $IG(a + n/2, \, b + S/2)$ is about $(2b + S) / n$, so it rises by twice the change in
-# $b$ over $n$. The real rise is a little larger, because the states then fit less closely.
+# Compare the standard deviations of its two parts. An interval that reaches almost to zero means
+# that the data do not need that part.
 
 # %%
-n_observed = earlier.to_dataarray().notnull().sum(["lat", "lon"]).median()
-rise = sensitivity["σ²"]["b_sigma = 100"] - sensitivity["σ²"]["Our priors"]
-print(f"Predicted {2 * (100 - b_sigma) / n_observed:.2f}, found {rise:.2f}")
+learned = fits["Before"]["Learned"].posterior.sel(own)
+for part in ("smooth", "independent"):
+    sd = stdm.summarise_draws(np.sqrt(learned[f"{part}_variance"]))
+    print(f"The {part} part: {with_interval(sd)}")
 
 # %% [markdown]
 # ## What you learned
 #
 # - Simulating from the priors shows what they really claim.
-# - A prior matters in proportion to how little the data say: few months for $A$, and a small sum of
-#   squares for a variance.
-# - Report a result together with how far reasonable priors move it.
+# - With few months, the paper's prior biases $A$. Pooling within each block removes most of that.
+# - Report how far reasonable priors move a result, and choose among them on unseen months.

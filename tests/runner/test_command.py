@@ -217,6 +217,10 @@ def test_copying_the_notebooks_never_overwrites_edits(tmp_path, capsys):
         (stdm.Model.layered(noise="white"), "Paper's model of b (*, layers: zonal, *)"),
         (stdm.Model.paper(1, noise="correlated"), "Layered model of b (*, layers: level 1, *)"),
         (stdm.Model.climate(noise="white"), "Paper's model of b (*, layers: zonal, *)"),
+        (
+            stdm.Model.paper(1, overlap=2, learn_prior=True),
+            "Paper's * overlap=2.0, learn_prior=True)",
+        ),
         (stdm.Model.paper(1, transition="identity"), "Random walk of b (*missing)"),
         (stdm.Model.climate(bands=2, trend=False), "Climate model of b (*, trend=False)"),
     ],
