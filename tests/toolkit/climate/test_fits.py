@@ -107,7 +107,7 @@ def test_a_saved_fit_opens_whole_here_and_in_arviz(fitted, tmp_path):
     xr.testing.assert_allclose(again.predict(), fitted.predict())
     assert len(arviz.summary(arviz.from_netcdf(tmp_path / "fit.nc"), var_names=["A"])) == 28
     with xr.open_dataset(tmp_path / "fit.nc") as root:
-        assert root.stdm_format_version == 4
+        assert root.stdm_format_version == 5
 
 
 @pytest.mark.full

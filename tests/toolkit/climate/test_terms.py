@@ -140,10 +140,10 @@ def test_hindcasts_beat_their_rivals_and_cover(world, fitted):
         stdm.score_hindcasts(made, fields.isel(time=slice(100, None)))
 
 
-def test_hindcasts_refuse(world, fitted, fit):
+def test_hindcasts_refuse(world, fitted):
     fields, indices, _ = world
     for message, call in {
-        "Model.climate": lambda: stdm.hindcast(fit, fields),
+        "must be a stdm.Fit": lambda: stdm.hindcast(fields, fields),
         "Give them for the later months": lambda: stdm.hindcast(fitted, fields),
         "differ in lat": lambda: stdm.hindcast(fitted, fields.isel(lat=slice(5))),
         "differ from the fit's": lambda: stdm.hindcast(fitted, fields + 273, covariates=indices),
