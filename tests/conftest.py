@@ -1,4 +1,5 @@
 import os
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,13 @@ settings.load_profile("seeded")
 # Two test processes share two cores. Child processes inherit the variable.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 threadpool_limits(1)
+
+
+def pytest_configure(config):
+    """ArviZ's first import of the day writes a file, and fails if two processes do so at once."""
+    if config.getoption("numprocesses", None) and not hasattr(config, "workerinput"):
+        with warnings.catch_warnings(action="ignore"):
+            import arviz  # noqa: F401
 
 
 def pytest_collectstart(collector):

@@ -80,7 +80,7 @@ class Run:
             if by_name and path.stem[:2] not in TAKE_PRIORS_BY_NAME:
                 raise InputError(
                     f"Notebook {path.stem[:2]} takes one number for {by_name[0]}, not a dict. Name "
-                    f"the notebooks that take one, as in: stdm run 06 07"
+                    "the notebooks that take one, as in: stdm run 06 07"
                 )
 
     def execute(self, out: Path) -> None:
