@@ -35,6 +35,8 @@ from stdm.studies.changes import transition_by_window as transition_by_window
 from stdm.studies.changes import transition_change as transition_change
 from stdm.studies.changes import windows as windows
 from stdm.studies.comparison import compare as compare
+from stdm.studies.granger import link_changes as link_changes
+from stdm.studies.granger import links as links
 from stdm.studies.residuals import replicates as replicates
 from stdm.studies.residuals import residuals as residuals
 from stdm.studies.scores import crps as crps

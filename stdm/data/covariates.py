@@ -4,6 +4,7 @@ In shapes, T counts the months and C the covariates. `months` are the month numb
 """
 
 import hashlib
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,8 @@ MAX_COVARIATES = 12  # the most indices that one fit takes
 _HOW_TO_CHOOSE = "choose indices with open_indices' variables, or -p covariate_names in a run."
 # An index whose sd is no more than this share of its largest magnitude varies only by rounding.
 MIN_RELATIVE_SD = 1e-6
+LAGS = (0, 1, 2, 3, 6)  # the delays in months at which `without_covariates` lets an index act
+MONTHS_PER_TERM = 4  # the fewest values for each coefficient of that regression
 
 
 def checked_covariates(covariates: Any, months: np.ndarray) -> xr.Dataset:
@@ -109,6 +112,28 @@ def scaling(indices: xr.Dataset) -> Scaling:
     in_month = np.equal.outer(np.arange(12), month)  # (12, T); a product with it sums by month
     means = in_month @ values / np.maximum(in_month.sum(axis=1, keepdims=True), 1)
     return Scaling(means, (values - means[month]).std(axis=0))
+
+
+def without_covariates(name: str, values: np.ndarray, indices: xr.Dataset) -> np.ndarray:
+    """The field `values` (T, ...) less what the indices explain, by least squares at each site.
+
+    Before the first month, an index is taken to have stood at its first value.
+    """
+    n_months, standard = len(values), scaling(indices).standardised(indices, len(values))
+    lagged = np.hstack([standard[(np.arange(n_months) - lag).clip(0)] for lag in LAGS])
+    by_site, needed = values.reshape(n_months, -1), MONTHS_PER_TERM * lagged.shape[1]
+    observed = ~np.isnan(by_site)
+    has_enough = observed.sum(axis=0) >= needed
+    problem = f"To take out {listed(indices.data_vars)}, a site needs {needed} values of {name!r}"
+    if not has_enough.any():
+        raise InputError(f"{problem}, and none has. Give a longer record, or fewer covariates.")
+    if n_lost := (observed.any(axis=0) & ~has_enough).sum():
+        warnings.warn(f"{problem}. {n_lost} with fewer are treated as missing.", stacklevel=3)
+    X = np.column_stack([lagged, np.ones(n_months)])
+    XX = np.tensordot(observed.T.astype(float), X[:, :, None] * X[:, None, :], 1)
+    Xy = np.nan_to_num(by_site).T @ X
+    slopes = (np.linalg.pinv(XX, 1e-10, hermitian=True) @ Xy[..., None])[:, :-1, 0]
+    return np.where(has_enough, by_site - lagged @ slopes.T, np.nan).reshape(values.shape)
 
 
 def require_covariates(fitted: xr.Dataset) -> None:

@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtri
 
+from stdm.data.covariates import LAGS, checked_covariates, without_covariates
 from stdm.data.grids import interpolate
 from stdm.data.layout import checked_fields, require_field, site_coords, synthetic_flag
 from stdm.data.months import in_period, month_numbers, span_label
@@ -157,6 +158,16 @@ def _trend_slope(values: np.ndarray, years: np.ndarray, calendar_month: np.ndarr
     return np.nan_to_num(np.nansum(years * values, axis=0) / np.nansum(years**2, axis=0))
 
 
+def departures(values: np.ndarray, months: np.ndarray) -> np.ndarray:
+    """`values` (T, ...) less each site's linear trend and its mean in each calendar month."""
+    years, calendar_month = _along_time(months - months.mean(), values) / 12, months % 12
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty cells
+        detrended = values - _trend_slope(values, years, calendar_month) * years
+        result = detrended - _by_month(np.nanmean, detrended, calendar_month)[calendar_month]
+    # What is left of a constant is rounding error.
+    return np.where(abs(result) < 1e-12 * abs(values), 0, result)
+
+
 def _pooled_sd(sd: np.ndarray, degrees: np.ndarray, axis: int | None) -> np.ndarray:
     """Pool the variances along `axis` (or all, if None), weighted by their degrees of freedom.
 
@@ -179,6 +190,7 @@ def anomalies(
     *,
     scale: str = "month",
     trend: bool = False,
+    covariates: xr.Dataset | xr.DataArray | None = None,
 ) -> xr.Dataset:
     """Standardise fields: subtract the climatological mean, and divide by the sd.
 
@@ -197,6 +209,11 @@ def anomalies(
         one for each cell; or one for the whole field.
     trend : bool, default False
         Whether to also remove a linear trend in time for each cell.
+    covariates : xarray.Dataset, optional
+        Monthly indices to control for, such as ENSO and the QBO, from `open_indices`. Each cell's
+        anomalies are regressed on them, in the same month and 1, 2, 3 and 6 months earlier, and
+        what they explain is taken out. That regression uses all the months, whatever the base
+        period, and needs 20 months for each index. What is left is not scaled up again.
 
     Returns
     -------
@@ -207,7 +224,8 @@ def anomalies(
     Raises
     ------
     InputError
-        If the base period is too short, or no cell of a field varies from year to year.
+        If the base period is too short, no cell of a field varies from year to year, or the
+        covariates are too many or lack some months.
 
     Warns
     -----
@@ -233,7 +251,8 @@ def anomalies(
     months = month_numbers(fields.time)
     month = months % 12
     base = slice(None) if base_period is None else in_period("base_period", base_period, months)
-    result = xr.Dataset(coords=fields.coords, attrs=fields.attrs)
+    indices = checked_covariates(covariates, months)
+    result = xr.Dataset(coords=fields.coords, attrs=fields.attrs | synthetic_flag(indices))
     for name, field in fields.items():
         slope, middle = _stored_trend(mean, str(name))
         centre = mean[name].values[month] + np.asarray(slope) * _along_time(months - middle, field)
@@ -257,8 +276,13 @@ def anomalies(
                 GapWarning,
                 stacklevel=2,
             )
-        attrs = {"long_name": f"{name} standardised anomaly", "units": "1"}
-        result[name] = (field.dims, values, attrs | synthetic_flag(fields))
+        attrs: dict[str, Any] = {"long_name": f"{name} standardised anomaly", "units": "1"}
+        if indices:
+            values = without_covariates(str(name), values, indices)
+            attrs["long_name"] += f", controlled for {', '.join(map(str, indices))}"
+            attrs["covariate_terms"] = len(indices) * len(LAGS)
+        flags = synthetic_flag(fields) | synthetic_flag(indices)
+        result[name] = (field.dims, values, attrs | flags)
     return result
 
 

@@ -38,8 +38,42 @@ def placebo_sources(
         elif kind == "reversed":
             yield kind, np.roll(x[::-1], round(fraction * n_months), axis=0)
         else:
-            noise = np.fft.rfft(rng.standard_normal(n_months))  # phases of a real-valued series
-            yield kind, np.fft.irfft((spectrum.T * noise / abs(noise)).T, n_months, axis=0)
+            yield kind, scrambled(spectrum, n_months, rng)
+
+
+def scrambled(
+    spectrum: np.ndarray, n_months: int, rng: np.random.Generator, axis: int = 0
+) -> np.ndarray:
+    """Series with this `spectrum` along `axis`, and one random phase for each frequency."""
+    noise = np.fft.rfft(rng.standard_normal(n_months))  # phases of a real-valued series
+    turned = np.moveaxis(spectrum, axis, -1) * noise / abs(noise)
+    return np.fft.irfft(np.moveaxis(turned, -1, axis), n_months, axis=axis)
+
+
+def shuffled_years(n_months: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Orders (1 + count, T) of the months: the true one, and then with the years shuffled.
+
+    Every month keeps its season. Any that are left after the last whole year stay where they are.
+    """
+    orders = np.tile(np.arange(n_months), (1 + count, 1))
+    years = np.arange(n_months // 12 * 12).reshape(-1, 12)
+    for order in orders[1:]:
+        order[: years.size] = rng.permutation(years).ravel()
+    return orders
+
+
+def shuffled_months(n_months: int, rng: np.random.Generator) -> np.ndarray:
+    """An order (T,) of the months, in which each calendar month is shuffled among the years."""
+    order = np.arange(n_months)
+    for month in range(12):
+        rng.shuffle(order[month::12])
+    return order
+
+
+def shifted_months(n_months: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Up to `count` orders (count, T) of the months, moved in time with the end wrapped round."""
+    shifts = rng.permutation(np.arange(MIN_SHIFT, n_months - MIN_SHIFT + 1))[:count]
+    return np.add.outer(shifts, np.arange(n_months)) % n_months
 
 
 def short_record_factor(n_months: int) -> float:
