@@ -115,7 +115,7 @@ def links(
     orders = np.vstack([shuffled, placebo.shifted_months(n_months, N_SECOND_PLACEBOS, rng)])
     # Fields from which the same indices were taken are more alike than placebos can know.
     n_removed = max(field.attrs.get("covariate_terms", 0) for field in checked_fields(y).values())
-    shrinkage = np.sqrt(1 - min(n_removed / n_months, 0.5))
+    shrinkage = np.sqrt(1 - min(n_removed / (n_months - 12), 0.5))
 
     tests, pairs = {}, list(permutations(range(len(data.fields)), 2))
     for link in tqdm(pairs, unit="link", disable=not progress, leave=False):
