@@ -3,10 +3,11 @@
     python benchmarks/links.py FOLDER [unlinked] [planted] [indirect] [changes] [speed] [merra2]
 
 FOLDER holds ipsl_tas_1850_1929.nc, ersst_24x48_1960_2016.nc, stations/crutem3_1951_1980.nc,
-samples/era5_region/, zonal/tau_map_2012-12.nc, indices/ and merra2_aod_t50_1986_1995.nc. Fields from
-years that do not overlap cannot be linked. The method was chosen on the climate model before 1890,
-sea temperature before 1990, stations in Colorado and other seeds, and before MERRA-2 was tried.
-The peers are a t test at each site, and tigramite's PCMCI. All parts take about 15 minutes.
+samples/era5_region/, zonal/tau_map_2012-12.nc, indices/ and merra2_aod_t50_1986_1995.nc.
+
+Fields from years that do not overlap cannot be linked. The method was chosen on the climate model
+before 1890, sea temperature before 1990, stations in Colorado and other seeds, and before MERRA-2
+was tried. The peers are a t test at each site, and tigramite's PCMCI. All parts take 30 minutes.
 """
 
 import sys
@@ -95,7 +96,9 @@ def correlated_simulations(_: Path) -> list[Pair]:
     pairs = []
     for seed in range(30):
         model, shape = stdm.Model.paper(3), {"months": 120, "n_lat": 18, "n_lon": 36}
-        a, b = stdm.simulate(model, np.zeros((2, 2, model.size)), 1, 0.1, seed=seed, **shape).values()
+        a, b = stdm.simulate(
+            model, np.zeros((2, 2, model.size)), 1, 0.1, seed=seed, **shape
+        ).values()
         a, b = (field.assign_coords(time=MONTHS) / field.std() for field in (a, b))
         fields = carried(a, 0.8), carried(0.5 * a + 0.75**0.5 * b, 0.4)
         pairs.append(tuple(decade(field.to_dataset(name="y"), 1986) for field in fields))
@@ -132,10 +135,11 @@ def by_stdm(source: xr.DataArray, target: xr.DataArray) -> float:
     return links(source, target).p_value.sel(FORWARD).item()
 
 
-def by_each_site(source: xr.DataArray, target: xr.DataArray) -> float:
-    """The least p-value of the sites' t tests, after Benjamini and Hochberg's correction."""
-    p_values = []
-    for x, y in zip(*(field.values.reshape(120, -1).T for field in (source, target)), strict=True):
+def by_each_site(source: xr.DataArray, target: xr.DataArray, box: object = True) -> float:
+    """The least p-value in `box` of the sites' t tests, with Benjamini and Hochberg's correction."""
+    p_values, counted = [], []
+    series = [field.values.reshape(120, -1).T for field in (source, target)]
+    for x, y, is_inside in zip(*series, (xr.ones_like(target[0]) * box).values.flat, strict=True):
         rows = np.column_stack([y[1:], x[:-1], y[:-1], np.ones(119), np.arange(119)])
         rows = rows[np.isfinite(rows).all(axis=1)]
         if len(rows) >= 30:
@@ -143,7 +147,8 @@ def by_each_site(source: xr.DataArray, target: xr.DataArray) -> float:
             residuals = rows[:, 0] - rows[:, 1:] @ inverse @ rows[:, 0]
             error = np.sqrt(residuals @ residuals / df * inverse[0] @ inverse[0])
             p_values.append(2 * stats.t.sf(abs(inverse[0] @ rows[:, 0]) / error, df))
-    return stats.false_discovery_control(p_values).min()
+            counted.append(is_inside > 0)
+    return stats.false_discovery_control(p_values)[counted].min()
 
 
 def by_pcmci(source: xr.DataArray, target: xr.DataArray) -> float:
@@ -173,7 +178,9 @@ def unlinked(folder: Path) -> Iterator[Row]:
     for kind in (*kinds, correlated_simulations):
         pairs = kind(folder)
         p_values = np.array([links(*pair).p_value.values[[0, 1], [1, 0]] for pair in pairs])
-        peers = [f"{name} {share_clear(test, both_ways(pairs)):.0f}%" for name, test in PEERS.items()]
+        peers = [
+            f"{name} {share_clear(test, both_ways(pairs)):.0f}%" for name, test in PEERS.items()
+        ]
         label = f"False links, {kind.__name__}, of {p_values.size} ({', '.join(peers)})"
         yield label, 100 * (p_values <= 0.05).mean(), "%", None, 9
 
@@ -182,12 +189,29 @@ def planted(folder: Path) -> Iterator[Row]:
     for kind in (climate_model, sea_temperature):
         pairs, name = both_ways(kind(folder)), kind.__name__
         boxes = [a_box(target, seed) for seed, (_, target) in enumerate(pairs)]
-        for shape, sizes in {"a box": [0.15 * box for box in boxes], "all": [0.05] * 99}.items():
-            linked = [(a, b + last_month(a) * size) for (a, b), size in zip(pairs, sizes)]  # noqa: B905
+        for shape, sizes in {
+            "a box": [0.15 * box for box in boxes],
+            "all": [0.05] * len(pairs),
+        }.items():
+            linked = [
+                (a, b + last_month(a) * size) for (a, b), size in zip(pairs, sizes, strict=True)
+            ]
             peers = {peer: share_clear(test, linked) for peer, test in PEERS.items()}
             label = ", ".join(f"{peer} {share:.0f}%" for peer, share in peers.items())
             found = share_clear(by_stdm, linked)
             yield f"Found in {shape}, {name} ({label})", found, "%", peers["each site"], None
+
+        boxed = [
+            (a, b + last_month(a) * 0.15 * box, box)
+            for (a, b), box in zip(pairs, boxes, strict=True)
+        ]
+        yield (
+            f"Each site's test marks the box itself, {name}",
+            share_clear(by_each_site, boxed),
+            "%",
+            None,
+            None,
+        )
 
         marked, at_limit = [], []
         for (a, b), box in list(zip(pairs, boxes, strict=True))[::2]:
@@ -221,11 +245,23 @@ def indirect(folder: Path) -> Iterator[Row]:
     shares = [100 * (np.array(p) <= 0.05).mean(axis=0) for p in (direct, backward, confounded)]
     yield f"A drives B drives C: A to C is clear, of {len(pairs)}", shares[0], "%", None, 12
     yield "The same: B to A is clear", shares[1], "%", None, None
-    yield f"ENSO drives both, controlled (uncontrolled {shares[2][0]:.0f}%)", shares[2][1], "%", None, None
+    yield (
+        f"ENSO drives both, controlled (uncontrolled {shares[2][0]:.0f}%)",
+        shares[2][1],
+        "%",
+        None,
+        None,
+    )
 
     y = [stdm.anomalies(stdm.synthetic_fields(seed, 24, 48)) for seed in range(20)]
     p_values = np.array([stdm.links(fields, progress=False).p_value for fields in y])
-    yield "Synthetic eruption: true links", 100 * (p_values[:, 1:, 0] <= 0.05).mean(), "%", None, None
+    yield (
+        "Synthetic eruption: true links",
+        100 * (p_values[:, 1:, 0] <= 0.05).mean(),
+        "%",
+        None,
+        None,
+    )
     absent = p_values[:, [0, 0, 1, 2], [1, 2, 2, 1]]
     yield f"The same: the {absent.size} others", 100 * (absent <= 0.05).mean(), "%", None, None
 
@@ -242,7 +278,7 @@ def changes(folder: Path) -> Iterator[Row]:
         steady = [(a, b + 0.3 * (n % 2) * last_month(a)) for n, (a, b) in enumerate(pairs)]
         is_clear = np.array([p_values(*pair) <= 0.05 for pair in steady])
         yield f"False changes, {name}, of {is_clear.size}", 100 * is_clear.mean(), "%", None, 12
-    is_later = xr.DataArray(MONTHS >= PERIODS["after"][0], {"time": MONTHS})
+    is_later = xr.DataArray(PERIODS["after"][0] <= MONTHS, {"time": MONTHS})
     new = [p_values(a, b + 0.15 * last_month(a) * is_later) for a, b in kinds["climate_model"]]
     found = np.mean([p.sel(FORWARD) <= 0.05 for p in new])
     yield "A link of 0.15 that appears everywhere is found", 100 * found, "%", None, None

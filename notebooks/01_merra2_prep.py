@@ -63,6 +63,7 @@ seed = 0  # fixes every random number
 # The run
 profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
 out = "../reports/lab"  # where figures, tables and fits are kept
+figure_format = "png"  # "pdf" or "svg" also saves each figure in that format
 jobs = None  # chains run at once; None uses every core
 progress = True  # whether to show progress bars
 
@@ -75,7 +76,10 @@ import stdm
 from stdm import plots
 from stdm.runner import Study, Timeline
 
-study = Study("01_merra2_prep", profile, out, seed=seed, jobs=jobs, progress=progress)
+study = Study(
+    "01_merra2_prep", profile, out, seed=seed, jobs=jobs, progress=progress,
+    figure_format=figure_format,
+)  # fmt: skip
 study.note_warnings()
 sampling = study.short_sampling
 

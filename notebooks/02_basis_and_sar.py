@@ -41,6 +41,7 @@ seed = 0  # fixes every random number
 # The run
 profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
 out = "../reports/lab"  # where figures, tables and fits are kept
+figure_format = "png"  # "pdf" or "svg" also saves each figure in that format
 
 # %% tags=["setup"] jupyter={"source_hidden": true}
 from itertools import product
@@ -54,7 +55,7 @@ import stdm
 from stdm import plots
 from stdm.runner import Study
 
-study = Study("02_basis_and_sar", profile, out)
+study = Study("02_basis_and_sar", profile, out, figure_format=figure_format)
 
 # %% [markdown]
 # We work on the paper's grid. `stdm` calls one set of basis functions a *layer*, and we will check

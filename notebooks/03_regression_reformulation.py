@@ -63,6 +63,7 @@ seed = 0  # fixes every random number
 # The run
 profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
 out = "../reports/lab"  # where figures, tables and fits are kept
+figure_format = "png"  # "pdf" or "svg" also saves each figure in that format
 
 # %% tags=["setup"] jupyter={"source_hidden": true}
 import numpy as np
@@ -77,7 +78,7 @@ from stdm.core.observations import summarise
 from stdm.core.problem import Problem, paper_prior
 from stdm.runner import Study, show_source
 
-study = Study("03_regression_reformulation", profile, out, seed=seed)
+study = Study("03_regression_reformulation", profile, out, seed=seed, figure_format=figure_format)
 
 # %% [markdown]
 # Our small case has two fields, 12 basis functions and 60 months. The first field drives the

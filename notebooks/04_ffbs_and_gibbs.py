@@ -41,6 +41,7 @@ seed = 0  # fixes every random number
 # The run
 profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
 out = "../reports/lab"  # where figures, tables and fits are kept
+figure_format = "png"  # "pdf" or "svg" also saves each figure in that format
 jobs = None  # chains run at once; None uses every core
 progress = True  # whether to show progress bars
 
@@ -57,7 +58,10 @@ from stdm.core.observations import summarise
 from stdm.core.problem import Parameters, Problem, paper_prior
 from stdm.runner import Study, show_source
 
-study = Study("04_ffbs_and_gibbs", profile, out, seed=seed, jobs=jobs, progress=progress)
+study = Study(
+    "04_ffbs_and_gibbs", profile, out, seed=seed, jobs=jobs, progress=progress,
+    figure_format=figure_format,
+)  # fmt: skip
 study.note_warnings()
 sampling = study.sampling | {"warmup": 100, "draws": 1500, "engine": "cg"}
 

@@ -55,6 +55,7 @@ seed = 0  # fixes every random number
 # The run
 profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
 out = "../reports/lab"  # where figures, tables and fits are kept
+figure_format = "png"  # "pdf" or "svg" also saves each figure in that format
 jobs = None  # chains run at once; None uses every core
 scheduler = None  # the address of a dask scheduler to run them on
 progress = True  # whether to show progress bars
@@ -70,7 +71,7 @@ from stdm.runner import Study, with_interval
 
 study = Study(
     "05_simulation_study", profile, out, seed=seed, jobs=jobs, scheduler=scheduler,
-    progress=progress, warmup=warmup, engine=engine,
+    progress=progress, warmup=warmup, engine=engine, figure_format=figure_format,
 )  # fmt: skip
 study.note_warnings()
 sampling = study.sampling | {"chains": 1, "draws": draws or study.profile.simulation_draws}

@@ -12,12 +12,12 @@
 # ---
 
 # %% [markdown]
-# # 6. Before and after the eruption
+# # 6. Which field drives which?
 #
-# - **Aim.** Estimate how the fields carry over and drive each other, over the whole record and on
-#   each side of the eruption.
+# - **Aim.** Map how the fields carry over and drive each other, over the whole record and on each
+#   side of the eruption. Then test which of those links and changes are more than chance.
 # - **Prerequisites.** Notebooks 1 and 5.
-# - **Time.** 20 minutes to read; about 30 seconds to run with the `quick` profile.
+# - **Time.** 30 minutes to read; about a minute to run with the `quick` profile.
 #
 # The model holds $A$ fixed in time. To ask whether the eruption changed it, the paper fits two
 # separate periods: the 41 months before June 1991 and the 42 months after. The anomalies are
@@ -39,9 +39,19 @@ n_lon = 48  # its columns; a region gets about as many cells
 base_period = None  # the years that count as normal, such as ("1986-01", "1990-12"); None is all
 event = None  # its month, such as "1982-04"; None takes Pinatubo
 
+# Indices to control for, such as ENSO
+covariates = None  # files of monthly indices; None takes those of the synthetic data; False, none
+covariate_names = None  # the indices to use; None takes all
+covariate_pressure = None  # hPa, such as (30, 50) for the QBO's winds
+covariate_missing = None  # their codes for missing values; None takes `missing`
+control_maps = False  # True takes them out before everything; False only for a second test
+
 # The periods
 before = None  # such as ("1988-01", "1991-05"); None takes the 41 months before the event
 after = None  # None takes the 42 months after it
+
+# The tests
+placebos = 199  # how many placebos each link and each change is compared with
 
 # The model
 level = None  # how fine the paper's basis is, from 1 to 5; None takes the profile's
@@ -72,6 +82,7 @@ seed = 0  # fixes every random number
 # The run
 profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
 out = "../reports/lab"  # where figures, tables and fits are kept
+figure_format = "png"  # "pdf" or "svg" also saves each figure in that format
 jobs = None  # chains run at once; None uses every core
 scheduler = None  # the address of a dask scheduler to run them on
 progress = True  # whether to show progress bars
@@ -89,6 +100,7 @@ from stdm.runner import Study, Timeline, with_interval
 study = Study(
     "06_application", profile, out, seed=seed, jobs=jobs, scheduler=scheduler, progress=progress,
     level=level, chains=chains, warmup=warmup, draws=draws, engine=engine,
+    figure_format=figure_format,
 )  # fmt: skip
 study.note_warnings()
 sampling = study.sampling
@@ -100,7 +112,20 @@ level = study.profile.level
 
 # %%
 fields = study.open(data, variables, pressure, member, missing=missing, min_valid=min_valid)
-y = stdm.anomalies(stdm.coarsen(fields, n_lat, n_lon, min_valid=min_valid), base_period)
+fields = stdm.coarsen(fields, n_lat, n_lon, min_valid=min_valid)
+codes = missing if covariate_missing is None else covariate_missing
+indices = study.indices(covariates, covariate_names, covariate_pressure, data, fields, codes)
+y = stdm.anomalies(fields, base_period, covariates=indices if control_maps else None)
+
+# %% [markdown]
+# `timeline` counts months from the event, and keeps a window inside the data. For Pinatubo, the
+# first selection is just `y.sel(time=slice("1988-01", "1991-05"))`.
+
+# %%
+timeline = Timeline.of(y, event)
+windows = {"Before": timeline.window(-41, -1, before), "After": timeline.window(1, 42, after)}
+y_before = timeline.select(y, windows["Before"])
+y_after = timeline.select(y, windows["After"])
 
 # %% [markdown]
 # Next come the model and its priors. In $A$, an *own term* is a field's coefficient on its own
@@ -165,18 +190,28 @@ study.figure(plots.traces(whole), "traces", "Traces of the fit to the whole reco
 # %% [markdown]
 # In the maps, the panel "T50 ← AOD" shows how much an AOD anomaly of 1 adds to next month's T50
 # anomaly at that place, with last month's other fields held fixed. The diagonal panels are
-# persistence. Where the lower bound is red, or the upper bound blue, the interval excludes zero.
+# persistence. Cross terms are much smaller, so they have a colour scale of their own.
+#
+# The model has a value everywhere, even where a field has none, as sea temperature has none over
+# land. We leave those places grey, and judge a centre by the cell that it lies in.
 
 # %%
-A_map = whole.transition_map()
+has_data = y.notnull().any("time").to_dataarray()
+on_map = has_data.rename(variable="target") & has_data.rename(variable="source")
+centres = whole.posterior.A.coords
+east, north = (centres["basis_lon"] - y.lon + 180) % 360 - 180, centres["basis_lat"] - y.lat
+cells = {"lon": abs(east).argmin("lon"), "lat": abs(north).argmin("lat")}
+at_centres = on_map.isel(cells).reset_coords(drop=True)
+
+A_map = whole.transition_map().where(on_map)
 panels = {
-    "Posterior mean at the centres": whole.transition_points()["mean"],
+    "Posterior mean at the centres": whole.transition_points()["mean"].where(at_centres),
     "Posterior mean as a map": A_map["mean"],
     "Lower bound (2.5%)": A_map["lower"],
     "Upper bound (97.5%)": A_map["upper"],
 }
 study.figure(
-    plots.transition(panels),
+    plots.transition(panels, cross_scale=True),
     "whole_record",
     "A over the whole record. Each panel is target ← source, a month earlier.",
 )
@@ -184,24 +219,17 @@ study.figure(
 # %% [markdown]
 # ## Before and after
 #
-# `timeline` counts months from the event, and keeps a window inside the data. For Pinatubo, the
-# first selection is just `y.sel(time=slice("1988-01", "1991-05"))`. `stdm.fit_many` runs several
-# fits side by side.
+# `stdm.fit_many` runs the fits of the two periods side by side.
 
 # %%
-timeline = Timeline.of(y, event)
-windows = {"Before": timeline.window(-41, -1, before), "After": timeline.window(1, 42, after)}
-y_before = timeline.select(y, windows["Before"])
-y_after = timeline.select(y, windows["After"])
-
 earlier, later = stdm.fit_many([y_before, y_after], model, priors=priors, keep_states=0, **sampling)
 
 # %%
 as_maps, as_points = {}, {}
 for period, fit in {"Before": earlier, "After": later}.items():
     first, last = windows[period]
-    as_maps[f"{period}: {first} to {last}"] = fit.transition_map()
-    as_points[f"{period}: {first} to {last}"] = fit.transition_points()
+    as_maps[f"{period}: {first} to {last}"] = fit.transition_map().where(on_map)
+    as_points[f"{period}: {first} to {last}"] = fit.transition_points().where(at_centres)
 
 study.figure(
     plots.transition_means(as_maps),
@@ -217,13 +245,18 @@ study.figure(
 )
 
 # %% [markdown]
-# A mean map always shows some pattern, even where there is only noise. The intervals say how much
-# of it to believe.
+# A mean map always shows some pattern, even where there is only noise, so the paper also maps the
+# intervals. An interval excludes zero where both of its bounds have one sign. We add a map of the
+# change itself.
 
 # %%
 caption = f"95% intervals of A before and after {timeline.name} (paper, Figure 5)."
 study.figure(plots.transition_bounds(as_maps), "intervals_as_maps", caption, key=True)
 study.figure(plots.transition_bounds(as_points), "intervals_as_points", "The same at the centres.")
+
+change_map = stdm.transition_change(earlier, later)["mean"].where(on_map)
+figure = plots.transition({"After minus before": change_map}, limit=0.5, cross_scale=True)
+study.figure(figure, "change", f"Posterior mean of the change in A at {timeline.name}.")
 
 # %% [markdown]
 # ## In numbers
@@ -231,9 +264,6 @@ study.figure(plots.transition_bounds(as_points), "intervals_as_points", "The sam
 # We average each block over the basis functions, draw by draw, so that the average has an interval
 # of its own. The two periods have independent posteriors, so subtracting a draw of one from a draw
 # of the other gives a draw of the change. `stdm.change_draws` pairs them at random.
-#
-# We also count the centres at which the interval excludes zero. For a cross term that is truly
-# zero, chance would make that very roughly 5% of them.
 
 # %%
 fits = {"Whole": whole, "Before": earlier, "After": later}
@@ -241,24 +271,18 @@ drawn = {period: fit.posterior.A for period, fit in fits.items()}  # (chain, dra
 drawn["Change"] = stdm.change_draws(earlier, later)
 averages = {period: stdm.summarise_draws(A.mean("basis")) for period, A in drawn.items()}
 
-at_centres = whole.transition_points()
-excludes_zero = (at_centres["lower"] > 0) | (at_centres["upper"] < 0)  # (target, source, basis)
-
-rows = []
-for target in y:
-    for source in y:
-        block = {"target": target, "source": source}
-        row = {"Block": f"{target} ← {source}"}
-        for period, summary in averages.items():
-            row[period] = with_interval(summary.sel(block))
-        row["Centres that exclude 0"] = f"{excludes_zero.sel(block).mean():.0%}"
-        rows.append(row)
+blocks = {f"{a} ← {b}": {"target": a, "source": b} for a in y for b in y}
+shown = {
+    period: {name: with_interval(summary.sel(block)) for name, block in blocks.items()}
+    for period, summary in averages.items()
+}
+numbers = {period: summary.to_dataframe() for period, summary in averages.items()}
 study.table(
-    pd.DataFrame(rows).set_index("Block"),
+    pd.DataFrame(shown).rename_axis("Block"),
     "blocks",
-    "A averaged over the basis functions, with 95% intervals. The last column is for the whole "
-    "record.",
+    "A averaged over the basis functions, with the model's 95% intervals.",
     key=True,
+    numbers=pd.concat(numbers, names=["period"])[["mean", "lower", "upper"]],
 )
 
 # %%
@@ -266,41 +290,18 @@ rows = []
 for field in y:
     for period, fit in fits.items():
         posterior = fit.posterior.sel(field=field)
-        tau2 = with_interval(stdm.summarise_draws(posterior.tau2))
-        rows.append([field, period, tau2, posterior.sigma2.median().item()])
-table = pd.DataFrame(rows, columns=["Field", "Period", "τ²", "σ², median month"])
-study.table(table.set_index("Field"), "variances", "Innovation and noise variances.", key=True)
+        tau2 = stdm.summarise_draws(posterior.tau2)
+        estimates = [tau2["mean"], tau2["lower"], tau2["upper"], posterior.sigma2.median()]
+        rows.append([field, period, *(estimate.item() for estimate in estimates)])
+columns = ["Field", "Period", "τ²", "τ², lower", "τ², upper", "σ², median month"]
+table = pd.DataFrame(rows, columns=columns).set_index("Field")
+study.table(table, "variances", "Innovation and noise variances, with 95% intervals.", key=True)
 
 # %% [markdown]
 # $\tau^2$ can exceed 1, though the anomalies have variance 1. Detail near the limit of the basis
 # takes large weights that nearly cancel, and $\tau^2$ is estimated from the weights.
 
-# %%
-field = "AOD" if "AOD" in y else list(y)[0]
-own = {period: summary.sel(target=field, source=field) for period, summary in averages.items()}
-study.answer(
-    "How long does an anomaly last?",
-    f"In the paper's model, about {own['Before']['mean']:.0%} of an anomaly in {field} was left a "
-    f"month later before {timeline.name}, and about {own['After']['mean']:.0%} afterwards. That is "
-    "one rate for patterns of all sizes: a planet-wide one can last much longer.",
-    figure="means_as_maps",
-)
-study.finding(
-    f"After {timeline.name}, the persistence of {field} changed by "
-    f"{with_interval(own['Change'], sign=True)}."
-)
-
 # %% [markdown]
-# **Do not read an effect off the cross terms.** Their intervals treat places as more independent
-# than they are. A *placebo test* shows this. We shift the AOD record by some years, so that it
-# cannot have caused anything, and fit again. Each shifted record is a *placebo*. In separate tests
-# on MERRA-2, the interval for T50 ← AOD still excluded zero for 2 of 8 placebos. The change in
-# AOD's persistence did pass a similar check, with shorter windows of two years: it rose by 0.23 at
-# the eruption, and changed by at most 0.08 at five dates in years without one.
-#
-# A third variable that moves two fields with a delay between them, such as El Niño, would also show
-# up as a cross term. Notebook 11 controls for that, and takes its interval from a placebo test.
-#
 # ## How well does it predict?
 #
 # To choose between settings, ask how well each predicts months that it has not seen. `stdm.compare`
@@ -317,6 +318,177 @@ else:
     study.score(scores, f"Predictions one month ahead, for {scores.attrs['months']}.")
 
 # %% [markdown]
+# ## Why the intervals mislead
+#
+# It is tempting to call a link real wherever its interval excludes zero. A *placebo* puts that rule
+# to the test. We move one field's record by half its length, in whole years, with the end wrapped
+# round to the start. It looks just as it did, but it can no longer drive the other fields or be
+# driven by them. Then we fit again. If the intervals could be trusted, about one in twenty of that
+# field's cross terms would exclude zero.
+
+# %%
+first = "AOD" if "AOD" in y else list(y)[0]
+its_links = {name: at for name, at in blocks.items() if [*at.values()].count(first) == 1}
+if its_links and T >= 24:
+    moved = y.assign({first: y[first].roll(time=12 * (T // 24))})
+    placebo = stdm.fit(moved, model, priors, keep_states=0, **sampling)
+    rows = {}
+    for name, block in its_links.items():
+        A = placebo.posterior.A.sel(block)
+        points = stdm.summarise_draws(A)
+        excludes_zero = ((points["lower"] > 0) | (points["upper"] < 0)).where(at_centres.sel(block))
+        average = with_interval(stdm.summarise_draws(A.mean("basis")))
+        rows[name] = {"Average": average, "Share of centres": excludes_zero.mean().item()}
+    study.table(
+        pd.DataFrame(rows).T.rename_axis("Block"),
+        "placebo",
+        f"Cross terms with {first} moved by {T // 24} years, so that all are truly zero: their "
+        "average with its 95% interval, and the share of centres whose interval excludes zero.",
+        digits=2,
+    )
+
+# %% [markdown]
+# One placebo may be lucky. In separate tests on unrelated decades of a climate model, the interval
+# of a block's average excluded zero 62% of the time, and that of a single centre 15% of the time.
+# The model takes each month's innovations to be new, with a fixed and short range in space. Real
+# weather has broad patterns that last for months, so a record holds far fewer independent values
+# than the model counts. A sharper prior cannot mend that.
+#
+# ## The dynamics depend on scale
+#
+# The model also gives patterns of every size the same coefficient at a place. Fine patterns are the
+# more numerous, so they decide it. `stdm.links` splits each field into its mean over the whole
+# area, and large, medium and local departures from that. It then fits the regression of our first
+# look at each scale. It needs two fields and six years.
+
+# %%
+testing = {"placebos": placebos, "seed": seed, "progress": progress}
+try:
+    found = stdm.links(y, **testing)
+except stdm.InputError as reason:
+    found = None
+    print(f"No test of links. {reason}")
+else:
+    caption = "Least-squares coefficients at each spatial scale, over the whole record."
+    study.figure(plots.scales(found), "scales", caption)
+    own = found.coefficient_by_scale.sel(target=first, source=first)
+    study.finding(
+        f"Persistence depends on scale. A month later, {own.sel(scale='area mean'):.0%} is left of "
+        f"an anomaly in the area mean of {first}, and {own.sel(scale='local'):.0%} of a local one. "
+        f"The paper's model has one figure for all sizes, "
+        f"{averages['Whole']['mean'].sel(target=first, source=first):.0%}."
+    )
+
+# %% [markdown]
+# ## The links that are clear
+#
+# `stdm.links` has also turned the placebo into a test. At every cell it asks how much the source's
+# last month adds to a forecast of the target, given the past of all the other fields. It pools the
+# answers over small windows, large windows and the whole map. Then it does the same for many
+# placebos, in which the source's years are shuffled. The p-value is the share of them that look as
+# strong as the real source, wherever and at whatever scale they look strongest.
+#
+# A driver that is not among the fields, such as El Niño, can move two of them at different delays
+# and so pass for a link. If there are indices of such drivers, we take them out and test again.
+#
+# We know the truth for the synthetic data: AOD drives LWR and T50, and there is no other link.
+
+# %%
+if found is not None:
+    results = found[["coefficient", "p_value", "detectable"]]
+    if indices and not control_maps:
+        try:
+            controlled = stdm.links(
+                stdm.anomalies(fields, base_period, covariates=indices), **testing
+            )
+            results["p_controlled"] = controlled.p_value
+        except stdm.InputError as reason:
+            print(f"No test with controls. {reason}")
+    if isinstance(data, str) and data == "synthetic":
+        results["true_link"] = (found.source == "AOD") & found.target.isin(["LWR", "T50"])
+    table = results.to_dataframe().dropna(subset="p_value")
+    study.table(
+        table,
+        "links",
+        f"Tests of the links, {found.period}. A link of the detectable size at every cell would be "
+        "found four times in five. Any p_controlled is the p-value without the indices' effects.",
+        key=True,
+    )
+    caption = "The links that pass a placebo test, with their coefficients over the whole map."
+    study.figure(plots.links(found), "links", caption, key=True)
+    title = "Each cell's coefficient, with dots where a link is clear"
+    study.figure(
+        plots.transition({title: found.coefficient_map}, cross_scale=True, stipple=found.is_clear),
+        "links_map",
+        "Where the links act. The dots are corrected for the whole map. Persistence is not tested.",
+    )
+    print(found.note)
+
+# %%
+if found is not None:
+    clear = table[table.p_value <= 0.05].sort_values("p_value")
+    sentences = []
+    for (target, source), link in clear.iterrows():
+        direction = "higher" if link.coefficient > 0 else "lower"
+        sentences.append(
+            f"Higher {source} predicts {direction} {target} a month later (p = {link.p_value:.2g})."
+        )
+        if "p_controlled" in link:
+            verdict = "stays clear" if link.p_controlled <= 0.05 else "is no longer clear"
+            sentences.append(f"With controls it {verdict} (p = {link.p_controlled:.2g}).")
+        if not link.get("true_link", True):
+            sentences.append("It is a false alarm: the synthetic data have no such link.")
+    if len(clear) < len(table):
+        other = "other " if sentences else ""
+        sentences.append(f"No {other}link is clear, though a weak one may exist.")
+    if indices and len(clear):
+        sentences.append(f"The controls are {', '.join(indices)}.")
+    study.answer(
+        "Which field drives which?",
+        f"{' '.join(sentences)} Each link was tested against {placebos} placebos, with about a 5% "
+        "chance of a false alarm. Prediction is not proof of cause.",
+        figure="links",
+    )
+
+# %% [markdown]
+# ## The changes that are real
+#
+# Two periods never give the same estimate. `stdm.link_changes` asks whether they differ by more
+# than they would if nothing had changed. Its placebos are copies of the record with random phases,
+# which have the same persistence and links throughout.
+
+# %%
+try:
+    changes = stdm.link_changes(y, windows["Before"], windows["After"], **testing)
+except stdm.InputError as reason:
+    changes = None
+    print(f"No test of changes. {reason}")
+else:
+    names = {"coefficient_before": "before", "coefficient_after": "after"}
+    table = changes[[*names, "p_value", "detectable"]].rename(names).to_dataframe()
+    caption = f"Least-squares coefficients in {changes.before} and in {changes.after}, with tests."
+    study.table(table, "changes", caption, key=True)
+    clear = [
+        f"{target} ← {source} went from {row.before:z.2f} to {row.after:z.2f} "
+        f"(p = {row.p_value:.2g})"
+        for (target, source), row in table[table.p_value <= 0.05].iterrows()
+    ]
+    count = f"Of {len(table)} coefficients, {len(clear) or 'none'} changed clearly"
+    study.finding(". ".join([f"{count} at {timeline.name}", *clear]) + ".")
+    if changes.is_clear.any():
+        title = "After minus before, with dots where the change is clear"
+        figure = plots.transition(
+            {title: changes.coefficient_map}, "Change", stipple=changes.is_clear
+        )
+        study.figure(figure, "changes_map", "The change in each cell's least-squares coefficient.")
+
+# %% [markdown]
+# **The base period matters.** An eruption inflates the standard deviations of the whole record,
+# most of all where there is usually little aerosol. With `base_period` set to the years before it,
+# those places get far larger anomalies, and every coefficient moves. Exercise 3 measures by how
+# much. Report the base period with any result.
+
+# %% [markdown]
 # ## Exercises
 #
 # **1.** In MERRA-2, the paper finds persistence strongest near the equator. That need not hold for
@@ -324,6 +496,9 @@ else:
 #
 # **2.** With 41 months, the prior matters. Refit the earlier period with the own terms' prior mean
 # at 0 instead of 1. How far does persistence move?
+#
+# **3.** Take the anomalies from the years before the eruption alone, and fit the later period
+# again. How far do the averages of $A$ move?
 
 # %% [markdown] jp-MarkdownHeadingCollapsed=true
 # ### Solution 1
@@ -357,15 +532,32 @@ sceptical = stdm.fit(y_before, model, replace(priors, own_mean=0), keep_states=0
 for field in y:
     block = {"target": field, "source": field}
     usual = earlier.posterior.A.sel(block).mean()
-    moved = sceptical.posterior.A.sel(block).mean()
-    print(f"{field}: {usual:.2f} becomes {moved:.2f}")
+    print(f"{field}: {usual:.2f} becomes {sceptical.posterior.A.sel(block).mean():.2f}")
+
+# %% [markdown] jp-MarkdownHeadingCollapsed=true
+# ### Solution 3
+
+# %% [markdown]
+# Compare each move with the width of that block's interval. The interval does not include it.
+
+# %%
+try:
+    y_calm = stdm.anomalies(fields, (timeline.first, windows["Before"][1]))
+except stdm.InputError as reason:  # fewer than three years come before the event
+    print(reason)
+else:
+    y_later = timeline.select(y_calm, windows["After"])
+    other = stdm.fit(y_later, model, priors, keep_states=0, **sampling)
+    for name, block in blocks.items():
+        usual = later.posterior.A.sel(block).mean()
+        print(f"{name}: {usual:z.2f} becomes {other.posterior.A.sel(block).mean():z.2f}")
 
 # %% [markdown]
 # ## What you learned
 #
 # - Own terms measure persistence, and cross terms what one field adds to the forecast of another.
-# - Read a map of means together with its intervals, and remember how many intervals you looked at.
-# - The cross terms' intervals exclude zero too often in placebo tests, so they cannot show an
-#   effect.
-# - Estimates from short periods depend on the prior. Notebook 7 asks whether the cross terms
-#   improve predictions.
+# - The model's intervals exclude zero too often for a placebo, so they cannot show a link.
+# - Broad patterns and local ones have different dynamics, and the model's maps follow the local.
+# - Claim a link or a change from `stdm.links` or `stdm.link_changes`, and say what they could miss.
+# - Estimates from short periods depend on the prior and on the base period. Notebook 7 asks whether
+#   the cross terms improve predictions.

@@ -82,6 +82,7 @@ seed = 0  # fixes every random number
 # The run
 profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
 out = "../reports/lab"  # where figures, tables and fits are kept
+figure_format = "png"  # "pdf" or "svg" also saves each figure in that format
 jobs = None  # chains run at once; None uses every core
 scheduler = None  # the address of a dask scheduler to run them on
 progress = True  # whether to show progress bars
@@ -100,6 +101,7 @@ from stdm.runner import Study, Timeline
 study = Study(
     "07_holdout_studies", profile, out, seed=seed, jobs=jobs, scheduler=scheduler,
     progress=progress, level=level, chains=chains, warmup=warmup, draws=draws, engine=engine,
+    figure_format=figure_format,
 )  # fmt: skip
 study.note_warnings()
 sampling = study.sampling | {"keep_states": 40}  # enough draws of the states to score with

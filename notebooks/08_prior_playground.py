@@ -68,6 +68,7 @@ seed = 0  # fixes every random number
 # The run
 profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
 out = "../reports/lab"  # where figures, tables and fits are kept
+figure_format = "png"  # "pdf" or "svg" also saves each figure in that format
 jobs = None  # chains run at once; None uses every core
 progress = True  # False where nobody is watching: the controls are then left out
 
@@ -84,7 +85,10 @@ from stdm import plots
 from stdm.runner import Study, Timeline, with_interval
 from stdm.runner.playground import Playground
 
-study = Study("08_prior_playground", profile, out, seed=seed, jobs=jobs, progress=progress)
+study = Study(
+    "08_prior_playground", profile, out, seed=seed, jobs=jobs, progress=progress,
+    figure_format=figure_format,
+)  # fmt: skip
 study.note_warnings()
 sampling = study.short_sampling
 

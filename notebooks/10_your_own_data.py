@@ -58,6 +58,7 @@ seed = 0  # fixes every random number
 # The run
 profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
 out = "../reports/lab"  # where figures, tables and fits are kept
+figure_format = "png"  # "pdf" or "svg" also saves each figure in that format
 jobs = None  # chains run at once; None uses every core
 scheduler = None  # the address of a dask scheduler to run them on
 progress = True  # whether to show progress bars
@@ -75,8 +76,9 @@ from stdm import plots
 from stdm.runner import Study
 
 study = Study(
-    "10_your_own_data", profile, out, seed=seed, jobs=jobs, scheduler=scheduler, progress=progress
-)
+    "10_your_own_data", profile, out, seed=seed, jobs=jobs, scheduler=scheduler, progress=progress,
+    figure_format=figure_format,
+)  # fmt: skip
 study.note_warnings()
 sampling = study.short_sampling
 

@@ -53,6 +53,7 @@ seed = 0  # fixes every random number
 # The run
 profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
 out = "../reports/lab"  # where figures, tables and fits are kept
+figure_format = "png"  # "pdf" or "svg" also saves each figure in that format
 jobs = None  # chains run at once; None uses every core
 progress = True  # whether to show progress bars
 
@@ -71,7 +72,7 @@ from stdm.runner import Study
 
 study = Study(
     "13_stations", profile, out, seed=seed, jobs=jobs, progress=progress, bands=bands,
-    chains=chains, warmup=warmup, draws=draws,
+    chains=chains, warmup=warmup, draws=draws, figure_format=figure_format,
 )  # fmt: skip
 study.note_warnings()
 bands = study.profile.bands

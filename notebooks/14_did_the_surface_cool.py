@@ -51,6 +51,7 @@ seed = 0  # fixes every random number
 # The run
 profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
 out = "../reports/lab"  # where figures, tables and fits are kept
+figure_format = "png"  # "pdf" or "svg" also saves each figure in that format
 progress = True  # whether to show progress bars
 
 # %% tags=["setup"] jupyter={"source_hidden": true}
@@ -65,7 +66,10 @@ import stdm
 from stdm import plots
 from stdm.runner import Study, with_interval
 
-study = Study("14_did_the_surface_cool", profile, out, seed=seed, progress=progress)
+study = Study(
+    "14_did_the_surface_cool", profile, out, seed=seed, progress=progress,
+    figure_format=figure_format,
+)  # fmt: skip
 study.note_warnings()
 
 # %% [markdown]

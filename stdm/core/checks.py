@@ -14,6 +14,10 @@ _POSITIVE = ("C0", "lam", "a_sigma", "b_sigma", "a_tau", "b_tau")
 class InputError(ValueError):
     """A mistake in the user's input. The message names the cause and the remedy."""
 
+    def _render_traceback_(self) -> list[str]:
+        """What IPython shows in place of a traceback, which would only bury the message."""
+        return [f"{type(self).__name__}: {self}"]
+
 
 def whole_number(name: str, value: Any, lowest: int, highest: int | None = None) -> int:
     if isinstance(value, Integral) and not isinstance(value, bool):

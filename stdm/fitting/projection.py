@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stdm.data.sites import Sites
+from stdm.data.months import span_label
+from stdm.data.sites import SiteData, Sites
 from stdm.errors import InputError, instance
 from stdm.models import Model
 from stdm.models.evolution import apply_loadings
+from stdm.models.links import UNITS
 from stdm.models.summaries import STATISTICS, describe, named_statistics, pooled, pooled_parameters
 
 BATCH_SITES = 64  # the number of sites projected at once, which limits the memory used
@@ -64,6 +66,17 @@ def _weights(model: Model, sites: Sites) -> np.ndarray:
     for in_layer in (model.layer_of == layer for layer in range(len(model.layers))):
         weights[:, in_layer] /= weights[:, in_layer].sum(axis=1, keepdims=True)
     return weights
+
+
+def with_attributes(
+    summary: xr.Dataset, data: SiteData, probability: float, quantity: str = "A"
+) -> xr.Dataset:
+    """Give a summary of A its period and interval level, and each variable its meaning."""
+    for name, variable in summary.items():
+        units = {"units": "1"} if str(name).startswith("probability") else UNITS
+        variable.attrs = {"long_name": f"{name} of {quantity}".replace("_", " ")} | units
+    period = span_label(data.months)
+    return data.with_synthetic_flag(summary.assign_attrs(period=period, probability=probability))
 
 
 def map_summary(A: xr.DataArray, model: Model, sites: Sites, probability: float) -> xr.Dataset:

@@ -162,13 +162,14 @@ class Fit:
         xarray.Dataset
             `mean`, `sd`, `lower`, `upper` and `probability_positive`, over (target, source, basis).
             Each describes how the target field depends on the source field a month before.
+            The attributes hold the fit's `period` and the `probability`.
 
         See Also
         --------
         transition_map : The summaries on the data's grid.
         """
         summary = summaries.summarise_draws(self.posterior.A, probability)
-        return self.data.with_synthetic_flag(summary)
+        return projection.with_attributes(summary, self.data, probability)
 
     def transition_map(self, probability: float = 0.95) -> xr.Dataset:
         """Summarise the transition coefficients A, projected onto the data's grid.
@@ -185,7 +186,8 @@ class Fit:
         -------
         xarray.Dataset
             `mean`, `sd`, `lower`, `upper` and `probability_positive`, over (target, source, lat,
-            lon). If the model has several layers, `layer` comes first.
+            lon). If the model has several layers, `layer` comes first. The attributes hold the
+            fit's `period` and the `probability`.
 
         See Also
         --------
@@ -193,7 +195,7 @@ class Fit:
         stdm.projection_weights : The weights of the projection.
         """
         maps = projection.map_summary(self.posterior.A, self.model, self.data.sites, probability)
-        return self.data.with_synthetic_flag(maps)
+        return projection.with_attributes(maps, self.data, probability)
 
     def stability(self) -> xr.Dataset:
         """Estimate the probability that disturbances die away.

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -12,6 +13,7 @@ import xarray as xr
 import stdm.version
 from stdm.data.covariates import checked_covariates
 from stdm.data.layout import fingerprint
+from stdm.data.months import span_label
 from stdm.data.sites import SiteData
 from stdm.errors import InputError, file_path
 from stdm.fitting.result import Fit, load
@@ -25,7 +27,7 @@ _SOURCE_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)
 
 
 class FitStore:
-    """A folder of fits named `<prefix>-<key>.nc`. If `folder` is None, nothing is kept."""
+    """A folder of fits named `<prefix>-<fields and period>-<key>.nc`, or none if it is None."""
 
     def __init__(self, folder: str | os.PathLike | None, prefix: str = "fit") -> None:
         self.folder = None if folder is None else file_path("store", folder)
@@ -44,9 +46,9 @@ class FitStore:
     def keep(self, key: str, fit: Fit) -> None:
         """Save a finished fit, and delete its checkpoint from the folder."""
         if self.folder:
-            path = self.folder / f"{self.prefix}-{key}.nc"
-            fit.save(path)
-            path.with_suffix(".checkpoint").unlink(missing_ok=True)
+            words = f"{' '.join(fit.fields)[:40]} {span_label(fit.data.months)}"
+            fit.save(self.folder / f"{self.prefix}-{re.sub('[^A-Za-z0-9-]+', '_', words)}-{key}.nc")
+            (self.folder / f"{self.prefix}-{key}.checkpoint").unlink(missing_ok=True)
 
 
 def fit_key(y: xr.Dataset | SiteData, model: Model, priors: Priors, options: dict[str, Any]) -> str:

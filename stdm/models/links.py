@@ -14,6 +14,8 @@ from stdm.errors import InputError, listed
 
 # The names of the fields in order, or only their number where no setting names a field.
 Fields = int | Sequence[str]
+# The attributes that give the units of any summary of A.
+UNITS = {"units": "1", "comment": "For anomalies: sds of the target per sd of the source"}
 
 
 def field_names(fields: Fields) -> list[str]:

@@ -1,7 +1,8 @@
 """Figures of data, fits and results, in one style. Each is returned as a matplotlib Figure.
 
-`geography.py` draws the maps, `charts.py` draws the other figures, and `style.py` holds what they
-share. `__init__.pyi` lists the public names, each of which is imported on first use.
+`geography.py` draws the maps, `link_figures.py` the results of `stdm.links`, and `charts.py` the
+rest. `style.py` holds what they share. `__init__.pyi` lists the public names, each of which is
+imported on first use.
 """
 
 from stdm.lazy import attach

@@ -12,6 +12,8 @@ from stdm.plots.geography import mesh as mesh
 from stdm.plots.geography import transition as transition
 from stdm.plots.geography import transition_bounds as transition_bounds
 from stdm.plots.geography import transition_means as transition_means
+from stdm.plots.link_figures import links as links
+from stdm.plots.link_figures import scales as scales
 from stdm.plots.style import degrees as degrees
 from stdm.plots.style import mark_synthetic as mark_synthetic
 from stdm.plots.style import use_style as use_style

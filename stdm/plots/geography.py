@@ -25,6 +25,7 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 
 from stdm.data.regions import Region, edges
+from stdm.data.sites import Sites
 from stdm.models.layers import IcosahedralLayer
 from stdm.plots import style
 
@@ -89,12 +90,14 @@ def _draw_frame(axes: Any, left: bool, bottom: bool, region: Region | None) -> N
     axes.yaxis.set_major_formatter(LatitudeFormatter())
 
 
-def _colour_scale(limit: float, from_zero: bool = False) -> dict[str, Any]:
+def _colour_scale(
+    limit: float, from_zero: bool = False, name: str = style.DIVERGING
+) -> dict[str, Any]:
     """matplotlib's `cmap` and `norm` for a scale from -limit to limit, which is white at zero.
 
     With `from_zero`, only the positive half of that scale is used.
     """
-    colour_map = colormaps[style.DIVERGING]
+    colour_map = colormaps[name]
     if from_zero:
         colour_map = ListedColormap(colour_map(np.linspace(0.5, 1, 128)))
     norm = Normalize(0 if from_zero else -limit, limit)
@@ -198,6 +201,9 @@ def transition(
     limit: float = 1.0,
     probability: bool = False,
     width: float | None = None,
+    *,
+    cross_scale: bool = False,
+    stipple: xr.DataArray | None = None,
 ) -> Figure:
     """Map the blocks of the transition matrix A, with targets in rows and sources in columns.
 
@@ -205,7 +211,8 @@ def transition(
     ----------
     shown : mapping of str to xarray.DataArray
         The arrays, by title. Each is one variable of `Fit.transition_map`, over (target, source,
-        lat, lon), or of `Fit.transition_points`, over (target, source, basis).
+        lat, lon), or of `Fit.transition_points`, over (target, source, basis). Any of the blocks
+        may have been selected.
     label : str, default "Transition coefficient"
         The label of the colour bar.
     limit : float, default 1.0
@@ -214,6 +221,11 @@ def transition(
         If True, the scale runs from 0 to 1 instead, and is white at one half.
     width : float, optional
         The figure's width in inches. By default 11, or more if over five maps are in a row.
+    cross_scale : bool, default False
+        If True, the cross terms get a colour scale of their own, which fits their values.
+    stipple : xarray.DataArray, optional
+        True at the sites to mark with a dot in every set of maps, such as `is_clear` from
+        `stdm.links`. It is over (target, source) and the sites.
 
     Returns
     -------
@@ -233,31 +245,55 @@ def transition(
     >>> figure.axes[0].get_title()
     'T50 ← T50'
     """
-    n_fields = next(iter(shown.values())).sizes["target"]
+    shown = {title: _with_block_axes(data) for title, data in shown.items()}
+    n_targets, n_sources = next(iter(shown.values())).shape[:2]
     columns = min(2, len(shown))
     rows = math.ceil(len(shown) / columns)
-    width = width or style.WIDTH * max(1, columns * n_fields / 5)
+    width = width or style.WIDTH * max(1, columns * n_sources / 5)
     region = _bounding_region(shown.values())
     # In inches. The colour bar takes 1.1 of the width, and the other constants allow for labels.
     maps_height = min(_aspect(region) * ((width - 1.1) / columns - 0.6), 5.5 if region else np.inf)
-    height = rows * (maps_height + 0.27 * n_fields + 0.55) + 0.3
+    height = rows * (maps_height * n_targets / n_sources + 0.27 * n_targets + 0.55) + 0.3
     figure = style.NotebookFigure(figsize=(width, height), layout="constrained")
     body, margin = np.ravel(figure.subfigures(1, 2, width_ratios=[width - 1.1, 1.1]))  # type: ignore[arg-type]
-    colours, subfigures = _colour_scale(limit), np.ravel(body.subfigures(rows, columns))
+    own, subfigures = _colour_scale(limit), np.ravel(body.subfigures(rows, columns))
     if probability:
-        colours["norm"] = Normalize(0, 1)
+        own["norm"] = Normalize(0, 1)
+    cross, bars = own, {label: own}
+    if cross_scale and any((data.target != data.source).any() for data in shown.values()):
+        cross_terms = [data.where(data.target != data.source) for data in shown.values()]
+        cross = _colour_scale(style.symmetric_limit(cross_terms), name=style.SECOND_DIVERGING)
+        bars = {"Cross terms": cross, "Own terms": own}
     for subfigure, (title, data) in zip(subfigures, shown.items(), strict=False):
         subfigure.suptitle(style.literal(title), fontweight="bold")
-        axes = subfigure.subplots(n_fields, n_fields, squeeze=False, subplot_kw=_map_axes(region))
-        for (target, source), panel in np.ndenumerate(axes):
-            block = data.isel(target=target, source=source)
-            _draw_values(panel, block, colours, region)
-            _draw_frame(panel, source == 0, target == n_fields - 1, region)
-            panel.set_title(style.literal(f"{block.target.item()} ← {block.source.item()}"))
-    bar = margin.add_axes((0.05, 0.15, 0.15, 0.7))
+        axes = subfigure.subplots(*data.shape[:2], squeeze=False, subplot_kw=_map_axes(region))
+        for (row, column), panel in np.ndenumerate(axes):
+            block = data.isel(target=row, source=column)
+            target, source = block.target.item(), block.source.item()
+            _draw_values(panel, block, own if target == source else cross, region)
+            if stipple is not None:
+                _draw_dots(panel, stipple.sel(target=target, source=source), region)
+            _draw_frame(panel, column == 0, row == n_targets - 1, region)
+            panel.set_title(style.literal(f"{target} ← {source}"))
     extend = "neither" if probability else "both"
-    margin.colorbar(ScalarMappable(**colours), cax=bar, label=style.literal(label), extend=extend)
+    for index, (name, colours) in enumerate(bars.items()):
+        bar = margin.add_axes((0.05, 0.1 + 0.42 * index, 0.15, 0.76 / len(bars)))
+        margin.colorbar(ScalarMappable(**colours), bar, label=style.literal(name), extend=extend)
     return style.marked_if_synthetic(figure, shown.values())
+
+
+def _with_block_axes(data: xr.DataArray) -> xr.DataArray:
+    """`data` with target and source as its first dimensions, even if one value was selected."""
+    selected = [axis for axis in ("target", "source") if axis not in data.dims]
+    return data.expand_dims(selected).transpose("target", "source", ...)
+
+
+def _draw_dots(axes: Any, marked: xr.DataArray, region: Region | None) -> None:
+    """Put a dot on each site at which `marked` is True."""
+    sites, chosen = Sites.of(marked), marked.values.ravel().astype(bool)
+    west = -180 if region is None else region.west
+    lon = (sites.lon[chosen] - west) % 360 + west
+    axes.scatter(lon, sites.lat[chosen], 2.5, "black", linewidths=0, zorder=4)
 
 
 def mesh(layers: Mapping[str, IcosahedralLayer]) -> Figure:
@@ -349,9 +385,10 @@ def transition_means(summaries: Mapping[str, xr.Dataset]) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
-        The maps of each `mean`, laid out by `transition`.
+        The maps of each `mean`, laid out by `transition`. Cross terms have their own colour scale.
     """
-    return transition({title: summary["mean"] for title, summary in summaries.items()})
+    means = {title: summary["mean"] for title, summary in summaries.items()}
+    return transition(means, cross_scale=True)
 
 
 def transition_bounds(summaries: Mapping[str, xr.Dataset]) -> Figure:
@@ -365,10 +402,10 @@ def transition_bounds(summaries: Mapping[str, xr.Dataset]) -> Figure:
     Returns
     -------
     matplotlib.figure.Figure
-        The maps of each `lower` and `upper`, side by side, laid out by `transition`.
+        The maps of each `lower` and `upper`, side by side, as in `transition_means`.
     """
     bounds = {}
     for title, summary in summaries.items():
         bounds[f"{title}, lower bound"] = summary["lower"]
         bounds[f"{title}, upper bound"] = summary["upper"]
-    return transition(bounds)
+    return transition(bounds, cross_scale=True)

@@ -1,4 +1,4 @@
-"""What all the figures share: colours, the layout of panels, labels, and conversion to PNG."""
+"""What all the figures share: colours, the layout of panels, labels, and conversion to files."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ from PIL import Image
 
 from stdm.data.layout import synthetic_flag
 
-# Okabe and Ito's palette, and two colour maps. All can be read with colour blindness.
+# Okabe and Ito's palette, and three colour maps. All can be read with colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
-DIVERGING, SEQUENTIAL = "RdBu_r", "viridis"
+DIVERGING, SECOND_DIVERGING, SEQUENTIAL = "RdBu_r", "PuOr_r", "viridis"
 MISSING = "#9a9a9a"  # the grey of missing values
 WIDTH = 11.0  # of a figure, in inches
 
@@ -49,6 +49,14 @@ def as_png(figure: Figure, dpi: int = 100) -> bytes:
     """The figure as the bytes of a PNG file, which does not record matplotlib's version."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def as_vector(figure: Figure, suffix: str) -> bytes:
+    """The figure as the bytes of a PDF or SVG file. The cells of a map are pixels within it."""
+    buffer = io.BytesIO()
+    with matplotlib.rc_context({"pdf.fonttype": 42}):  # journals refuse the default, Type 3
+        figure.savefig(buffer, format=suffix, dpi=300)
     return buffer.getvalue()
 
 

@@ -16,6 +16,17 @@ def spreadsheet_text(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and re.match(r"\s*[=+\-@]", value) else value
 
 
+def split_intervals(table: pd.DataFrame) -> pd.DataFrame:
+    """`table` with each column of `with_interval`'s text as an estimate and its two bounds."""
+    columns = []
+    for name, column in table.items():
+        parts = column.astype(str).str.extract(r"^([-+.\d]+) \((?:(\S+) to (\S+)|not judged)\)$")
+        parts = parts.set_axis([name, f"{name}, lower", f"{name}, upper"], axis=1)
+        is_intervals = parts[name].notna().equals(column.notna()) and column.notna().any()
+        columns.append(parts.apply(pd.to_numeric, errors="coerce") if is_intervals else column)
+    return pd.concat(columns, axis=1)
+
+
 def formatted(value: Any, digits: int) -> str:
     """A table's cell as text: a float to `digits` decimal places, and a dash if it is missing."""
     if pd.isna(value):

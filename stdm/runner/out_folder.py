@@ -133,6 +133,7 @@ class Record:
     notes: list[str] = field(default_factory=list)
     findings: list[str] = field(default_factory=list)
     figures: list[dict[str, Any]] = field(default_factory=list)
+    copies: list[dict[str, Any]] = field(default_factory=list)  # of figures, as PDF or SVG
     tables: list[dict[str, Any]] = field(default_factory=list)
     fits: list[dict[str, Any]] = field(default_factory=list)
     answers: list[dict[str, Any]] = field(default_factory=list)
@@ -161,7 +162,7 @@ def discard(out: Path, notebook: str) -> None:
     record_and_page = notebook_files(out, notebook)[:2]
     require_replaceable(record_and_page)
     record = Record.read(out, notebook)
-    for item in record.figures + record.tables:
+    for item in record.figures + record.copies + record.tables:
         (out / item["file"]).unlink(missing_ok=True)
     for path in reversed(record_and_page):
         path.unlink(missing_ok=True)

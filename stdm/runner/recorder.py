@@ -21,16 +21,25 @@ from matplotlib.figure import Figure
 
 from stdm import plots
 from stdm.data.months import month_numbers, span_label
+from stdm.errors import one_of
 from stdm.files import atomic_write
 from stdm.fitting import diagnostics
 from stdm.fitting.result import Fit
 from stdm.fitting.store import FitStore
 from stdm.models import Priors
-from stdm.plots.style import as_small_png
-from stdm.runner.display import formatted, markdown_table, markdown_text, show, spreadsheet_text
-from stdm.runner.out_folder import Record, discard, file_name, require_replaceable
+from stdm.plots.style import as_small_png, as_vector
+from stdm.runner.display import (
+    formatted,
+    markdown_table,
+    markdown_text,
+    show,
+    split_intervals,
+    spreadsheet_text,
+)
+from stdm.runner.out_folder import Record, discard, file_name, notebook_files, require_replaceable
 from stdm.studies.scores import SCORES
 
+FIGURE_FORMATS = ("png", "pdf", "svg")
 SIMULATED = "Synthetic data, simulated in this notebook"  # the label of such a figure
 
 # The priors that a fit's name mentions if they differ from the defaults.
@@ -43,19 +52,22 @@ Listener = Callable[[Fit, str, float | None], None]
 class Recorder:
     """Shows a notebook's results, lists them in `record`, and saves them in the folder `out`.
 
-    The notebook's earlier results there are removed. If `out` is None, results are only shown.
+    The notebook's earlier results there stay until the first new one is saved, so that a wrong
+    parameter loses nothing. If `out` is None, results are only shown.
     """
 
-    def __init__(self, record: Record, out: Path | None) -> None:
+    def __init__(self, record: Record, out: Path | None, figure_format: str = "png") -> None:
         self.record, self.out = record, out
-        if out:
-            discard(out, record.notebook)
+        self._format = one_of("figure_format", figure_format, FIGURE_FORMATS)
+        record_and_page = notebook_files(out, record.notebook)[:2] if out else []
+        require_replaceable(record_and_page)
+        self._has_earlier_results = any(path.exists() for path in record_and_page)
         self._save()
 
     def figure(
         self, figure: Figure, name: str, caption: str, key: bool = False, simulated: bool = False
     ) -> None:
-        """Show a figure with its caption, and save it as PNG for the report.
+        """Show a figure with its caption, and save it as PNG and in the study's `figure_format`.
 
         Parameters
         ----------
@@ -77,6 +89,9 @@ class Recorder:
             plots.mark_synthetic(figure)
         png, file = as_small_png(figure), self._figure_file(name)
         self._save_file(self.record.figures, {"file": file, "caption": caption, "key": key}, png)
+        if self._format != "png":
+            copy = {"file": file.removesuffix("png") + self._format}
+            self._save_file(self.record.copies, copy, as_vector(figure, self._format))
         bundle = {"image/png": base64.b64encode(png).decode(), "text/plain": f"Figure: {name}"}
         display(bundle, raw=True, metadata={"image/png": {"alt": caption, "file": file}})
         show(caption, f"<p><em>{html.escape(caption)}</em></p>", f"*{markdown_text(caption)}*")
@@ -89,6 +104,8 @@ class Recorder:
         key: bool = False,
         simulated: bool = False,
         digits: int = 3,
+        *,
+        numbers: pd.DataFrame | None = None,
     ) -> None:
         """Show a table with its caption, and save it as CSV for the report.
 
@@ -107,11 +124,15 @@ class Recorder:
             synthetic, as it always is if the run's data are synthetic.
         digits : int, default 3
             The decimal places to show. The CSV file is not rounded.
+        numbers : pandas.DataFrame, optional
+            What to save, if `table` rounds its numbers into text. By default, a column of
+            intervals from `with_interval` is saved as three columns of numbers.
         """
         if simulated or self.record.synthetic:
             caption += " Synthetic data."
         flat = table.reset_index()
-        escaped = flat.map(spreadsheet_text).rename(columns=spreadsheet_text)
+        saved = split_intervals(flat) if numbers is None else numbers.reset_index()
+        escaped = saved.map(spreadsheet_text).rename(columns=spreadsheet_text)
         content = escaped.to_csv(index=False, lineterminator="\n").encode()
         text = flat.astype(object).map(lambda value: formatted(value, digits))
         columns, rows = list(map(str, text.columns)), text.values.tolist()
@@ -152,6 +173,7 @@ class Recorder:
         """
         if text not in self.record.findings:
             self.record.findings.append(text)
+        self._discard_earlier_results()
         self._save()
         _show_statement("Finding", text)
 
@@ -168,6 +190,7 @@ class Recorder:
             The `name` of a figure of this notebook, to show beside the answer.
         """
         item = {"question": question, "text": text, "figure": self._figure_file(figure)}
+        self._discard_earlier_results()
         self._add_or_replace(self.record.answers, "question", item)
         _show_statement("Answer", text)
 
@@ -223,6 +246,8 @@ class Recorder:
         """
         summary = {"name": name, "key": key, "seconds": seconds, "basis": fit.model.size}
         summary |= fit.settings | diagnostics.overview(fit.mixing)
+        if self.out and (stored := sorted(self.out.glob(f"fits/*-{key}.nc"))):
+            summary["file"] = stored[0].name
         if seconds is not None or all(earlier["key"] != key for earlier in self.record.fits):
             self._add_or_replace(self.record.fits, "key", summary)
         label = f"{name}, a stored fit" if seconds is None else name
@@ -239,6 +264,7 @@ class Recorder:
 
         The record is saved first, because it is what shows that stdm wrote the file.
         """
+        self._discard_earlier_results()
         if self.out and all(earlier["file"] != item["file"] for earlier in items):
             require_replaceable([self.out / item["file"]])
         self._add_or_replace(items, "file", item)
@@ -252,8 +278,13 @@ class Recorder:
         items[:] = [*others, item]
         self._save()
 
+    def _discard_earlier_results(self) -> None:
+        if self.out and self._has_earlier_results:
+            discard(self.out, self.record.notebook)
+            self._has_earlier_results = False
+
     def _save(self) -> None:
-        if self.out:
+        if self.out and not self._has_earlier_results:
             self.record.save(self.out)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,7 +22,7 @@ from stdm.data.seasons import anomalies
 from stdm.data.synthetic import synthetic_fields
 from stdm.errors import InputError, one_of, true_or_false, whole_number
 from stdm.fitting.api import fit_many
-from stdm.fitting.job import FILL_CHAINS
+from stdm.fitting.job import FILL_CHAINS, Settings
 from stdm.fitting.result import Fit
 from stdm.models import Model, Priors
 from stdm.runner.out_folder import NAME_VARIABLE, Record, file_name
@@ -37,8 +38,8 @@ class Study(Recorder):
 
     A notebook makes one at its start. The study supplies the options for fitting, reuses stored
     fits, and saves the figures, tables and findings from which `stdm run` writes its report.
-    Making one applies stdm's plotting style, and removes the notebook's earlier page, figures and
-    tables from `out`.
+    Making one applies stdm's plotting style. The notebook's earlier page, figures and tables are
+    removed from `out` when its first new result is saved.
 
     Parameters
     ----------
@@ -56,6 +57,8 @@ class Study(Recorder):
         A dask scheduler on which to run the chains.
     progress : bool, default True
         Whether to show progress bars.
+    figure_format : {"png", "pdf", "svg"}, default "png"
+        Every figure is saved as PNG, and also in this format.
     **chain_settings : dict
         Options of `stdm.fit`, such as `chains`, `warmup`, `draws` and `engine`, and the profile's
         `level` and `bands`. Any that is None keeps its default.
@@ -90,6 +93,7 @@ class Study(Recorder):
         jobs: int | None = None,
         scheduler: Any = None,
         progress: bool = True,
+        figure_format: str = "png",
         **chain_settings: Any,
     ) -> None:
         if isinstance(progress, str):  # papermill passes `-p progress false` as text
@@ -103,8 +107,11 @@ class Study(Recorder):
         self._options: dict[str, Any] = {"chains": 2, **lengths, **overrides}
         self._options["seed"] = whole_number("seed", seed, 0)
         self._execution: dict[str, Any] = {"jobs": jobs, "client": scheduler, "progress": progress}
+        # Refuse a wrong option now, and not at the first fit, when results may have been replaced.
+        known = {setting.name for setting in dataclasses.fields(Settings)}
+        Settings(**{name: value for name, value in self._options.items() if name in known})
         record = Record(os.environ.get(NAME_VARIABLE, notebook), profile)
-        super().__init__(record, None if out is None else Path(out).expanduser())
+        super().__init__(record, None if out is None else Path(out).expanduser(), figure_format)
         plots.use_style()
         print(f"Profile: {profile} ({self.profile.purpose}).")
 

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stdm.data.layout import checked_fields, synthetic_flag
+from stdm.data.layout import checked_fields
+from stdm.data.months import span_label
 from stdm.errors import InputError, instance, whole_number
 from stdm.fitting.api import fit_many
-from stdm.fitting.projection import map_summary
+from stdm.fitting.projection import map_summary, with_attributes
 from stdm.fitting.result import Fit
 from stdm.models import Model
 from stdm.models.summaries import pooled
@@ -35,7 +36,8 @@ def transition_change(before: Fit, after: Fit, probability: float = 0.95) -> xr.
     xarray.Dataset
         mean, sd, lower, upper and probability_increase of A after minus A before, at the sites of
         `before`. As in `Fit.transition_map`, they are over (target, source, lat, lon) on a grid,
-        with a leading dimension layer if the model has several.
+        with a leading dimension layer if the model has several. The attributes `before`, `after`
+        and `probability` hold the periods and the level of the interval.
 
     See Also
     --------
@@ -53,7 +55,9 @@ def transition_change(before: Fit, after: Fit, probability: float = 0.95) -> xr.
     """
     summary = map_summary(change_draws(before, after), before.model, before.data.sites, probability)
     summary = summary.rename(probability_positive="probability_increase")
-    return summary.assign_attrs(synthetic_flag(before.observed) | synthetic_flag(after.observed))
+    summary = with_attributes(summary, before.data, probability, "A after minus A before")
+    summary.attrs |= {"before": summary.attrs.pop("period"), "after": span_label(after.data.months)}
+    return after.data.with_synthetic_flag(summary)
 
 
 def change_draws(before: Fit, after: Fit) -> xr.DataArray:

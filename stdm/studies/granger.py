@@ -17,9 +17,10 @@ from tqdm import tqdm
 from stdm.data.distances import MAX_CELLS
 from stdm.data.layout import checked_fields
 from stdm.data.months import in_period, span_label
+from stdm.data.seasons import departures
 from stdm.data.sites import SiteData
 from stdm.errors import InputError, true_or_false, whole_number
-from stdm.models.links import link_names
+from stdm.models.links import UNITS, link_names
 from stdm.studies import placebos as placebo
 from stdm.studies.pooling import pooled_test
 from stdm.studies.site_regression import SCALES, SiteRegression
@@ -75,6 +76,7 @@ def links(
 
         - `coefficient`: what 1 of the source adds to next month's target, by least squares on the
           last month of every field, with all the sites pooled. The diagonal is persistence.
+          Fields with no site in common have only the coefficient of their area means.
         - `p_value`: allows for all the places and scales that were searched, but not for the
           number of links. It is NaN on the diagonal.
         - `detectable`: a coefficient of this size, at every site, would be found at least four
@@ -240,6 +242,10 @@ def _checked(
             f"{n_fields} and {n_sites}. Select fewer, or coarsen a grid with stdm.coarsen."
         )
     _require_months(data, slice(None), MIN_MONTHS, "record")
+    varies = np.nan_to_num(departures(data.y, data.months)).any(axis=(0, 2))
+    if not varies.all():
+        name = data.fields[varies.argmin()]
+        raise InputError(f"{name!r} does not vary from year to year. Leave it out.")
     return data
 
 
@@ -259,9 +265,10 @@ def _summary(
     """The coefficients for the pairs that start in `months`: pooled, by scale and by site."""
     blocks = {"target": data.fields, "source": data.fields}
     whole = regression.estimates(regression.y, months)
-    by_scale = np.dstack([regression.estimates(band, months).pooled for band in regression.bands])
+    of_means, finer = whole.by_site[..., -1], regression.bands[1:]
+    by_scale = np.dstack([of_means, *(regression.estimates(band, months).pooled for band in finer)])
     return {
-        "coefficient": xr.DataArray(whole.pooled, blocks),
+        "coefficient": xr.DataArray(whole.pooled, blocks).fillna(of_means),
         "coefficient_by_scale": xr.DataArray(by_scale, blocks | {"scale": list(SCALES)}),
         "coefficient_map": data.sites.labelled(whole.by_site[..., :-1], **blocks),
     }
@@ -276,7 +283,9 @@ def _labelled(data: SiteData, tests: dict[Any, dict[str, Any]]) -> dict[str, xr.
         for link, test in tests.items():
             values[link] = test[name]
         is_map = values.ndim == 3
-        arrays[name] = data.sites.labelled(values, **blocks) if is_map else xr.DataArray(values, blocks)
+        arrays[name] = (
+            data.sites.labelled(values, **blocks) if is_map else xr.DataArray(values, blocks)
+        )
     return arrays
 
 
@@ -291,7 +300,7 @@ def _described(
     result = xr.Dataset(variables)
     for name, variable in result.items():
         variable.attrs["long_name"] = _LONG_NAMES.get(str(name), str(name).replace("_", " "))
-        variable.attrs["units"] = "1"
+        variable.attrs |= {"units": "1"} if name in ("p_value", "is_clear") else UNITS
     squares = np.array([band**2 * regression.observed for band in regression.bands])
     variances = regression.area @ squares[:, :-1].sum(axis=2)  # (scale, M)
     result["variance_share"] = ("scale", "source"), variances / variances.sum(axis=0)
@@ -314,7 +323,7 @@ _CHANGE_CAVEAT = (
 
 
 def _note(result: xr.Dataset, noun: str, caveat: str) -> str:
-    """Say which links or changes are clear, what could have been missed, and what may be claimed."""
+    """Say which links or changes are clear, what could be missed, and what may be claimed."""
     names, p_values = link_names(result.target.values.tolist()), result.p_value.values
     level, is_tested = 1 - result.probability, ~np.isnan(p_values)
     is_clear = p_values <= level + 1e-9
@@ -328,7 +337,9 @@ def _note(result: xr.Dataset, noun: str, caveat: str) -> str:
         return f"{detectable:.2g}" if np.isfinite(detectable) else "any size"
 
     clear = listing(is_clear, lambda block: f"p = {p_values[block]:.2g}")
-    notes = [f"Clear against {result.placebos} placebos: {clear}." if clear else f"No {noun} is clear."]
+    notes = [
+        f"Clear against {result.placebos} placebos: {clear}." if clear else f"No {noun} is clear."
+    ]
     if unclear := listing(is_tested & ~is_clear, size):
         notes.append(
             f"An unclear {noun} may still exist. These could have been missed up to the size in "

@@ -66,8 +66,9 @@ def pooled_test(
     def detectable(limit: np.ndarray) -> np.ndarray:
         """The coefficient at which each candidate's z score would pass `limit` often enough."""
         # Placebos pick up a part of a real link, which widens their spread.
-        margin = (gains[0] - gains.mean(axis=0)) ** 2 / (limit**2 * inflation) - gains.var(axis=0)
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            signal = (gains[0] - gains.mean(axis=0)) ** 2 / (limit**2 * inflation)
+            margin = signal - gains.var(axis=0)
             chance = stats.norm.ppf(placebos.POWER) * np.sqrt(inflation) / abs(gains[0])
             return np.sqrt(variance) * (1 / np.sqrt(margin.clip(0)) + chance)
 

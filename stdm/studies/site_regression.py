@@ -1,6 +1,6 @@
 """The paper's regression of each field on last month's fields, by least squares at every site.
 
-In shapes, T counts the months, M the fields and N the sites. The mean over the whole area is treated
+In shapes, T counts the months, M the fields and N the sites. The mean over the whole area counts
 as one more site, the last, so arrays over sites have N + 1 entries. Time is their second axis, as
 NumPy solves a batch of regressions along the first.
 """

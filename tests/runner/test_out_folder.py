@@ -5,10 +5,13 @@ import os
 import subprocess
 import sys
 
+import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
+import stdm
 from stdm import InputError, files
-from stdm.runner import out_folder
+from stdm.runner import Study, out_folder
 from stdm.runner.command import cli
 
 NOTEBOOK = r"""
@@ -130,3 +133,25 @@ def test_what_a_crash_leaves_never_blocks_a_run(tmp_path, no_locks, left_by_a_cr
         (tmp_path / out_folder.LOCK).write_bytes(content)
         with out_folder.claimed(tmp_path):
             assert (tmp_path / out_folder.LOCK).read_text().startswith(f"{os.getpid()} ")
+
+
+def test_earlier_results_stay_until_a_new_one_is_saved(tmp_path):
+    first = Study("mine", out=tmp_path, figure_format="pdf")
+    first.figure(Figure(), "old", "A figure")
+    saved = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+    assert saved[tmp_path / "figures/mine/old.pdf"].startswith(b"%PDF")
+    second = Study("mine", out=tmp_path, figure_format="svg")
+    second.open(stdm.synthetic_fields(0, 6, 12))
+    assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == saved
+    second.figure(Figure(), "new", "Another")
+    assert sorted(path.name for path in tmp_path.glob("figures/mine/*")) == ["new.png", "new.svg"]
+    with pytest.raises(stdm.InputError, match="'png', 'pdf', 'svg'"):
+        Study("mine", out=tmp_path, figure_format="jpeg")
+
+
+def test_intervals_are_saved_as_plain_numbers(tmp_path):
+    table = pd.DataFrame({"A": ["-0.10 (-0.15 to -0.06)", "+2.00 (not judged)"], "B": ["=1", "x"]})
+    Study("mine", out=tmp_path).table(table, "t", "A table")
+    saved = pd.read_csv(tmp_path / "tables/mine/t.csv", index_col=0)
+    assert saved.iloc[0].tolist() == [-0.1, -0.15, -0.06, "'=1"]
+    assert saved.A[1] == 2 and saved.loc[1, ["A, lower", "A, upper"]].isna().all()

@@ -10,6 +10,7 @@ import pytest
 import stdm
 from stdm.runner.command import cli, parameters
 from stdm.runner.command.execute import Run
+from stdm.runner.out_folder import Record
 
 SMALL = ["-p", "profile", "smoke", "-p", "n_lat", "8", "-p", "n_lon", "16", "-p", "level", "1"]
 RUN = ["run", "06", "--profile", "smoke", "--jobs", "1", *SMALL[3:]]
@@ -118,3 +119,28 @@ def test_the_holdout_studies_take_them_and_a_misspelt_link_is_named(tmp_path, ca
     assert cli.main([*run, "{T50 <- AOT: 0.1}"]) == 2
     assert re.search("'T50 <- AOT'.*'T50 <- AOD'", capsys.readouterr().err)
     assert cli.main([*run, "{T50 <- AOD: 0.1}"]) == 0
+
+
+@pytest.mark.full
+def test_notebook_06_answers_its_question_and_a_wrong_parameter_loses_nothing(tmp_path, capsys):
+    call = [*RUN, "--out", str(tmp_path)]
+    assert cli.main([*call, "-p", "figure_format", "svg"]) == 0
+    record = Record.read(tmp_path, "06_application")
+    links = pd.read_csv(tmp_path / "tables/06_application/links.csv")
+    assert links.true_link.sum() == 2 and (links.p_value[links.true_link] <= 0.05).all()
+    assert "Higher AOD predicts higher T50" in record.answers[0]["text"]
+    assert all(stdm.load(tmp_path / "fits" / fit["file"]) for fit in record.fits)
+    assert record.fits[0]["file"] in (tmp_path / "index.html").read_text()
+    assert (tmp_path / "figures/06_application/links.svg").exists()
+    for table in record.tables:
+        assert not re.search(r"\d \(|\d%|'-", (tmp_path / table["file"]).read_text())
+
+    def results():
+        folders = ("figures", "tables", "notebooks", "records")
+        return {
+            path: path.read_bytes() for name in folders for path in (tmp_path / name).rglob("*.*")
+        }
+
+    saved = results()
+    assert cli.main([*call, "-p", "before", "1900,1901"]) == 2
+    assert "1900" in capsys.readouterr().err and results() == saved and len(saved) > 20

@@ -94,6 +94,8 @@ def test_a_change_of_transition_is_found_and_no_change_is_not():
         change["mean"].mean() == pytest.approx(0.7, abs=0.1)
         and (change.probability_increase > 0.99).all()
     )
+    assert set(change.attrs) >= {"before", "after"} and change.probability == 0.95
+    assert change["mean"].units == "1" and low.transition_map(0.9).probability == 0.9
     none = stdm.transition_change(low, low)
     assert np.allclose(none["sd"], np.sqrt(2) * low.transition_map()["sd"], rtol=0.2)
 

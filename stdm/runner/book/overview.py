@@ -154,4 +154,5 @@ def _fit_row(record: Record, fit: dict[str, Any]) -> dict[str, Any]:
         "Highest R-hat": f"{fit['highest_r_hat']:.3f}",
         "Lowest ESS": f"{fit['lowest_ess']:.0f}",
         "Poorly mixed": f"{fit['poorly_mixed']} of {fit['parameters']}",
+        "File in fits/": fit.get("file", "–"),
     }

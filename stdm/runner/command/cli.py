@@ -64,7 +64,7 @@ def parser(chosen: str | None = None) -> argparse.ArgumentParser:
         nargs="+",
         action="extend",
         metavar="FILE",
-        help="monthly indices to control for in notebooks 11 and 12: CSV, netCDF or NOAA's text",
+        help="monthly indices to control for in notebooks 6, 11 and 12: CSV, netCDF or NOAA's text",
     )
     purposes = "; ".join(f"{name}: {profile.purpose}" for name, profile in PROFILES.items())
     run.add_argument("--profile", choices=PROFILES, help=f"{purposes} (default: quick)")

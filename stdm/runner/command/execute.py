@@ -37,6 +37,7 @@ STARTING_ORDER = [f"{number:02}" for number in (4, 12, 2, 11, 9, 7, 6, 8, 14, 13
 CONCURRENT_NOTEBOOKS = 2  # the number of notebooks that run at a time
 # The notebooks whose priors may be given by block or by field.
 TAKE_PRIORS_BY_NAME = ("05", "06", "07")
+_REFUSALS = {kind.__name__: kind for kind in (InputError, NeedsGrid)}
 
 
 class NotebookError(RuntimeError):
@@ -125,7 +126,7 @@ class Run:
         stopped = threading.Event()
 
         def execute_unless_stopped(name: str) -> None:
-            if stopped.is_set():  # starting a notebook would discard its earlier chapter
+            if stopped.is_set():  # a notebook that starts may replace its earlier chapter
                 return
             try:
                 self._execute_one(name, out)
@@ -151,9 +152,9 @@ class Run:
         """
         available = self.settings | self.overrides | {"out": str(out), "progress": False}
         injected = {key: value for key, value in available.items() if key in self._defaults[name]}
-        out_folder.discard(out, name)
         started = time.perf_counter()
         target = out / "notebooks" / f"{name}.ipynb"
+        earlier_copy = target.exists() and target.stat().st_mtime_ns
         try:
             executed = execute(self._notebooks[name], injected, target)
         except NeedsGrid as reason:
@@ -164,6 +165,11 @@ class Run:
             out_folder.discard(out, name)
             print(f"{name}: skipped. {str(reason).partition('. ')[0]}.", flush=True)
             return
+        finally:
+            # A record that is left from the earlier run must not describe a new executed copy.
+            is_replaced = target.exists() and target.stat().st_mtime_ns != earlier_copy
+            if is_replaced and out_folder.Record.read(out, name).seconds is not None:
+                out_folder.discard(out, name)
         record = out_folder.Record.read(out, name)
         record.seconds, record.title = time.perf_counter() - started, _title(executed) or name
         values = self._defaults[name] | injected
@@ -193,9 +199,8 @@ def execute(notebook: NotebookNode, values: dict[str, Any], target: Path) -> Not
                 request_save_on_cell_execute=False,
             )
     except papermill.PapermillExecutionError as error:
-        for kind in (InputError, NeedsGrid):
-            if error.ename == kind.__name__:
-                raise kind(error.evalue) from error
+        if error.ename in _REFUSALS:
+            raise _REFUSALS[error.ename](error.evalue) from error
         first_line = error.source.strip().partition("\n")[0]
         raise NotebookError(
             f"{target.stem} failed in cell [{error.exec_count}] ({first_line}): {error.ename}: "
@@ -220,6 +225,10 @@ def _scratch_copied_to(target: Path) -> Iterator[Path]:
         scratch = Path(folder, "executed.ipynb")
         try:
             yield scratch
+        except papermill.PapermillExecutionError as error:
+            if error.ename in _REFUSALS:  # its message says all, so the earlier run's copy stays
+                scratch.unlink()
+            raise
         finally:
             if scratch.exists() and (text := scratch.read_text("utf-8")).rstrip().endswith("\n}"):
                 write_text(target, text)

@@ -1,0 +1,91 @@
+"""Figures of the result of `stdm.links`: a diagram of the links, and their spatial scales."""
+
+from __future__ import annotations
+
+from itertools import permutations
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrowPatch
+
+from stdm.errors import InputError, instance
+from stdm.plots import charts, style
+
+BEND = 0.2  # how far an arrow's control point lies to one side, as a share of its length
+
+
+def _require_result(found: xr.Dataset) -> None:
+    if "coefficient_by_scale" not in instance("found", found, xr.Dataset):
+        raise InputError("found must be a result of stdm.links. Call that first.")
+
+
+def links(found: xr.Dataset) -> Figure:
+    """Draw the fields, with an arrow from source to target for each link.
+
+    A clear link is solid: orange if its coefficient is positive, and blue if it is negative. The
+    other links are dotted and grey.
+
+    Parameters
+    ----------
+    found : xarray.Dataset
+        A result of `stdm.links`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        One panel. Each arrow has its p-value, and a clear one has its coefficient too.
+    """
+    _require_result(found)
+    names, level = found.target.values.tolist(), 1 - found.probability
+    title = f"Links a month ahead, {found.period}. Solid arrows have p ≤ {level:.2g}."
+    figure, (panel,) = style.panels([title], 1, 1.4 * min(len(names), 6))
+    figure.set_figwidth(4 + min(len(names), 7))
+    # The fields stand round a circle. Their places are complex numbers, x + iy.
+    places = -np.exp(-2j * np.pi * np.arange(len(names)) / len(names))
+    box = {"boxstyle": "round,pad=0.6", "facecolor": "#f2f2f2"}
+    centred: dict = {"ha": "center", "va": "center"}
+    for name, place in zip(names, places, strict=True):
+        panel.text(place.real, place.imag, style.literal(name), size=12, bbox=box, **centred)
+    for (source, start), (target, end) in permutations(zip(names, places, strict=True), 2):
+        link = found.sel(target=target, source=source)
+        colour, dashes, text = style.COLOURS[6], ":", f"p = {link.p_value:.2g}"
+        if link.p_value <= level + 1e-9:
+            colour, dashes = style.COLOURS[int(link.coefficient > 0)], "-"
+            text = f"{link.coefficient:+z.2f}\n{text}"
+        ends = (start.real, start.imag), (end.real, end.imag)
+        shape = {"arrowstyle": "-|>", "connectionstyle": f"arc3,rad={BEND}", "mutation_scale": 18}
+        line = {"color": colour, "ls": dashes, "lw": 2.5 if dashes == "-" else 1}
+        panel.add_patch(FancyArrowPatch(*ends, shrinkA=30, shrinkB=30, **shape, **line))
+        middle = (start + end) / 2 - 0.5j * BEND * (end - start)
+        backing = {"facecolor": "white", "lw": 0, "pad": 1}
+        panel.text(middle.real, middle.imag, text, color=colour, bbox=backing, **centred)
+    panel.set(
+        aspect="equal", xlim=(-1.3, 1.3), ylim=np.array([-1, 1]) * max(*places.imag + 0.2, 0.5)
+    )
+    panel.set_axis_off()
+    return style.marked_if_synthetic(figure, [found])
+
+
+def scales(found: xr.Dataset) -> Figure:
+    """Draw the coefficients against spatial scale, from the area mean to local detail.
+
+    Parameters
+    ----------
+    found : xarray.Dataset
+        A result of `stdm.links` or `stdm.link_changes`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each target, with a line for each source. A target's own line is its
+        persistence. The last panel shows how each field's variance is shared among the scales.
+    """
+    _require_result(found)
+    shown = {
+        f"{target} ← each field: Coefficient": by_source.to_pandas().T
+        for target, by_source in zip(found.target.values, found.coefficient_by_scale, strict=True)
+    }
+    shown["Where the variance lies: Share"] = found.variance_share.to_pandas().T
+    figure = charts.lines(shown, "Spatial scale", 3 if len(shown) == 3 else 2, reference=0)
+    return style.marked_if_synthetic(figure, [found])
