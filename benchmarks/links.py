@@ -136,7 +136,7 @@ def by_stdm(source: xr.DataArray, target: xr.DataArray) -> float:
 
 
 def by_each_site(source: xr.DataArray, target: xr.DataArray, box: object = True) -> float:
-    """The least p-value in `box` of the sites' t tests, with Benjamini and Hochberg's correction."""
+    """The least p-value in `box` of the sites' t tests, with a false discovery correction."""
     p_values, counted = [], []
     series = [field.values.reshape(120, -1).T for field in (source, target)]
     for x, y, is_inside in zip(*series, (xr.ones_like(target[0]) * box).values.flat, strict=True):
