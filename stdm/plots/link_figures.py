@@ -54,9 +54,9 @@ def links(found: xr.Dataset) -> Figure:
             colour, dashes = style.COLOURS[int(link.coefficient > 0)], "-"
             text = f"{link.coefficient:+z.2f}\n{text}"
         ends = (start.real, start.imag), (end.real, end.imag)
-        shape = {"arrowstyle": "-|>", "connectionstyle": f"arc3,rad={BEND}", "mutation_scale": 18}
-        line = {"color": colour, "ls": dashes, "lw": 2.5 if dashes == "-" else 1}
-        panel.add_patch(FancyArrowPatch(*ends, shrinkA=30, shrinkB=30, **shape, **line))
+        arrow = FancyArrowPatch(*ends, arrowstyle="-|>", shrinkA=30, shrinkB=30, mutation_scale=18)
+        arrow.set_connectionstyle("arc3", rad=BEND)
+        panel.add_patch(arrow).set(color=colour, ls=dashes, lw=2.5 if dashes == "-" else 1)
         middle = (start + end) / 2 - 0.5j * BEND * (end - start)
         backing = {"facecolor": "white", "lw": 0, "pad": 1}
         panel.text(middle.real, middle.imag, text, color=colour, bbox=backing, **centred)

@@ -7,7 +7,7 @@ the placebos, and `pooling.py` judges the one against the other.
 from __future__ import annotations
 
 from collections.abc import Callable
-from itertools import permutations, product
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -121,14 +121,14 @@ def links(
 
     tests, pairs = {}, list(permutations(range(len(data.fields)), 2))
     for link in tqdm(pairs, unit="link", disable=not progress, leave=False):
-        scores, slopes = regression.link_scores(*link, orders)
+        scores, slopes = regression.link_scores(link[0], link[1], orders)
         scores[0], slopes[0] = shrinkage * scores[0], shrinkage * slopes[0]
         first, second = np.split(scores, [1 + placebos])
         second = second * placebo.short_record_factor(n_months)
         tests[link] = pooled_test(regression, first, slopes[: len(first)], second, probability)
 
-    result = _summary(data, regression, np.arange(n_months - 1)) | _labelled(data, tests)
-    result = _described(result, data, regression, placebos, probability)
+    variables = _summary(data, regression, np.arange(n_months - 1)) | _labelled(data, tests)
+    result = _described(variables, data, regression, placebos, probability)
     return result.assign_attrs(note=_note(result, "link", _LINK_CAVEAT))
 
 
@@ -214,8 +214,8 @@ def link_changes(
             scores[row] = t_statistics(regression.y, placebo.shuffled_months(len(order), rng))[0]
 
     tests, is_real = {}, np.arange(1 + placebos)[:, None] == 0
-    for link in product(range(len(data.fields)), repeat=2):
-        main, other = np.split(scores[:, *link].astype(float), [1 + placebos])
+    for link in np.ndindex(real.shape[:2]):
+        main, other = np.split(np.moveaxis(scores, 0, 2)[link].astype(float), [1 + placebos])
         tests[link] = pooled_test(regression, main, is_real * slopes[link], other, probability)
 
     earlier, later = (_summary(data, regression, months) for months in (first, second))
