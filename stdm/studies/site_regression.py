@@ -47,7 +47,7 @@ class SiteRegression:
         self.observed = np.concatenate([observed, observed.any(axis=0, keepdims=True)])
         # (N + 1, T, M), with each gap filled from its neighbours for use as a regressor.
         self.y = np.concatenate([np.where(observed, values, smooths[0]), smooths[-1][:1]])
-        self.is_present: np.ndarray = self.observed.any(axis=1, keepdims=True)
+        self.is_present = np.any(self.observed, axis=1, keepdims=True)
         # (N + 1, T - 1, M): whether a field is observed in a month and in the next.
         self.has_pair = self.observed[:, :-1] & self.observed[:, 1:]
 
