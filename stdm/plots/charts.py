@@ -178,7 +178,7 @@ def prior_and_posterior(fit: Fit, pinned: Fit | None = None) -> Figure:
     fit : Fit
         The fitted model, whose priors are shaded.
     pinned : Fit, optional
-        A second fit, whose posterior is drawn with dashes for comparison. Its priors are not drawn.
+        A second fit for comparison, whose priors are dotted and whose posterior is dashed.
 
     Returns
     -------
@@ -190,28 +190,39 @@ def prior_and_posterior(fit: Fit, pinned: Fit | None = None) -> Figure:
     fits = {"Posterior": fit}
     if pinned:
         fits["Pinned posterior"] = pinned
-    priors = _prior_distributions(fit)
-    figure, axes = style.panels([*priors, "Mean own term"], 5, 2.2)
-    for panel, (name, prior) in zip(axes, priors.items(), strict=False):
-        if name.startswith("log"):
-            x = np.linspace(-3.5, 2.5, 141)
-            density = (
-                prior.pdf(10 ** x[:, None]).sum(axis=1) * 10**x
-            )  # with the Jacobian, up to a constant
-        else:
-            x = np.linspace(-1.5, 2, 141)
-            density = prior.pdf(x[:, None]).sum(axis=1)
-        panel.fill_between(x, density / (density.max() or 1), color="#cccccc", label="Prior")
-        for (label, result), dashes in zip(fits.items(), _LINE_STYLES, strict=False):
-            counts = np.histogram(_draws_in_prior_units(result)[name], x)[0]
-            panel.plot((x[1:] + x[:-1]) / 2, counts / (counts.max() or 1), ls=dashes, label=label)
-        panel.set(yticks=[], xlabel="Value")
-    for result, dashes in zip(fits.values(), _LINE_STYLES, strict=False):
-        first_chain = _draws_in_prior_units(result)["Own terms of A"][0]  # (draw, field, basis)
+    priors = [_prior_distributions(result) for result in fits.values()]
+    draws = [_draws_in_prior_units(result) for result in fits.values()]
+    figure, axes = style.panels([*priors[0], "Mean own term"], 5, 2.2)
+    for panel, name in zip(axes, priors[0], strict=False):
+        is_log = name.startswith("log")
+        # The axis spans every posterior, and the bulk of every prior.
+        spans: list[Any] = [
+            np.quantile(d[name], [0.001, 0.999]) for d in draws if d[name].size
+        ] or [[-1, 1]]
+        for prior in priors:
+            if is_log:  # a vague inverse gamma reaches to infinity, but its peak is at b / a
+                peak = np.log10(prior[name].kwds["scale"] / prior[name].args[0])
+                spans += [peak - 0.5, peak + 1]
+            else:
+                spans += prior[name].interval(0.9)
+        edges = np.linspace(
+            np.concatenate(spans).min() - 0.1, np.concatenate(spans).max() + 0.1, 121
+        )
+        x, bounds = (edges[1:] + edges[:-1]) / 2, 10**edges if is_log else edges
+        masses = [np.diff(prior[name].cdf(bounds[:, None]).sum(axis=1)) for prior in priors]
+        panel.fill_between(x, masses[0] / (masses[0].max() or 1), color="#cccccc", label="Prior")
+        for mass in masses[1:]:
+            panel.plot(x, mass / (mass.max() or 1), ":", color="#555555", label="Pinned prior")
+        for label, drawn, dashes in zip(fits, draws, _LINE_STYLES, strict=False):
+            counts = np.histogram(drawn[name], edges)[0]
+            panel.plot(x, counts / (counts.max() or 1), ls=dashes, label=label)
+        panel.set(yticks=[], xlabel="Unit: the anomalies' variance" if is_log else "Coefficient")
+    for drawn, dashes in zip(draws, _LINE_STYLES, strict=False):
+        first_chain = drawn["Own terms of A"][0]  # (draw, field, basis)
         axes[-1].plot(first_chain.mean(axis=(1, 2)), ls=dashes, lw=0.7)
     axes[0].set_ylabel("Density, scaled to its peak")
     axes[-1].set_xlabel("Draw")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     return style.marked_if_synthetic(figure, [fit.observed])
 
 

@@ -202,7 +202,7 @@ def transition(
     probability: bool = False,
     width: float | None = None,
     *,
-    cross_scale: bool = False,
+    cross_scale: bool | float = False,
     stipple: xr.DataArray | None = None,
 ) -> Figure:
     """Map the blocks of the transition matrix A, with targets in rows and sources in columns.
@@ -221,8 +221,9 @@ def transition(
         If True, the scale runs from 0 to 1 instead, and is white at one half.
     width : float, optional
         The figure's width in inches. By default 11, or more if over five maps are in a row.
-    cross_scale : bool, default False
-        If True, the cross terms get a colour scale of their own, which fits their values.
+    cross_scale : bool or float, default False
+        If True, the cross terms get a colour scale of their own, which fits their values. A number
+        sets the limit of that scale.
     stipple : xarray.DataArray, optional
         True at the sites to mark with a dot in every set of maps, such as `is_clear` from
         `stdm.links`. It is over (target, source) and the sites.
@@ -262,7 +263,8 @@ def transition(
     cross, bars = own, {label: own}
     if cross_scale and any((data.target != data.source).any() for data in shown.values()):
         cross_terms = [data.where(data.target != data.source) for data in shown.values()]
-        cross = _colour_scale(style.symmetric_limit(cross_terms), name=style.SECOND_DIVERGING)
+        cross_limit = style.symmetric_limit(cross_terms) if cross_scale is True else cross_scale
+        cross = _colour_scale(cross_limit, name=style.SECOND_DIVERGING)
         bars = {"Cross terms": cross, "Own terms": own}
     for subfigure, (title, data) in zip(subfigures, shown.items(), strict=False):
         subfigure.suptitle(style.literal(title), fontweight="bold")

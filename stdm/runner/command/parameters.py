@@ -5,7 +5,12 @@ papermill by itself only warns of a misspelt parameter, and reads `false` as tex
 
 import ast
 import difflib
+import glob
+import os
 import shlex
+import shutil
+import sys
+import sysconfig
 from contextlib import suppress
 from dataclasses import fields
 from typing import Any
@@ -56,11 +61,17 @@ def parse_value(text: str, name: str = "") -> Any:
 
 
 def command_line(notebooks: str, profile: str, overrides: dict[str, Any]) -> str:
-    """The `stdm run` command for these notebooks, such as "06 11", with these parameters."""
-    words = ["stdm", "run", *notebooks.split(), "--profile", profile]
+    """The `stdm run` command for these notebooks, such as "06 11", with these parameters.
+
+    It works in any terminal and folder, so it names the program and the data by their full paths.
+    """
+    program = shutil.which("stdm", path=sysconfig.get_path("scripts"))
+    words = [program] if program else [sys.executable, "-m", "stdm"]
+    words += ["run", *notebooks.split(), "--profile", profile]
     for name, value in overrides.items():
         if name == "data":
-            words += ["--data", *map(str, value if isinstance(value, list | tuple) else [value])]
+            sources = map(str, value if isinstance(value, list | tuple) else [value])
+            words += ["--data", *(os.path.abspath(s) if glob.glob(s) else s for s in sources)]
         elif value is not None:
             is_plain = parse_value(str(value)) == value and not str(value).startswith("-")
             words += ["-p", name, str(value) if is_plain else repr(value)]

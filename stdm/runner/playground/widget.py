@@ -1,98 +1,77 @@
-"""The playground's widget: controls for the priors and the model, with figures that follow them.
+"""The playground's widget: its layout, and the thread that keeps its figures up with the controls.
 
-A is the transition matrix. `choices` is a dict of each enabled control's value, by its name.
+A is the transition matrix. `choices` is a dict of settings, as `controls.py` describes.
 """
 
 from __future__ import annotations
 
 import html
-import math
 import threading
+from collections.abc import Callable
 from concurrent.futures import CancelledError
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import ipywidgets as widgets
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from stdm import plots
-from stdm.fitting.api import fit
-from stdm.fitting.result import Fit
-from stdm.models import TRANSITIONS, Priors
-from stdm.models.layers import MAX_LEVEL
 from stdm.plots.style import as_png
 from stdm.runner.command.parameters import command_line
 from stdm.runner.display import with_interval
-from stdm.runner.playground.refits import MENU, Refits
+from stdm.runner.playground.controls import Controls, switch
+from stdm.runner.playground.pictures import Picture, mean_map
+from stdm.runner.playground.refits import MENU, PAPER, Refits, Shown
+from stdm.runner.playground.verdicts import explosion_warning, verdict
 
-# Each slider's label, lowest value and highest value. A range above zero gets a log scale.
-_SLIDERS = {
-    "lam": ("λ", 1e-4, 10),
-    "own_mean": ("Own mean", -1, 1.5),
-    "cross_mean": ("Cross mean", -1, 1),
-    "kappa": ("κ", 0.1, 10),
-    "a_tau": ("a (τ²)", 0.01, 1e4),
-    "b_tau": ("b (τ²)", 0.01, 1e4),
-    "a_sigma": ("a (σ²)", 0.01, 1e4),
-    "b_sigma": ("b (σ²)", 0.01, 1e4),
+# What the maps can show: each view's title, and the limit of its colour scale for own terms.
+_VIEWS = {
+    "This choice": ("Mean of A, in sds of the target per sd of the source", 1.0),
+    "Pinned": ("Pinned mean of A, in sds of the target per sd of the source", 1.0),
+    "Difference": ("This choice minus the pinned one, in the same units", 0.5),
 }
-
-
-@dataclass(frozen=True)
-class Shown:
-    """One result of the playground: the values of its controls, and what they gave.
-
-    Attributes
-    ----------
-    choices : dict
-        The value of each enabled control, by name.
-    fit : Fit
-        The fit, from one short chain.
-    maps : bytes
-        A PNG image of the posterior mean of the transition matrix.
-    effect : xarray.Dataset or None
-        The result of `stdm.event_effect`, if the playground was given a `question`.
-    """
-
-    choices: dict[str, Any]
-    fit: Fit
-    maps: bytes
-    effect: xr.Dataset | None = None
+_STYLE = "<style>.stdm-playground .widget-html-content { line-height: 1.4 }</style>"
 
 
 class Playground:
     """Interactive controls that refit the model as its priors and settings change.
 
-    Display `widget` in JupyterLab. One background thread fits and draws, and abandons its work as
-    soon as a control moves again. The first fit starts at once.
+    Display `widget` in JupyterLab. A background thread continues one chain with each new choice. It
+    shows a rough picture at once, and refines it until the chain has converged or a control moves
+    again. Then it scores the fit on the later months with `stdm.compare`, and says whether it is
+    better than the pinned result, or than the paper's prior if none is pinned.
 
     Parameters
     ----------
     y : xarray.Dataset
         Standardised anomalies, over (time, lat, lon), for the model of Garrett, Shand and Huerta.
     periods : dict of str to (str, str)
-        The first and last month of each period in the menu, by name.
+        The first and last month of each period in the menu, by name. Only a period that ends before
+        `y` does can be scored.
     rerun : dict, optional
         Notebook parameters, such as `data`, to include in the command for a full-length run
         that appears under the figures.
     seed : int, default 0
-        The random seed of every fit.
+        The random seed of the chain.
     fields : xarray.Dataset, optional
         The same data in their original units, for the climate model and for `question`. By default,
         `y` is used.
     question : dict, optional
         The `source`, `target`, `event` and `lat` arguments of `stdm.event_effect`. If given, the
-        event's effect is shown too.
+        event's effect can be shown too.
     **initial : dict
         Starting values of the controls: `lam`, `own_mean`, `cross_mean`, `a_tau`, `b_tau`,
-        `a_sigma`, `b_sigma`, `kappa`, `level`, `transition`, `model` and `period`.
+        `a_sigma`, `b_sigma`, `kappa`, `level`, `transition`, `model`, `period`, `own_lam`,
+        `cross_lam` and `learn_prior`.
 
     Attributes
     ----------
     widget : ipywidgets.VBox
         The controls and figures, to display.
     controls : dict of str to ipywidgets.Widget
-        The sliders and menus, by name. Setting the `value` of one starts a refit.
+        The controls, by the names above. Each link has a switch, such as "T50 <- AOD". "view"
+        chooses the maps, and "effect" asks for the event's effect. Setting a `value` starts a refit.
     shown : Shown or None
         The result on display, or None until the first is ready.
     pinned : Shown or None
@@ -110,37 +89,49 @@ class Playground:
         question: dict[str, Any] | None = None,
         **initial: Any,
     ) -> None:
-        self._refits = Refits(y, y if fields is None else fields, question, seed)
-        self._periods, self._rerun = periods, rerun or {}
-        self.controls = _controls(list(periods), initial)
+        self._refits = Refits(y, y if fields is None else fields, periods, question, seed)
+        self._rerun, self._controls = (
+            rerun or {},
+            Controls(list(map(str, y)), list(periods), initial),
+        )
+        self.controls = self._controls.by_name | {
+            "view": widgets.ToggleButtons(options=list(_VIEWS), disabled=True),
+            "effect": switch("Show the event's effect", False),
+        }
         self.pin_button = widgets.Button(description="Pin this result")
-        self.status, self.command, self.pinned_label, self.effect_label = (
-            widgets.HTML() for _ in range(4)
+        self.reset_button = widgets.Button(description="Reset")
+        self.status, self.verdict, self.changes, self.command, self.effect_label = (
+            widgets.HTML() for _ in range(5)
         )
-        self.charts, self.maps, self.pinned_maps, self.effect_chart = (
-            _hidden_image() for _ in range(4)
-        )
-        wrapping = widgets.Layout(flex_flow="row wrap")
-        toolbar = widgets.HBox([*self.controls.values(), self.pin_button], layout=wrapping)
-        current = [self.status, self.charts, self.maps]
-        pinned = [self.pinned_label, self.pinned_maps]
-        effect = [self.effect_label, self.effect_chart]
-        self.widget = widgets.VBox([toolbar, *current, *pinned, *effect, self.command])
-        # These classes stop MathJax from reading a `$` in a field's name as the start of a formula.
-        self.widget.add_class("mathjax_ignore").add_class("tex2jax_ignore")
+        self.maps, self.charts, self.effect_chart = (_hidden_image() for _ in range(3))
+        self.verdict.layout.min_height = "112px"  # so that the maps keep their place
+        buttons = widgets.HBox([self.pin_button, self.reset_button])
+        left = widgets.VBox([buttons, *self._controls.panel], layout={"flex": "0 0 300px"})
+        right = [self.status, self.verdict, self.maps, self.controls["view"], self.changes]
+        top = widgets.HBox([left, widgets.VBox(right, layout={"flex": "1", "padding": "0 8px"})])
+        effect = [self.controls["effect"], self.effect_label, self.effect_chart] if question else []
+        self.widget = widgets.VBox([top, self.charts, *effect, self.command, widgets.HTML(_STYLE)])
+        # The last two classes stop MathJax from reading a `$` in a field's name as a formula.
+        for name in ("stdm-playground", "mathjax_ignore", "tex2jax_ignore"):
+            self.widget.add_class(name)
 
         self.shown: Shown | None = None
         self.pinned: Shown | None = None
+        self._shown_values: dict[str, Any] = {}  # of the controls, when `shown` was asked for
+        self._pinned_values: dict[str, Any] = {}
+        self._papers_scores: dict[tuple, Any] = {}  # by level and period
+        self._pictures: dict[tuple, Picture] = {}
         self._lock, self._idle = threading.Lock(), threading.Event()
         self._idle.set()
         self._request = 0  # counts the changes, so that work for an earlier one can be dropped
         for control in self.controls.values():
             control.observe(self._refresh, "value")
         self.pin_button.on_click(self._toggle_pin)
+        self.reset_button.on_click(self._controls.reset)
         self._refresh()
 
     def wait(self, seconds: float = 600) -> None:
-        """Block until the figures match the controls, or the fit has failed.
+        """Block until the picture has settled and has its verdict, or the fit has failed.
 
         Parameters
         ----------
@@ -158,22 +149,19 @@ class Playground:
     def _toggle_pin(self, _: Any) -> None:
         """Pin the result on display for comparison with later ones, or unpin it."""
         self.pinned = None if self.pinned else self.shown
+        self._pinned_values = self._shown_values if self.pinned else {}
         self.pin_button.description = "Unpin" if self.pinned else "Pin this result"
-        self.pinned_maps.layout.display = None if self.pinned else "none"
-        self.pinned_label.value = ""
-        if self.pinned:
-            self.pinned_maps.value = self.pinned.maps
-            self.pinned_label.value = f"<b>Pinned:</b> {_listing(self.pinned.choices)}"
+        self.controls["view"].value, self.controls["view"].disabled = "This choice", not self.pinned
         self._refresh()
 
     def _refresh(self, _: Any = None) -> None:
-        """Request a redraw, enable the chosen model's controls, and start the thread if idle."""
+        """Request a redraw, and start the thread if it is idle."""
         with self._lock:
             self._request += 1
+            self._wanted = self._controls.choices(), self._controls.values
+            changes = self._controls.mark_changes(self._pinned_values)
+            self.changes.value = f"<b>Pinned:</b> {changes}." if changes else ""
             self.status.value = "<i>Fitting…</i>"
-            for model, entry in MENU.items():
-                for name in entry.controls:
-                    self.controls[name].disabled = self.controls["model"].value != model
             if self._idle.is_set():
                 self._idle.clear()
                 threading.Thread(target=self._redraw_until_current, daemon=True).start()
@@ -181,9 +169,11 @@ class Playground:
     def _redraw_until_current(self) -> None:
         """The background thread's loop, which ends once it has served the latest request."""
         while True:
-            request = self._request
+            with self._lock:
+                request, (choices, values) = self._request, self._wanted
             try:
-                status = self._redraw(request)
+                with threadpool_limits(1, "blas"):
+                    status = self._redraw(choices, values, partial(self._cancel_if_stale, request))
             except CancelledError:
                 continue
             except Exception as error:  # in a thread, nobody else would report it
@@ -194,108 +184,115 @@ class Playground:
                     self._idle.set()
                     return
 
-    def _redraw(self, request: int) -> str:
-        """Refit if the choices have changed, update the figures, and return the status line.
+    def _cancel_if_stale(self, request: int) -> None:
+        if request != self._request:
+            raise CancelledError
 
-        Raises CancelledError if a newer request arrives in the meantime.
+    def _redraw(self, choices: dict[str, Any], values: dict[str, Any], check: Callable) -> str:
+        """Refit if need be, update all that is on display, and return the last status line.
+
+        `check` raises CancelledError once a newer request has arrived.
         """
-
-        def cancel_if_stale(*_: int) -> None:
-            if request != self._request:
-                raise CancelledError
-
-        with self._lock:
-            enabled = [name for name, control in self.controls.items() if not control.disabled]
-            choices = {name: _rounded(self.controls[name].value) for name in enabled}
+        if not (self.shown and self.shown.choices == choices and self.shown.is_settled):
+            self.verdict.value = "The verdict comes once the picture has settled."
+            self.command.value = self._how_to_repeat(choices)
+            self.charts.layout.visibility = self.effect_chart.layout.visibility = "hidden"
+            for fit, is_settled in self._refits.stages(choices, check):
+                maps = self._picture(mean_map(fit), "This choice")
+                scores = self._refits.scores(fit) if is_settled else "the chain has not converged."
+                check()
+                effect = partial(self._refits.effect, choices)
+                self.shown = Shown(choices, fit, maps, is_settled, scores, effect)
+                self._shown_values = values
+                self._show_maps(self.shown)
+                draws = fit.settings["draws"]
+                self.status.value = f"Showing a <b>rough</b> picture, from {draws} draws. Refining…"
+        assert self.shown
         result = self.shown
-        if result is None or result.choices != choices:
-            result = self._refit(choices, cancel_if_stale)
-            cancel_if_stale()
+        if self.pinned and self.pinned.choices == choices:  # it may have been pinned while rough
+            self.pinned = result
+        self._show_maps(result)
+        self.verdict.value = self._verdict(result, check) + explosion_warning(result.fit)
+        state = "the <b>settled</b> picture" if result.is_settled else "a <b>rough</b> picture"
+        status = f"Showing {state}, from {result.fit.settings['draws']} draws."
+        self.status.value = status
+        check()
         pinned_fit = self.pinned.fit if self.pinned else None
-        charts = as_png(plots.prior_and_posterior(result.fit, pinned_fit), dpi=80)
-        cancel_if_stale()
-        self.shown, self.charts.value, self.maps.value = result, charts, result.maps
-        self.charts.layout.display = self.maps.layout.display = None
-        if result.effect is not None:
-            self._show_effect(result.effect)
-        command = html.escape(self._rerun_command(choices))
-        self.command.value = f"Full-length rerun, of every period:<br><code>{command}</code>"
-        draws = result.fit.settings["draws"]
-        return f"Showing {_listing(choices)}. One short chain of {draws} draws: expect some wobble."
+        _show(self.charts, as_png(plots.prior_and_posterior(result.fit, pinned_fit), dpi=80))
+        self._show_effect(result)
+        return status
 
-    def _refit(self, choices: dict[str, Any], progress: Any) -> Shown:
-        """Fit the chosen model and map A. The sampler calls `progress`, which may cancel it."""
-        arguments = self._refits.fit_arguments(choices, self._periods[choices["period"]])
-        result = fit(**arguments, jobs=1, progress=progress, keep_states=0)
-        A = result.transition_map()["mean"]
-        # Converts each (target, source) block from the fields' original units to standardised ones.
-        rescaling = result.units / result.units[:, None]
-        A = A.copy(data=A.values * rescaling[:, :, None, None])
-        maps = plots.transition({"Posterior mean": A}, width=9)
-        return Shown(choices, result, as_png(maps, dpi=80), self._refits.effect(choices))
+    def _picture(self, maps: xr.DataArray, view: str) -> bytes:
+        key = view, maps.shape, tuple(maps.target.values)
+        if key not in self._pictures:
+            self._pictures[key] = Picture(maps, *_VIEWS[view])
+        return self._pictures[key].png(maps)
 
-    def _show_effect(self, effect: xr.Dataset) -> None:
-        """Draw and state the event's effect, beside the pinned one if there is one."""
-        effects = {"These priors": effect}
-        if self.pinned and self.pinned.effect is not None:
-            effects["Pinned"] = self.pinned.effect
-        self.effect_chart.value = as_png(plots.effect_over_time(effects), dpi=80)
-        self.effect_chart.layout.display = None
+    def _show_maps(self, result: Shown) -> None:
+        """Show the chosen view. Two models with different fields or grids have no difference."""
+        view, png = self.controls["view"].value, result.maps
+        if (pinned := self.pinned) and view == "Pinned":
+            png = self._picture(mean_map(pinned.fit), view)
+        elif pinned and view == "Difference" and pinned.choices["model"] == result.choices["model"]:
+            maps = mean_map(result.fit)
+            png = self._picture(maps.copy(data=maps - mean_map(pinned.fit)), view)
+        _show(self.maps, png)
+
+    def _verdict(self, result: Shown, check: Callable) -> str:
+        """Compare with the pinned result if it has a score for the same months, or else the paper."""
+        if isinstance(result.scores, str):
+            return f"<p><b>No verdict:</b> {html.escape(result.scores)}</p>"
+        pinned, excuse = self.pinned, ""
+        if pinned and not isinstance(pinned.scores, str):
+            if pinned.choices["period"] == result.choices["period"]:
+                return verdict(result.scores, pinned.scores, "the pinned choice")
+        if pinned:
+            excuse = "The pinned result has no score for these months. "
+        papers, key = result.choices | PAPER, (result.choices["level"], result.choices["period"])
+        if papers == result.choices:
+            self._papers_scores[key] = result.scores
+        elif key not in self._papers_scores:
+            *_, (fit, _) = self._refits.stages(papers, check)
+            self._papers_scores[key] = self._refits.scores(fit)
+        return excuse + verdict(result.scores, self._papers_scores[key], "the paper's prior")
+
+    def _show_effect(self, result: Shown) -> None:
+        """Draw and state the event's effect if it is asked for, beside any pinned one."""
+        self.effect_label.value, self.effect_chart.layout.display = "", "none"
+        if not self.controls["effect"].value or result.effect is None:
+            return
+        shown = {"These priors": result, "Pinned": self.pinned}
+        effects: dict[str, Any] = {name: one.effect for name, one in shown.items() if one}
+        _show(self.effect_chart, as_png(plots.effect_over_time(effects), dpi=80))
         statistics = "mean", "posterior_lower", "posterior_upper"
-        intervals = {name: with_interval(result, statistics) for name, result in effects.items()}
-        estimates = " ".join(f"{name}: {interval}." for name, interval in intervals.items())
+        intervals = [f"{name}: {with_interval(one, statistics)}" for name, one in effects.items()]
         self.effect_label.value = html.escape(
-            f"The effect from {effect.period}, with no controls. {estimates} The "
-            "interval is the posterior's alone: the full run judges it against placebos."
+            f"The effect on {result.effect.target}, with intervals that are too narrow, as no "
+            f"placebo was run. {'; '.join(intervals)}."
         )
 
-    def _rerun_command(self, choices: dict[str, Any]) -> str:
-        """The `stdm run` command that repeats these choices with the "paper" profile."""
-        values = {name: value for name, value in choices.items() if name not in ("period", "model")}
-        notebooks = set(MENU[choices["model"]].notebooks)
-        if question := self._refits.question:
-            notebooks.add("11")
+    def _how_to_repeat(self, choices: dict[str, Any]) -> str:
+        """The command for a full-length run of every period, and the same fit in Python, as HTML."""
+        values = {name: value for name, value in choices.items() if name not in ("model", "period")}
+        values = self._rerun | {"seed": self._refits.seed} | values
+        if (question := self._refits.question) and choices["model"] != "paper":
             values |= {"source": question["source"], "target": question["target"]}
-        return command_line(" ".join(sorted(notebooks)), "paper", self._rerun | values)
-
-
-def _controls(periods: list[str], initial: dict[str, Any]) -> dict[str, widgets.Widget]:
-    """The sliders and menus, by name, set to their defaults or to the `initial` values."""
-    values: dict[str, Any] = vars(Priors()) | {"kappa": 2.0, "level": 2, "transition": "full"}
-    values |= {"period": periods[0], "model": "paper"} | initial
-    controls = {name: _slider(*_SLIDERS[name], values[name]) for name in _SLIDERS}
-    menus: dict[str, Any] = {
-        "model": MENU,
-        "level": range(1, MAX_LEVEL),
-        "period": periods,
-        "transition": TRANSITIONS,
-    }
-    for name, options in menus.items():
-        controls[name] = widgets.Dropdown(
-            options=list(options), value=values[name], description=name.capitalize()
+        command = command_line(MENU[choices["model"]].notebook, "paper", values)
+        texts = {
+            "In a terminal, for every period": command,
+            "In Python": self._refits.python(choices),
+        }
+        style = 'style="white-space: pre-wrap; user-select: all"'
+        return "".join(
+            f"<p>{where}, at full length:</p><pre {style}><code>{html.escape(text)}</code></pre>"
+            for where, text in texts.items()
         )
-    return controls
-
-
-def _slider(label: str, lowest: float, highest: float, value: float) -> widgets.Widget:
-    """A slider whose range is widened, if need be, to include its starting value."""
-    lowest, highest = min(lowest, value), max(highest, value)
-    options = {"value": value, "description": label, "continuous_update": False}
-    if lowest > 0:
-        return widgets.FloatLogSlider(min=math.log10(lowest), max=math.log10(highest), **options)
-    return widgets.FloatSlider(min=lowest, max=highest, step=0.05, **options)
 
 
 def _hidden_image() -> widgets.Image:
-    layout = widgets.Layout(display="none", max_width="min(100%, 880px)", object_fit="contain")
-    return widgets.Image(layout=layout)
+    layout = {"max_width": "min(100%, 880px)", "max_height": "400px", "object_fit": "contain"}
+    return widgets.Image(layout=layout | {"display": "none", "object_position": "left"})
 
 
-def _rounded(value: Any) -> Any:
-    """Round a float to three significant digits, as a log slider shows it."""
-    return float(f"{value:.3g}") if isinstance(value, float) else value
-
-
-def _listing(choices: dict[str, Any]) -> str:
-    """The choices as escaped text, such as "lam = 0.1, kappa = 2.0"."""
-    return html.escape(", ".join(f"{name} = {value}" for name, value in choices.items()))
+def _show(image: widgets.Image, png: bytes) -> None:
+    image.value, image.layout.display, image.layout.visibility = png, None, None
