@@ -70,7 +70,7 @@ references: .venv/installed-test
 benchmarks: .venv/installed-test
 	$(BIN)/python benchmarks/run.py $(PARTS)
 
-# benchmark-priors, -links, -gaps, -together, -stations, -events, -forecasts. Each names its files.
+# Runs one script of benchmarks/ on real data, as in benchmark-links. Each script names its files.
 benchmark-%: .venv/installed-test
 	$(BIN)/pip install --quiet --editable ".[benchmarks]"
 	$(BIN)/python benchmarks/$*.py "$(FOLDER)" $(PARTS)

@@ -114,21 +114,6 @@ def engine_choices() -> dict[str, float]:
     return {"worst": worst}
 
 
-def playground_redraw(model: str = "paper", period: tuple = ("1988-01", "1991-05")) -> dict:
-    from stdm.runner.playground import Playground
-
-    fields = stdm.synthetic_fields(0, 24, 48)
-    question = {"source": "AOD", "target": "T50", "event": "1991-06", "lat": (-30, 30)}
-    play = Playground(stand_in(), {"Period": period}, fields=fields, question=question, model=model)
-    play.wait()
-
-    def move_slider() -> None:
-        play.controls["lam"].value /= 2
-        play.wait()
-
-    return {"seconds": median_seconds(move_slider, 5)}
-
-
 def write_granules(folder: str) -> dict[str, float]:
     """144 months of the three collections on the native grid. Only one level is filled in."""
     axes = {"lev": np.r_[np.linspace(1000, 70, 25), 50, np.linspace(40, 0.1, 16)]}

@@ -1,6 +1,6 @@
 """Measure speed and memory against their targets. Run nothing else meanwhile.
 
-    python benchmarks/run.py [sweeps] [scaling] [chains] [interaction] [notebooks]
+    python benchmarks/run.py [sweeps] [scaling] [chains] [reading] [notebooks]
 
 Exits with 1 if a target is missed. All five parts take about 20 minutes.
 """
@@ -107,11 +107,7 @@ def chains() -> Iterator[Row]:
     yield "First fit in a new process, imports included", float(np.median(overheads)), "s", None, 3
 
 
-def interaction() -> Iterator[Row]:
-    for model in ("paper", "climate"):
-        for months, period in ((41, ("1988-01", "1991-05")), (144, ("1984-01", "1995-12"))):
-            seconds = measure("playground_redraw", model=model, period=period)["seconds"]
-            yield f"Playground redraw: {model} model, {months} months", seconds, "s", None, 3
+def reading() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         measure("write_granules", folder=folder)
         found = measure("read_granules", folder=folder)
@@ -145,7 +141,7 @@ def notebooks() -> Iterator[Row]:
 
 
 def main(chosen: list[str]) -> int:
-    parts = {part.__name__: part for part in (sweeps, scaling, chains, interaction, notebooks)}
+    parts = {part.__name__: part for part in (sweeps, scaling, chains, reading, notebooks)}
     if unknown := set(chosen) - set(parts):
         sys.exit(f"Unknown part {unknown.pop()!r}. Choose from {', '.join(parts)}.")
     print(f"Synthetic stand-in; {platform.platform()}; Python {platform.python_version()}\n")

@@ -386,7 +386,7 @@ else:
 # last month adds to a forecast of the target, given the past of all the other fields. It pools the
 # answers over small windows, large windows and the whole map. Then it does the same for many
 # placebos, in which the source's years are shuffled. The p-value is the share of them that look as
-# strong as the real source, wherever and at whatever scale they look strongest.
+# strong as the real source, with all of those places and scales taken together.
 #
 # A driver that is not among the fields, such as El Niño, can move two of them at different delays
 # and so pass for a link. If there are indices of such drivers, we take them out and test again.
@@ -395,7 +395,7 @@ else:
 
 # %%
 if found is not None:
-    results = found[["coefficient", "p_value", "detectable"]]
+    results = found[["coefficient", "direction", "p_value", "detectable"]]
     if indices and not control_maps:
         try:
             controlled = stdm.links(
@@ -414,7 +414,7 @@ if found is not None:
         "found four times in five. Any p_controlled is the p-value without the indices' effects.",
         key=True,
     )
-    caption = "The links that pass a placebo test, with their coefficients over the whole map."
+    caption = "The links that pass a placebo test, as solid arrows from source to target."
     study.figure(plots.links(found), "links", caption, key=True)
     title = "Each cell's coefficient, with dots where a link is clear"
     study.figure(
@@ -429,7 +429,7 @@ if found is not None:
     clear = table[table.p_value <= 0.05].sort_values("p_value")
     sentences = []
     for (target, source), link in clear.iterrows():
-        direction = "higher" if link.coefficient > 0 else "lower"
+        direction = "higher" if link.direction > 0 else "lower"
         sentences.append(
             f"Higher {source} predicts {direction} {target} a month later (p = {link.p_value:.2g})."
         )
@@ -451,11 +451,12 @@ if found is not None:
     )
 
 # %% [markdown]
-# ## The changes that are real
+# ## The changes that are clear
 #
 # Two periods never give the same estimate. `stdm.link_changes` asks whether they differ by more
 # than they would if nothing had changed. Its placebos are copies of the record with random phases,
-# which have the same persistence and links throughout.
+# which have the same persistence and links throughout. A link in one direction can make the cross
+# term of the other seem to change, so we claim a change only in persistence or in a clear link.
 
 # %%
 try:
@@ -468,12 +469,16 @@ else:
     table = changes[[*names, "p_value", "detectable"]].rename(names).to_dataframe()
     caption = f"Least-squares coefficients in {changes.before} and in {changes.after}, with tests."
     study.table(table, "changes", caption, key=True)
+    may_claim = changes.target == changes.source
+    if found is not None:
+        may_claim = may_claim | (found.p_value <= 0.05)
+    tested = table[may_claim.to_series()]
     clear = [
         f"{target} ← {source} went from {row.before:z.2f} to {row.after:z.2f} "
         f"(p = {row.p_value:.2g})"
-        for (target, source), row in table[table.p_value <= 0.05].iterrows()
+        for (target, source), row in tested[tested.p_value <= 0.05].iterrows()
     ]
-    count = f"Of {len(table)} coefficients, {len(clear) or 'none'} changed clearly"
+    count = f"Of {len(tested)} own terms and clear links, {len(clear) or 'none'} changed clearly"
     study.finding(". ".join([f"{count} at {timeline.name}", *clear]) + ".")
     if changes.is_clear.any():
         title = "After minus before, with dots where the change is clear"

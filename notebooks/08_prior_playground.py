@@ -15,8 +15,8 @@
 # # 8. The prior playground
 #
 # - **Aim.** See what the priors claim, how much the results depend on them, and which one is best.
-# - **Prerequisites.** Notebook 6. The controls need JupyterLab (`make lab`); the rest runs
-#   anywhere.
+# - **Prerequisites.** Notebook 6. The controls, at the end, need JupyterLab (`make lab`). The rest
+#   runs anywhere.
 # - **Time.** 20 minutes to play; about a minute to run.
 #
 # The model has three priors that you might argue with:
@@ -108,6 +108,18 @@ priors = stdm.Priors(**settings)
 priors.require_numbers("This lesson")  # its sliders hold one number each
 
 # %% [markdown]
+# We will fit three `periods`: before the event, after it, and all but the last two years. The
+# lesson follows the link from one field, the `source`, to another, the `target`.
+
+# %%
+source = study.field(fields, source, "AOD", otherwise=0)
+target = study.field(fields, target, "T50", otherwise=-1)
+timeline = Timeline.of(fields, event)
+periods = {"Before": timeline.window(-41, -1), "After": timeline.window(1, 42)}
+if y.sizes["time"] >= 60:  # the months that are left over can score the fit
+    periods["Long"] = timeline.first, y.time[-25].dt.strftime("%Y-%m").item()
+
+# %% [markdown]
 # ## What the priors predict
 #
 # A *prior predictive draw* is a data set made from the priors alone: draw the parameters, then run
@@ -175,55 +187,6 @@ for true_sd in (0.03, 0.3):
 # `learn_prior=True` does this inside the sampler, for each block. It also learns a smooth part, so
 # that neighbours share more than distant places do.
 #
-# ## The controls
-#
-# The controls offer three `periods`: before the event, after it, and the whole record. They also
-# show the event's effect on one field, the `target`, through another, the `source`. `event_options`
-# describes that effect, with the band of latitude to average over (the tropics, if the data cover
-# them). It is None if the data cannot give an estimate.
-
-# %%
-source = study.field(fields, source, "AOD", otherwise=0)
-target = study.field(fields, target, "T50", otherwise=-1)
-timeline = Timeline.of(fields, event)
-periods = {
-    "Before": timeline.window(-41, -1),
-    "After": timeline.window(1, 42),
-    "Whole": timeline.window(-12_000, 12_000),  # cut down to the months that the data have
-}
-event_options = None  # the event's effect needs two fields, and a year on each side
-if source != target and timeline.holds(-12, 14):
-    event_options = {"source": source, "target": target, "event": timeline.label}
-    event_options["lat"] = study.band(fields[target])
-
-# %% [markdown]
-# Move a control, and the model is refitted and redrawn. *Pin* a result to keep it for comparison.
-# The command underneath repeats your choice with full-length chains. Some things to try:
-#
-# - Shrink λ until the own terms follow the prior instead of the data.
-# - Raise `b (σ²)`, and then `b (τ²)`. Which variance follows its prior sooner?
-# - Switch between the periods, and see whether the difference survives a change of prior.
-# - Choose the *climate model*, which notebook 9 builds for fields in their physical units. Its $A$
-#   varies with latitude only, so each value is estimated from far more data. How much less does λ
-#   move it?
-# - Watch the last chart, which is the event's effect as notebook 11 estimates it. Only the prior of
-#   $A$ enters. The full run takes the interval from a *placebo test*, which repeats the analysis
-#   with the source moved in time. That is skipped here, so the interval is too narrow.
-
-# %%
-# The data options, which the command under the controls must repeat.
-rerun = {"data": data, "variables": variables, "pressure": pressure, "member": member}
-rerun |= {"n_lat": n_lat, "n_lon": n_lon, "base_period": base_period, "event": event}
-rerun |= {"missing": missing, "min_valid": min_valid}
-
-if progress:
-    start = {"level": playground_level, "kappa": kappa, **settings}
-    playground = Playground(y, periods, rerun, seed, fields=fields, question=event_options, **start)
-    display(playground.widget)
-else:
-    print("The controls appear here when this notebook is run in JupyterLab.")
-
-# %% [markdown]
 # ## Which prior is better?
 #
 # Now we change one setting at a time, and refit the months before and after the event. A prior can
@@ -295,6 +258,22 @@ study.finding(
 )
 
 # %% [markdown]
+# Here are the maps behind some of those rows, from the tightest prior to the loosest, and then the
+# learned one. In the HTML book, a slider moves between them.
+
+# %%
+for name in ("lam = 0.01", "cross lam = 0.01", "Our priors", "lam = 4", "Learned"):
+    A, row = fits["Before"][name].transition_map()["mean"], scores.loc[name]
+    study.figure(
+        plots.transition({name: A}, width=8, cross_scale=0.5),
+        f"maps {name}".replace("= ", "").replace(".", " "),
+        f"Posterior mean of A before {timeline.name}, with '{name}'. Its log score is "
+        f"{row.log_score:.1f}, which differs from the best by {row.difference:z.1f} "
+        f"(standard error {row.difference_se:.1f}). Its RMSPE is {row.rmspe:.3f}.",
+        frame=name,
+    )
+
+# %% [markdown]
 # ## Exercises
 #
 # **1.** The dynamics are *stable*, so that disturbances die away, if at every basis function the
@@ -330,6 +309,44 @@ learned = fits["Before"]["Learned"].posterior.sel(own)
 for part in ("smooth", "independent"):
     sd = stdm.summarise_draws(np.sqrt(learned[f"{part}_variance"]))
     print(f"The {part} part: {with_interval(sd)}")
+
+# %% [markdown]
+# ## The controls
+#
+# Now try your own priors. Move a control, and a *rough* picture appears at once. When the chain has
+# converged, the picture is *settled* and gets a verdict from `stdm.compare`. The comparison is with
+# the paper's prior, or with a result that you *pin*. Some things to try:
+#
+# - Shrink the own λ until the own terms follow the prior instead of the data. Is that better?
+# - Pin the paper's prior, switch off the links that notebook 6 did not find, and map the
+#   difference.
+# - Learn the prior, and see how much less the own mean then matters.
+# - Under *More settings*, raise `b (σ²)`, and then `b (τ²)`. Which variance follows its prior
+#   sooner?
+# - Choose the *climate model* of notebook 9, whose $A$ varies with latitude only. It takes a minute
+#   or two to settle, and has no score.
+#
+# The controls come last because they cannot respond while another cell runs. They stop working
+# when the kernel restarts: choose *Run All Cells* to bring them back.
+
+# %%
+# The data options, which the command under the controls must repeat.
+rerun = {"data": data, "variables": variables, "pressure": pressure, "member": member}
+rerun |= {"n_lat": n_lat, "n_lon": n_lon, "base_period": base_period, "event": event}
+rerun |= {"missing": missing, "min_valid": min_valid}
+
+# On request, the controls also show the event's effect on the target, as notebook 11 estimates it.
+question = None  # that needs two fields, and a year on each side of the event
+if source != target and timeline.holds(-12, 14):
+    question = {"source": source, "target": target, "event": timeline.label}
+    question["lat"] = study.band(fields[target])
+
+if progress:
+    start = {"level": playground_level, "kappa": kappa, **settings}
+    playground = Playground(y, periods, rerun, seed, fields=fields, question=question, **start)
+    display(playground.widget)
+else:
+    print("The controls appear here when this notebook is run in JupyterLab.")
 
 # %% [markdown]
 # ## What you learned

@@ -21,8 +21,8 @@ from stdm.models.interface import Family, Predictor
 ROOT = Path(__file__).parents[1]
 # Each part may import only from itself and from those before it.
 PARTS = [
-    "core", "version", "lazy", "released", "errors", "files", "data", "models", "fitting",
-    "studies", "plots", "runner", "toolkit",
+    "core", "version", "lazy", "released", "errors", "files", "progress", "data", "models",
+    "fitting", "studies", "plots", "runner", "toolkit",
 ]  # fmt: skip
 # The modules that hold tables of names, which are resolved on first use.
 TABLES = {"released", "models.model", "runner.command.cli"}

@@ -78,7 +78,7 @@ def _index_values(name: str, index: xr.DataArray, months: np.ndarray) -> np.ndar
         raise InputError(
             f"The covariate {name!r} has no value for {month_label(missing[0])}, and lacks "
             f"{len(missing)} of the months {span_label(months)}. {span}. Use a period that it "
-            "covers, fill it with .interpolate_na('time'), or leave it out."
+            "covers, fill any gap inside it with .interpolate_na('time'), or leave it out."
         )
     values = np.array([by_month[month] for month in months])
     if "codes" not in index.attrs:  # open_indices sets this if the user has given `missing`

@@ -280,7 +280,9 @@ def anomalies(
         if indices:
             values = without_covariates(str(name), values, indices)
             attrs["long_name"] += f", controlled for {', '.join(map(str, indices))}"
-            attrs["covariate_terms"] = len(indices) * len(LAGS)
+        # `links` allows for the number of regressors that have been taken out, here or earlier.
+        if n_terms := field.attrs.get("covariate_terms", 0) + len(indices) * len(LAGS):
+            attrs["covariate_terms"] = n_terms
         flags = synthetic_flag(fields) | synthetic_flag(indices)
         result[name] = (field.dims, values, attrs | flags)
     return result

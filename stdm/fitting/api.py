@@ -17,7 +17,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 from stdm.core.cg import MAX_ITERATIONS
 from stdm.data.covariates import checked_covariates
@@ -30,6 +29,7 @@ from stdm.fitting.result import Fit
 from stdm.fitting.store import FitStore, fit_key
 from stdm.models import Model, Priors
 from stdm.models.model import default_model
+from stdm.progress import progress_bar
 
 # Work that is expected to take fewer seconds than this stays in this process, since it would be
 # over before new processes had started.
@@ -316,7 +316,7 @@ def _run_chains(
     for index in [index for index, job in jobs.items() if job.is_complete]:
         del jobs[index]
         yield index
-    bar = tqdm(total=total, initial=done, unit="sweep", disable=progress is not True)
+    bar = progress_bar(total=total, initial=done, unit="sweep", show=progress is True)
     with bar, closing(segments):
         try:
             for number, position, draws in segments:

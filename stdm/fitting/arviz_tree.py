@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 import xarray as xr
-from tqdm import tqdm
 
 from stdm.fitting.fit_file import basis_coordinates
 from stdm.models import Model
 from stdm.models.interface import Fitted
 from stdm.models.kalman import guarded
+from stdm.progress import progress_bar
 
 
 def arviz_tree(model: Model, fit: Fitted, draws: int, progress: bool) -> xr.DataTree:
@@ -21,7 +21,7 @@ def arviz_tree(model: Model, fit: Fitted, draws: int, progress: bool) -> xr.Data
     log_likelihood = xr.DataArray(coords=[posterior[dim] for dim in ("chain", "draw", "time")])
     with guarded(model.size * len(fit.data.fields)):
         kalman_filter = model.family.kalman_filter(fit, fit.data.y)
-        for index in tqdm(list(np.ndindex(n_chains, count)), unit="draw", disable=not progress):
+        for index in progress_bar(list(np.ndindex(n_chains, count)), unit="draw", show=progress):
             draw = {str(name): values.values[index] for name, values in posterior.items()}
             log_likelihood[index] = kalman_filter.log_likelihoods(draw)
     # ArviZ's tables fail on a coordinate that is no dimension, so those go in a group of their own.

@@ -274,9 +274,10 @@ def transition(
             target, source = block.target.item(), block.source.item()
             _draw_values(panel, block, own if target == source else cross, region)
             if stipple is not None:
-                _draw_dots(panel, stipple.sel(target=target, source=source), region)
+                _draw_dots(panel, _with_block_axes(stipple).loc[target, source], region)
             _draw_frame(panel, column == 0, row == n_targets - 1, region)
-            panel.set_title(style.literal(f"{target} ← {source}"))
+            space = "\n" if len(f"{target}{source}") * columns * n_sources > 9 * width else " "
+            panel.set_title(style.literal(f"{target}{space}← {source}"))
     extend = "neither" if probability else "both"
     for index, (name, colours) in enumerate(bars.items()):
         bar = margin.add_axes((0.05, 0.1 + 0.42 * index, 0.15, 0.76 / len(bars)))
@@ -291,11 +292,14 @@ def _with_block_axes(data: xr.DataArray) -> xr.DataArray:
 
 
 def _draw_dots(axes: Any, marked: xr.DataArray, region: Region | None) -> None:
-    """Put a dot on each site at which `marked` is True."""
+    """Put a dot on each cell, or a ring round each station, at which `marked` is True."""
+    if marked.dims == ("lat",):  # a zonal mean fills its row of the map
+        marked = marked.expand_dims(lon=np.arange(-172.5, 180, 15), axis=1)
     sites, chosen = Sites.of(marked), marked.values.ravel().astype(bool)
     west = -180 if region is None else region.west
     lon = (sites.lon[chosen] - west) % 360 + west
-    axes.scatter(lon, sites.lat[chosen], 2.5, "black", linewidths=0, zorder=4)
+    size, face, edge = (30, "none", "black") if "station" in marked.dims else (6, "black", "white")
+    axes.scatter(lon, sites.lat[chosen], size, facecolor=face, edgecolor=edge, lw=0.4, zorder=4)
 
 
 def mesh(layers: Mapping[str, IcosahedralLayer]) -> Figure:

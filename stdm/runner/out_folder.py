@@ -139,6 +139,19 @@ class Record:
     answers: list[dict[str, Any]] = field(default_factory=list)
     fields: list[str] = field(default_factory=list)  # the names of the data's fields
     score: dict[str, Any] = field(default_factory=dict)  # what `Recorder.score` keeps
+    earlier_files: list[str] = field(default_factory=list)  # the `files` of the run before
+
+    @property
+    def files(self) -> list[str]:
+        """The paths in `out` of the figures and tables that this run or an earlier one saved."""
+        saved = [item["file"] for item in self.figures + self.copies + self.tables]
+        return sorted({*saved, *self.earlier_files})
+
+    def remove_earlier_files(self, out: Path) -> None:
+        """Remove the figures and tables of earlier runs that this one has not made again."""
+        earlier, self.earlier_files = self.earlier_files, []
+        for file in set(earlier) - set(self.files):
+            (out / file).unlink(missing_ok=True)
 
     def save(self, out: Path) -> None:
         write_text(_record_path(out, self.notebook), json.dumps(asdict(self), indent=1))
@@ -161,9 +174,8 @@ def discard(out: Path, notebook: str) -> None:
     """Remove the record, page, figures and tables of a notebook's earlier run."""
     record_and_page = notebook_files(out, notebook)[:2]
     require_replaceable(record_and_page)
-    record = Record.read(out, notebook)
-    for item in record.figures + record.copies + record.tables:
-        (out / item["file"]).unlink(missing_ok=True)
+    for file in Record.read(out, notebook).files:
+        (out / file).unlink(missing_ok=True)
     for path in reversed(record_and_page):
         path.unlink(missing_ok=True)
 

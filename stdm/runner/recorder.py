@@ -36,7 +36,7 @@ from stdm.runner.display import (
     split_intervals,
     spreadsheet_text,
 )
-from stdm.runner.out_folder import Record, discard, file_name, notebook_files, require_replaceable
+from stdm.runner.out_folder import Record, file_name, notebook_files, require_replaceable
 from stdm.studies.scores import SCORES
 
 FIGURE_FORMATS = ("png", "pdf", "svg")
@@ -52,8 +52,9 @@ Listener = Callable[[Fit, str, float | None], None]
 class Recorder:
     """Shows a notebook's results, lists them in `record`, and saves them in the folder `out`.
 
-    The notebook's earlier results there stay until the first new one is saved, so that a wrong
-    parameter loses nothing. If `out` is None, results are only shown.
+    The notebook's earlier figures and tables there are replaced but never removed, so that a wrong
+    parameter loses none. Its earlier record and page stay until the first new result is saved. If
+    `out` is None, results are only shown.
     """
 
     def __init__(self, record: Record, out: Path | None, figure_format: str = "png") -> None:
@@ -61,11 +62,18 @@ class Recorder:
         self._format = one_of("figure_format", figure_format, FIGURE_FORMATS)
         record_and_page = notebook_files(out, record.notebook)[:2] if out else []
         require_replaceable(record_and_page)
-        self._has_earlier_results = any(path.exists() for path in record_and_page)
+        self._has_earlier_record = any(path.exists() for path in record_and_page)
         self._save()
 
     def figure(
-        self, figure: Figure, name: str, caption: str, key: bool = False, simulated: bool = False
+        self,
+        figure: Figure,
+        name: str,
+        caption: str,
+        key: bool = False,
+        simulated: bool = False,
+        *,
+        frame: str = "",
     ) -> None:
         """Show a figure with its caption, and save it as PNG and in the study's `figure_format`.
 
@@ -82,6 +90,9 @@ class Recorder:
         simulated : bool, default False
             Whether the notebook simulated the data itself. The figure is then labelled as
             synthetic, as it always is if the run's data are synthetic.
+        frame : str, optional
+            A label that makes this one frame of a slider. An HTML page shows the frames of one
+            cell in turn, under a slider. Without scripts, it shows them one after another.
         """
         if simulated:
             plots.mark_synthetic(figure, SIMULATED)
@@ -93,7 +104,8 @@ class Recorder:
             copy = {"file": file.removesuffix("png") + self._format}
             self._save_file(self.record.copies, copy, as_vector(figure, self._format))
         bundle = {"image/png": base64.b64encode(png).decode(), "text/plain": f"Figure: {name}"}
-        display(bundle, raw=True, metadata={"image/png": {"alt": caption, "file": file}})
+        details = {"alt": caption, "file": file} | ({"frame": frame} if frame else {})
+        display(bundle, raw=True, metadata={"image/png": details})
         show(caption, f"<p><em>{html.escape(caption)}</em></p>", f"*{markdown_text(caption)}*")
 
     def table(
@@ -173,7 +185,7 @@ class Recorder:
         """
         if text not in self.record.findings:
             self.record.findings.append(text)
-        self._discard_earlier_results()
+        self._replace_earlier_record()
         self._save()
         _show_statement("Finding", text)
 
@@ -190,7 +202,7 @@ class Recorder:
             The `name` of a figure of this notebook, to show beside the answer.
         """
         item = {"question": question, "text": text, "figure": self._figure_file(figure)}
-        self._discard_earlier_results()
+        self._replace_earlier_record()
         self._add_or_replace(self.record.answers, "question", item)
         _show_statement("Answer", text)
 
@@ -264,8 +276,8 @@ class Recorder:
 
         The record is saved first, because it is what shows that stdm wrote the file.
         """
-        self._discard_earlier_results()
-        if self.out and all(earlier["file"] != item["file"] for earlier in items):
+        self._replace_earlier_record()
+        if self.out and item["file"] not in self.record.files:
             require_replaceable([self.out / item["file"]])
         self._add_or_replace(items, "file", item)
         if self.out:
@@ -278,13 +290,14 @@ class Recorder:
         items[:] = [*others, item]
         self._save()
 
-    def _discard_earlier_results(self) -> None:
-        if self.out and self._has_earlier_results:
-            discard(self.out, self.record.notebook)
-            self._has_earlier_results = False
+    def _replace_earlier_record(self) -> None:
+        if self.out and self._has_earlier_record:
+            self.record.earlier_files = Record.read(self.out, self.record.notebook).files
+            notebook_files(self.out, self.record.notebook)[1].unlink(missing_ok=True)
+            self._has_earlier_record = False
 
     def _save(self) -> None:
-        if self.out and not self._has_earlier_results:
+        if self.out and not self._has_earlier_record:
             self.record.save(self.out)
 
 

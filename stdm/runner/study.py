@@ -38,8 +38,8 @@ class Study(Recorder):
 
     A notebook makes one at its start. The study supplies the options for fitting, reuses stored
     fits, and saves the figures, tables and findings from which `stdm run` writes its report.
-    Making one applies stdm's plotting style. The notebook's earlier page, figures and tables are
-    removed from `out` when its first new result is saved.
+    Making one applies stdm's plotting style. Figures and tables replace those of the notebook's
+    earlier run in `out`. `stdm run` removes any others once the notebook has finished.
 
     Parameters
     ----------

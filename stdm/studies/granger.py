@@ -6,13 +6,13 @@ the placebos, and `pooling.py` judges the one against the other.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from itertools import permutations
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from tqdm import tqdm
 
 from stdm.data.distances import MAX_CELLS
 from stdm.data.layout import checked_fields
@@ -21,6 +21,7 @@ from stdm.data.seasons import departures
 from stdm.data.sites import SiteData
 from stdm.errors import InputError, true_or_false, whole_number
 from stdm.models.links import UNITS, link_names
+from stdm.progress import progress_bar
 from stdm.studies import placebos as placebo
 from stdm.studies.pooling import pooled_test
 from stdm.studies.site_regression import SCALES, SiteRegression
@@ -28,11 +29,13 @@ from stdm.studies.site_regression import SCALES, SiteRegression
 MIN_MONTHS, MIN_PERIOD_MONTHS = 72, 24  # with data: in a record, and in each of two periods
 MAX_FIELDS = 8  # each adds six controls to every regression
 N_SECOND_PLACEBOS = 100  # the most of the second kind, which only measure a variance
+MIN_ANOMALY_SHARE = 0.2  # of a field's sum of squares; with less, it seems not to be anomalies
 EARTH_RADIUS = 6371  # km
 _LONG_NAMES = {
     "p_value": "p-value from placebos, for all places and scales together",
     "detectable": "Coefficient that would be found four times in five, if it held everywhere",
-    "is_clear": "Whether the coefficient is clearly not zero here, corrected for the whole map",
+    "direction": "Sign of the link where the evidence for it is strongest",
+    "is_clear": "Whether the link is clear in a window round this site, corrected for the map",
     "detectable_map": "Coefficient that would be marked four times in five, if it held near here",
 }
 
@@ -53,7 +56,8 @@ def links(
     with those of placebos, in which the source's years come in a random order.
 
     A clear link is a finding about prediction (Granger causality). A driver that is not among the
-    fields can cause it too, so take out those that you know with `anomalies`.
+    fields can cause it too, so take out those that you know with `anomalies`. A link from one place
+    to a distant one is seldom found, unless it acts through the area mean.
 
     Parameters
     ----------
@@ -78,17 +82,19 @@ def links(
           last month of every field, with all the sites pooled. The diagonal is persistence.
           Fields with no site in common have only the coefficient of their area means.
         - `p_value`: allows for all the places and scales that were searched, but not for the
-          number of links. It is NaN on the diagonal.
-        - `detectable`: a coefficient of this size, at every site, would be found at least four
+          number of links. It is NaN on the diagonal, and where too few months can be used.
+        - `direction`: +1 or -1, the sign of the link where the evidence is strongest. The test has
+          more controls than `coefficient` has, so for a weak link their signs can differ.
+        - `detectable`: a coefficient of this size, at every site, would be found about four
           times in five. A smaller one, or a more local one, could have been missed.
 
         `coefficient_by_scale` is over (target, source, scale), from the area mean to local
         detail, and `variance_share` (source, scale) says how much of a field lies at each scale.
 
         Over (target, source) and the spatial dimensions of `y`, `coefficient_map` is each site's
-        own coefficient. `is_clear` marks where a clear link acts, corrected for the whole map; a
-        weak and widespread link may mark nothing. `detectable_map` is the size that a local link
-        needs in order to be marked.
+        own coefficient. `is_clear` marks the sites round which a clear link acts, corrected for
+        the whole map; a weak and widespread link may mark nothing. `detectable_map` is the size
+        that a local link needs in order to be marked.
 
     Raises
     ------
@@ -120,7 +126,7 @@ def links(
     shrinkage = np.sqrt(1 - min(n_removed / (n_months - 12), 0.5))
 
     tests, pairs = {}, list(permutations(range(len(data.fields)), 2))
-    for link in tqdm(pairs, unit="link", disable=not progress, leave=False):
+    for link in progress_bar(pairs, unit="link", show=progress):
         scores, slopes = regression.link_scores(link[0], link[1], orders)
         scores[0], slopes[0] = shrinkage * scores[0], shrinkage * slopes[0]
         first, second = np.split(scores, [1 + placebos])
@@ -169,7 +175,8 @@ def link_changes(
     xarray.Dataset
         The variables of `links`, own terms included, in which every coefficient is that of `after`
         minus that of `before`. `coefficient_before` and `coefficient_after`, over (target,
-        source), are the periods' own. The attribute `note` says what may be claimed.
+        source), are the periods' own, and `variance_share` is for the whole record. The attribute
+        `note` says what may be claimed.
 
     Raises
     ------
@@ -207,7 +214,7 @@ def link_changes(
     real, slopes = t_statistics(regression.y, order)
     scores = np.empty((1 + placebos + n_second, *real.shape), np.float32)
     scores[0], spectrum = real, np.fft.rfft(regression.y, axis=1)
-    for row in tqdm(range(1, len(scores)), unit="placebo", disable=not progress, leave=False):
+    for row in progress_bar(range(1, len(scores)), unit="placebo", show=progress):
         if row <= placebos:
             scores[row] = t_statistics(placebo.scrambled(spectrum, len(data.y), rng, 1), order)[0]
         else:
@@ -242,10 +249,13 @@ def _checked(
             f"{n_fields} and {n_sites}. Select fewer, or coarsen a grid with stdm.coarsen."
         )
     _require_months(data, slice(None), MIN_MONTHS, "record")
-    varies = np.nan_to_num(departures(data.y, data.months)).any(axis=(0, 2))
-    if not varies.all():
-        name = data.fields[varies.argmin()]
-        raise InputError(f"{name!r} does not vary from year to year. Leave it out.")
+    left, whole = (np.nansum(v**2, axis=(0, 2)) for v in (departures(data.y, data.months), data.y))
+    for name, variation, total in zip(data.fields, left, whole, strict=True):
+        if variation == 0:
+            raise InputError(f"{name!r} does not vary from year to year. Leave it out.")
+        if variation < MIN_ANOMALY_SHARE * total:
+            advice = "The test is made for standardised anomalies, so call stdm.anomalies first."
+            warnings.warn(f"{name!r} is mostly its mean, seasons or trend. {advice}", stacklevel=3)
     return data
 
 
@@ -255,7 +265,8 @@ def _require_months(data: SiteData, months: Any, needed: int, name: str) -> None
     if counts.min() < needed:
         raise InputError(
             f"The {name} is too short to judge against placebos: {data.fields[counts.argmin()]!r} "
-            f"has data in {counts.min()} months, and needs {needed}. Give a longer {name}."
+            f"has data in {counts.min()} months, and needs {needed}. Give a longer {name}, with "
+            "all of its seasons."
         )
 
 
@@ -300,11 +311,13 @@ def _described(
     result = xr.Dataset(variables)
     for name, variable in result.items():
         variable.attrs["long_name"] = _LONG_NAMES.get(str(name), str(name).replace("_", " "))
-        variable.attrs |= {"units": "1"} if name in ("p_value", "is_clear") else UNITS
+        variable.attrs |= {"units": "1"} if name in ("p_value", "direction", "is_clear") else UNITS
     squares = np.array([band**2 * regression.observed for band in regression.bands])
     variances = regression.area @ squares[:, :-1].sum(axis=2)  # (scale, M)
     result["variance_share"] = ("scale", "source"), variances / variances.sum(axis=0)
     result["variance_share"] = result.variance_share.T.assign_attrs(units="1")
+    # A field such as a repeated index has only rounding error at the finer scales.
+    result["coefficient_by_scale"] = result.coefficient_by_scale.where(result.variance_share > 1e-9)
     widths = [np.inf, *EARTH_RADIUS * regression.widths[::-1], 0]
     meaning = {"long_name": "sd of the Gaussian smoother that keeps this scale", "units": "km"}
     result.coords["width"] = "scale", widths, meaning
@@ -318,7 +331,8 @@ _LINK_CAVEAT = (
 )
 _CHANGE_CAVEAT = (
     "A clear change means that the regression differs between the periods. It does not say why: "
-    "persistence also rises if a long-lived pattern grows."
+    "persistence also rises if a long-lived pattern grows. Claim a change in a cross term only if "
+    "stdm.links finds that link, since a link in the other direction can cause one."
 )
 
 
@@ -345,6 +359,8 @@ def _note(result: xr.Dataset, noun: str, caveat: str) -> str:
             f"An unclear {noun} may still exist. These could have been missed up to the size in "
             f"brackets, or beyond it if they are local: {unclear}."
         )
+    if untested := listing(~is_tested & ~np.eye(len(names), dtype=bool), lambda _: "no p-value"):
+        notes.append(f"Too few months in a row have data to test {untested}.")
     if clear:
         notes.append(
             f"{caveat} Each of the {is_tested.sum()} tests has about a {level:.1%} chance of a "

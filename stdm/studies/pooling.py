@@ -28,7 +28,7 @@ def pooled_test(
     second_scores: np.ndarray,
     probability: float,
 ) -> dict[str, Any]:
-    """Return `p_value` and `detectable`, and the maps (N,) `is_clear` and `detectable_map`.
+    """Return `p_value`, `direction`, `detectable`, and the maps `is_clear` and `detectable_map`.
 
     `scores` and `slopes` are (1 + placebos, N + 1), as `SiteRegression.link_scores` returns them.
     No placebo keeps every feature of a record, so `second_scores` come from placebos of a second
@@ -53,8 +53,9 @@ def pooled_test(
 
     window_weights = WINDOW_WEIGHT * area / max(area.sum(), 1e-300)
     weights = np.concatenate([window_weights, window_weights, [WHOLE_WEIGHT] * 2])
-    evidence = np.exp(SHRINKAGE * z**2 / 2) @ weights
-    p_value = placebos.p_value(evidence[0], evidence[1:])
+    ratios = np.exp(SHRINKAGE * z**2 / 2)
+    evidence = ratios @ weights
+    p_value = placebos.p_value(evidence[0], evidence[1:]) if scores[0].any() else np.nan
     # The map is judged by each placebo's largest z score, which corrects for all of its sites.
     near, around = np.split(abs(z[:, :-2]), 2, axis=1)
     local = np.maximum(near, around * (near > MIN_LOCAL_Z)) * is_tested
@@ -74,6 +75,7 @@ def pooled_test(
 
     return {
         "p_value": p_value,
+        "direction": np.sign((ratios[0] * z[0]) @ weights),
         "detectable": detectable(whole_limit)[-2:].min(),
         "is_clear": (local[0] > local_limit) & (p_value <= 1 - probability + 1e-9),
         "detectable_map": np.where(is_tested, detectable(local_limit)[: len(area)], np.nan),

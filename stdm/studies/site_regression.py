@@ -20,7 +20,7 @@ SCALES = ("area mean", "large", "medium", "local")  # what lies between one smoo
 # The share of the narrow smooth that the test of a link subtracts from every field. That makes
 # neighbouring sites less alike, so that pooling them gains more.
 SHARPENING = 0.6
-DECAY = 0.8  # a month, of the weights in the average of a field's past
+DECAY = 0.8  # in the average of a field's past, each month weighs this share of the next one
 SPARE_MONTHS = 12  # a site's regression needs this many more months than it has coefficients
 
 

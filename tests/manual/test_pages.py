@@ -11,7 +11,7 @@ from stdm.runner.command import cli
 @pytest.fixture(scope="module")
 def report(tmp_path_factory):
     out = tmp_path_factory.mktemp("report")
-    assert cli.main(["run", "04", "06", "--profile", "smoke", "--out", str(out)]) == 0
+    assert cli.main(["run", "04", "06", "08", "--profile", "smoke", "--out", str(out)]) == 0
     return out
 
 
@@ -36,3 +36,22 @@ def test_the_pages_fit_the_window_and_lead_to_each_other(report, width):
         expect(solution).to_be_visible()
         assert requests and all(url.startswith(("file:", "data:")) for url in requests)
         browser.close()
+
+
+@pytest.mark.parametrize("scripts", [True, False])
+def test_the_slider_of_priors(report, tmp_path, scripts):
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(offline=True, java_script_enabled=scripts)
+        page.goto((report / "notebooks/08_prior_playground.html").as_uri())
+        frames, captions = page.locator("img[data-frame]:visible"), page.locator("em:visible")
+        expect(frames).to_have_count(1 if scripts else 5)
+        expect(page.get_by_role("slider")).to_have_count(int(scripts))
+        if scripts:
+            page.get_by_role("slider").press("End")
+            expect(frames).to_have_attribute("data-frame", "Learned")
+            expect(captions.filter(has_text="Its log score")).to_contain_text("'Learned'")
+            page.locator(".slider").evaluate("element => element.scrollIntoView()")
+            page.screenshot(path=tmp_path / "slider.png")
+        browser.close()
+    assert (report / "summary/08_prior_playground.md").read_text().count("/maps_") == 5

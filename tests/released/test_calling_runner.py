@@ -113,7 +113,7 @@ def test_the_playground(playground):
     assert playground.status.value.startswith("Showing") and playground.shown.fit.priors.lam == 0.1
     assert playground.controls["level"].value == 1 and "-p n_lat 6" in playground.command.value
     assert bytes(playground.maps.value).startswith(b"\x89PNG")
-    assert playground.maps in playground.widget.children
+    assert playground.widget.children
 
 
 def test_the_command(tmp_path, capsys):

@@ -135,7 +135,7 @@ def test_what_a_crash_leaves_never_blocks_a_run(tmp_path, no_locks, left_by_a_cr
             assert (tmp_path / out_folder.LOCK).read_text().startswith(f"{os.getpid()} ")
 
 
-def test_earlier_results_stay_until_a_new_one_is_saved(tmp_path):
+def test_earlier_results_stay_until_a_run_finishes(tmp_path):
     first = Study("mine", out=tmp_path, figure_format="pdf")
     first.figure(Figure(), "old", "A figure")
     saved = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
@@ -144,6 +144,8 @@ def test_earlier_results_stay_until_a_new_one_is_saved(tmp_path):
     second.open(stdm.synthetic_fields(0, 6, 12))
     assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == saved
     second.figure(Figure(), "new", "Another")
+    assert len(list(tmp_path.glob("figures/mine/*"))) == 4
+    second.record.remove_earlier_files(tmp_path)  # as `stdm run` does when the notebook ends
     assert sorted(path.name for path in tmp_path.glob("figures/mine/*")) == ["new.png", "new.svg"]
     with pytest.raises(stdm.InputError, match="'png', 'pdf', 'svg'"):
         Study("mine", out=tmp_path, figure_format="jpeg")

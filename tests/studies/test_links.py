@@ -181,6 +181,7 @@ def test_fields_with_no_site_in_common_are_tested_by_their_area_means():
     assert link.coefficient > 0.1 and not link.is_clear.any()
 
 
+@pytest.mark.filterwarnings("ignore:.*call stdm.anomalies first")
 @given(st.floats(1e-6, 1e6), st.floats(-300, 300), st.booleans())
 def test_units_seasons_and_the_order_of_fields_do_not_matter(scale, offset, swapped):
     y = pair(0.1).isel(lat=slice(3, 7), lon=slice(6))
@@ -201,6 +202,29 @@ def test_placebos_use_each_month_once_and_in_its_season(n_months, seed):
     )
     shifts = placebos.shifted_months(n_months, 100, rng)[:, 0]
     assert shifts.min() >= 12 and shifts.max() <= n_months - 12
+
+
+def test_the_direction_is_that_of_the_evidence(in_a_box):
+    assert in_a_box.direction.sel(B_FROM_A) == 1
+    assert links(pair(-0.1)).direction.sel(B_FROM_A) == -1
+
+
+def test_fields_in_their_own_units_get_a_warning():
+    with pytest.warns(UserWarning, match="'B' is mostly its mean.*stdm.anomalies"):
+        links(pair().assign(B=lambda y: y.B + 280))
+
+
+def test_a_link_that_cannot_be_tested_has_no_p_value():
+    y = xr.concat([pair(), pair(seed=1)], "time")
+    y["time"] = xr.date_range("1986-01", periods=240, freq="MS")
+    found = links(y.assign(B=y.B.where(y.time.dt.month % 2 == 0)))
+    assert np.isnan(found.p_value.sel(B_FROM_A)) and "to test B ← A" in found.note
+
+
+def test_an_index_repeated_over_the_map_has_only_the_broadest_scale():
+    y = pair().assign(A=lambda y: index().broadcast_like(y.B))
+    by_scale = links(y).coefficient_by_scale.sel(B_FROM_A)
+    assert by_scale.notnull().values.tolist() == [True, False, False, False]
 
 
 def test_a_seed_fixes_the_result():
@@ -241,6 +265,7 @@ def test_a_common_driver_passes_for_a_link_until_it_is_taken_out():
     assert links(stdm.anomalies(y)).p_value.sel(B_FROM_A) <= 0.05
     assert links(controlled).p_value.sel(B_FROM_A) > 0.05
     assert "controlled for ENSO" in controlled.B.long_name
+    assert stdm.anomalies(controlled, covariates=index(6)).B.covariate_terms == 10
 
 
 @pytest.mark.filterwarnings("ignore::stdm.GapWarning")
@@ -280,7 +305,8 @@ def test_too_few_values_for_the_covariates():
         ("period after is too short", lambda y: changes(y, after=("1995", "1995"))),
         ("selects no month", lambda y: changes(y, before=("1970", "1975"))),
         ("result of stdm.links", lambda y: plots.links(y)),
-        ("result of stdm.links", lambda y: plots.scales(y)),
+        ("no block selected", lambda y: plots.scales(links(y).sel(target="A"))),
+        ("Draw changes with", lambda y: plots.links(changes(y))),
     ],
 )
 def test_refusals(message, call):
@@ -292,7 +318,7 @@ def test_the_figures_show_the_result(in_a_box):
     (panel,) = plots.links(in_a_box).axes
     assert sorted(arrow.get_linestyle() for arrow in panel.patches) == ["-", ":"]
     labels = [text.get_text() for text in panel.texts]
-    assert f"{in_a_box.coefficient.sel(B_FROM_A):+.2f}\np = 0.005" in labels
+    assert "positive\np = 0.005" in labels
     curve = plots.scales(in_a_box).axes[1].lines[0].get_ydata()
     np.testing.assert_array_equal(curve, in_a_box.coefficient_by_scale.sel(B_FROM_A))
 
@@ -306,5 +332,6 @@ def test_the_figures_show_the_result(in_a_box):
 
 @pytest.mark.parametrize("selection", [B_FROM_A, {"target": "B"}, {"source": ["A"]}])
 def test_selected_blocks_can_be_mapped(in_a_box, selection):
-    figure = plots.transition({"": in_a_box.coefficient_map.sel(selection)}, cross_scale=True)
+    part = in_a_box.sel(selection)
+    figure = plots.transition({"": part.coefficient_map}, cross_scale=True, stipple=part.is_clear)
     assert "B ← A" in [axes.get_title() for axes in figure.axes]

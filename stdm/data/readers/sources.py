@@ -19,7 +19,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from tqdm import tqdm
 
 from stdm.data.codes import named_codes
 from stdm.data.grids import average_onto, common_grid
@@ -35,6 +34,7 @@ from stdm.data.readers.netcdf.variables import is_a_climatology, is_a_coordinate
 from stdm.data.readers.networks import on_one_network
 from stdm.data.synthetic import synthetic_fields
 from stdm.errors import InputError, as_typed, finite_number, listed, share, within_memory
+from stdm.progress import progress_bar
 
 Source = str | os.PathLike | xr.Dataset | xr.DataArray
 
@@ -115,13 +115,13 @@ def open_fields(
     if pressure is not None:
         pressure = finite_number("pressure", pressure, above=0)
     # With the delay, a bar appears only if reading turns out to be slow.
-    progress_bar = partial(tqdm, unit="file", disable=not progress, delay=1)
+    file_bar = partial(progress_bar, unit="file", show=bool(progress), delay=1)
     advice = "Read fewer years or variables at once."
     with within_memory(advice), TemporaryDirectory(prefix="stdm-") as scratch:
         inputs = _field_inputs(source, list(wanted.values()), Path(scratch))
         inputs = [replace(item, guesses_codes=user_codes is None) for item in inputs]
         pieces = _find_pieces(
-            progress_bar(inputs, "Looking through files"), wanted, pressure, member
+            file_bar(inputs, desc="Looking through files"), wanted, pressure, member
         )
         if not wanted:
             # A land mask often has one date, which would cut every other field down to that month.
@@ -130,7 +130,7 @@ def open_fields(
             if set(pieces) <= set(paper_files.DEFAULT_FIELDS):  # put them in the paper's order
                 pieces = {n: pieces[n] for n in paper_files.DEFAULT_FIELDS if n in pieces}
         months = _shared_months(pieces)
-        with progress_bar(desc="Reading", total=sum(map(len, pieces.values()))) as bar:
+        with file_bar(desc="Reading", total=sum(map(len, pieces.values()))) as bar:
             read = partial(assemble, on_piece=bar.update, missing=user_codes, min_valid=min_valid)
             if is_network := _are_at_stations(pieces):
                 networks = {name: _by_network(name, pieces[name], months, read) for name in pieces}

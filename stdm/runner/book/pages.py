@@ -114,4 +114,6 @@ def _image_html(mime_type: str, content: str, metadata: dict[str, Any]) -> str:
     if mime_type == "image/svg+xml":  # the only image type that a notebook stores as text
         content = base64.b64encode(content.encode()).decode()
     alt = metadata.get("alt", "Figure drawn by the cell above")
-    return f'<img alt="{html.escape(alt)}" src="data:{mime_type};base64,{html.escape(content)}">'
+    frame = f' data-frame="{html.escape(metadata["frame"])}"' if "frame" in metadata else ""
+    source = f"data:{mime_type};base64,{html.escape(content)}"
+    return f'<img alt="{html.escape(alt)}"{frame} src="{source}">'

@@ -118,7 +118,9 @@ def open_lab(folder: Path, options: Sequence[str]) -> int:
     if not folder.is_dir():
         raise InputError(f"There is no folder {folder}. `stdm notebooks {folder}` makes it.")
     viewers = {"defaultViewers": {"python": "Jupytext Notebook"}}
-    settings = json.dumps({"@jupyterlab/docmanager-extension:plugin": viewers})
+    # Saved with a notebook, the playground's controls can still be shown after a restart.
+    widgets = {"@jupyter-widgets/jupyterlab-manager:plugin": {"saveState": True}}
+    settings = json.dumps({"@jupyterlab/docmanager-extension:plugin": viewers} | widgets)
     with tempfile.TemporaryDirectory() as config:
         write_text(Path(config, "labconfig", "default_setting_overrides.json"), settings)
         paths = os.pathsep.join(filter(None, [config, os.environ.get("JUPYTER_CONFIG_PATH")]))

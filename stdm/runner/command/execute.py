@@ -175,6 +175,7 @@ class Run:
         values = self._defaults[name] | injected
         omitted = (*LOCAL_PARAMETERS, "profile")
         record.parameters = {key: value for key, value in values.items() if key not in omitted}
+        record.remove_earlier_files(out)
         record.save(out)
         print(f"{name}: {record.seconds:.0f} s", flush=True)
 

@@ -40,7 +40,7 @@ class Controls:
     """
 
     def __init__(self, fields: list[str], periods: list[str], initial: dict[str, Any]) -> None:
-        values = PAPER | {"level": 2, "period": periods[0]} | initial
+        values: dict[str, Any] = PAPER | {"level": 2, "period": periods[0]} | initial
         values = {"own_lam": values["lam"], "cross_lam": values["lam"]} | values
         self._fields, self._is_cross = fields, ~np.eye(len(fields), dtype=bool)
         self.links = link_names(fields)[self._is_cross].tolist()

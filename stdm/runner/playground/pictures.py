@@ -39,13 +39,13 @@ class Picture:
         self._panels = [axes for axes in figure.axes if axes.get_title()]
         drawn = [artist for axes in self._panels for artist in axes.collections]
         meshes = [artist for artist in drawn if isinstance(artist, QuadMesh)]
-        self._positions = {mesh: np.ma.filled(mesh.get_array(), -1).astype(int) for mesh in meshes}
+        self._positions = {mesh: np.ma.array(mesh.get_array()).filled(-1) for mesh in meshes}
 
     def png(self, maps: xr.DataArray) -> bytes:
         """The figure with these values, as the bytes of a PNG file."""
         values = np.append(maps.values, np.nan)  # the position -1 is a hole in the grid
         for mesh, positions in self._positions.items():
-            mesh.set_array(values[positions])
+            mesh.set_array(values[positions.astype(int)])
         for axes in self._panels:
             for artist in (*axes.collections, *axes.spines.values()):
                 axes.draw_artist(artist)

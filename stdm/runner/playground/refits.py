@@ -130,7 +130,10 @@ class Refits:
     def stages(
         self, choices: dict[str, Any], cancel_if_stale: Callable[[], None]
     ) -> Iterator[tuple[Fit, bool]]:
-        """Yield ever longer fits, each with whether it has converged, until one has."""
+        """Yield ever longer fits, each with whether it has converged.
+
+        They end with the first that has, or else at eight times the model's `min_draws`.
+        """
         model = getattr(Model, choices["model"])(**model_options(choices))
         record = self._y if model.family.needs_anomalies else self._coarse_pair
         data = SiteData.of(Timeline.select(record, self._periods[choices["period"]]))
@@ -148,7 +151,8 @@ class Refits:
             is_free = job.model.free_blocks(data.fields)[:, :, None]
             parameters["A"] = np.where(is_free, parameters["A"], fresh["A"])
             position = position._replace(state=ChainState(last.alpha, parameters))
-        for n_draws in STAGES:
+        min_draws = MENU[choices["model"]].min_draws
+        for n_draws in (length for length in STAGES if length <= 8 * min_draws):
             job.settings = replace(job.settings, draws=n_draws)
             position, segments = position._replace(sweeps_done=0), []
             while position.sweeps_done < n_draws:
@@ -157,7 +161,7 @@ class Refits:
                 segments.append(draws)
             self._states[key], job.chains = position.state, [ChainHistory(position, segments)]
             fit = build_fit(job)
-            is_settled = n_draws >= MENU[choices["model"]].min_draws and _has_converged(fit)
+            is_settled = n_draws >= min_draws and _has_converged(fit)
             yield fit, is_settled
             if is_settled:
                 return

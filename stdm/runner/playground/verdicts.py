@@ -35,7 +35,7 @@ def verdict(scores: pd.DataFrame, others: pd.DataFrame, name: str) -> str:
 
 
 def explosion_warning(fit: Fit) -> str:
-    """A sentence if the dynamics are more likely explosive than stable anywhere, or else nothing."""
+    """A warning as HTML if the dynamics are probably unstable anywhere, or else nothing."""
     share = (fit.stability().probability_by_basis < 0.5).mean().item()
     warning = f"Disturbances grow or never fade at {share:.0%} of the basis functions."
     return f'<b style="color: #D55E00">Explosive dynamics.</b> {warning}' if share else ""

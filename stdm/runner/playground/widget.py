@@ -71,7 +71,7 @@ class Playground:
         The controls and figures, to display.
     controls : dict of str to ipywidgets.Widget
         The controls, by the names above. Each link has a switch, such as "T50 <- AOD". "view"
-        chooses the maps, and "effect" asks for the event's effect. Setting a `value` starts a refit.
+        chooses the maps, and "effect" asks for the event's effect. Setting a `value` redraws.
     shown : Shown or None
         The result on display, or None until the first is ready.
     pinned : Shown or None
@@ -214,7 +214,8 @@ class Playground:
         self._show_maps(result)
         self.verdict.value = self._verdict(result, check) + explosion_warning(result.fit)
         state = "the <b>settled</b> picture" if result.is_settled else "a <b>rough</b> picture"
-        status = f"Showing {state}, from {result.fit.settings['draws']} draws."
+        ending = "" if result.is_settled else " The chain did not converge, and has stopped."
+        status = f"Showing {state}, from {result.fit.settings['draws']} draws.{ending}"
         self.status.value = status
         check()
         pinned_fit = self.pinned.fit if self.pinned else None
@@ -239,15 +240,14 @@ class Playground:
         _show(self.maps, png)
 
     def _verdict(self, result: Shown, check: Callable) -> str:
-        """Compare with the pinned result if it has a score for the same months, or else the paper."""
+        """Compare with the pinned result if it has a score for these months, or with the paper."""
         if isinstance(result.scores, str):
             return f"<p><b>No verdict:</b> {html.escape(result.scores)}</p>"
-        pinned, excuse = self.pinned, ""
-        if pinned and not isinstance(pinned.scores, str):
-            if pinned.choices["period"] == result.choices["period"]:
-                return verdict(result.scores, pinned.scores, "the pinned choice")
-        if pinned:
-            excuse = "The pinned result has no score for these months. "
+        pinned = self.pinned
+        is_comparable = pinned and pinned.choices["period"] == result.choices["period"]
+        if pinned and is_comparable and not isinstance(pinned.scores, str):
+            return verdict(result.scores, pinned.scores, "the pinned choice")
+        excuse = "The pinned result has no score for these months. " if pinned else ""
         papers, key = result.choices | PAPER, (result.choices["level"], result.choices["period"])
         if papers == result.choices:
             self._papers_scores[key] = result.scores
@@ -272,7 +272,7 @@ class Playground:
         )
 
     def _how_to_repeat(self, choices: dict[str, Any]) -> str:
-        """The command for a full-length run of every period, and the same fit in Python, as HTML."""
+        """The command for a full-length run of every period, and the fit in Python, as HTML."""
         values = {name: value for name, value in choices.items() if name not in ("model", "period")}
         values = self._rerun | {"seed": self._refits.seed} | values
         if (question := self._refits.question) and choices["model"] != "paper":

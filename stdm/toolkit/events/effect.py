@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 from stdm.data.covariates import checked_covariates
 from stdm.data.layout import synthetic_flag
@@ -21,6 +20,7 @@ from stdm.fitting.api import fit
 from stdm.fitting.job import FILL_CHAINS, Settings
 from stdm.models import Model, Priors
 from stdm.models.summaries import tail_probabilities
+from stdm.progress import progress_bar
 from stdm.studies.placebos import KINDS, require_enough_placebos
 from stdm.toolkit.events.bands import source_and_target, zonal_series
 from stdm.toolkit.events.counterfactual import Counterfactual
@@ -189,8 +189,8 @@ def event_effect(
     # that is compared with the others.
     compare_events = len(events) > 1 and placebos > 0
     total = placebos * (2 + 2 * len(events) * compare_events)
-    is_silent = fit_options.get("progress", True) is not True
-    with threadpool_limits(1, "blas"), tqdm(total=total, unit="placebo", disable=is_silent) as bar:
+    bar = progress_bar(total=total, unit="placebo", show=fit_options.get("progress", True))
+    with threadpool_limits(1, "blas"), bar:
         model = Counterfactual(series, events, confirmed, is_elevated, indices, trend, priors)
         test = PlaceboTest(model, placebos, probability, settings.seed, bar)
         by_event = test.summary() | (test.agreement() if compare_events else {})

@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from tqdm import tqdm
 
 from stdm.data.distances import MAX_CELLS
 from stdm.data.grids import coarsen, interpolate
@@ -28,6 +27,7 @@ from stdm.fitting.api import fit_many
 from stdm.fitting.job import FILL_CHAINS
 from stdm.models import Model
 from stdm.models.summaries import tail_probabilities
+from stdm.progress import progress_bar
 from stdm.toolkit.climate.predictor import joint_draws, with_auxiliary_fields
 from stdm.toolkit.climate.settings import ClimateModel
 from stdm.toolkit.filling.bounds import Bounds, FieldFill, bounds_of
@@ -208,7 +208,7 @@ def _fill_by_model(
 
     to_fill = np.isnan(data.y) & (everywhere | ~np.isnan(data.y).all(axis=0))  # (T, M, N)
     steps, show_bar = len(data.fields) + bool(members), options.get("progress", True) is True
-    with tqdm(desc="Filling", total=steps, unit="step", disable=not show_bar) as bar:
+    with progress_bar(desc="Filling", total=steps, unit="step", show=show_bar) as bar:
         fills = []
         for predictor, gaps in zip(predictors, to_fill.swapaxes(0, 1), strict=True):
             mean, sd, gain = np.empty(0), np.empty(0), np.nan
