@@ -55,7 +55,7 @@ import stdm
 from stdm import plots
 from stdm.runner import Study
 
-study = Study("02_basis_and_sar", profile, out, figure_format=figure_format)
+study = Study("02_basis_and_sar", profile, out, seed=seed, figure_format=figure_format)
 
 # %% [markdown]
 # We work on the paper's grid. `stdm` calls one set of basis functions a *layer*, and we will check

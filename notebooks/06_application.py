@@ -95,7 +95,7 @@ import pandas as pd
 
 import stdm
 from stdm import plots
-from stdm.runner import Study, Timeline, with_interval
+from stdm.runner import Study, Timeline, check_parameters, with_interval
 
 study = Study(
     "06_application", profile, out, seed=seed, jobs=jobs, scheduler=scheduler, progress=progress,
@@ -103,6 +103,7 @@ study = Study(
     figure_format=figure_format,
 )  # fmt: skip
 study.note_warnings()
+check_parameters(placebos=placebos)
 sampling = study.sampling
 level = study.profile.level
 

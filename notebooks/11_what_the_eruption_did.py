@@ -101,7 +101,7 @@ from scipy import stats
 
 import stdm
 from stdm import plots
-from stdm.runner import Study, Timeline, with_interval
+from stdm.runner import Study, Timeline, check_parameters, with_interval
 
 study = Study(
     "11_what_the_eruption_did", profile, out, seed=seed, jobs=jobs, scheduler=scheduler,
@@ -109,6 +109,7 @@ study = Study(
     figure_format=figure_format,
 )  # fmt: skip
 study.note_warnings()
+check_parameters(effect_lat=effect_lat, effect_months=effect_months, placebos=placebos)
 sampling = study.short_sampling
 bands = study.profile.bands
 

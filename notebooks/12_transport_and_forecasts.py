@@ -99,7 +99,7 @@ from scipy.signal import lfilter
 
 import stdm
 from stdm import plots
-from stdm.runner import Study, Timeline
+from stdm.runner import Study, Timeline, check_parameters
 
 study = Study(
     "12_transport_and_forecasts", profile, out, seed=seed, jobs=jobs, scheduler=scheduler,
@@ -107,6 +107,7 @@ study = Study(
     figure_format=figure_format,
 )  # fmt: skip
 study.note_warnings()
+check_parameters(leads=leads, sea_start=sea_start)
 sampling = study.short_sampling | {"keep_states": 100}
 bands = study.profile.bands
 

@@ -68,13 +68,14 @@ from stdm import plots
 from stdm.core.basis import unit_vectors
 from stdm.data.grids import regional_grid
 from stdm.data.regions import Region, region_of
-from stdm.runner import Study
+from stdm.runner import Study, check_parameters
 
 study = Study(
     "13_stations", profile, out, seed=seed, jobs=jobs, progress=progress, bands=bands,
     chains=chains, warmup=warmup, draws=draws, figure_format=figure_format,
 )  # fmt: skip
 study.note_warnings()
+check_parameters(map_cells=map_cells)
 bands = study.profile.bands
 
 # %% [markdown]

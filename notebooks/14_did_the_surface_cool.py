@@ -64,13 +64,16 @@ from scipy.signal import lfilter
 
 import stdm
 from stdm import plots
-from stdm.runner import Study, with_interval
+from stdm.runner import Study, check_parameters, with_interval
 
 study = Study(
     "14_did_the_surface_cool", profile, out, seed=seed, progress=progress,
     figure_format=figure_format,
 )  # fmt: skip
 study.note_warnings()
+check_parameters(
+    eruptions=eruptions, surface_lat=surface_lat, surface_months=surface_months, placebos=placebos
+)
 
 # %% [markdown]
 # ## The records

@@ -45,7 +45,7 @@ def test_a_sweep_is_repeated_too(runs):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_flags_win_over_a_file_that_is_left_as_it_was(runs, tmp_path, encoding):
-    text = "lam: 1e-3\r\nkappa: 1\r\nevent: 1991-06-15\r\nwindow_step: 19\r\nprofile: paper\r\nout: .\r\n"
+    text = "lam: 1e-3\r\nkappa: 1\r\nevent: 1991-06-15\r\nleads: 19\r\nprofile: paper\r\nout: .\r\n"
     (tmp_path / "params.yaml").write_bytes(text.encode(encoding))
     assert cli.main(["run", "06", "-f", "params.yaml", "-p", "kappa", "3"]) == 0
     ((run, _, _),) = runs

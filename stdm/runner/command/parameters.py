@@ -3,6 +3,8 @@
 papermill by itself only warns of a misspelt parameter, and reads `false` as text, which is true.
 """
 
+from __future__ import annotations
+
 import ast
 import difflib
 import glob
@@ -18,8 +20,9 @@ from typing import Any
 from nbformat import NotebookNode
 
 from stdm.data.codes import named_codes
+from stdm.data.months import parse_month
 from stdm.data.readers.indices import index_inputs
-from stdm.errors import InputError, listed, share, true_or_false
+from stdm.errors import InputError, listed, numbers, pair, share, true_or_false, whole_number
 from stdm.fitting.job import Settings
 from stdm.models import Model, Priors
 
@@ -30,6 +33,7 @@ TEXT_PARAMETERS = (
     "variables", "source", "target", "block_fields", "random_field", "covariate_names",
     "station_field", "long_source", "long_target",
 )  # fmt: skip
+_LOWEST_WHOLE_NUMBERS = {"placebos": 0, "leads": 1, "map_cells": 4}
 _KEYWORDS = {"true": True, "false": False, "none": None, "null": None}
 
 
@@ -133,3 +137,25 @@ def check(overrides: dict[str, Any], defaults: dict[str, Any]) -> None:
     share("min_valid", overrides.get("min_valid", 0))
     if overrides.get("covariates"):
         index_inputs(overrides["covariates"])
+    check_parameters(**overrides)
+
+
+def check_parameters(**values: Any) -> None:
+    """Refuse wrong values of the parameters that a notebook uses itself, or only late in its run.
+
+    Parameters
+    ----------
+    **values : dict
+        Parameters by name, such as `leads` or `effect_months`. None always passes, and so does a
+        parameter that the function which takes it will check.
+    """
+    for name, value in values.items():
+        if value is None:
+            continue
+        if name in ("effect_lat", "effect_months", "surface_lat", "surface_months"):
+            numbers(name, pair(name, value))
+        for item in value if isinstance(value, list | tuple | range) else [value]:
+            if name in ("eruptions", "sea_start"):
+                parse_month(name, item)
+            elif name in _LOWEST_WHOLE_NUMBERS:
+                whole_number(name, item, _LOWEST_WHOLE_NUMBERS[name])

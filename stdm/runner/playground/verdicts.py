@@ -23,15 +23,15 @@ def verdict(scores: pd.DataFrame, others: pd.DataFrame, name: str) -> str:
     outcome = "Better than" if gain > 0 else "Worse than"
     if abs(gain) <= max(2 * error, MIN_DIFFERENCE):
         outcome = "Too close to tell from"
-    sentence = f"<b>{outcome} {name}:</b> the log score differs by {gain:+z,.1f} ± {error:,.1f}."
+    sentence = f"<b>{outcome} {name}:</b> {gain:+z,.1f} in log score (standard error {error:,.1f})."
     if others is scores:
         sentence = f"<b>This is {name}.</b> Move a control to compare another with it."
         del rows["This choice"]
     rows["Each cell's AR(1)"] = scores.loc["AR(1)"]
     numbers = pd.DataFrame(rows).T[list(_COLUMNS)].rename(columns=_COLUMNS)
-    numbers.columns.name = f"A month ahead, {scores.attrs['months']}"
+    numbers.columns.name = scores.attrs["months"]
     formats = ["{:,.1f}".format, "{:.3f}".format, "{:.0%}".format]
-    return sentence + numbers.to_html(formatters=formats, border=0, col_space=80, justify="left")
+    return sentence + numbers.to_html(formatters=formats, border=0)
 
 
 def explosion_warning(fit: Fit) -> str:

@@ -31,7 +31,10 @@ _VIEWS = {
     "Pinned": ("Pinned mean of A, in sds of the target per sd of the source", 1.0),
     "Difference": ("This choice minus the pinned one, in the same units", 0.5),
 }
-_STYLE = "<style>.stdm-playground .widget-html-content { line-height: 1.4 }</style>"
+_STYLE = """<style>
+.stdm-playground .widget-html-content { line-height: 1.4 }
+.stdm-playground :is(th, td) { font-weight: normal; text-align: right; padding-right: 1.5em }
+</style>"""
 
 
 class Playground:
