@@ -39,7 +39,7 @@ class Picture:
         self._panels = [axes for axes in figure.axes if axes.get_title()]
         drawn = [artist for axes in self._panels for artist in axes.collections]
         meshes = [artist for artist in drawn if isinstance(artist, QuadMesh)]
-        self._positions = {mesh: np.ma.array(mesh.get_array()).filled(-1) for mesh in meshes}
+        self._positions: dict = {mesh: np.ma.array(mesh.get_array()).filled(-1) for mesh in meshes}
 
     def png(self, maps: xr.DataArray) -> bytes:
         """The figure with these values, as the bytes of a PNG file."""
