@@ -30,9 +30,9 @@ Read the files in this order.
     gap_solvers.py              the weather in the gaps, given the observed weather
 
     2. The chains, in sampler/
-    monthly_summaries.py        each month's map, reduced to K summaries
+    monthly_summaries.py        each month's map, reduced to K summaries, and their likelihood
     terms.py                    the parameters, and the equation of alpha as a regression
-    problem.py                  what stays fixed, and the two parts of the log density
+    problem.py                  what stays fixed, and the log density of alpha
     gibbs.py                    the start and the sweep
     states.py                   the draw of alpha, with the algebra in banded_normal.py
     updates.py                  the draws of the other parameters

@@ -24,6 +24,7 @@ CYCLES = np.array([0, 1, 1, 2, 2, 3, 3, 4, 4, 5, 5, 6, 0])
 WEAK_PRIOR = np.append(1e-6 + 1e-3 * CYCLES[:-1] ** 4, 1.0)
 # At least this share of the variance between cells' coefficients counts as real, and not as noise.
 MIN_REAL_SHARE = 0.1
+BACKFITTING_ROUNDS = 10  # of the rough climatology
 
 
 def design_matrix(months: np.ndarray, n_months: int, trend: bool) -> np.ndarray:
@@ -60,16 +61,14 @@ def regress(y: np.ndarray, X: np.ndarray, prior: np.ndarray) -> np.ndarray:
     return np.einsum("npq,qn->pn", covariances, X.T @ np.nan_to_num(y))
 
 
-def rough_climatology(
-    y: np.ndarray, X: np.ndarray, lat: np.ndarray, rounds: int = 10
-) -> np.ndarray:
+def rough_climatology(y: np.ndarray, X: np.ndarray, lat: np.ndarray) -> np.ndarray:
     """Return a climatology (T, N) of y that is not biased by which years each cell has missed.
 
     Backfitting alternates between the cells' climatologies and each month's zonal mean anomaly, so
     each value is judged against what the rest of its latitude did in that month.
     """
     zonal_anomalies, weak_prior = np.zeros_like(y), WEAK_PRIOR[: X.shape[1]]
-    for _ in range(rounds):
+    for _ in range(BACKFITTING_ROUNDS):
         fitted = X @ regress(y - zonal_anomalies, X, weak_prior)
         zonal_anomalies = zonal_means(y - fitted, lat)
     # Any level, cycle or trend that is left in the zonal anomalies belongs to the climatology too.

@@ -84,9 +84,8 @@ class Climate(Family):
                 "Model.climate() estimates each latitude's level, and starts its layer in step "
                 "with Q, so it has no use for m0 and C0. Leave them out of the priors."
             )
-        site_limits.require_few_sites(
-            data, workload.bytes_available if workload.will_predict else np.inf
-        )
+        memory_to_fill = workload.bytes_available if workload.will_predict else np.inf
+        site_limits.require_few_sites(data, memory_to_fill)
         observed = ~np.isnan(data.y)
         for field, name in enumerate(data.fields):
             _check_record(name, observed[:, field])
@@ -148,7 +147,6 @@ class Climate(Family):
         return fit.noise.unit.values
 
     def transition_variances(self, priors: Priors, fields: Sequence[str]) -> np.ndarray:
-        assert self.model.transition_step is not None
         # The own terms' step is log-normal, and this is the root of its mean square.
         step = problem.OWN_STEP_SHARE * self.model.transition_step * np.exp(problem.LOG_STEP_SD**2)
         persistence = replace(self.model, transition_step=step).transition_variance(priors.lam)
@@ -167,8 +165,7 @@ class Climate(Family):
 
     def covariate_effects(self, fit: Fitted, months: int, probability: float) -> xr.Dataset:
         """Summarise the change in each zonal mean after an index has been 1 higher for `months`."""
-        sites = fit.data.sites
-        return forecast.covariate_response(fit.posterior, self.model, sites, months, probability)
+        return forecast.covariate_response(self.model, fit, months, probability)
 
     def patterns(self, fit: Fitted, months: int) -> xr.Dataset:
         """Map the weather's leading patterns, and the anomaly that grows most in `months`."""

@@ -96,12 +96,10 @@ class GapSolver:
         variance, next_covariance = np.zeros((2, n_months, len(marginal_variance)))
         variance[self.months], next_covariance[self.months] = self._moments()
         before, after, weight_before, weight_after, unexplained = self.interpolation(n_months)
-        return (
-            np.outer(unexplained, marginal_variance)
-            + weight_before[:, None] ** 2 * variance[before]
-            + weight_after[:, None] ** 2 * variance[after]
-            + 2 * (weight_before * weight_after)[:, None] * next_covariance[before]
-        )
+        result = np.outer(unexplained, marginal_variance)
+        result += weight_before[:, None] ** 2 * variance[before]
+        result += weight_after[:, None] ** 2 * variance[after]
+        return result + 2 * (weight_before * weight_after)[:, None] * next_covariance[before]
 
     def interpolation(self, n_months: int) -> tuple[np.ndarray, ...]:
         """Return the weights that interpolate each month from the nearest months with data."""

@@ -13,7 +13,6 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from stdm.data.covariates import scaling
 from stdm.data.distances import nearest
 from stdm.data.regions import Points, rings
 from stdm.data.sites import Sites
@@ -46,15 +45,19 @@ class ClimatePredictor(Predictor):
     def __init__(
         self, model: ClimateModel, fit: Fitted, field: int, group: Sequence["ClimatePredictor"] = ()
     ) -> None:
-        states = fit.states.isel(field=field)
-        self.model, self.fit, self.field, self.cells = model, fit, field, fit.data.sites.points
+        states, sites = fit.states.isel(field=field), fit.data.sites
+        self.model, self.fit, self.field, self.cells = model, fit, field, sites.points
         self._group = group
         self.y = fit.data.y[:, field]  # (T, all sites)
-        self.background = _stored_background(fit.noise.isel(field=field), fit.data.sites)
+        self.background = _stored_background(fit.noise.isel(field=field), sites)
         self.state_mean = states.alpha_mean.values  # (T, K), over all draws
         self.state_draws = pooled(states.alpha)  # (S, T, K)
         self.beta_mean = states.beta_mean.values  # (P, K)
         self.beta_draws = pooled(states.beta)  # (S, P, K)
+        # The indices of SPREAD_DRAWS evenly spaced draws, with repeats if there are fewer.
+        self.spread_draws = np.arange(SPREAD_DRAWS) * len(self.state_draws) // SPREAD_DRAWS
+        # Whether the field is zonal, so that cells on one meridian stand for all longitudes.
+        self.is_zonal = "lat" in sites.sizes and not np.ptp(self.background.weather.cells[0])
 
     def moments(self, points: Points, chosen: np.ndarray) -> np.ndarray:
         """Return the mean and sd (2, values) of the `chosen` values."""
@@ -69,7 +72,7 @@ class ClimatePredictor(Predictor):
         unsampled, cell = self._nearest_cells(points)
         errors, (month, point) = np.zeros((chosen.sum(), size)), np.nonzero(chosen)
         if (in_gap := hidden[month, cell[point]] & ~unsampled[point]).any():
-            draws = members.calibrated_errors(self.record, self.rehearsal, self.filled, size, rng)
+            draws = members.calibrated_errors(self.record, self.filled, size, rng)
             row = hidden.cumsum().reshape(hidden.shape) - 1  # of each hidden value, in the draws
             errors[in_gap] = draws[row[month, cell[point]][in_gap]]
         if unsampled.any():
@@ -162,12 +165,10 @@ class ClimatePredictor(Predictor):
     @cached_property
     def rehearsal(self) -> Reconstruction:
         """The field fitted and filled again with some observed values hidden, to measure errors."""
-        y, indices = self.scaled_y, self.fit.data.covariates
-        if not (held_out := further_gaps(~np.isnan(y))).any():
+        if not (held_out := further_gaps(self.record.observed)).any():
             return self.record
-        covariates = scaling(indices).standardised(indices, len(y))
-        training, n_draws = np.where(held_out, np.nan, y), len(self.state_draws)
-        return rehearse(training, self.background, covariates, self.model, self.fit.priors, n_draws)
+        training = np.where(held_out, np.nan, self.scaled_y)
+        return rehearse(training, self.background, self.model, self.fit)
 
     @cached_property
     def filled(self) -> Calibrated:
@@ -180,21 +181,6 @@ class ClimatePredictor(Predictor):
     def scaled_y(self) -> np.ndarray:
         """The scaled field (T, N), with NaN in its gaps."""
         return self.background.scaled(self.y)
-
-    @property
-    def is_zonal(self) -> bool:
-        """Whether the field is zonal, so that cells on one meridian stand for all longitudes."""
-        return "lat" in self.fit.data.sites.sizes and not np.ptp(self.background.weather.cells[0])
-
-    @property
-    def gain(self) -> float:
-        """The share of the rehearsal's root mean squared error that the other fields removed."""
-        return self.filled.gain
-
-    @property
-    def spread_draws(self) -> np.ndarray:
-        """The indices of SPREAD_DRAWS evenly spaced draws, with repeats if there are fewer."""
-        return np.arange(SPREAD_DRAWS) * len(self.state_draws) // SPREAD_DRAWS
 
     @cached_property
     def phi(self) -> np.ndarray:
@@ -273,8 +259,7 @@ def joint_draws(
     # Coupling would make a zonal mean on a grid differ from one longitude to the next.
     coupled = chosen & [[not (field.is_zonal and sites.is_grid)] for field in predictors]
     if (coupled.sum(axis=1) > 1).any():
-        used = [field.background.used for field in predictors]
-        members.couple(errors, coupled, [field.record for field in predictors], used, points)
+        members.couple(errors, coupled, [field.record for field in predictors], points)
     for draws, (field, where) in zip(errors, requests, strict=True):
         if where.any():  # turn the errors into values, in place
             mean, sd = field.moments(points, where)[:, :, None]
@@ -311,11 +296,7 @@ def _stored_background(noise: xr.Dataset, sites: Sites) -> Background:
     stored = {name: variable.values for name, variable in noise.items()}
     used = ~np.isnan(stored["scale"][0])
     cells = sites.points[0][used], sites.points[1][used]
-    return Background(
-        used,
-        float(stored["centre"]),
-        float(stored["unit"]),
-        Climatology(stored["climatology"][:, used], stored["climatology_prior"]),
-        Weather(cells, stored["scale"][:, used], float(stored["rho"]), stored["weights"]),
-        rings(*cells, sites.is_grid),
-    )
+    climatology = Climatology(stored["climatology"][:, used], stored["climatology_prior"])
+    weather = Weather(cells, stored["scale"][:, used], float(stored["rho"]), stored["weights"])
+    centre, unit = float(stored["centre"]), float(stored["unit"])
+    return Background(used, centre, unit, climatology, weather, rings(*cells, sites.is_grid))

@@ -19,6 +19,7 @@ class ClimateModel(Model):
     """The model that `Model.climate()` returns. The help of that method describes each setting."""
 
     noise: str = "weather"
+    transition_step: float  # None, which other models allow, is refused below
     trend: bool = True
     memory: bool = True
     learned_share: float = 0.8

@@ -72,9 +72,8 @@ class ClimateTransition(Transition):
 
     def select(self, index: int | np.ndarray) -> "ClimateTransition":
         """Return the transition of the draw or draws at `index` of the first axis."""
-        return ClimateTransition(
-            self.A[index], self.transport[index], self.A_earlier[index], self.moves
-        )
+        A, transport, earlier = self.A[index], self.transport[index], self.A_earlier[index]
+        return ClimateTransition(A, transport, earlier, self.moves)
 
     def without_cross_terms(self) -> "ClimateTransition":
         """Return the transition in which no field affects another."""

@@ -214,7 +214,7 @@ def _fill_by_model(
             mean, sd, gain = np.empty(0), np.empty(0), np.nan
             if gaps.any():
                 mean, sd = predictor.moments(data.sites.points, gaps)
-                gain = predictor.gain if model.is_climate else np.nan
+                gain = predictor.filled.gain if model.is_climate else np.nan
             fills.append(FieldFill(gaps, mean, sd, np.empty((len(mean), members)), gain))
             bar.update()
         if members:
@@ -314,6 +314,15 @@ def _as_dataset(
         values[:4, :, index][:, field_fill.gaps] = bounds.summaries(field_fill, probability)
         values[4:, :, index][:, field_fill.gaps] = bounds.from_normal(field_fill.members).T
 
+    coords: dict[str, list] = {
+        label: [str(field.attrs.get(attribute, "")) for field in fields.values()]
+        for attribute, label in LABELS.items()
+    }
+    coords["floor"], coords["ceiling"], _ = map(list, zip(*limits, strict=True))
+    coords["gain"] = [field_fill.gain for field_fill in fills]
+    first, *others = coords["units"]  # the variables get units only if all the fields agree
+    units = {"units": first} if first and set(others) <= {first} else {}
+
     axes = {"time": fields.time.values, "field": list(fields)}
     titles = {
         "mean": "Observed value, or predictive mean in a gap",
@@ -322,21 +331,10 @@ def _as_dataset(
         "upper": f"Upper bound of the {100 * probability:g}% interval",
     }
     result = xr.Dataset(attrs={"title": "Gap-filled fields", "source": f"stdm {__version__}"})
-    for name, statistic in zip(titles, values, strict=False):
-        result[name] = data.sites.labelled(statistic, **axes)
+    for (name, title), statistic in zip(titles.items(), values, strict=False):
+        result[name] = data.sites.labelled(statistic, **axes).assign_attrs(long_name=title, **units)
     if n_members:
         result["members"] = data.sites.labelled(values[4:], member=np.arange(n_members), **axes)
-    titles["members"] = "Whole records, drawn jointly"
-    coords: dict[str, list] = {
-        label: [str(field.attrs.get(attribute, "")) for field in fields.values()]
-        for attribute, label in LABELS.items()
-    }
-    coords["floor"], coords["ceiling"], _ = map(list, zip(*limits, strict=True))
-    coords["gain"] = [field_fill.gain for field_fill in fills]
-    units = set(coords["units"])
-    # If all the fields have the same units, `min` just takes that one element from the set.
-    common_units = {"units": min(units)} if len(units) == 1 and "" not in units else {}
-    for name in map(str, result):
-        result[name].attrs = {"long_name": titles[name]} | common_units
+        result["members"].attrs = {"long_name": "Whole records, drawn jointly"} | units
     result = result.assign_coords({name: ("field", labels) for name, labels in coords.items()})
     return data.with_synthetic_flag(with_axes_described(result))

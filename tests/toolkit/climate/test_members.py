@@ -63,7 +63,7 @@ def test_fields_that_are_hidden_together_have_the_dense_covariance_too(third_is_
     records = [reconstruction(layer, np.outer(own, np.ones(5)))[0] for own in series]
     hidden = np.stack([~SEEN, ~SEEN, ~SEEN & ~np.array(third_is_seen)], axis=1)
     errors = [members.simulated_errors(record, DRAWS, rng) for record in records]
-    members.couple(errors, hidden, records, [np.ones(5, bool)] * 3, CELLS)
+    members.couple(errors, hidden, records, CELLS)
 
     joint = np.kron(among, prior_of(records[0].weather))
     covariance, _ = conditional(joint, hidden.swapaxes(0, 1).ravel())

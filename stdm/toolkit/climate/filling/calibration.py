@@ -38,6 +38,7 @@ class Calibrated(NamedTuple):
     mean: np.ndarray  # (T, N)
     sd: np.ndarray  # (T, N)
     gain: float  # the share of the rehearsal's error that the auxiliary fields removed
+    rehearsal: Reconstruction  # that the fill was calibrated on
     z_scores: np.ndarray  # (T, N) the rehearsal's errors over their calibrated sd; NaN elsewhere
 
 
@@ -48,7 +49,7 @@ def calibrate(records: list[Reconstruction], rehearsals: list[Reconstruction]) -
     held_out = record.observed & ~rehearsal.observed
     z_scores = np.full(held_out.shape, np.nan)
     if not held_out.any():
-        return Calibrated(record.mean, record.sd, np.nan, z_scores)
+        return Calibrated(record.mean, record.sd, np.nan, rehearsal, z_scores)
     # The weights are fitted in sds of the anomalies, which is the unit in which fills are scored.
     unit, months = standardised(rehearsal)[1][held_out], np.nonzero(held_out)[0]
     errors, sd = (record.mean - rehearsal.mean)[held_out] / unit, rehearsal.sd[held_out] / unit
@@ -77,7 +78,7 @@ def calibrate(records: list[Reconstruction], rehearsals: list[Reconstruction]) -
         mean = keep_constants(mean, np.where(record.observed, mean, np.nan), record.weather.scale)
     z_scores[held_out] = residuals / (sd * factors[held_out_kinds])
     gain = 1 - _norm(residuals) / _norm(errors)
-    return Calibrated(mean, record.sd * factors[kinds], gain, z_scores)
+    return Calibrated(mean, record.sd * factors[kinds], gain, rehearsal, z_scores)
 
 
 def _gap_kinds(field: Reconstruction, auxiliary: Reconstruction) -> np.ndarray:

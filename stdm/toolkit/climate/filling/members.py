@@ -10,7 +10,7 @@ month, and a column for each member. T counts months, M fields, N cells, and K b
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from stdm.data.distances import gaussian_kernel, zoom_factor
+from stdm.data.distances import gaussian_kernel, nearest, zoom_factor
 from stdm.data.regions import Points
 from stdm.data.sites import area
 from stdm.models.gaussian import autoregression
@@ -28,15 +28,11 @@ NUGGET = 0.01  # the share of a field's variance that no other field explains, h
 
 @threadpool_limits.wrap(1, "blas")
 def calibrated_errors(
-    record: Reconstruction,
-    rehearsal: Reconstruction,
-    filled: Calibrated,
-    size: int,
-    rng: np.random.Generator,
+    record: Reconstruction, filled: Calibrated, size: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Draw errors (hidden values, size) whose monthly area means vary as the rehearsal's did."""
     errors = simulated_errors(record, max(size, MIN_DRAWS), rng)
-    factors = area_mean_factors(rehearsal, filled.z_scores)
+    factors = area_mean_factors(filled.rehearsal, filled.z_scores)
     weights = filled.sd * area(record.weather.cells[1])
     # These are views of each month's rows, so `broaden` changes `errors` itself.
     by_month = np.split(errors, (~record.observed).sum(axis=1).cumsum()[:-1])
@@ -115,21 +111,17 @@ def broaden(errors: np.ndarray, weights: np.ndarray, factor: float) -> None:
 
 
 def couple(
-    errors: list[np.ndarray],
-    hidden: np.ndarray,
-    records: list[Reconstruction],
-    used: list[np.ndarray],
-    sites: Points,
+    errors: list[np.ndarray], hidden: np.ndarray, records: list[Reconstruction], sites: Points
 ) -> None:
     """Correlate the fields' `errors`, in place, wherever several are `hidden` (T, M, sites).
 
     They get the partial correlations of the anomalies nearby, given the fields that are observed
-    there. For each field, `used` (sites,) is True at the cells of its record.
+    there. The cells of each field's record are among the `sites`.
     """
     n_months, n_fields, n_sites = hidden.shape
     anomalies = np.zeros((n_sites, n_fields, n_months))
     for field, record in enumerate(records):
-        anomalies[used[field], field] = standardised(record)[0].T
+        anomalies[nearest(record.weather.cells, sites)[1], field] = standardised(record)[0].T
     weights = gaussian_kernel(sites, sites, SCALE_WIDTH / zoom_factor(sites))
     pooled = np.tensordot(weights, anomalies @ anomalies.mT, axes=1) + 1e-9 * np.eye(n_fields)
     precision = np.linalg.inv(_correlations(pooled) + NUGGET * np.eye(n_fields))  # (sites, M, M)

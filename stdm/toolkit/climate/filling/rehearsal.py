@@ -11,7 +11,8 @@ T counts months, and N cells.
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from stdm.models.priors import Priors
+from stdm.data.covariates import scaling
+from stdm.models.interface import Fitted
 from stdm.toolkit.climate.background import Background, first_climatology, visible_basis
 from stdm.toolkit.climate.climatology import design_matrix, rough_climatology
 from stdm.toolkit.climate.filling.reconstruction import Reconstruction, reconstruct
@@ -70,17 +71,13 @@ def _solve_cost(sizes: np.ndarray, observed: np.ndarray) -> int:
 
 @threadpool_limits.wrap(1, "blas")
 def rehearse(
-    y: np.ndarray,
-    background: Background,
-    covariates: np.ndarray,
-    model: ClimateModel,
-    priors: Priors,
-    n_draws: int,
+    y: np.ndarray, background: Background, model: ClimateModel, fit: Fitted
 ) -> Reconstruction:
     """Fit and fill one scaled field y (T, N) again, where y has NaN at the held-out values too.
 
-    The chain keeps `n_draws`, clipped to MIN_DRAWS and MAX_DRAWS. Of the estimates from the whole
-    record, only the first guess of the weather is reused: a few numbers, and a smooth scale.
+    The chain keeps as many draws of the states as the `fit` did, clipped to MIN_DRAWS and
+    MAX_DRAWS. Of the estimates from the whole record, only the first guess of the weather is
+    reused: a few numbers, and a smooth scale.
     """
     X = design_matrix(np.arange(-1, len(y)), len(y), model.trend)
     anomalies = y - rough_climatology(y, X[1:], background.rings)
@@ -88,9 +85,11 @@ def rehearse(
     background = background._replace(climatology=climatology)
     phi = visible_basis(model, background.weather.cells)
     summaries = gls_summaries(y - X[1:] @ climatology.coefficients, phi, background.weather)
-    sampler = ClimateSampler(build_zonal_problem([summaries], X, covariates, model, priors))
+    covariates = scaling(fit.data.covariates).standardised(fit.data.covariates, len(y))
+    sampler = ClimateSampler(build_zonal_problem([summaries], X, covariates, model, fit.priors))
 
-    rng, n_draws = np.random.default_rng(0), min(max(n_draws, MIN_DRAWS), MAX_DRAWS)
+    n_kept = fit.states.sizes["chain"] * fit.states.sizes["draw"]
+    rng, n_draws = np.random.default_rng(0), min(max(n_kept, MIN_DRAWS), MAX_DRAWS)
     state, layers = sampler.start(rng), []
     for _ in range(n_draws // 2 + n_draws):
         state = sampler.sweep(state, rng)

@@ -14,7 +14,7 @@ from scipy import linalg
 from stdm.models import kalman
 from stdm.toolkit.climate.forecasting.future_covariates import CovariateModel
 from stdm.toolkit.climate.sampler.monthly_summaries import Summaries
-from stdm.toolkit.climate.sampler.problem import START_VARIANCE
+from stdm.toolkit.climate.sampler.terms import START_VARIANCE
 from stdm.toolkit.climate.transition import companion
 
 

@@ -7,25 +7,24 @@ climatology and the weather. D counts draws, M fields, K basis functions, and C 
 import numpy as np
 import xarray as xr
 
-from stdm.data.sites import Sites
 from stdm.fitting.projection import zonal_basis
 from stdm.models.interface import Fitted, Horizon
+from stdm.models.model import Model
 from stdm.models.summaries import describe, named_statistics, pooled, pooled_parameters
 from stdm.toolkit.climate.forecasting.future_covariates import future_anomalies
 from stdm.toolkit.climate.predictor import SPREAD_DRAWS, ClimatePredictor
-from stdm.toolkit.climate.settings import ClimateModel
 from stdm.toolkit.climate.transition import ClimateTransition
 
 
 def climate_forecast(
-    model: ClimateModel, fit: Fitted, ahead: Horizon, rng: np.random.Generator
+    model: Model, fit: Fitted, ahead: Horizon, rng: np.random.Generator
 ) -> np.ndarray:
     """Return the mean and sd (2, months, M, points) of the fields after the end of the record."""
     months, points, _, covariates = ahead
     predictors: list[ClimatePredictor] = fit.predictors
     draws = pooled_parameters(fit.posterior.sel(draw=fit.states.draw))
-    chosen, lags = predictors[0].spread_draws, model.lags
-    transition, roots = ClimateTransition.of(model, draws), np.linalg.cholesky(draws["Q"])[chosen]
+    transition, chosen = ClimateTransition.of(model, draws), predictors[0].spread_draws
+    roots, lags = np.linalg.cholesky(draws["Q"])[chosen], transition.n_lags
     if fit.data.covariates:
         index_mean, index_paths = future_anomalies(fit.data, covariates, months, SPREAD_DRAWS, rng)
 
@@ -79,32 +78,29 @@ def pattern_maps(fit: Fitted, months: int) -> xr.Dataset:
     for field, maps in enumerate(in_field_units(np.diag(propagator.sd))):
         rows = sum(counts[:field]) + np.arange(counts[field])
         shapes[: len(rows), field], trust[: len(rows), field] = maps[rows], patterns.trust[rows]
-    return xr.Dataset(
-        {
-            "shapes": sites.labelled(shapes, pattern=1 + np.arange(len(shapes)), field=names),
-            "trust": (("pattern", "field"), trust),
-            "start": sites.labelled(first, field=names),
-            "end": sites.labelled(last, field=names),
-            "growth": growth[0],
-        },
-        attrs={"months": months, "shrinkage": patterns.shrinkage},
-    )
+    variables = {
+        "shapes": sites.labelled(shapes, pattern=1 + np.arange(len(shapes)), field=names),
+        "trust": (("pattern", "field"), trust),
+        "start": sites.labelled(first, field=names),
+        "end": sites.labelled(last, field=names),
+        "growth": growth[0],
+    }
+    return xr.Dataset(variables, attrs={"months": months, "shrinkage": patterns.shrinkage})
 
 
-def covariate_response(
-    posterior: xr.Dataset, model: ClimateModel, sites: Sites, months: int, probability: float
-) -> xr.Dataset:
+def covariate_response(model: Model, fit: Fitted, months: int, probability: float) -> xr.Dataset:
     """Summarise the change in each zonal mean after an index has been 1 higher for `months`.
 
     The other fields and indices are held fixed. The result is over (covariate, field, lat).
     """
-    draws = pooled_parameters(posterior)
+    draws, sites = pooled_parameters(fit.posterior), fit.data.sites
     transition = ClimateTransition.of(model, draws).without_cross_terms()
     forcing = np.moveaxis(draws["forcing"], 2, 0)  # (C, D, M, K)
     history = [forcing]
     for _ in range(months - 1):
-        history = [*history[-model.lags :], transition.step(history) + forcing]
+        history = [*history[-transition.n_lags :], transition.step(history) + forcing]
     changes = history[-1] @ zonal_basis(model, sites).T  # (C, D, M, lat)
     values = describe(np.moveaxis(changes, 1, -1), probability)
-    coords = {dim: posterior[dim].values for dim in ("covariate", "field")} | {"lat": sites.rows[0]}
+    coords = {dim: fit.posterior[dim].values for dim in ("covariate", "field")}
+    coords["lat"] = sites.rows[0]
     return named_statistics(xr.DataArray(statistic, coords) for statistic in values)

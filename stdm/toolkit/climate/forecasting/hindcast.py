@@ -21,8 +21,7 @@ from stdm.toolkit.climate.forecasting.filtering import System, filtered
 from stdm.toolkit.climate.forecasting.future_covariates import CovariateModel
 from stdm.toolkit.climate.gap_solvers import krige
 from stdm.toolkit.climate.predictor import ClimatePredictor
-from stdm.toolkit.climate.sampler.monthly_summaries import Summaries, gls_summaries
-from stdm.toolkit.climate.sampler.problem import misfit
+from stdm.toolkit.climate.sampler.monthly_summaries import gls_summaries, misfit
 from stdm.toolkit.climate.transition import ClimateTransition
 
 DRAWS = 20  # the filter is run for at most this many draws of the parameters
@@ -149,12 +148,6 @@ def _drift(
     return dict(zip(all_leads.tolist(), drift, strict=True))
 
 
-def _summaries(predictor: ClimatePredictor, y: np.ndarray) -> Summaries:
-    """Summarise one field y (months, all sites) in the way that it was for the sampler."""
-    anomalies = predictor.background.anomalies(y, predictor.design_matrix(len(y)))
-    return gls_summaries(anomalies, predictor.phi, predictor.background.weather)
-
-
 def _layer_moments(
     fit: Fitted, y: np.ndarray, covariates: np.ndarray, first: int, leads: Sequence[int]
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -167,20 +160,22 @@ def _layer_moments(
     draws, model = pooled_parameters(fit.posterior.sel(draw=fit.states.draw)), predictors[0].model
     transition = ClimateTransition.of(model, draws)
     covariate_model = CovariateModel.of(fit.data.covariates)
-    summaries = [_summaries(predictor, y[:, predictor.field]) for predictor in predictors]
     n_fields, n_basis, n_draws = len(predictors), model.size, len(transition.A)
     # X starts a month before the record, which the first summary involves, and runs past its end.
     X = predictors[0].design_matrix(len(y) + max(leads), first=-1)
+    summaries = []  # of each field, made in the way that they were for the sampler
+    for predictor in predictors:
+        anomalies = predictor.background.anomalies(y[:, predictor.field], X[1 : len(y) + 1])
+        summaries.append(gls_summaries(anomalies, predictor.phi, predictor.background.weather))
 
     chosen = np.unique(np.arange(DRAWS) * n_draws // DRAWS)  # evenly spaced, without repeats
     # Centre beta on its posterior mean, so that few draws put no chance error in the climatology.
     betas = [p.beta_draws - p.beta_draws[chosen].mean(axis=0) + p.beta_mean for p in predictors]
+    forcings = draws.get("forcing", np.zeros((n_draws, n_fields, 0, n_basis)))
     means = np.empty((len(chosen), len(leads), len(y) - first, n_fields, 2 * n_basis))
     covariance = np.zeros((*means.shape[1:], 2 * n_basis))
     for index, draw in enumerate(chosen):
-        forcing = np.zeros((n_fields * n_basis, 0))
-        if fit.data.covariates:
-            forcing = np.hstack(list(draws["forcing"][draw])).T
+        forcing = np.hstack(list(forcings[draw])).T
         matrices = transition.select(draw).matrices()
         system = System.of(matrices, draws["Q"][draw], forcing, covariate_model)
         X_beta = np.stack([X @ beta[draw] for beta in betas], axis=1)

@@ -14,26 +14,20 @@ from stdm.models.gaussian import Normal
 class SeriesNormal:
     """The joint normal distribution of a series (T, K) and of coefficients (n,).
 
-    Month t's rows of P are `within[t]` (K, K) for that month, `between[t]` (K, lags K) for the
-    following months, and `coupling[t]` (K, n) for the coefficients. The coefficients' own block of
-    P is `corner` (n, n). h is `series_information` (T, K) and then `corner_information` (n,).
+    Month t's rows of P are `band[t]` (K, (1 + lags) K) for that month and the following ones, and
+    `coupling[t]` (K, n) for the coefficients. The coefficients' own block of P is `corner` (n, n).
+    `information` (T K + n,) is h, for the series month by month and then for the coefficients.
 
     The attribute `log_integral` is the log of the integral of exp(h'z - z'P z / 2) over all z, up
     to a constant.
     """
 
     def __init__(
-        self,
-        within: np.ndarray,
-        between: np.ndarray,
-        coupling: np.ndarray,
-        corner: np.ndarray,
-        series_information: np.ndarray,
-        corner_information: np.ndarray,
+        self, band: np.ndarray, coupling: np.ndarray, corner: np.ndarray, information: np.ndarray
     ) -> None:
-        n_times, size, bandwidth = between.shape
-        border = size + bandwidth  # where the coefficients' columns start
-        rows = np.concatenate([within, between, coupling, series_information[:, :, None]], axis=2)
+        n_times, size, border = band.shape  # the coefficients' columns start at `border`
+        series_information, corner_information = np.split(information, [n_times * size])
+        rows = np.dstack([band, coupling, series_information.reshape(n_times, size)])
         _eliminate(rows, border)
         self._rows, self._border = rows, border
 

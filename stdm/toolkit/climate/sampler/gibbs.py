@@ -20,7 +20,7 @@ from stdm.core.gibbs import starting_transition
 from stdm.models.gaussian import inverse
 from stdm.models.sampler import ChainState
 from stdm.toolkit.climate.sampler import states, updates
-from stdm.toolkit.climate.sampler.problem import Evolution, ZonalProblem, zonal_climatology
+from stdm.toolkit.climate.sampler.problem import ZonalProblem, zonal_climatology
 from stdm.toolkit.climate.sampler.terms import Parameters
 
 SHORT_RECORD = 90  # months; with fewer, a sweep makes an extra pass
@@ -84,7 +84,7 @@ def one_pass(
     fields = range(len(parameters.A))
     for field in fields:
         parameters, alpha = states.draw_field(problem, parameters, alpha, field, rng)
-    evolution = Evolution.of(parameters, problem)
+    evolution = problem.evolution(parameters)
 
     # Interweaving. Given alpha, beta can hardly move where the layer is strong, and given x it can
     # hardly move where the layer is weak. Drawing it given each in turn mixes well in both cases.

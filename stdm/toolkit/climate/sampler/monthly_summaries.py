@@ -8,7 +8,7 @@ persists, so that summary is then conditioned on the month before's. What is lef
 where x_t holds the layer's K weights. Nothing is lost while the gaps and the weather's scale stay
 the same. Otherwise a little is lost that earlier months would have added.
 
-T counts months, N cells, and K basis functions.
+T counts months, M fields, N cells, and K basis functions.
 """
 
 from dataclasses import replace
@@ -72,3 +72,20 @@ def gls_summaries(anomalies: np.ndarray, phi: np.ndarray, weather: Weather) -> S
         result.H_before[month] = -whiten @ C @ last_design
         last_summary, last_design, last_weights = summary, design, weights
     return result
+
+
+def misfit(summaries: Summaries, x: np.ndarray) -> np.ndarray:
+    """Return the residuals (T, ..., K) of the summaries, given the weights x (T + 1, ..., K)."""
+    predicted = summaries.H_now @ x[1:, ..., None] + summaries.H_before @ x[:-1, ..., None]
+    return summaries.values - predicted[..., 0]
+
+
+def likelihood_gradient(summaries: Summaries, residuals: np.ndarray) -> np.ndarray:
+    """Return the gradient (T + 1, M, K) in x of the log likelihood, for sigma2 = 1.
+
+    `residuals` (T, M, K) are those of `misfit` at that x.
+    """
+    gradient = np.zeros((len(residuals) + 1, *residuals.shape[1:]))
+    gradient[1:] += (residuals[:, :, None] @ summaries.H_now)[:, :, 0]
+    gradient[:-1] += (residuals[:, :, None] @ summaries.H_before)[:, :, 0]
+    return gradient

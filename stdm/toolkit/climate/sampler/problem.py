@@ -3,8 +3,8 @@
     values_t = H_now_t x_t + H_before_t x_{t-1} + N(0, sigma2 I),    x_t = alpha_t + X_t beta
     alpha_t  = A alpha_{t-1} + any further terms + N(0, Q)
 
-`misfit` and `likelihood_gradient` evaluate the first, for the summaries of `monthly_summaries.py`.
-`Evolution` evaluates the second.
+`misfit` and `likelihood_gradient` in `monthly_summaries.py` evaluate the first. `Evolution`
+evaluates the second.
 
 T counts months, M fields, K basis functions, C covariates, and P the columns of the climatology's
 design matrix X. Arrays of T + 1 months start at month 0, the month before the data.
@@ -17,12 +17,11 @@ import numpy as np
 from stdm.models import Priors
 from stdm.toolkit.climate.climatology import CYCLES
 from stdm.toolkit.climate.sampler.monthly_summaries import Summaries
-from stdm.toolkit.climate.sampler.terms import Parameters, Term, delayed, terms_of
+from stdm.toolkit.climate.sampler.terms import START_VARIANCE, Parameters, Term, delayed, terms_of
 from stdm.toolkit.climate.settings import ClimateModel
 from stdm.toolkit.climate.transition import ClimateTransition, moves, spectral_radius
 
 BETA_VARIANCE = 4.0  # beta's prior variance, in variances of the anomalies, so practically flat
-START_VARIANCE = 4.0  # alpha_0 ~ N(0, 4 Q), the stationary variance for a persistence of 0.87
 # Q's prior weighs half as much as the record, and never less than this many months.
 MIN_PRIOR_MONTHS = 20
 # `step` is the prior sd of the difference between neighbouring own terms of A. It is learned, since
@@ -49,8 +48,7 @@ class ZonalProblem(NamedTuple):
     terms: list[list[Term]]  # for each field, the estimated terms of its evolution
     nonseasonal: np.ndarray  # the indices of X's columns for the level and for any trend
     # The rest are blocks of the likelihood's precision matrix, for sigma2 = 1.
-    within: np.ndarray  # (M, T + 1, K, K) x_t with itself
-    between: np.ndarray  # (M, T + 1, K, K) x_t with x_{t+1}
+    band: np.ndarray  # (M, 2, T + 1, K, K) x_t with itself, and x_t with x_{t+1}
     coupling: np.ndarray  # (M, T + 1, K, nonseasonal K) alpha_t with the nonseasonal rows of beta
     beta_eigenvalues: np.ndarray  # (M, P K) of the block of beta with itself
     beta_eigenvectors: np.ndarray  # (M, P K, P K)
@@ -69,6 +67,16 @@ class ZonalProblem(NamedTuple):
         """Return each lag's transition matrix (lags, M K, M K), for all the fields together."""
         A, transport, earlier = parameters.A, parameters.transport, parameters.A_earlier
         return ClimateTransition(A, transport, earlier, self.moves).matrices()
+
+    def evolution(self, parameters: Parameters) -> "Evolution":
+        """Build the evolution equation for one value of the parameters."""
+        n_fields, _, n_basis = parameters.A.shape
+        size = n_fields * n_basis
+        lag_poly = np.concatenate([np.eye(size)[None], -self.matrices(parameters)])
+        forcing = self.covariates @ np.hstack(list(parameters.forcing))
+        # Put each field's inverse of Q on the block diagonal.
+        Q_inverse = np.einsum("ij,ikl->ikjl", np.eye(n_fields), np.linalg.inv(parameters.Q))
+        return Evolution(lag_poly, forcing, Q_inverse.reshape(size, size))
 
     def allows(self, parameters: Parameters, field: int) -> bool:
         """Say whether the prior allows a field's dynamics: they may grow e^5 times in the record.
@@ -92,9 +100,8 @@ def build_zonal_problem(
     """Stack the summaries of each field, and compute the blocks of the likelihood's precision."""
     summaries = Summaries(*(np.stack(arrays, axis=1) for arrays in zip(*by_field, strict=True)))
     _, H_now, H_before = summaries
-    assert model.transition_step is not None
     n_months, n_fields, n_basis, _ = H_now.shape
-    within, between = np.zeros((2, n_months + 1, n_fields, n_basis, n_basis))
+    within, between = band = np.zeros((2, n_months + 1, n_fields, n_basis, n_basis))
     within[1:] += H_now.mT @ H_now
     within[:-1] += H_before.mT @ H_before
     between[:-1] = H_before.mT @ H_now
@@ -121,8 +128,7 @@ def build_zonal_problem(
         moves=moves(model.transport, model.centres[:, 1]),
         terms=[terms_of(n, n_fields, covariates.shape[1], model, priors) for n in range(n_fields)],
         nonseasonal=nonseasonal,
-        within=within.swapaxes(0, 1).copy(),
-        between=between.swapaxes(0, 1).copy(),
+        band=np.moveaxis(band, 2, 0).copy(),
         coupling=coupling.reshape(n_fields, n_months + 1, n_basis, -1),
         beta_eigenvalues=eigenvalues.clip(min=0),
         beta_eigenvectors=eigenvectors,
@@ -134,23 +140,6 @@ def zonal_climatology(X: np.ndarray, beta: np.ndarray) -> np.ndarray:
     return (X @ beta).transpose(1, 0, 2)
 
 
-def misfit(summaries: Summaries, x: np.ndarray) -> np.ndarray:
-    """Return the residuals (T, ..., K) of the summaries, given the weights x (T + 1, ..., K)."""
-    predicted = summaries.H_now @ x[1:, ..., None] + summaries.H_before @ x[:-1, ..., None]
-    return summaries.values - predicted[..., 0]
-
-
-def likelihood_gradient(summaries: Summaries, residuals: np.ndarray) -> np.ndarray:
-    """Return the gradient (T + 1, M, K) in x of the log likelihood, for sigma2 = 1.
-
-    `residuals` (T, M, K) are those of `misfit` at that x.
-    """
-    gradient = np.zeros((len(residuals) + 1, *residuals.shape[1:]))
-    gradient[1:] += (residuals[:, :, None] @ summaries.H_now)[:, :, 0]
-    gradient[:-1] += (residuals[:, :, None] @ summaries.H_before)[:, :, 0]
-    return gradient
-
-
 class Evolution(NamedTuple):
     """The evolution equation, for the states of all the fields in one vector of M K.
 
@@ -160,17 +149,6 @@ class Evolution(NamedTuple):
     lag_poly: np.ndarray  # (lags + 1, M K, M K) the lag polynomial: I, then minus each lag's matrix
     forcing: np.ndarray  # (T, M K) the effect of the covariates
     Q_inverse: np.ndarray  # (M K, M K), with a diagonal block for each field
-
-    @classmethod
-    def of(cls, parameters: Parameters, problem: ZonalProblem) -> "Evolution":
-        """Build the equation for one value of the parameters."""
-        n_fields, _, n_basis = parameters.A.shape
-        size = n_fields * n_basis
-        lag_poly = np.concatenate([np.eye(size)[None], -problem.matrices(parameters)])
-        forcing = problem.covariates @ np.hstack(list(parameters.forcing))
-        # Put each field's inverse of Q on the block diagonal.
-        Q_inverse = np.einsum("ij,ikl->ikjl", np.eye(n_fields), np.linalg.inv(parameters.Q))
-        return cls(lag_poly, forcing, Q_inverse.reshape(size, size))
 
     def shocks(self, alpha: np.ndarray) -> np.ndarray:
         """Return (T + 1, M, K) alpha_0, scaled to be N(0, Q) too, followed by the innovations."""

@@ -14,16 +14,9 @@ import numpy as np
 
 from stdm.toolkit.climate.sampler import terms
 from stdm.toolkit.climate.sampler.banded_normal import SeriesNormal
-from stdm.toolkit.climate.sampler.problem import (
-    BETA_VARIANCE,
-    START_VARIANCE,
-    Evolution,
-    ZonalProblem,
-    likelihood_gradient,
-    misfit,
-    zonal_climatology,
-)
-from stdm.toolkit.climate.sampler.terms import Parameters
+from stdm.toolkit.climate.sampler.monthly_summaries import likelihood_gradient, misfit
+from stdm.toolkit.climate.sampler.problem import BETA_VARIANCE, ZonalProblem, zonal_climatology
+from stdm.toolkit.climate.sampler.terms import START_VARIANCE, Parameters
 
 
 class FieldConditional:
@@ -52,42 +45,38 @@ class FieldConditional:
         problem, field = self.problem, self.field
         n_times, _, n_basis = self.alpha.shape
         zeros, sigma2 = np.zeros((len(self.exogenous), n_basis)), parameters.sigma2[field]
-        without_exogenous = terms.with_coefficients(parameters, self.exogenous, zeros)
-        evolution = Evolution.of(without_exogenous, problem)
+        # The exogenous terms are among what is drawn, so here they are zero.
+        evolution = problem.evolution(terms.with_coefficients(parameters, self.exogenous, zeros))
         block = slice(field * n_basis, (field + 1) * n_basis)
         lag_poly, Q_inverse = evolution.lag_poly[:, :, block], evolution.Q_inverse[block, block]
 
         squared_shocks, shock_gradient = evolution.quadratic_form(self.alpha)
         beta_information = problem.X[:, problem.nonseasonal].T @ self.gradient / sigma2
-        normal = SeriesNormal(
-            *self._series_precisions(lag_poly, evolution.Q_inverse, sigma2),
-            *self._coefficient_precisions(lag_poly[:, block], Q_inverse, sigma2),
-            self.gradient / sigma2 - shock_gradient[:, field],
-            np.concatenate([beta_information.ravel(), self.prior_information]),
-        )
+        series_information = self.gradient / sigma2 - shock_gradient[:, field]
+        information = series_information, beta_information, self.prior_information
+        band = self._band(lag_poly, evolution.Q_inverse, sigma2)
+        coupling, corner = self._coefficient_precisions(lag_poly[:, block], Q_inverse, sigma2)
+        normal = SeriesNormal(band, coupling, corner, np.concatenate(information, axis=None))
 
         squares_at_zero = squared_shocks + self.squares / sigma2
         log_det = problem.counts[field] * np.log(sigma2) - n_times * np.linalg.slogdet(Q_inverse)[1]
         log_likelihood = normal.log_integral - (squares_at_zero + log_det) / 2
         return normal, log_likelihood + log_prior(problem, parameters, field)
 
-    def _series_precisions(
-        self, lag_poly: np.ndarray, Q_inverse: np.ndarray, sigma2: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the states' precision blocks: `within` and `between` of `SeriesNormal`.
+    def _band(self, lag_poly: np.ndarray, Q_inverse: np.ndarray, sigma2: float) -> np.ndarray:
+        """Return the states' precision blocks: the `band` of `SeriesNormal`.
 
         `lag_poly` (lags + 1, M K, K) takes this field's states to the innovations of every field.
         """
         n_times, _, n_basis = self.alpha.shape
         blocks = np.zeros((len(lag_poly), n_times, n_basis, n_basis))  # [n, t] links t with t + n
-        blocks[0] = self.problem.within[self.field] / sigma2
-        blocks[1] = self.problem.between[self.field] / sigma2
+        blocks[:2] = self.problem.band[self.field] / sigma2
         blocks[0, 0] += lag_poly[0].T @ Q_inverse @ lag_poly[0] / START_VARIANCE
         for far in range(len(lag_poly)):  # an innovation links the months at each pair of its lags
             months = slice(1, None) if far == 0 else slice(None, -far)
             for near in range(far + 1):
                 blocks[far - near, months] += lag_poly[far].T @ Q_inverse @ lag_poly[near]
-        return blocks[0], np.concatenate(blocks[1:], axis=2)
+        return np.concatenate(blocks, axis=2)
 
     def _coefficient_precisions(
         self, lag_poly: np.ndarray, Q_inverse: np.ndarray, sigma2: float

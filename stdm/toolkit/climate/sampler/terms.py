@@ -22,6 +22,7 @@ from stdm.toolkit.climate.transition import moves
 CROSS_VARIANCE_SHARE = 0.1
 # Multiplies transition_step for transport and covariates, which can change sign between latitudes.
 ROUGH_STEP = 4.0
+START_VARIANCE = 4.0  # alpha_0 ~ N(0, 4 Q), the stationary variance for a persistence of 0.87
 
 
 class Parameters(NamedTuple):
@@ -54,7 +55,6 @@ def terms_of(
     target: int, n_fields: int, n_covariates: int, model: ClimateModel, priors: Priors
 ) -> list[Term]:
     """List the terms that are estimated in the evolution equation of the field `target`."""
-    assert model.transition_step is not None
     variance = CROSS_VARIANCE_SHARE * priors.lam
     rough_model = replace(model, transition_step=ROUGH_STEP * model.transition_step)
     smooth = model.transition_precision(variance).toarray()

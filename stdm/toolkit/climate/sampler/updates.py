@@ -11,15 +11,9 @@ import numpy as np
 from stdm.core.updates import OVER_RELAXATION, relax_inverse_gamma
 from stdm.models.gaussian import Normal, inverse, slice_step
 from stdm.toolkit.climate.sampler import terms
-from stdm.toolkit.climate.sampler.problem import (
-    BETA_VARIANCE,
-    START_VARIANCE,
-    Evolution,
-    ZonalProblem,
-    likelihood_gradient,
-    misfit,
-)
-from stdm.toolkit.climate.sampler.terms import Parameters
+from stdm.toolkit.climate.sampler.monthly_summaries import likelihood_gradient, misfit
+from stdm.toolkit.climate.sampler.problem import BETA_VARIANCE, Evolution, ZonalProblem
+from stdm.toolkit.climate.sampler.terms import START_VARIANCE, Parameters
 
 
 def draw_beta_given_alpha(
