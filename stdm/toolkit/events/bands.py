@@ -66,11 +66,7 @@ def _observed_rows(field: xr.DataArray) -> xr.DataArray:
 
 
 def zonal_series(
-    source: xr.DataArray,
-    target: xr.DataArray,
-    lat: Any,
-    spans: NeededMonths,
-    fill_options: dict[str, Any],
+    source: xr.DataArray, target: xr.DataArray, lat: Any, spans: NeededMonths, fill_options: dict
 ) -> xr.Dataset:
     """Fill both fields' gaps, and return their zonal means on the target's latitudes.
 

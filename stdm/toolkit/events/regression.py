@@ -114,9 +114,8 @@ def response(coefficients: np.ndarray, excess: np.ndarray) -> np.ndarray:
     effect = np.zeros((len(excess), *a.shape))
     for month in range(len(excess)):
         recent = excess[month::-1][: SOURCE_LAGS + 1]  # this month first
-        effect[month] = np.einsum("nslk,lsk->nk", b[:, :, : len(recent)], recent)
-        if month > 0:
-            effect[month] += a * effect[month - 1]
+        forced = np.einsum("nslk,lsk->nk", b[:, :, : len(recent)], recent)
+        effect[month] = forced + a * effect[month - 1]  # in month 0, effect[-1] is still zero
     return effect
 
 

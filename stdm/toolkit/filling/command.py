@@ -34,9 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser._negative_number_matcher = re.compile(r"-[\d.]|-inf")  # -9e36 is a value, not a flag
     add = parser.add_argument
     add("files", nargs="+", metavar="FILE", help="netCDF or CSV files, folders or globs")
-    add(
-        "--out", required=True, metavar="FILE", help="the netCDF file to write, or CSV for stations"
-    )
+    hint = "the netCDF file to write, or CSV for stations"
+    add("--out", required=True, metavar="FILE", help=hint)
     add("--members", type=int, default=0, metavar="N", help="whole records to draw, for averages")
     add("--using", nargs="+", default=[], metavar="FILE", help="fields elsewhere that may help")
     add("--variables", nargs="+", metavar="NAME", help="the fields to fill (default: all)")
@@ -46,13 +45,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--min-valid", type=float, default=0.5, metavar="SHARE", help="that a mean needs (0.5)")
     add("--grid", type=int, nargs=2, metavar=("N_LAT", "N_LON"), help="average to this size first")
     add_exclusive = parser.add_mutually_exclusive_group().add_argument
-    add_exclusive(
-        "--bounds",
-        nargs=3,
-        action="append",
-        metavar=("NAME", "LOW", "HIGH"),
-        help="such as --bounds rain 0 none; may be repeated (default: a floor of 0 where apt)",
-    )
+    hint = "such as --bounds rain 0 none; may be repeated (default: a floor of 0 where apt)"
+    add_exclusive("--bounds", nargs=3, action="append", metavar=("NAME", "LOW", "HIGH"), help=hint)
     add_exclusive("--no-bounds", action="store_true", help="bound no field")
     add("--everywhere", action="store_true", help="also fill cells that are never observed")
     add("--probability", type=float, default=0.95, metavar="P", help="of the intervals (0.95)")

@@ -78,11 +78,9 @@ def score_gaps(
     >>> list(scores.index)
     ['climate', 'climatology', 'AR(1)', 'latitude mean', 'kriging']
     """
-    named: Any = models
+    named: Any = {"model": models} if isinstance(models, Model) else models
     if models is None:
         named = {"climate": None}  # the default of `fill`
-    elif isinstance(models, Model):
-        named = {"model": models}
     if not isinstance(named, Mapping):
         raise InputError("models must be a stdm.Model, or a dict of named ones.")
     training, truth = withhold(fields, field, mask)
