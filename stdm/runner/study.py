@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import os
 from collections.abc import Mapping
 from dataclasses import replace
@@ -108,7 +107,7 @@ class Study(Recorder):
         self._options["seed"] = whole_number("seed", seed, 0)
         self._execution: dict[str, Any] = {"jobs": jobs, "client": scheduler, "progress": progress}
         # Refuse a wrong option now, and not at the first fit, when results may have been replaced.
-        known = {setting.name for setting in dataclasses.fields(Settings)}
+        known = Settings.__dataclass_fields__
         Settings(**{name: value for name, value in self._options.items() if name in known})
         record = Record(os.environ.get(NAME_VARIABLE, notebook), profile)
         super().__init__(record, None if out is None else Path(out).expanduser(), figure_format)
@@ -122,9 +121,8 @@ class Study(Recorder):
         Chains that mix poorly are extended up to the profile's limit, unless the user set `draws`.
         """
         most_draws = None if "draws" in self._user_lengths else self.profile.most_draws
-        return (
-            self._options | self._execution | {"most_draws": most_draws, "store": self._fit_store()}
-        )
+        additions = {"most_draws": most_draws, "store": self._fit_store()}
+        return self._options | self._execution | additions
 
     @property
     def short_sampling(self) -> dict[str, Any]:
@@ -194,11 +192,9 @@ class Study(Recorder):
             If the data cannot be read, or are not on a grid.
         """
         source = synthetic_fields(el_nino=True) if el_nino and _is_synthetic_source(data) else data
-        progress = self._execution["progress"]
+        options = {"member": member, "progress": self._execution["progress"]}
         with self.noting_warnings():
-            fields = open_fields(
-                source, variables, pressure, member=member, progress=progress, **reading
-            )
+            fields = open_fields(source, variables, pressure, **options, **reading)
         self.describe(data, fields)
         return on_a_grid(fields, "This lesson draws and compares maps, so it")
 
@@ -296,12 +292,11 @@ class Study(Recorder):
         if source is False or source is None and not _is_synthetic_source(data):
             print("Covariates: none.")
             return None
+        source = source or "synthetic"
         months = month_numbers(fields.time)
         period = month_label(months[0]), month_label(months[-1])
         with self.noting_warnings():
-            indices = open_indices(
-                source or "synthetic", names, pressure, period=period, missing=missing
-            )
+            indices = open_indices(source, names, pressure, period=period, missing=missing)
         covariates = checked_covariates(indices, months)
         self.record.synthetic |= bool(synthetic_flag(covariates))
         print(f"Covariates: {', '.join(map(str, covariates))}.")

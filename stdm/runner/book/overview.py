@@ -67,14 +67,12 @@ def _answers(records: list[Record]) -> list[dict[str, Any]]:
     answers = []
     for record in records:
         figures = {figure["file"]: figure for figure in record.figures}
-        candidates = record.answers
-        if not has_answers and record.findings:
-            key_figure = next((file for file in figures if figures[file]["key"]), None)
-            candidates = [
-                {"question": record.title, "text": record.findings[0], "figure": key_figure}
-            ]
-        for answer in candidates:
+        for answer in record.answers:
             answers.append(answer | {"figure": figures.get(answer["figure"]), "record": record})
+        if not has_answers and record.findings:
+            key_figure = next((figure for figure in figures.values() if figure["key"]), None)
+            answer = {"question": record.title, "text": record.findings[0]}
+            answers.append(answer | {"figure": key_figure, "record": record})
     return answers[:MAX_ANSWERS]
 
 

@@ -72,14 +72,9 @@ def _ipynb(out: Path, record: out_folder.Record) -> Path:
 
 def _navigation(record: out_folder.Record, records: list[out_folder.Record]) -> dict[str, Any]:
     """The values from which a chapter's template makes its links to the other chapters."""
-    earlier = [other for other in records if other.notebook < record.notebook]
-    later = [other for other in records if other.notebook > record.notebook]
-    return {
-        "record": record,
-        "records": records,
-        "previous": earlier[-1] if earlier else None,
-        "next": later[0] if later else None,
-    }
+    previous = next((other for other in records[::-1] if other.notebook < record.notebook), None)
+    following = next((other for other in records if other.notebook > record.notebook), None)
+    return {"record": record, "records": records, "previous": previous, "next": following}
 
 
 def _write_markdown_book(out: Path, texts: dict[str, str], images: dict[str, bytes]) -> None:

@@ -10,6 +10,7 @@ import re
 import shlex
 import sys
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
@@ -24,20 +25,12 @@ from stdm.runner.out_folder import file_name
 from stdm.runner.profiles import PROFILES
 from stdm.version import __version__
 
-# For each subcommand that the toolkit provides: its help, and the function that adds its
-# arguments. That function is imported only when needed, so `stdm run` works without the toolkit.
-TOOLKIT_COMMANDS = {
-    "fill": (
-        "fill the gaps in files, and write netCDF or CSV",
-        "stdm.toolkit.filling.command:add_arguments",
-    )
-}
-
 
 def parser(chosen: str | None = None) -> argparse.ArgumentParser:
     """Build the argument parser. Each subcommand sets `command` to the function that runs it.
 
-    If the subcommand is already known as `chosen`, other toolkit subcommands are not imported.
+    `chosen` is the subcommand, if it is already known. The toolkit is imported only if that may
+    be `fill`, so `stdm run` works without it.
     """
     root = argparse.ArgumentParser("stdm", description="The multivariate space-time dynamic model.")
     root.add_argument("--version", action="version", version=f"stdm {__version__}")
@@ -46,62 +39,29 @@ def parser(chosen: str | None = None) -> argparse.ArgumentParser:
     run.set_defaults(command=_run)
     # Without this, argparse would mistake a value such as -155,-34 or -x for an option.
     run._negative_number_matcher = re.compile(r"-[^-]")
-    run.add_argument(
-        "notebooks",
-        nargs="*",
-        metavar="NOTEBOOK",
-        help="a number, name, path or folder (default: all)",
-    )
-    run.add_argument(
-        "--data",
-        nargs="+",
-        action="extend",
-        metavar="SOURCE",
-        help="'synthetic' (default), 'paper' (a download), or netCDF or CSV files or folders",
-    )
-    run.add_argument(
-        "--covariates",
-        nargs="+",
-        action="extend",
-        metavar="FILE",
-        help="monthly indices to control for in notebooks 6, 11 and 12: CSV, netCDF or NOAA's text",
-    )
+    summary = "a number, name, path or folder (default: all)"
+    run.add_argument("notebooks", nargs="*", metavar="NOTEBOOK", help=summary)
+    summary = "'synthetic' (default), 'paper' (a download), or netCDF or CSV files or folders"
+    run.add_argument("--data", nargs="+", action="extend", metavar="SOURCE", help=summary)
+    summary = "monthly indices to control for in notebooks 6, 11 and 12: CSV, netCDF or NOAA's text"
+    run.add_argument("--covariates", nargs="+", action="extend", metavar="FILE", help=summary)
     purposes = "; ".join(f"{name}: {profile.purpose}" for name, profile in PROFILES.items())
     run.add_argument("--profile", choices=PROFILES, help=f"{purposes} (default: quick)")
-    run.add_argument(
-        "-p",
-        nargs=2,
-        action="append",
-        default=[],
-        dest="parameters",
-        metavar=("NAME", "VALUE"),
-        help="set a notebook parameter, such as -p kappa 1.5; may be repeated",
-    )
-    run.add_argument(
-        "-f",
-        "--parameters-file",
-        type=_path,
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="take parameters from YAML, such as an earlier run's params.yaml; flags and -p win",
-    )
+    add_repeatable = partial(run.add_argument, action="append", default=[])
+    summary = "set a notebook parameter, such as -p kappa 1.5; may be repeated"
+    add_repeatable("-p", nargs=2, dest="parameters", metavar=("NAME", "VALUE"), help=summary)
+    summary = "take parameters from YAML, such as an earlier run's params.yaml; flags and -p win"
+    add_repeatable("-f", "--parameters-file", type=_path, metavar="FILE", help=summary)
     run.add_argument("--out", type=_path, metavar="DIR", help="default: reports/<data>-<profile>")
-    run.add_argument(
-        "--jobs", type=int, metavar="N", help="chains run at once (default: all cores)"
-    )
+    summary = "chains run at once (default: all cores)"
+    run.add_argument("--jobs", type=int, metavar="N", help=summary)
     run.add_argument("--scheduler", metavar="ADDRESS", help="run the chains on this dask scheduler")
-    run.add_argument(
-        "--sweep",
-        nargs="+",
-        metavar=("NAME", "VALUE"),
-        help="run once for each value of a parameter, and compare: --sweep kappa 0.5 1 2",
-    )
-    for name, (summary, add_arguments) in TOOLKIT_COMMANDS.items():
-        command = commands.add_parser(name, help=summary)
-        if chosen in (name, None):
-            resolve_name(add_arguments)(command)
+    summary = "run once for each value of a parameter, and compare: --sweep kappa 0.5 1 2"
+    run.add_argument("--sweep", nargs="+", metavar=("NAME", "VALUE"), help=summary)
 
+    fill = commands.add_parser("fill", help="fill the gaps in files, and write netCDF or CSV")
+    if chosen in ("fill", None):
+        resolve_name("stdm.toolkit.filling.command:add_arguments")(fill)
     copy = commands.add_parser("notebooks", help="copy the notebooks, as .py and .ipynb")
     copy.set_defaults(command=_copy)
     copy.add_argument("folder", type=_path)

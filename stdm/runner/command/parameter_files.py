@@ -29,9 +29,8 @@ _NUMBER_OR_BOOLEAN = r"true|false|[+-]?(0|[1-9]\d*|\d*\.\d+|\d+\.)(e[+-]?\d+)?"
 
 def read_file(path: Path) -> dict[str, Any]:
     """Read a file of parameters as a dict. Any failure becomes an InputError."""
-    with refusing_bad_input(
-        f"{path} cannot be read as parameters ({{}}). Write each plainly: `lam: 0.1`."
-    ):
+    refusal = f"{path} cannot be read as parameters ({{}}). Write each plainly: `lam: 0.1`."
+    with refusing_bad_input(refusal):
         return _parse_file(path)
 
 

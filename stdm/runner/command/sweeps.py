@@ -77,9 +77,8 @@ def _write_scores(name: str, scored: list[tuple[Any, Record]], path: Path) -> di
     scores = dict(enumerate(record.score for _, record in scored))
     rows = []
     for number, (value, record) in enumerate(scored):
-        comparable = {
-            n: s["log_scores"] for n, s in scores.items() if s["data"] == record.score["data"]
-        }
+        data = record.score["data"]
+        comparable = {n: s["log_scores"] for n, s in scores.items() if s["data"] == data}
         row: dict[str, Any] = {"parameter": name, "value": str(value), "notebook": record.notebook}
         row |= {"months": record.score["months"], **log_score_table(comparable).loc[number]}
         if len(comparable) == 1:
