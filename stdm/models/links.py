@@ -20,9 +20,8 @@ UNITS = {"units": "1", "comment": "For anomalies: sds of the target per sd of th
 
 def field_names(fields: Fields) -> list[str]:
     """Return the fields' names. If only their number is given, they are called 0, 1 and so on."""
-    return [
-        str(name) for name in (range(fields) if isinstance(fields, int | np.integer) else fields)
-    ]
+    names = range(fields) if isinstance(fields, int | np.integer) else fields
+    return [str(name) for name in names]
 
 
 def standard_link(text: str) -> str:
@@ -60,9 +59,8 @@ def by_block(
     if not isinstance(value, Mapping):
         return np.full(links.shape, value)
     is_own = np.eye(len(links), dtype=bool)
-    require_known(
-        setting, value, ["own", "cross", *links.flat] if own else ["cross", *links[~is_own]]
-    )
+    choices = ["own", "cross", *links.flat] if own else ["cross", *links[~is_own]]
+    require_known(setting, value, choices)
     values = np.full(links.shape, value.get("cross", default))
     values[is_own] = value.get("own", default)
     for link in value:

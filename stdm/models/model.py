@@ -263,11 +263,9 @@ class Model(metaclass=_ModelMeta):
         >>> model.size, model.noise
         (10, 'correlated')
         """
-        options.setdefault("layers", [ZonalLayer(bands)])
-        options.setdefault("transition_step", 0.15)
-        options.setdefault("noise", "correlated")
-        options.setdefault("tau2_scale", 0.1)
-        return cls(transition=transition, **options)
+        layers = options.pop("layers", [ZonalLayer(bands)])
+        options = {"noise": "correlated", "transition_step": 0.15, "tau2_scale": 0.1, **options}
+        return cls(layers, transition, **options)
 
     @classmethod
     def climate(cls, transition: str = "full", *, bands: int = 19, **options: Any) -> Model:
@@ -317,11 +315,9 @@ class Model(metaclass=_ModelMeta):
         >>> model.size, model.noise, model.lags
         (19, 'weather', 2)
         """
-        options.setdefault("layers", [ZonalLayer(bands, overlap=3.0)])
-        options.setdefault("transition_step", 0.01)
-        options.setdefault("noise", "weather")
-        options.setdefault("tau2_scale", 0.05)
-        return cls(transition=transition, **options)
+        layers = options.pop("layers", [ZonalLayer(bands, overlap=3.0)])
+        options = {"noise": "weather", "transition_step": 0.01, "tau2_scale": 0.05, **options}
+        return cls(layers, transition, **options)
 
     def for_region(self, fields: Any) -> Model:
         """Concentrate the basis functions on the region that the data cover.

@@ -196,9 +196,8 @@ class Priors:
         ndarray of shape (M, M)
             Over (target, source): `own_mean` on the diagonal, and `cross_mean` elsewhere.
         """
-        means = links.by_block(
-            "cross_mean", self.cross_mean, Priors.cross_mean, n_fields, own=False
-        )
+        default = Priors.cross_mean
+        means = links.by_block("cross_mean", self.cross_mean, default, n_fields, own=False)
         np.fill_diagonal(means, self.by_field("own_mean", n_fields))
         return means
 
@@ -276,10 +275,9 @@ def _is_covariance(C0: Any, fields: Fields, n_basis: int) -> bool:
 
 def _plain_numbers(name: str, value: Any) -> Any:
     """Convert to a float or nested tuples of floats, which compare, hash and store as JSON."""
-    if not isinstance(value, np.ndarray | list | tuple):
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    if not isinstance(value, list | tuple):
         return finite_number(name, value)
-    if isinstance(value, np.ndarray):
-        return _plain_numbers(name, value.tolist())
     numbers = tuple(_plain_numbers(name, item) for item in value)
     if len({np.shape(item) for item in numbers}) != 1:
         raise InputError(f"{name} must be a number or a rectangular array of numbers.")

@@ -34,11 +34,12 @@ MEAN_SD = 0.15  # the prior mean of s and of e, chosen on simulated maps
 BRACKET = 1.0
 
 Draw = dict[str, np.ndarray]  # one draw of the parameters, by name
+Block = tuple[int, int]  # (target, source)
 
 
 def block_likelihoods(
     alpha: np.ndarray, Q_inverse: InnovationPrecision, A: np.ndarray, prior: Prior
-) -> Iterator[tuple[tuple[int, int], np.ndarray, np.ndarray]]:
+) -> Iterator[tuple[Block, np.ndarray, np.ndarray]]:
     """Yield each estimated block's (target, source), and the likelihood of its a - mu0.
 
     The likelihood is given as a precision (K, K) and an information vector (K,). The caller writes
@@ -108,7 +109,7 @@ class LearnedBlockPrior:
         self.prior, self.lam = prior, lam
         self.modes, self.smooth_spectrum = _smoothness_modes(model)
 
-    def variances(self, block: tuple[int, int], sds: np.ndarray) -> np.ndarray:
+    def variances(self, block: Block, sds: np.ndarray) -> np.ndarray:
         """Return the prior variance (K,) along each mode, given s and e. The first is constant."""
         variances = sds[0] ** 2 * self.smooth_spectrum + sds[1] ** 2
         variances[0] += self.lam[block] * len(variances)
@@ -135,15 +136,12 @@ class LearnedBlockPrior:
         return {"A": A} | dict(zip(LEARNED, np.moveaxis(sds**2, 2, 0), strict=True))
 
     def draw_sds(
-        self,
-        block: tuple[int, int],
-        old: np.ndarray,
-        likelihood: tuple[np.ndarray, np.ndarray],
-        rng: np.random.Generator,
+        self, block: Block, old: np.ndarray, likelihood: tuple, rng: np.random.Generator
     ) -> tuple[np.ndarray, Normal, Normal]:
         """Move (s, e) by slice sampling along a random line, which is reflected at zero.
 
-        Returns the new values, and the coefficients' conditional under the old and the new ones.
+        `likelihood` is the block's precision and information vector, along the modes. Returns the
+        new values, and the coefficients' conditional under the old and the new ones.
         """
         angle = rng.uniform(0, np.pi)
         step = BRACKET / np.sqrt(len(self.modes)) * np.array([np.cos(angle), np.sin(angle)])
@@ -165,10 +163,8 @@ class LearnedBlockPrior:
         The density of A given s and e is left out. It is part of the model's structure, and scaling
         it with the priors would make any fit look sensitive to them.
         """
-        sds, estimated = (
-            np.sqrt(np.stack([draw[name] for name in LEARNED], axis=2)),
-            self.prior.estimated,
-        )
+        sds = np.sqrt(np.stack([draw[name] for name in LEARNED], axis=2))
+        estimated = self.prior.estimated
         deviations, lam = (draw["A"].mean(axis=2) - self.prior.mu0)[estimated], self.lam[estimated]
         of_levels = -(np.log(2 * np.pi * lam) + deviations**2 / lam).sum() / 2
         of_sds = -(np.log(MEAN_SD) + sds[estimated] / MEAN_SD).sum(axis=0)

@@ -19,13 +19,8 @@ from stdm.errors import InputError, listed
 from stdm.models.interface import Cost, Family, Filter, Fitted, Horizon, Workload
 from stdm.models.links import Fields, link_names
 from stdm.models.model import Model
-from stdm.models.paper.block_steps import (
-    LEARNED,
-    MEAN_SD,
-    BlockPrior,
-    FixedBlockPrior,
-    LearnedBlockPrior,
-)
+from stdm.models.paper import block_steps
+from stdm.models.paper.block_steps import LEARNED, FixedBlockPrior, LearnedBlockPrior
 from stdm.models.paper.kalman_filter import PaperFilter
 from stdm.models.paper.log_prior import log_prior
 from stdm.models.paper.options import OptionsSampler, drawn_options
@@ -70,9 +65,8 @@ class Paper(Family):
 
     def transition_variances(self, priors: Priors, fields: Sequence[str]) -> np.ndarray:
         # The learned prior has two more parts. The square of an exponential sd averages 2 mean^2.
-        return (
-            super().transition_variances(priors, fields) + 4 * MEAN_SD**2 * self.model.learn_prior
-        )
+        learned = 4 * block_steps.MEAN_SD**2 if self.model.learn_prior else 0
+        return super().transition_variances(priors, fields) + learned
 
     def simulated_terms(self, n_fields: int) -> dict[str, tuple[int, ...]]:
         shapes = {
@@ -164,15 +158,13 @@ class Paper(Family):
     def _needs_block_steps(self, priors: Priors, fields: Fields) -> bool:
         """Tell whether the estimated blocks of A have priors that the core's step cannot take."""
         lam = priors.transition_lam(fields)
-        return self.model.learn_prior or bool(
-            (lam != lam[0, 0])[self.model.free_blocks(fields)].any()
-        )
+        differs = (lam != lam[0, 0])[self.model.free_blocks(fields)]
+        return self.model.learn_prior or bool(differs.any())
 
-    def _block_prior(self, priors: Priors, fields: Fields) -> BlockPrior:
+    def _block_prior(self, priors: Priors, fields: Fields) -> block_steps.BlockPrior:
         kind = LearnedBlockPrior if self.model.learn_prior else FixedBlockPrior
-        return kind(
-            self.model, core_prior(self.model, priors, fields), priors.transition_lam(fields)
-        )
+        lam = priors.transition_lam(fields)
+        return kind(self.model, core_prior(self.model, priors, fields), lam)
 
     def log_prior(self, fit: Fitted, draws: xr.Dataset) -> xr.Dataset:
         block_prior = self._block_prior(fit.priors, fit.data.fields)

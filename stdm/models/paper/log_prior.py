@@ -15,25 +15,15 @@ def log_prior(
     from scipy import stats  # takes a second to import
 
     prior, values = block_prior.prior, {str(name): part.values for name, part in draws.items()}
-    densities = {
-        "tau2": stats.invgamma.logpdf(values["tau2"], np.c_[prior.a_tau], scale=np.c_[prior.b_tau]),
-        "sigma2": stats.invgamma.logpdf(
-            values["sigma2"], np.ravel(prior.a_sigma), scale=np.ravel(prior.b_sigma)
-        ),
+    distributions = {
+        "tau2": stats.invgamma(np.c_[prior.a_tau], scale=np.c_[prior.b_tau]),
+        "sigma2": stats.invgamma(np.ravel(prior.a_sigma), scale=np.ravel(prior.b_sigma)),
+        "local_factor": stats.invgamma(priors.local_shape, scale=priors.local_shape - 1),
+        "loading": stats.norm(scale=np.sqrt(priors.loading_variance)),
+        "kappa": stats.lognorm(priors.log_kappa_sd, scale=[layer.kappa for layer in model.layers]),
     }
-    if "local_factor" in values:
-        shape = priors.local_shape
-        densities["local_factor"] = stats.invgamma.logpdf(
-            values["local_factor"], shape, scale=shape - 1
-        )
-    if "loading" in values:
-        loadings = values["loading"][:, :, np.tri(len(prior.mu0), k=-1, dtype=bool)]
-        densities["loading"] = stats.norm.logpdf(loadings, scale=np.sqrt(priors.loading_variance))
-    if "kappa" in values:
-        medians = [layer.kappa for layer in model.layers]
-        densities["kappa"] = stats.lognorm.logpdf(
-            values["kappa"], priors.log_kappa_sd, scale=medians
-        )
+    if "loading" in values:  # only those below the diagonal are estimated
+        values["loading"] = values["loading"][:, :, np.tri(len(prior.mu0), k=-1, dtype=bool)]
 
     size = draws.sizes["chain"], draws.sizes["draw"]
     by_draw = [
@@ -41,6 +31,8 @@ def log_prior(
         for index in np.ndindex(size)
     ]
     sums = {name: np.reshape([one[name] for one in by_draw], size) for name in by_draw[0]}
-    sums |= {name: density.reshape(*size, -1).sum(axis=2) for name, density in densities.items()}
+    for name, distribution in distributions.items():
+        if name in values:
+            sums[name] = distribution.logpdf(values[name]).reshape(*size, -1).sum(axis=2)
     variables = {name: (("chain", "draw"), total) for name, total in sums.items()}
     return xr.Dataset(variables, {"chain": draws.chain, "draw": draws.draw})

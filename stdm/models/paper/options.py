@@ -81,9 +81,8 @@ class OptionsSampler:
         """Draw alpha, kappa, tau2, sigma2, the local factors, the loadings and A, in that order."""
         problem, model = self.problem, self.model
         A = state.parameters["A"]
-        sigma2 = state.parameters["sigma2"]
         q = self.q_parameters(state.parameters)
-        current = Parameters(state.alpha, A, q.tau2, sigma2, state.solver_cache)
+        current = Parameters(state.alpha, A, q.tau2, state.parameters["sigma2"], state.solver_cache)
         alpha, solver_cache = states.draw_states(problem, self.Q_inverse(q), current, rng)
         eta = updates.innovations(A, alpha)
         if model.estimate_kappa:
