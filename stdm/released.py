@@ -126,9 +126,8 @@ def draw_transition(states: Any, model: Any, priors: Any, tau2: Any, noise: Any)
 
     n_times, n_fields, n_basis = states.shape
     unused = np.zeros((n_times - 1, n_fields, 1)), np.zeros((1, n_basis))  # A needs no data
-    fixed, Q_inverse = _core_inputs(
-        *unused, model, priors, {"tau2": np.reshape(tau2, (n_fields, -1))}
-    )
+    parameters = {"tau2": np.reshape(tau2, (n_fields, -1))}
+    fixed, Q_inverse = _core_inputs(*unused, model, priors, parameters)
     regression = TransitionRegression(fixed, states.transpose(1, 2, 0), Q_inverse)
     A = np.zeros_like(noise)
     for target, sources in enumerate(fixed.prior.estimated):
@@ -152,9 +151,8 @@ def spectral_radius(A: Any) -> Any:
     from stdm.toolkit.climate import transition
 
     A = A.transpose("chain", "draw", "basis", "target", "source")
-    return A.isel(target=0, source=0, drop=True).copy(
-        data=transition.spectral_radius(A.values[..., None, :, :])
-    )
+    radii = transition.spectral_radius(A.values[..., None, :, :])
+    return A.isel(target=0, source=0, drop=True).copy(data=radii)
 
 
 # Holdout blocks. Each is (west, east), (south, north) and (start, end) as shares of the record.

@@ -273,9 +273,8 @@ def interpolate(values: xr.DataArray, lon: xr.Variable, lat: xr.Variable) -> xr.
     by_lon = weights("lon", lon, longitude_bounds(values.lon))
     by_lat = weights("lat", lat, latitude_bounds(values.lat))
     total = xr.dot(values.fillna(0), by_lon, by_lat, dim=["lat", "lon"], optimize=True)
-    valid = xr.dot(
-        values.notnull().astype(float), by_lon, by_lat, dim=["lat", "lon"], optimize=True
-    )
+    has_value = values.notnull().astype(float)
+    valid = xr.dot(has_value, by_lon, by_lat, dim=["lat", "lon"], optimize=True)
     return total / valid.where(valid > 0.4)
 
 

@@ -83,11 +83,11 @@ def synthetic_fields(
 
     def noise(*scales: tuple[float, float, float]) -> np.ndarray:
         """A sum of smooth random fields, one for each (sd, wavenumber, persistence)."""
-        return np.sum([sd * _waves(rng, lat, lon, *spectrum) for sd, *spectrum in scales], axis=0)
+        return np.sum([sd * _waves(rng, grid, *spectrum) for sd, *spectrum in scales], axis=0)
 
     def zonal_noise(wavenumber: float, persistence: float) -> np.ndarray:
         """A smooth random field that is constant round each circle of latitude."""
-        return _waves(rng, lat, lon[:1], wavenumber, persistence)
+        return _waves(rng, grid.isel(lon=[0]), wavenumber, persistence)
 
     summer = -np.cos(2 * np.pi * (month % 12) / 12) * np.sin(np.radians(north))
     poleward, tropics = np.sin(np.radians(north)) ** 2, np.exp(-((north / 20) ** 2))
@@ -150,11 +150,7 @@ def _eruption_aod(month: np.ndarray, lat: np.ndarray) -> np.ndarray:
 
 
 def _waves(
-    rng: np.random.Generator,
-    lat: np.ndarray,
-    lon: np.ndarray,
-    wavenumber: float,
-    persistence: float,
+    rng: np.random.Generator, grid: xr.Dataset, wavenumber: float, persistence: float
 ) -> np.ndarray:
     """A smooth random field (time, lat, lon) with a variance of about 1.
 
@@ -162,7 +158,7 @@ def _waves(
     radians per Earth radius, and their amplitudes are AR(1) with the coefficient `persistence`.
     """
     n_waves = 200
-    east, north = np.meshgrid(np.radians(lon), np.radians(lat))
+    east, north = np.meshgrid(np.radians(grid.lon.values), np.radians(grid.lat.values))
     points = np.stack([np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)])
     # Shorter waves along the polar axis make features that are long from east to west.
     wave_vectors = wavenumber * rng.standard_normal((n_waves, 3)) * [0.6, 0.6, 1.2]

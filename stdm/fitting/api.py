@@ -145,11 +145,7 @@ def fit(
     >>> fit.posterior["A"].shape
     (2, 10, 3, 3, 12)
     """
-    request: dict[str, Any] = {"y": y, "model": model, "priors": priors, "covariates": covariates}
-    request |= {"chains": chains, "warmup": warmup, "draws": draws, "most_draws": most_draws}
-    request |= {"seed": seed, "engine": engine, "max_cg_iterations": max_cg_iterations}
-    request |= {"keep_states": keep_states, "checkpoint": checkpoint, "store": store}
-    return fit_many([request], jobs=jobs, progress=progress, client=client)[0]
+    return fit_many([locals()])[0]  # locals() is a dict of the arguments, by name
 
 
 def fit_many(
@@ -286,10 +282,8 @@ def _run_rounds(pending: Jobs, cores: int, progress: Progress, client: Any) -> F
         with closing(_run_chains(dict(pending), cores, progress, client)) as completed:
             for index in completed:
                 result = build_fit(pending[index])
-                if (
-                    pending[index].can_extend
-                    and diagnostics.overview(result.mixing)["poorly_mixed"]
-                ):
+                can_extend = pending[index].can_extend
+                if can_extend and diagnostics.overview(result.mixing)["poorly_mixed"]:
                     pending[index].extend()
                 else:
                     del pending[index]

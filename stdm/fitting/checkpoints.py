@@ -72,11 +72,8 @@ def _opened(path: Path) -> Iterator[tuple[Any, dict[str, Any]]]:
         f"{path.name} is not a whole checkpoint: it is truncated, damaged or of another kind "
         "({}). It was left as it is. Delete it to start again, or name another checkpoint."
     )
-    with (
-        refusing_bad_input(refusal),
-        path.open("rb") as file,
-        np.load(file, allow_pickle=False) as stored,
-    ):
+    with refusing_bad_input(refusal), path.open("rb") as file:
+        stored = np.load(file, allow_pickle=False)
         header = json.loads(str(stored["header"]))
         require_format(path.name, header["format_version"], FORMAT_VERSION)
         yield stored, header

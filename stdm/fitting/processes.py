@@ -31,9 +31,7 @@ serve()
 _ANSWER_MARKER = b"stdm answer\n"
 # Environment variables that limit linear algebra to one thread. They are needed as well as
 # threadpoolctl, which cannot reach Apple's Accelerate.
-ONE_THREAD = dict.fromkeys(
-    ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
-)
+ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "VECLIB_MAXIMUM_THREADS": "1"}
 
 # Idle workers are kept between fits, since starting one takes a second.
 _spare_workers: list[subprocess.Popen] = []

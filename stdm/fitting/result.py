@@ -247,9 +247,8 @@ class Fit:
         """
         index = self._field_index(source)
         months = whole_number("months", months, 1, MAX_MONTHS_AHEAD)
-        response = projection.pulse_response(
-            self.posterior, self.model, self.data.sites, index, months, lat, probability
-        )
+        fitted = self.posterior, self.model, self.data.sites
+        response = projection.pulse_response(*fitted, index, months, lat, probability)
         note = "Predictive association, not proof of cause."
         return self.data.with_synthetic_flag(response.assign_attrs(source=source, note=note))
 

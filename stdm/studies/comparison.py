@@ -126,11 +126,10 @@ def compare(
         table.loc[name, "rmspe"] = np.sqrt(np.mean((actual - mean) ** 2))
         table.loc[name, "crps"] = normal_crps(actual, mean, sd).mean()
         table.loc[name, "coverage"] = np.mean((lower <= actual) & (actual <= upper))
+    digests = [layout.fingerprint(data.observed) for data in (reference, record)]
     table.attrs = {"months": span_label(record.months[n_fitted:end][is_scored])}
-    table.attrs["data"] = (
-        f"{layout.fingerprint(reference.observed)} {layout.fingerprint(record.observed)}"
-    )
-    table.attrs |= {"log_scores": log_scores, **layout.synthetic_flag(record.observed)}
+    table.attrs |= {"data": " ".join(digests), "log_scores": log_scores}
+    table.attrs |= layout.synthetic_flag(record.observed)
     return table
 
 
@@ -138,10 +137,8 @@ def log_score_table(log_scores: Mapping[Any, Sequence[float]]) -> pd.DataFrame:
     """Summarise monthly log scores: each mean, and its difference from the best with its se."""
     by_month = pd.DataFrame(log_scores)
     differences = by_month.sub(by_month[by_month.mean().idxmax()], axis=0)
-    columns = {"log_score": by_month.mean(), "difference": differences.mean()}
-    return pd.DataFrame(
-        columns | {"difference_se": differences.apply(_standard_error)}
-    ).rename_axis("name")
+    table = pd.DataFrame({"log_score": by_month.mean(), "difference": differences.mean()})
+    return table.assign(difference_se=differences.apply(_standard_error)).rename_axis("name")
 
 
 def _standard_error(series: pd.Series) -> float:
@@ -256,9 +253,8 @@ def _baselines(y: np.ndarray, n_fitted: int) -> dict[str, tuple[np.ndarray, ...]
     Each site's variance and autocorrelation come from the fitted months. After a gap, the AR(1)
     prediction runs on from the last value observed.
     """
-    variance, rho = np.stack(
-        [ar1_coefficients(field) for field in y[:n_fitted].swapaxes(0, 1)], axis=1
-    )
+    by_field = [ar1_coefficients(field) for field in y[:n_fitted].swapaxes(0, 1)]
+    variance, rho = np.stack(by_field, axis=1)
     predictions: dict[str, tuple[np.ndarray, ...]] = {}
     for name, persistence in zip(BASELINES, (0 * rho, rho), strict=True):
         mean, unexplained = np.zeros(y.shape), np.ones(y.shape)
