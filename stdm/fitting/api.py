@@ -145,7 +145,11 @@ def fit(
     >>> fit.posterior["A"].shape
     (2, 10, 3, 3, 12)
     """
-    return fit_many([locals()])[0]  # locals() is a dict of the arguments, by name
+    request: dict[str, Any] = {"y": y, "model": model, "priors": priors, "covariates": covariates}
+    request |= {"chains": chains, "warmup": warmup, "draws": draws, "most_draws": most_draws}
+    request |= {"seed": seed, "engine": engine, "max_cg_iterations": max_cg_iterations}
+    request |= {"keep_states": keep_states, "checkpoint": checkpoint, "store": store}
+    return fit_many([request], jobs=jobs, progress=progress, client=client)[0]
 
 
 def fit_many(
