@@ -196,9 +196,9 @@ class Playground:
 
         `check` raises CancelledError once a newer request has arrived.
         """
+        self.command.value = self._how_to_repeat(choices)
         if not (self.shown and self.shown.choices == choices and self.shown.is_settled):
             self.verdict.value = "The verdict comes once the picture has settled."
-            self.command.value = self._how_to_repeat(choices)
             self.charts.layout.visibility = self.effect_chart.layout.visibility = "hidden"
             for fit, is_settled in self._refits.stages(choices, check):
                 maps = self._picture(mean_map(fit), "This choice")
