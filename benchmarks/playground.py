@@ -70,7 +70,6 @@ def agreement(folder: Path) -> Iterator[Row]:
         {"learn_prior": True},
         {"learn_prior": False, "level": 3},
         {"model": "climate"},
-        {"lam": 0.05},
     ]
     for move in moves:
         for name, value in move.items():

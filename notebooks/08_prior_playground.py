@@ -323,8 +323,8 @@ for part in ("smooth", "independent"):
 # - Learn the prior, and see how much less the own mean then matters.
 # - Under *More settings*, raise `b (σ²)`, and then `b (τ²)`. Which variance follows its prior
 #   sooner?
-# - Choose the *climate model* of notebook 9, whose $A$ varies with latitude only. It takes a minute
-#   or two to settle, and has no score.
+# - Choose the *climate model* of notebook 9, whose $A$ varies with latitude only. It takes minutes
+#   to settle, may not do so on a short period, and has no score.
 #
 # The controls come last because they cannot respond while another cell runs. They stop working
 # when the kernel restarts: choose *Run All Cells* to bring them back.

@@ -151,7 +151,7 @@ def test_the_command_works_in_a_bare_shell_and_another_folder(y, tmp_path, monke
 
 @pytest.mark.full
 def test_the_climate_model_and_the_events_effect_follow_the_priors(monkeypatch):
-    monkeypatch.setitem(refits.MENU, "climate", refits.MENU["climate"]._replace(min_draws=32))
+    monkeypatch.setitem(refits.MENU, "climate", refits.MENU["climate"]._replace(most_draws=32))
     fields = stdm.synthetic_fields(0, 6, 12)  # three, of which the climate model gets two
     question = {"source": "AOD", "target": "T50", "event": "1991-06", "lat": (-30, 30)}
     play = Playground(stdm.anomalies(fields), PERIODS, fields=fields, question=question, level=1)

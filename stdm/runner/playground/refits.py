@@ -1,4 +1,4 @@
-"""The playground's fits: one chain, which carries on from where it was when a control moves.
+"""The playground's fits: chains that carry on from where they were when a control moves.
 
 `choices` is a dict of settings, as `controls.py` describes.
 """
@@ -19,7 +19,7 @@ from stdm.data.grids import coarsen
 from stdm.data.sites import SiteData
 from stdm.errors import InputError
 from stdm.fitting import diagnostics
-from stdm.fitting.chain import advance
+from stdm.fitting.chain import Plan, Position, advance
 from stdm.fitting.checkpoints import ChainHistory
 from stdm.fitting.job import Job, Settings, build_fit
 from stdm.fitting.result import Fit
@@ -35,7 +35,7 @@ PRIORS = ("lam", "own_mean", "cross_mean", "a_tau", "b_tau", "a_sigma", "b_sigma
 PAPER: dict[str, Any] = {name: getattr(Priors, name) for name in PRIORS}
 PAPER |= {"model": "paper", "kappa": 2.0, "transition": "full", "learn_prior": False}
 # The chain runs in stages of these lengths, and each is the warm-up of the next.
-STAGES = (8, 32, 96, 192, 384, 768, 1536, 3072)
+STAGES = (8, 32, 96, 192, 384, 768, 1536)
 # A stage has converged if the mean of each block of A, and each tau2, pass these checks.
 HIGHEST_R_HAT, LOWEST_ESS = 1.1, 15
 # The chain that estimates an event's effect, with its lengths in iterations.
@@ -48,12 +48,14 @@ class MenuEntry(NamedTuple):
     options: dict[str, Any]  # the fixed arguments of the method of `Model` that has its name
     controls: tuple[str, ...]  # the other arguments, which only this model has controls for
     notebook: str  # the number of the notebook that fits it with full-length chains
-    min_draws: int  # a shorter stage can pass the checks while the chain is still far off
+    chains: int  # one chain cannot show that it is stuck in one mode of several
+    min_draws: int  # a shorter stage can pass the checks while the chains are still far off
+    most_draws: int  # the longest stage
 
 
 MENU = {
-    "paper": MenuEntry({}, ("kappa", "level", "transition", "learn_prior"), "06", 96),
-    "climate": MenuEntry({"bands": CLIMATE_BANDS}, (), "11", 1536),
+    "paper": MenuEntry({}, ("kappa", "level", "transition", "learn_prior"), "06", 1, 96, 768),
+    "climate": MenuEntry({"bands": CLIMATE_BANDS}, (), "11", 4, 384, 1536),
 }
 
 
@@ -66,7 +68,7 @@ class Shown:
     choices : dict
         The settings of the priors and the model, by name, with the `model` and the `period`.
     fit : Fit
-        The fit, from the latest stage of one chain.
+        The fit, from the latest stage of the chains.
     maps : bytes
         A PNG image of the posterior mean of the transition matrix.
     is_settled : bool
@@ -124,7 +126,7 @@ class Refits:
     ) -> None:
         self._y, self._periods, self.question, self.seed = y, periods, question, seed
         pair = [question["source"], question["target"]] if question else list(fields)[:2]
-        self._pair, self._states = fields[pair], dict[tuple, ChainState]()
+        self._pair, self._chains = fields[pair], dict[tuple, list[ChainHistory]]()
         self._is_fine = fields.lat.size * fields.lon.size > CLIMATE_GRID[0] * CLIMATE_GRID[1]
 
     def stages(
@@ -132,36 +134,25 @@ class Refits:
     ) -> Iterator[tuple[Fit, bool]]:
         """Yield ever longer fits, each with whether it has converged.
 
-        They end with the first that has, or else at eight times the model's `min_draws`.
+        They end with the first that has, or else at the model's `most_draws`.
         """
         model = getattr(Model, choices["model"])(**model_options(choices))
         record = self._y if model.family.needs_anomalies else self._coarse_pair
         data = SiteData.of(Timeline.select(record, self._periods[choices["period"]]))
-        job = Job(
-            data, model.for_region(record), priors_of(choices), Settings(seed=self.seed), 1, None
-        )
+        entry, model = MENU[choices["model"]], model.for_region(record)
+        job = Job(data, model, priors_of(choices), Settings(entry.chains, seed=self.seed), 1, None)
         job.prepare()
-        position, key = (
-            job.chains[0].position,
-            (choices["model"], choices["period"], job.model.size),
-        )
-        if last := self._states.get(key):
-            fresh = position.state.parameters
-            parameters = {name: last.parameters.get(name, fresh[name]) for name in fresh}
-            is_free = job.model.free_blocks(data.fields)[:, :, None]
-            parameters["A"] = np.where(is_free, parameters["A"], fresh["A"])
-            position = position._replace(state=ChainState(last.alpha, parameters))
-        min_draws = MENU[choices["model"]].min_draws
-        for n_draws in (length for length in STAGES if length <= 8 * min_draws):
+        key = choices["model"], choices["period"], job.model.size
+        if earlier := self._chains.get(key):
+            is_free = job.model.free_blocks(data.fields)
+            job.chains = [
+                _continued(*pair, is_free) for pair in zip(earlier, job.chains, strict=True)
+            ]
+        for n_draws in (length for length in STAGES if length <= entry.most_draws):
             job.settings = replace(job.settings, draws=n_draws)
-            position, segments = position._replace(sweeps_done=0), []
-            while position.sweeps_done < n_draws:
-                cancel_if_stale()
-                position, draws = advance(job.plan, position, seconds=0.02)
-                segments.append(draws)
-            self._states[key], job.chains = position.state, [ChainHistory(position, segments)]
-            fit = build_fit(job)
-            is_settled = n_draws >= min_draws and _has_converged(fit)
+            job.chains = [_stage(job.plan, position, cancel_if_stale) for position, _ in job.chains]
+            self._chains[key], fit = job.chains, build_fit(job)
+            is_settled = n_draws >= entry.min_draws and _has_converged(fit)
             yield fit, is_settled
             if is_settled:
                 return
@@ -219,9 +210,27 @@ class Refits:
         return complete
 
 
+def _continued(earlier: ChainHistory, new: ChainHistory, is_free: np.ndarray) -> ChainHistory:
+    """The `new` chain, moved to where the `earlier` one was, but for any fixed blocks of A."""
+    last, fresh = earlier.position.state, new.position.state.parameters
+    parameters = {name: last.parameters.get(name, fresh[name]) for name in fresh}
+    parameters["A"] = np.where(is_free[:, :, None], parameters["A"], fresh["A"])
+    return ChainHistory(new.position._replace(state=ChainState(last.alpha, parameters)), [])
+
+
+def _stage(plan: Plan, position: Position, cancel_if_stale: Callable[[], None]) -> ChainHistory:
+    """Make the plan's draws, starting from `position` and forgetting what came before."""
+    position, segments = position._replace(sweeps_done=0), []
+    while position.sweeps_done < plan.draws:
+        cancel_if_stale()
+        position, draws = advance(plan, position, seconds=0.02)
+        segments.append(draws)
+    return ChainHistory(position, segments)
+
+
 def _has_converged(fit: Fit) -> bool:
-    """Whether the quantities that the playground shows have mixed, in a fit of one chain."""
-    block_means = fit.posterior.A.values[0].mean(axis=-1)[:, fit.model.free_blocks(fit.fields)]
-    series = np.hstack([block_means, fit.posterior.tau2.values[0, :, :, 0]]).T[:, None]
+    """Whether the quantities that the playground shows have mixed."""
+    block_means = fit.posterior.A.values.mean(axis=-1)[:, :, fit.model.free_blocks(fit.fields)]
+    series = np.dstack([block_means, fit.posterior.tau2.values[..., 0]]).transpose(2, 0, 1)
     table = diagnostics.mixing(pd.RangeIndex(len(series)), series)
     return table.r_hat.max() <= HIGHEST_R_HAT and table.ess_bulk.min() >= LOWEST_ESS
