@@ -10,6 +10,7 @@ import nbformat
 import pytest
 import yaml
 
+import stdm
 from stdm.runner import out_folder
 from stdm.runner.command import cli, parameters
 from stdm.runner.command.course import find_notebooks
@@ -134,3 +135,21 @@ def test_a_fields_name_needs_no_quotes(runs):
         == 0
     )
     assert runs[0][0].overrides == {"source": "-x", "target": "1e3", "variables": ["1e3", "-x"]}
+
+
+def test_a_newer_date_never_overrides_an_edited_source(tmp_path):
+    assert cli.main(["notebooks", str(tmp_path)]) == 0
+    source = find_notebooks([str(tmp_path)])[0]
+    twin = source.with_suffix(".ipynb")
+    source.write_text(source.read_text("utf-8") + "\n# %%\nprint(1)\n", "utf-8")
+    os.utime(source, (0, 0))
+    assert find_notebooks([str(tmp_path)])[0] == source
+
+    notebook = jupytext.read(twin)
+    notebook.cells[-1].source = "An earlier edit."
+    nbformat.write(notebook, twin)
+    with pytest.raises(stdm.InputError, match="Name the one to run.*or delete the .ipynb"):
+        find_notebooks([str(tmp_path)])
+    assert find_notebooks([str(twin)]) == [twin] and find_notebooks([str(source)]) == [source]
+    twin.unlink()
+    assert find_notebooks([str(tmp_path)])[0] == source

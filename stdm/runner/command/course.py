@@ -24,6 +24,8 @@ NOTEBOOKS = _CANDIDATE_FOLDERS[0] if _CANDIDATE_FOLDERS[0].is_dir() else _CANDID
 DEFAULT_KERNEL = {"name": "python3", "display_name": "Python 3", "language": "python"}
 # The line of a notebook's header that makes JupyterLab save both files when either is saved.
 _PAIRING = "formats: ipynb,py:percent"
+# Where a built-in notebook saves its results, and where a copy of it does.
+_OUT_FOLDERS = '"../reports/lab"', '"reports/lab"'
 
 
 def _numbered_notebooks(folder: Path) -> list[Path]:
@@ -33,23 +35,31 @@ def _numbered_notebooks(folder: Path) -> list[Path]:
 
 
 def _latest_of_pair(source: Path) -> Path:
-    """The .py `source`, or its paired .ipynb if that is newer and has different cells.
+    """The .py `source`, or its paired .ipynb if that is newer and is the only one that was edited.
 
-    An editor without Jupytext changes only the .ipynb.
+    An editor without Jupytext changes only the .ipynb. A copy or a checkout also gives it a new
+    date, so both files are compared with the built-in notebook. If both differ, they are refused.
     """
     ipynb = source.with_suffix(".ipynb")
     is_newer = ipynb.is_file() and ipynb.stat().st_mtime > source.stat().st_mtime
-    is_paired = is_newer and _PAIRING in source.read_text("utf-8", "replace")
-    if is_paired and _cell_sources(ipynb) not in (None, _cell_sources(source)):
-        print(f"Using {ipynb.name}, which was edited after {source.name}.")
-        return ipynb
-    return source
+    if not is_newer or _PAIRING not in source.read_text("utf-8", "replace"):
+        return source
+    original, cells = _cell_sources(NOTEBOOKS / source.name), _cell_sources(source)
+    if _cell_sources(ipynb) in (None, cells, original):
+        return source
+    if cells != original:
+        raise InputError(
+            f"{source.name} and {ipynb.name} differ, and either may hold your latest edits. Name "
+            "the one to run in place of its folder, or delete the .ipynb if it is out of date."
+        )
+    print(f"Using {ipynb.name}, which was edited after {source.name}.")
+    return ipynb
 
 
 def _cell_sources(path: Path) -> list[str] | None:
-    """The text of each of a notebook's cells, or None if the file cannot be read."""
+    """The text of a notebook's cells as a copy has them, or None if the file cannot be read."""
     try:
-        return [cell.source for cell in jupytext.read(path).cells]
+        return [cell.source.replace(*_OUT_FOLDERS) for cell in jupytext.read(path).cells]
     except Exception:  # `read_notebook` reports the error if this file is ever run
         return None
 
@@ -89,7 +99,7 @@ def copy_notebooks(folder: Path) -> None:
     """
     copies, edited = {}, []
     for path in _numbered_notebooks(NOTEBOOKS):
-        text = path.read_text("utf-8").replace('"../reports/lab"', '"reports/lab"')
+        text = path.read_text("utf-8").replace(*_OUT_FOLDERS)
         text = text.replace("#   jupytext:\n", f"#   jupytext:\n#     {_PAIRING}\n", 1)
         notebook = jupytext.reads(text, "py:percent")
         notebook.metadata.language_info = {"name": "python"}
