@@ -26,6 +26,7 @@ def test_the_conda_environment_agrees_with_pyproject():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     *conda, pip = yaml.safe_load((ROOT / "environment.yml").read_text())["dependencies"]
     expected = {*project["dependencies"], *project["optional-dependencies"]["test"]}
+    expected = {need for need in expected if ";" not in need}  # markers concern PyPI's wheels
     assert {*conda, *pip["pip"]} == expected | {
         f"python{project['requires-python']}",
         "pip",

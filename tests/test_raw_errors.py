@@ -88,3 +88,31 @@ def test_running_out_of_memory(y, monkeypatch, inside, call):
     monkeypatch.setattr(inside, lambda *_, **__: np.empty(10**15))
     with pytest.raises(InputError, match="too little free memory.*(Lower|fewer)"):
         call(y)
+
+
+@pytest.mark.parametrize(
+    ("wrong", "right", "message"),
+    [
+        ({"event": [["1991-06"], "1988-01"]}, {"event": ["1991-06", "1988-01"]}, "must be a month"),
+        ({"event": [["1991-06"], []]}, {"event": [np.datetime64("1991-06", "ns")]}, "a month"),
+        ({"engine": "bogus"}, {"engine": "cg"}, "engine must be one of"),
+        ({"jobs": -3}, {"jobs": 1}, "jobs must be"),
+    ],
+)
+def test_an_effect_checks_its_arguments(wrong, right, message):
+    fields, quick = stdm.synthetic_fields(0, 6, 12), {"placebos": 0, "draws": 10, "progress": False}
+    with pytest.raises(InputError, match=message):
+        stdm.event_effect(fields, **wrong, **quick)
+    assert stdm.event_effect(fields, **right, **quick)["mean"].notnull().all()
+
+
+def test_a_figure_of_placebos_needs_some():
+    fields, quick = stdm.synthetic_fields(0, 6, 12), {"draws": 10, "progress": False}
+    with pytest.raises(InputError, match="Set placebos above 0"):
+        stdm.plots.placebos({"a": stdm.event_effect(fields, placebos=0, **quick)})
+    assert stdm.plots.placebos({"a": stdm.event_effect(fields, placebos=19, **quick)}).axes
+
+
+def test_replicates_are_checked_before_the_first_is_taken():
+    with pytest.raises(InputError, match="fit must be"):
+        stdm.replicates("nonsense")

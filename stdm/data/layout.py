@@ -19,6 +19,10 @@ DIMS = ("time", "lat", "lon")  # of a field on a grid
 LAYOUTS = {("lat", "lon"): "a grid", ("station",): "stations", ("lat",): "zonal means"}
 # No field may have one of these names, which results use for their dimensions.
 RESERVED = (*DIMS, "field", "month")
+# A field's CF (Climate and Forecast) attributes, and the coordinates along `field` that carry them
+# in a result.
+LABELS = {"units": "units", "long_name": "description", "standard_name": "quantity"}
+LABELS["cell_methods"] = "cell_methods"
 
 
 def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:  # the workers load this module, and start sooner without xarr
 
 # Data whose box takes more than this share of a longitude-latitude map count as global.
 MAX_REGION_SHARE = 0.55  # enough for a hemisphere with a row of cells on the equator
+EARTH_RADIUS = 6371  # km
 Points = tuple[np.ndarray, np.ndarray]  # longitudes and latitudes in degrees
 
 
@@ -39,6 +40,13 @@ def edges(data: "xr.Dataset | xr.DataArray") -> tuple[np.ndarray, np.ndarray]:
         return lon + margin, np.clip(lat + margin, -90, 90)
     lon_edges = longitude_bounds(data.lon) if "lon" in data.dims else np.array([[-180.0], [180.0]])
     return lon_edges, latitude_bounds(data.lat)
+
+
+def cell_areas(data: "xr.Dataset") -> np.ndarray:
+    """The area in square metres of each cell (lat, lon), or of each band (lat) of zonal means."""
+    (west, east), (south, north) = map(np.radians, edges(data))
+    areas = (1000 * EARTH_RADIUS) ** 2 * np.outer(np.sin(north) - np.sin(south), east - west)
+    return areas if "lon" in data.dims else areas[:, 0]
 
 
 def unwrap_longitudes(lon: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Climatologies, standardised anomalies, and the way back to the fields' own units.
+"""Climatologies, standardised anomalies, wild values, and the way back to the fields' own units.
 
 In shapes, T counts the months, and "..." stands for the spatial dimensions. `calendar_month` is an
 array (T,), with 0 for January.
@@ -8,18 +8,19 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from scipy.special import chdtri
 
 from stdm.data.covariates import LAGS, checked_covariates, without_covariates
 from stdm.data.grids import interpolate
-from stdm.data.layout import checked_fields, require_field, site_coords, synthetic_flag
-from stdm.data.months import in_period, month_numbers, span_label
-from stdm.errors import GapWarning, InputError, one_of, true_or_false
+from stdm.data.layout import LABELS, checked_fields, require_field, site_coords, synthetic_flag
+from stdm.data.months import in_period, month_label, month_numbers, span_label
+from stdm.errors import GapWarning, InputError, as_typed, one_of, true_or_false
 
 # The fewest years for a climatology. With two, every anomaly is +-0.71 whatever the data.
 MIN_YEARS = 3
@@ -28,6 +29,8 @@ MIN_SD_RATIO = 0.01
 # The share is higher for a cell that would have an extreme anomaly, as when sea ice melts.
 MIN_SD_RATIO_IF_EXTREME = 0.1
 EXTREME_ANOMALY = 10  # in the cell's own sds
+# A value is wild, and probably an error, if its anomaly is over this many times that of its peers.
+WILD_RATIO = 5
 
 
 def climatology(
@@ -168,6 +171,40 @@ def departures(values: np.ndarray, months: np.ndarray) -> np.ndarray:
     return np.where(abs(result) < 1e-12 * abs(values), 0, result)
 
 
+def wild_ratios(values: np.ndarray) -> np.ndarray:
+    """Each absolute anomaly of `values` (T, sites) over the largest of its peers, or 0 in a gap.
+
+    A real extreme, such as an eruption or a wet season, also shows in the months around it, in
+    other years or at other sites. So the peers are the site's anomalies in the adjacent months, the
+    third largest in that month, and high quantiles of the site's and the field's. Those are not
+    maxima, and anomalies are from medians, so that a few wild values do not hide each other.
+    """
+    table = pd.DataFrame(values, dtype=float)
+    size = abs(table - table.groupby(table.index % 12).transform("median"))
+    in_month = np.sort(size.fillna(0))[:, -3:-2].sum(axis=1, keepdims=True)  # 0 if under 3 sites
+    at_site = size.quantile(0.95, interpolation="lower").to_numpy()
+    in_field = pd.Series(np.ravel(size)).quantile(0.99, interpolation="lower")
+    peers = reduce(np.fmax, [size.shift(1), size.shift(-1), in_month, at_site, in_field])
+    return np.nan_to_num(size / np.where(peers > 0, peers, np.inf))
+
+
+def warn_of_wild_values(fields: xr.Dataset | xr.DataArray) -> None:
+    """Warn of the wildest value in each field, such as 25.3 typed as 253, and count any others."""
+    for name, field in checked_fields(fields).items():
+        ratios = wild_ratios(field.values.reshape(len(field), -1))
+        if count := (ratios > WILD_RATIO).sum():
+            value = field[np.unravel_index(ratios.argmax(), field.shape)]
+            where = {dim: value[dim].item() for dim in field.dims if field.sizes[dim] > 1}
+            where["time"] = month_label(month_numbers(value.time).item())
+            remedy = f"fields[{name!r}].loc[{where}] = float('nan')"
+            warnings.warn(
+                f"{name!r} has a wild value (1 of {count}): {value:g} at {where}, far from other "
+                "months and places. It can spoil the result. If it is an error, correct it, or "
+                f"mask it with {as_typed(remedy, f'--missing {value:.8g}, if the file has that')}.",
+                stacklevel=3,
+            )
+
+
 def _pooled_sd(sd: np.ndarray, degrees: np.ndarray, axis: int | None) -> np.ndarray:
     """Pool the variances along `axis` (or all, if None), weighted by their degrees of freedom.
 
@@ -232,7 +269,7 @@ def anomalies(
     GapWarning
         If gaps make neighbouring cells take their means from different years.
     UserWarning
-        If observed values become NaN.
+        If observed values become NaN, or a value is so wild that it is probably an error.
 
     See Also
     --------
@@ -248,6 +285,7 @@ def anomalies(
     """
     fields = checked_fields(fields)
     mean, sd = climatology(fields, base_period, scale=scale, trend=trend)
+    warn_of_wild_values(fields)  # standardising would disguise them
     months = month_numbers(fields.time)
     month = months % 12
     base = slice(None) if base_period is None else in_period("base_period", base_period, months)
@@ -374,6 +412,7 @@ def original_units(
     )
     for array in restored.values():
         array.attrs.pop("units", None)  # these were the anomalies' units
-    units = [climate[0][name].attrs.get("units", "") for name in names]
-    restored.coords["units"] = data.field.dims, np.reshape(units, data.field.shape)
+    for key, label in LABELS.items():
+        texts = [climate[0][name].attrs.get(key, "") for name in names]
+        restored.coords[label] = data.field.dims, np.reshape(texts, data.field.shape)
     return restored if isinstance(prediction, xr.Dataset) else restored[prediction.name]

@@ -26,7 +26,7 @@ class Sites:
     lon: np.ndarray  # (N,) in degrees
     lat: np.ndarray  # (N,) in degrees
     sizes: dict[str, int]  # of the spatial dimensions, the last of which runs fastest
-    coords: dict[str, tuple]  # (dimensions, values) of each spatial coordinate
+    coords: dict[str, tuple]  # (dimensions, values, attributes) of each spatial coordinate
 
     @classmethod
     def of(cls, data: xr.Dataset | xr.DataArray) -> "Sites":
@@ -36,7 +36,7 @@ class Sites:
         """
         lat, lon = xr.broadcast(data["lat"], data.coords.get("lon", xr.DataArray(0.0)))
         spatial = {n: c for n, c in data.coords.items() if c.dims and set(c.dims) <= {*lat.dims}}
-        coords = {str(name): (labels.dims, labels.values) for name, labels in spatial.items()}
+        coords = {str(name): (c.dims, c.values, c.attrs) for name, c in spatial.items()}
         sizes = {str(dim): size for dim, size in lat.sizes.items()}
         return cls(lon.values.ravel(), lat.values.ravel(), sizes, coords)
 

@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from stdm.core.cg import MAX_ITERATIONS
 from stdm.data.covariates import checked_covariates
+from stdm.data.seasons import warn_of_wild_values
 from stdm.data.sites import SiteData
 from stdm.errors import ConvergenceWarning, InputError, instance, whole_number, within_memory
 from stdm.fitting import diagnostics, memory, workers
@@ -255,6 +256,8 @@ def _make_job(call: dict[str, Any]) -> Job:
     priors = instance("priors", Priors() if priors is None else priors, Priors)
     if covariates is not None and not model.family.takes_covariates:
         raise InputError("Only Model.climate() takes covariates. Use it, or drop covariates.")
+    if not isinstance(call["y"], SiteData):  # a fill's SiteData may hold transformed values
+        warn_of_wild_values(call["y"])
     data = SiteData.of(call["y"])
     data = replace(data, covariates=checked_covariates(covariates, data.months))
     return Job(data, model, priors, settings, cores, call["checkpoint"])

@@ -64,6 +64,7 @@ def replicates(fit: Fit, count: int = 20, seed: int = 0) -> Iterator[xr.DataArra
     instance("fit", fit, Fit)
     count = whole_number("count", count, 1)
     rng = np.random.default_rng(whole_number("seed", seed, 0))
-    for draw in rng.integers(len(fit.predictors[0].state_draws), size=count):
-        fields = [predictor.replicate(draw, rng) for predictor in fit.predictors]
-        yield fit.observed.copy(data=np.stack(fields, axis=1).reshape(fit.observed.shape))
+    # A generator function would not check its arguments until the first replicate was taken.
+    draws = rng.integers(len(fit.predictors[0].state_draws), size=count)
+    arrays = (np.stack([p.replicate(draw, rng) for p in fit.predictors], axis=1) for draw in draws)
+    return (fit.observed.copy(data=values.reshape(fit.observed.shape)) for values in arrays)

@@ -8,6 +8,7 @@ the month and the day of each distinct time step, in order.
 """
 
 import math
+import re
 import warnings
 import zlib
 from collections import Counter
@@ -19,7 +20,7 @@ import numpy as np
 import xarray as xr
 
 from stdm.data import codes
-from stdm.data.layout import on_same_grid, site_coords, site_dims, synthetic_flag
+from stdm.data.layout import LABELS, on_same_grid, site_coords, site_dims, synthetic_flag
 from stdm.data.months import first_days, month_label
 from stdm.data.readers.inputs import Contents, Input
 from stdm.data.readers.netcdf.levels import Selection, select
@@ -144,11 +145,12 @@ class Piece:
             raise InputError(f"{problem} Or choose other columns with variables.")
         if field.dtype.kind not in "fiu":
             raise InputError(f"{selection.variable!r} in {item.label} does not hold numbers.")
-        attrs = {name: field.attrs[name] for name in ("long_name", "units") if name in field.attrs}
+        attrs = {name: field.attrs[name] for name in LABELS if name in field.attrs}
         if resolution := precision(dataset[selection.variable]):
             attrs["precision"] = resolution
         if site_dims(field) == ("lat",):
-            attrs["cell_methods"] = "longitude: mean"
+            others = re.sub(r" ?\blon(gitude)?: *mean", "", str(attrs.get("cell_methods", "")))
+            attrs["cell_methods"] = f"{others} longitude: mean".strip()
         names = field.coords if "station" in field.dims else field.dims
         grid = xr.Dataset(coords={n: c for n, c in site_coords(field).items() if n in names})
         months, days = time_steps(dataset, item.label)
@@ -266,6 +268,8 @@ def assemble(
         advice = f" {codes.guess_advice()}" if masker.has_guessed else ""
         warnings.warn(f"In {name!r}, {'; '.join(notes)}.{advice}", stacklevel=4)
     attrs = dict(first.attrs)
+    if sub_monthly and "time: mean" not in (methods := str(attrs.get("cell_methods", ""))):
+        attrs["cell_methods"] = f"{methods} time: mean".strip()
     if precisions := [piece.attrs["precision"] for piece in pieces if "precision" in piece.attrs]:
         # Averaging n steps shrinks their rounding errors by the square root of n.
         shrinkage = np.sqrt(counts.max().clip(min=1)) if sub_monthly else 1

@@ -13,14 +13,14 @@ import xarray as xr
 from stdm.core.basis import unit_vectors
 from stdm.data.layout import RESERVED, site_coords
 from stdm.data.months import month_label, month_numbers
+from stdm.data.regions import EARTH_RADIUS
 from stdm.errors import InputError, listed
 
-EARTH_RADIUS = 6371  # km
 MIN_MOVE = 0.05  # km: a station whose position changes by more than this is reported as moved
 # Results use these names, so a station detail that has one is given the prefix "station_".
 _RESERVED_NAMES = (
     *RESERVED, "station", "member", "mean", "sd", "lower", "upper", "members", "units",
-    "description", "quantity", "gain", "floor", "ceiling",
+    "description", "quantity", "cell_methods", "gain", "floor", "ceiling",
 )  # fmt: skip
 
 
@@ -36,20 +36,22 @@ def place_labels(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
 
 
 def station_network(
-    source: str, rows: pd.DataFrame, times: np.ndarray
+    source: str, rows: pd.DataFrame, times: np.ndarray, originals: Mapping | None = None
 ) -> tuple[np.ndarray, xr.Dataset]:
     """Each row's index among the distinct stations, and a Dataset of the stations' coordinates.
 
     `rows` has the columns station, lon and lat, and any further details, such as height. Where a
     station's rows differ, the latest by `times` is used. `source` names the file in messages.
+    Each detail takes the attributes of the variable of its name in `originals`.
     """
     if not (rows.lat.abs().le(90.001) & rows.lon.abs().le(720)).all():
         raise InputError(
             f"Some stations in {source} have no lon and lat in degrees. Mend them, or drop them."
         )
     index, labels = pd.factorize(rows.station)
-    rows = rows.assign(lon=(rows.lon + 180) % 360 - 180, lat=rows.lat.clip(-90, 90))
-    rows["lon"] = rows.lon.round(8)  # wrapping to [-180, 180) leaves rounding errors
+    wrapped = ((rows.lon + 180) % 360 - 180).round(8)  # wrapping leaves rounding errors
+    lon = rows.lon.where(rows.lon.between(-180, 180, "left"), wrapped)
+    rows = rows.assign(lon=lon, lat=rows.lat.clip(-90, 90))
     in_order = np.argsort(times, kind="stable")
     latest = rows.drop(columns="station").iloc[in_order].groupby(index[in_order]).last()
 
@@ -65,7 +67,8 @@ def station_network(
     for name, detail in latest.items():
         is_reserved = name in _RESERVED_NAMES and name not in ("lon", "lat")
         array = detail.to_numpy() if detail.dtype.kind in "fiu" else detail.fillna("").to_numpy(str)
-        coords[f"station_{name}" if is_reserved else name] = ("station", array)
+        attrs = originals[name].attrs if originals and name in originals else {}
+        coords[f"station_{name}" if is_reserved else name] = ("station", array, attrs)
     return index, xr.Dataset(coords=coords)
 
 
@@ -93,7 +96,8 @@ def on_one_network(
     all_arrays = [array for name in arrays for array in arrays[name]]
     tables = [pd.DataFrame({n: c.values for n, c in site_coords(a).items()}) for a in all_arrays]
     ends = np.concatenate([np.full(len(a.station), month_numbers(a.time)[-1]) for a in all_arrays])
-    stations = station_network("the files", pd.concat(tables, ignore_index=True), ends)[1]
+    details = {name: detail for array in all_arrays for name, detail in site_coords(array).items()}
+    stations = station_network("the files", pd.concat(tables, ignore_index=True), ends, details)[1]
     sites = pd.DataFrame({axis: stations[axis].values for axis in ("station", "lon", "lat")})
     is_duplicate = sites.assign(station=sites.station.str.lstrip("0")).duplicated(keep=False)
     if is_duplicate.any():

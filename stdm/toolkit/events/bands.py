@@ -14,6 +14,7 @@ import xarray as xr
 from stdm.data.codes import warn_of_codes
 from stdm.data.layout import as_dataset, checked_fields, require_field
 from stdm.data.months import month_numbers, span_label
+from stdm.data.seasons import warn_of_wild_values
 from stdm.data.sites import Sites, by_site
 from stdm.errors import InputError, NeedsGrid, finite_number, pair
 from stdm.toolkit.filling.fills import fill
@@ -57,11 +58,12 @@ def _checked_field(field: xr.DataArray, middle_lat: float) -> xr.DataArray:
 
 
 def _observed_rows(field: xr.DataArray) -> xr.DataArray:
-    """The rows that have any data, from south to north. Warn of likely missing-value codes."""
+    """The rows that have any data, from south to north. Warn of codes and wild values."""
     field = field.dropna("lat", how="all").sortby("lat")
     if not field.size:
         raise InputError(f"{field.name!r} has no observed value. Choose another field.")
     warn_of_codes(str(field.name), field.values)
+    warn_of_wild_values(field)
     return field
 
 

@@ -28,7 +28,7 @@ from stdm.toolkit.events.dates import checked_events, confirmed_onsets, detect_r
 from stdm.toolkit.events.placebo_tests import PlaceboTest, with_conclusions
 
 # The regression's default chains. They can be short, because its draws are nearly independent.
-CHAINS: dict[str, Any] = {"chains": 2, "warmup": 20, "draws": 500, "seed": 0}
+CHAINS: dict[str, Any] = {"chains": 2, "warmup": 20, "draws": 500, "seed": 0, "engine": "auto"}
 MAX_DRAWS = 50_000  # over all chains
 UNITLESS = {"p_value", "r_hat", "ess", "agrees", "is_event"}  # the rest take the target's units
 
@@ -75,7 +75,8 @@ def event_effect(
     event : str or list of str, default "1991-06"
         A month in which the source rises. A list of up to 20 gives results over `event`.
     lat : (float, float), default (-30, 30)
-        The band of latitude to average the effect over, in degrees north.
+        The band of latitude to average the effect over, in degrees north. A target that is a single
+        series is placed at the band's middle, so it is regressed on the source at that latitude.
     months : (int, int), default (3, 14)
         The first and last month to average the effect over, counting the event's month as 0. These
         months are called the event's period.
@@ -173,8 +174,10 @@ def event_effect(
     if whole_number("placebos", placebos, 0):
         require_enough_placebos(placebos, probability)
     source_field, target_field = source_and_target(fields, source, target, lat)
-    record, is_list = month_numbers(target_field.time), np.ndim(event) > 0
-    events = checked_events(record, list(np.ravel(event)) if is_list else [event], months)
+    # As objects, the items of a ragged list are refused one by one, in plain words.
+    dates = np.array(event, object) if isinstance(event, list | tuple) else event
+    record, is_list = month_numbers(target_field.time), np.ndim(dates) > 0
+    events = checked_events(record, list(np.ravel(dates)) if is_list else [event], months)
     indices = checked_covariates(covariates, record)
     needed_months = {
         "before the event": [slice(onset) for onset, _ in events],
@@ -229,6 +232,7 @@ def _settings_and_priors(options: dict[str, Any]) -> tuple[Settings, Priors]:
     if model is not None and instance("model", model, Model).family.needs_anomalies:
         raise InputError("event_effect fills gaps with Model.climate() alone. Drop model.")
     settings = Settings(**{name: options.get(name, default) for name, default in CHAINS.items()})
+    whole_number("jobs", 1 if options.get("jobs") is None else options["jobs"], 1)
     whole_number("chains times draws", settings.chains * settings.draws, 1, MAX_DRAWS)
     priors = options.get("priors")
     priors = instance("priors", Priors() if priors is None else priors, Priors)

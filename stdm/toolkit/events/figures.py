@@ -129,6 +129,8 @@ def placebos(shown: Mapping[str, xr.Dataset]) -> Figure:
         A panel for each result, on shared axes.
     """
     effects = [_single_event(effect) for effect in shown.values()]
+    if not all(effect.placebo.notnull().any() for effect in effects):
+        raise InputError("A result has no placebos. Set placebos above 0, on a long enough record.")
     figure, axes = panels(shown, 3, 2.6, sharex=True, sharey=True)
     largest = max(max(abs(effect.placebo).max(), abs(effect["mean"])) for effect in effects)
     bins = np.linspace(-1.05, 1.05, 31) * float(largest)

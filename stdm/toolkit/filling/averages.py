@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 
 from stdm.data.layout import site_dims
 from stdm.data.months import month_numbers
-from stdm.data.regions import edges
+from stdm.data.regions import cell_areas
 from stdm.data.sites import Sites
 from stdm.errors import InputError, instance, listed, one_of
 from stdm.models.summaries import tail_probabilities
@@ -93,10 +93,7 @@ def area_mean(
             "choose the box with lat= and lon=."
         )
     sites, dims = Sites.of(filled), site_dims(filled)
-    (west, east), lat_edges = edges(filled)
-    sin_south, sin_north = np.sin(np.radians(lat_edges))
-    areas = np.outer(sin_north - sin_south, east - west).ravel()
-    weights = sites.labelled(areas * sites.within(lon, lat))
+    weights = sites.labelled(cell_areas(filled).ravel() * sites.within(lon, lat))
     total = (weights * filled["mean"].notnull()).sum(dims)
     if not total.any():
         raise InputError(f"The box lon={lon}, lat={lat} holds no filled cell. Widen or move it.")
@@ -105,15 +102,16 @@ def area_mean(
         return xr.dot(values.fillna(0), weights, dim=dims) / total.where(total > 0)
 
     # Average each member's departure from the mean, which is exactly zero at observed values.
-    # Taking one member at a time avoids a copy of them all.
-    errors = [averaged(draw - filled["mean"]) for draw in filled.members.transpose("member", ...)]
+    # Taking the members in a few batches avoids a copy of them all.
+    batches = filter(len, np.array_split(np.arange(filled.sizes["member"]), 25))
+    errors = [averaged(filled.members.isel(member=batch) - filled["mean"]) for batch in batches]
     means = xr.Dataset({"mean": averaged(filled["mean"]), "errors": xr.concat(errors, "member")})
     means = _yearly_means(means) if by == "year" else means
     mean, sd = means["mean"], (means["errors"] ** 2).mean("member", skipna=False) ** 0.5
-    half_width = stdtrit(len(errors), upper_tail) * sd  # Student's t allows for few members
+    half_width = stdtrit(means.sizes["member"], upper_tail) * sd  # t allows for few members
     bounds = filled.coords.get("floor", -np.inf), filled.coords.get("ceiling", np.inf)
     interval = f"the {100 * probability:g}% interval"
-    attrs = {key: value for key, value in filled["mean"].attrs.items() if "ancillary" not in key}
+    attrs = {k: v for k, v in filled["mean"].attrs.items() if not k.startswith(("ancill", "cell_"))}
 
     def titled(values: xr.DataArray, title: str) -> xr.DataArray:
         return values.assign_attrs(attrs, long_name=title)
@@ -123,9 +121,9 @@ def area_mean(
         "sd": titled(sd, "Standard deviation due to the gaps"),
         "lower": titled((mean - half_width).clip(*bounds), f"Lower bound of {interval}"),
         "upper": titled((mean + half_width).clip(*bounds), f"Upper bound of {interval}"),
-        "members": titled(means["errors"] + mean, "Each member's area mean"),
+        "members": titled(means.errors.transpose("member", ...) + mean, "Each member's area mean"),
     }
-    return xr.Dataset(variables, attrs=filled.attrs | {"title": f"Area means by {by}"})
+    return xr.Dataset(variables, attrs=filled.attrs | {"title": f"Area means by {by}", "step": by})
 
 
 def _yearly_means(monthly: xr.Dataset) -> xr.Dataset:

@@ -6,6 +6,7 @@ since. To tell, it stores in each file a checksum of the file's name and content
 
 import argparse
 import hashlib
+import json
 import os
 import re
 import sys
@@ -26,6 +27,7 @@ from stdm.toolkit.filling.export import as_table, by_field, require_distinct, va
 from stdm.toolkit.filling.fills import MAX_MEMBERS, fill
 
 CHECKSUM = "stdm_fill_digest"  # names the netCDF attribute, or CSV column, of the checksum
+AS_STORED: dict[str, Any] = {"engine": "netcdf4", "decode_times": False, "cache": False}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -88,9 +90,10 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _write_netcdf(filled: xr.Dataset, scratch: Path, out: Path) -> None:
     """Write netCDF to the temporary file `scratch`, with a checksum for its final name `out`."""
-    result = by_field(filled)
-    result.attrs[CHECKSUM] = _netcdf_checksum(result, out)
-    result.to_netcdf(scratch, engine="netcdf4")
+    by_field(filled).to_netcdf(scratch, engine="netcdf4")
+    with xr.open_dataset(scratch, **AS_STORED) as stored:
+        checksum = _netcdf_checksums(stored, out)[-1]
+    xr.Dataset(attrs={CHECKSUM: checksum}).to_netcdf(scratch, "a", engine="netcdf4")
 
 
 def _write_table(filled: xr.Dataset, scratch: Path, out: Path) -> None:
@@ -99,7 +102,7 @@ def _write_table(filled: xr.Dataset, scratch: Path, out: Path) -> None:
     A CSV file has no attributes, so the checksum is the heading of a last, empty column.
     """
     table = as_table(filled).assign(**{CHECKSUM: ""})
-    text = table.to_csv(index=False, lineterminator="\n", float_format="%.7g")
+    text = table.to_csv(index=False, lineterminator="\n")
     content = text.encode("utf-8-sig")  # the byte-order mark tells a spreadsheet it is UTF-8
     scratch.write_bytes(content.replace(CHECKSUM.encode(), _table_checksum(content, out), 1))
 
@@ -117,14 +120,11 @@ def _print_warning(message: object, *_: object, **__: object) -> None:
 
 def _read_fields(arguments: argparse.Namespace) -> xr.Dataset:
     """Open the fields to fill, check that their names can be written, and coarsen them if asked."""
-    member: Any = arguments.input_member
-    with suppress(TypeError, ValueError):  # an ensemble's labels may be numbers or text
-        member = int(member)
-    options = {"missing": arguments.missing, "min_valid": arguments.min_valid, "member": member}
-    options["progress"] = not arguments.quiet
+    options = {"missing": arguments.missing, "min_valid": arguments.min_valid}
+    options |= {"member": arguments.input_member, "progress": not arguments.quiet}
     fields = open_fields(arguments.files, arguments.variables, arguments.pressure, **options)
     statistics = ["mean", "sd", "lower", "upper", "members"]
-    require_distinct([name for field in fields for name in variable_names(str(field), statistics)])
+    require_distinct([n for name in fields for n in variable_names(str(name), statistics)], fields)
     if arguments.grid:
         return coarsen(fields, *arguments.grid, min_valid=arguments.min_valid)
     return fields
@@ -171,18 +171,24 @@ def _is_unchanged_output(path: Path) -> bool:
     if path.is_file() and not path.is_symlink():
         if path.suffix.lower() == ".csv":
             return _table_checksum(content := path.read_bytes(), path) in content
-        raw: dict[str, Any] = {"engine": "netcdf4", "decode_times": False, "cache": False}
-        with suppress(Exception), xr.open_dataset(path.resolve(), **raw) as stored:
-            return stored.attrs[CHECKSUM] == _netcdf_checksum(stored, path)
+        with suppress(Exception), xr.open_dataset(path.resolve(), **AS_STORED) as stored:
+            return stored.attrs[CHECKSUM] in _netcdf_checksums(stored, path)
     return False
 
 
-def _netcdf_checksum(result: xr.Dataset, path: Path) -> str:
-    """A hash of the file's name, the names of its attributes, and its variables."""
+def _netcdf_checksums(result: xr.Dataset, path: Path) -> tuple[str, str]:
+    """Two hashes of a file, of which earlier releases stored the first.
+
+    That covers the file's name, the names of its attributes, and its variables. The second also
+    covers the coordinates and the value of every attribute.
+    """
     attribute_names = repr(sorted({*result.attrs, CHECKSUM})).encode()
     digest = hashlib.sha256(os.fsencode(path.name) + attribute_names)
     for name in sorted(map(str, result)):
         digest.update(name.encode())
         for month in result[name].variable:  # a month at a time, to avoid copying the whole
             digest.update(np.nan_to_num(month.values, nan=np.inf).tobytes())
-    return digest.hexdigest()
+    of_data, attrs = digest.hexdigest(), [variable.attrs for variable in result.values()]
+    rest = result.drop_vars(list(result)).assign_attrs({CHECKSUM: ""}).to_dict()
+    digest.update(json.dumps([attrs, rest], sort_keys=True, default=str).encode())
+    return of_data, digest.hexdigest()

@@ -60,14 +60,15 @@ def by_station(dataset: xr.Dataset, source: str) -> xr.Dataset:
                 f"In {source}, several stations have the label {listed(sorted(repeated))}. Give "
                 "each its own, in a variable called station_id, and pass the Dataset."
             )
-        stations = station_network(source, rows, np.zeros(len(rows)))[1]
+        stations = station_network(source, rows, np.zeros(len(rows)), dataset[details])[1]
         dataset = dataset.drop_vars({lat, lon, label, station, *details}, errors="ignore")
         dataset = dataset if station == "station" else dataset.rename_dims({station: "station"})
         return with_axes(dataset, ["time"], source).assign_coords(stations.coords)
 
     flat = _observation_rows(dataset.load(), station, time, ragged, source)
     times = _row_dates(flat, time, source)
-    index, stations = station_network(source, _station_table(flat, label, lon, lat, details), times)
+    rows = _station_table(flat, label, lon, lat, details)
+    index, stations = station_network(source, rows, times, dataset[details])
     fields = flat.drop_vars({lat, lon, label, time, *details, *ragged}, errors="ignore")
     return _as_matrix(fields, align_monthly_stamps(times, index), index, stations, source)
 
