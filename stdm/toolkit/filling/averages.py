@@ -106,7 +106,7 @@ def area_mean(
     batches = filter(len, np.array_split(np.arange(filled.sizes["member"]), 25))
     errors = [averaged(filled.members.isel(member=batch) - filled["mean"]) for batch in batches]
     means = xr.Dataset({"mean": averaged(filled["mean"]), "errors": xr.concat(errors, "member")})
-    means = _yearly_means(means) if by == "year" else means
+    means = (_yearly_means(means) if by == "year" else means).transpose("member", ...)
     mean, sd = means["mean"], (means["errors"] ** 2).mean("member", skipna=False) ** 0.5
     half_width = stdtrit(means.sizes["member"], upper_tail) * sd  # t allows for few members
     bounds = filled.coords.get("floor", -np.inf), filled.coords.get("ceiling", np.inf)
@@ -121,7 +121,7 @@ def area_mean(
         "sd": titled(sd, "Standard deviation due to the gaps"),
         "lower": titled((mean - half_width).clip(*bounds), f"Lower bound of {interval}"),
         "upper": titled((mean + half_width).clip(*bounds), f"Upper bound of {interval}"),
-        "members": titled(means.errors.transpose("member", ...) + mean, "Each member's area mean"),
+        "members": titled(means["errors"] + mean, "Each member's area mean"),
     }
     return xr.Dataset(variables, attrs=filled.attrs | {"title": f"Area means by {by}", "step": by})
 

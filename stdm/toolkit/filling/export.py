@@ -155,9 +155,8 @@ def as_table(result: xr.Dataset) -> pd.DataFrame:
 
     `open_fields` reads this table back from a CSV file.
     """
-    table = by_field(result).drop_dims("bnds").to_dataframe(["station", "time"])
-    table = table.droplevel("station").reset_index()
-    table = table.rename(columns={"station_id": "station", "time": "date"})
+    table = by_field(result).drop_dims("bnds").to_dataframe(["station", "time"]).reset_index("time")
+    table = table.reset_index(drop=True).rename(columns={"station_id": "station", "time": "date"})
     table["date"] = np.tile([*map(month_label, month_numbers(result.time))], len(result.station))
     leading = ["station", *(name for name in site_coords(result) if name != "station"), "date"]
     table = table[leading + [name for name in table if name not in leading]]
