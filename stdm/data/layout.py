@@ -6,6 +6,7 @@ over (time, station), with the coordinates lon and lat along station. Zonal mean
 """
 
 import hashlib
+import json
 from numbers import Real
 
 import numpy as np
@@ -200,7 +201,8 @@ def stack_fields(fields: xr.Dataset) -> xr.DataArray:
     """Stack checked fields into one array of floats over time, field and the spatial dimensions."""
     stacked = broadcast_zonal(fields).to_dataarray("field").transpose("time", "field", ...)
     stacked = stacked.astype(float, order="C")
-    stacked.attrs = synthetic_flag(fields)
+    texts = {LABELS[key]: [str(f.attrs.get(key, "")) for f in fields.values()] for key in LABELS}
+    stacked.attrs = synthetic_flag(fields) | {"labels": json.dumps(texts)}  # as text, to be saved
     return stacked
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import json
 import os
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -587,7 +588,11 @@ class Fit:
     def _label_predictions(self, values: np.ndarray, sites: Sites, **leading: Any) -> xr.Dataset:
         """Label the statistics (4, time, field, site), with NaN at sites that are not covered."""
         values[..., ~self.model.covers(*sites.points)] = np.nan
-        statistics = (sites.labelled(statistic, **leading) for statistic in values)
+        # Anomalies get their units from `original_units`. Fits of earlier releases have no labels.
+        stored = {} if self.model.family.needs_anomalies else self.observed.attrs
+        table = pd.DataFrame(json.loads(stored.get("labels", "{}")), self.fields, dtype=object)
+        labels = {name: ("field", list(texts[leading["field"]])) for name, texts in table.items()}
+        statistics = (sites.labelled(value, **leading).assign_coords(labels) for value in values)
         return self.data.with_synthetic_flag(summaries.named_statistics(statistics))
 
 

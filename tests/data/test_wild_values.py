@@ -10,6 +10,7 @@ import xarray as xr
 
 import stdm
 from stdm.data.seasons import warn_of_wild_values
+from stdm.runner.command.cli import main
 
 SHORT = {"chains": 1, "warmup": 0, "draws": 3, "progress": False}
 
@@ -32,6 +33,7 @@ LAYOUTS = {
 }
 CALLS = {
     "anomalies": stdm.anomalies,
+    "fill": lambda fields: stdm.fill(fields, **SHORT),
     "fit": lambda fields: stdm.fit(fields, stdm.Model.climate(bands=3), **SHORT),
 }
 
@@ -89,3 +91,17 @@ def test_an_eruption_and_a_monsoon_get_no_note(seed):
 )
 def test_real_records_get_no_note(real_data, name):
     assert not wild_notes(warn_of_wild_values, stdm.open_fields(real_data / name, progress=False))
+
+
+def test_the_commands_remedy_masks_it(fields, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("stdm.toolkit.filling.fills.FILL_CHAINS", SHORT)
+    stations = at_stations(fields[["T50"]]).astype("float32")
+    stations.T50[18, 1] *= 1.5
+    stations.to_netcdf("in.nc")
+    line = ["fill", "in.nc", "--out", "out.nc", "--quiet"]
+    with warnings.catch_warnings(action="always"):
+        assert main(line) == 0
+        assert main(line + re.search(r"--missing [\d.]+", capsys.readouterr().err)[0].split()) == 0
+    said = capsys.readouterr()
+    assert "wild" not in said.err and "T50: 1 values filled" in said.out

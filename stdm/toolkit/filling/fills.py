@@ -19,7 +19,7 @@ from stdm.data.grids import coarsen, interpolate
 from stdm.data.layout import broadcast_zonal, checked_fields, stack_fields, synthetic_flag
 from stdm.data.months import month_numbers
 from stdm.data.regions import region_of
-from stdm.data.seasons import anomalies, climatology
+from stdm.data.seasons import anomalies, climatology, warn_of_wild_values
 from stdm.data.sites import SiteData, by_site
 from stdm.errors import InputError, instance, true_or_false, whole_number, within_memory
 from stdm.fitting import memory
@@ -127,6 +127,7 @@ def fill(
     >>> int(filled["mean"].isnull().sum())
     0
     """
+    warn_of_wild_values(fields)  # before any transformation disguises them
     fields = broadcast_zonal(checked_fields(fields))
     members = n_drawn = whole_number("members", members, 0, MAX_MEMBERS)
     true_or_false("everywhere", everywhere)

@@ -149,3 +149,11 @@ def test_using_takes_one_kind_of_site_and_says_so(grid, stations, capsys):
     assert run(stations, "out.nc", "--using", "grid.nc", "stations.nc") == 2
     assert "all of one kind" in capsys.readouterr().err
     assert run(stations, "out.nc", "--using", "grid.nc") == 0
+
+
+def test_a_forecast_keeps_its_fields_attributes(grid):
+    stdm.fit(grid, stdm.Model.climate(bands=3), progress=False, **QUICK).save("fit.nc")
+    paper = stdm.fit(stdm.anomalies(grid), stdm.Model.paper(1), progress=False, **QUICK)
+    restored = stdm.original_units(paper.forecast(2), stdm.climatology(grid))
+    for forecast in (stdm.load("fit.nc").forecast(2), restored):
+        assert ATTRS.items() <= stdm.by_field(forecast).T50.attrs.items()
