@@ -87,13 +87,13 @@ def test_a_pin_marks_what_changed_and_maps_the_difference(play):
     assert play.pinned is first and bytes(play.maps.value) == shown.maps != first.maps
     marked = [n for n, c in play.controls.items() if "#" in (c.layout.border_left or "")]
     assert (
-        marked == ["own_mean", "b <- a"] and "Own mean was 1.0; b ← a was on" in play.changes.value
+        marked == ["own_mean", "b <- a"]
+        and "Own mean was 1.0; b ← a was on" in play.pinned_label.value
     )
-    pictures = {shown.maps}
-    for view in ("Pinned", "Difference"):
-        assert move(play, view=view) is shown
-        pictures.add(bytes(play.maps.value))
-    assert len(pictures) == 3
+    assert move(play, view="Pinned") is shown and bytes(play.pinned_maps.value) == first.maps
+    assert (play.maps.layout.display, play.pinned_maps.layout.display) == ("none", None)
+    move(play, view="Difference")
+    assert bytes(play.maps.value) not in (shown.maps, first.maps) and not play.maps.layout.display
 
 
 def test_links_and_the_learned_prior(play):

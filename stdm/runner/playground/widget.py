@@ -25,10 +25,9 @@ from stdm.runner.playground.pictures import Picture, mean_map
 from stdm.runner.playground.refits import MENU, PAPER, Refits, Shown
 from stdm.runner.playground.verdicts import explosion_warning, verdict
 
-# What the maps can show: each view's title, and the limit of its colour scale for own terms.
+# The maps that are drawn: each one's title, and the limit of its colour scale for own terms.
 _VIEWS = {
     "This choice": ("Mean of A, in sds of the target per sd of the source", 1.0),
-    "Pinned": ("Pinned mean of A, in sds of the target per sd of the source", 1.0),
     "Difference": ("This choice minus the pinned one, in the same units", 0.5),
 }
 _STYLE = """<style>
@@ -98,19 +97,30 @@ class Playground:
             Controls(list(map(str, y)), list(periods), initial),
         )
         self.controls = self._controls.by_name | {
-            "view": widgets.ToggleButtons(options=list(_VIEWS), disabled=True),
+            "view": widgets.ToggleButtons(
+                options=["This choice", "Pinned", "Difference"], disabled=True
+            ),
             "effect": switch("Show the event's effect", False),
         }
         self.pin_button = widgets.Button(description="Pin this result")
         self.reset_button = widgets.Button(description="Reset")
-        self.status, self.verdict, self.changes, self.command, self.effect_label = (
+        self.status, self.verdict, self.pinned_label, self.command, self.effect_label = (
             widgets.HTML() for _ in range(5)
         )
-        self.maps, self.charts, self.effect_chart = (_hidden_image() for _ in range(3))
+        self.maps, self.pinned_maps, self.charts, self.effect_chart = (
+            _hidden_image() for _ in range(4)
+        )
         self.verdict.layout.min_height = "112px"  # so that the maps keep their place
         buttons = widgets.HBox([self.pin_button, self.reset_button])
         left = widgets.VBox([buttons, *self._controls.panel], layout={"flex": "0 0 300px"})
-        right = [self.status, self.verdict, self.maps, self.controls["view"], self.changes]
+        right = [
+            self.status,
+            self.verdict,
+            self.maps,
+            self.pinned_maps,
+            self.controls["view"],
+            self.pinned_label,
+        ]
         top = widgets.HBox([left, widgets.VBox(right, layout={"flex": "1", "padding": "0 8px"})])
         effect = [self.controls["effect"], self.effect_label, self.effect_chart] if question else []
         self.widget = widgets.VBox([top, self.charts, *effect, self.command, widgets.HTML(_STYLE)])
@@ -163,7 +173,7 @@ class Playground:
             self._request += 1
             self._wanted = self._controls.choices(), self._controls.values
             changes = self._controls.mark_changes(self._pinned_values)
-            self.changes.value = f"<b>Pinned:</b> {changes}." if changes else ""
+            self.pinned_label.value = f"<b>Pinned:</b> {changes}." if changes else ""
             self.status.value = "<i>Fitting…</i>"
             if self._idle.is_set():
                 self._idle.clear()
@@ -234,13 +244,14 @@ class Playground:
 
     def _show_maps(self, result: Shown) -> None:
         """Show the chosen view. Two models with different fields or grids have no difference."""
-        view, png = self.controls["view"].value, result.maps
-        if (pinned := self.pinned) and view == "Pinned":
-            png = self._picture(mean_map(pinned.fit), view)
-        elif pinned and view == "Difference" and pinned.choices["model"] == result.choices["model"]:
+        view, png, pinned = self.controls["view"].value, result.maps, self.pinned
+        if pinned and view == "Difference" and pinned.choices["model"] == result.choices["model"]:
             maps = mean_map(result.fit)
             png = self._picture(maps.copy(data=maps - mean_map(pinned.fit)), view)
-        _show(self.maps, png)
+        self.maps.value, self.pinned_maps.value = png, pinned.maps if pinned else b""
+        chosen = self.pinned_maps if pinned and view == "Pinned" else self.maps
+        for image in (self.maps, self.pinned_maps):
+            image.layout.display = None if image is chosen else "none"
 
     def _verdict(self, result: Shown, check: Callable) -> str:
         """Compare with the pinned result if it has a score for these months, or with the paper."""
