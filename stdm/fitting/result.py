@@ -384,7 +384,8 @@ class Fit:
         Warns
         -----
         UserWarning
-            If a field's forecasts have over twice the standard deviation of its data.
+            If a field's forecasts have over twice the standard deviation of its data, or if the
+            climate model stops them at zero, as it does where `stdm.fill` would by default.
 
         Examples
         --------

@@ -322,7 +322,7 @@ class Model(metaclass=_ModelMeta):
     def for_region(self, fields: Any) -> Model:
         """Concentrate the basis functions on the region that the data cover.
 
-        For stations, the climate model's default `learned_share` is also lowered, to 0.55.
+        For stations, the climate model's `learned_share` also drops to 0.55, unless you set it.
 
         Parameters
         ----------

@@ -34,6 +34,7 @@ from stdm.toolkit.climate.sampler.monthly_summaries import gls_summaries
 from stdm.toolkit.climate.settings import ClimateModel
 from stdm.toolkit.climate.transition import ClimateTransition, offsets
 from stdm.toolkit.climate.weather import DEFAULT_WEIGHTS, Weather
+from stdm.toolkit.filling.bounds import keep_floors
 
 # Warn if more than this share of a field's missing values lie in calendar months in which their
 # cell is never observed.
@@ -161,7 +162,7 @@ class Climate(Family):
 
     def forecast(self, fit: Fitted, ahead: Horizon, rng: np.random.Generator) -> np.ndarray:
         mean, sd = forecast.climate_forecast(self.model, fit, ahead, rng)
-        return describe_normal(mean, sd, ahead.probability)
+        return keep_floors(describe_normal(mean, sd, ahead.probability), fit.data)
 
     def covariate_effects(self, fit: Fitted, months: int, probability: float) -> xr.Dataset:
         """Summarise the change in each zonal mean after an index has been 1 higher for `months`."""

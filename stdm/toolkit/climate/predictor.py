@@ -47,7 +47,7 @@ class ClimatePredictor(Predictor):
     ) -> None:
         states, sites = fit.states.isel(field=field), fit.data.sites
         self.model, self.fit, self.field, self.cells = model, fit, field, sites.points
-        self._group = group
+        self._group, self.name = group, fit.data.fields[field]
         self.y = fit.data.y[:, field]  # (T, all sites)
         self.background = _stored_background(fit.noise.isel(field=field), sites)
         self.state_mean = states.alpha_mean.values  # (T, K), over all draws
@@ -128,9 +128,8 @@ class ClimatePredictor(Predictor):
         weather = self.record.weather.scales(len(layer)) * self.record.u
         if (layer**2 + weather**2).sum() > MAX_CANCELLING * ((layer + weather) ** 2).sum():
             warnings.warn(
-                f"The layer of {self.model.size} bands is too coarse for "
-                f"{self.fit.data.fields[self.field]!r}, so its forecasts may be worse than "
-                "climatology. Raise bands, and fit again.",
+                f"The layer of {self.model.size} bands is too coarse for {self.name!r}, so its "
+                "forecasts may be worse than climatology. Raise bands, and fit again.",
                 stacklevel=2,
             )
 
@@ -175,7 +174,13 @@ class ClimatePredictor(Predictor):
         """The field filled with the other fields' help, with sds calibrated on the rehearsal."""
         others = [field for field in self._group or self.fit.predictors if field is not self]
         fields = [self, *others] if np.isnan(self.scaled_y).any() else [self]
-        return calibrate([field.record for field in fields], [field.rehearsal for field in fields])
+        while (filled := calibrate([(field.record, field.rehearsal) for field in fields])).leaking:
+            warnings.warn(
+                f"{fields.pop(filled.leaking).name!r} was not used to fill {self.name!r}. It seems "
+                "to be made from the same observations, and to know little of the gaps. Drop it.",
+                stacklevel=2,
+            )
+        return filled
 
     @property
     def scaled_y(self) -> np.ndarray:

@@ -14,6 +14,10 @@ MAX_BASIS, MAX_TRANSPORT, MAX_LAGS = 61, 4, 6
 STATION_SHARE = 0.55
 
 
+class _Default(float):
+    """A number that the user did not set, so that `zoomed` can tell it from an equal one."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class ClimateModel(Model):
     """The model that `Model.climate()` returns. The help of that method describes each setting."""
@@ -22,7 +26,7 @@ class ClimateModel(Model):
     transition_step: float  # None, which other models allow, is refused below
     trend: bool = True
     memory: bool = True
-    learned_share: float = 0.8
+    learned_share: float = _Default(0.8)
     transport: int = 0
     lags: int = 1
 
@@ -33,7 +37,8 @@ class ClimateModel(Model):
         share = finite_number("learned_share", self.learned_share)
         if not 0 <= share <= 0.9:
             raise InputError(f"learned_share must be from 0 to 0.9, not {share:g}.")
-        object.__setattr__(self, "learned_share", share)
+        if not isinstance(self.learned_share, _Default):
+            object.__setattr__(self, "learned_share", share)
         reach = int(self.transport) if isinstance(self.transport, bool) else self.transport
         object.__setattr__(self, "transport", whole_number("transport", reach, 0, MAX_TRANSPORT))
         object.__setattr__(self, "lags", whole_number("lags", self.lags, 1, MAX_LAGS))
@@ -58,7 +63,7 @@ class ClimateModel(Model):
 
     def zoomed(self, fields: Any) -> Model:
         """Adapt the model to the region of checked `fields`, with STATION_SHARE at stations."""
-        if "station" in fields.dims and self.learned_share == ClimateModel.learned_share:
+        if "station" in fields.dims and isinstance(self.learned_share, _Default):
             return replace(self, learned_share=STATION_SHARE).zoomed(fields)
         return super().zoomed(fields)
 

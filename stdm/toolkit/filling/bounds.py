@@ -15,7 +15,7 @@ import xarray as xr
 from numpy.polynomial.hermite_e import hermegauss
 
 from stdm.data.layout import require_field
-from stdm.data.sites import by_site
+from stdm.data.sites import SiteData, by_site
 from stdm.errors import InputError, as_typed, finite_number, listed, pair
 from stdm.models.summaries import normal_interval
 
@@ -99,6 +99,24 @@ def bounds_of(fields: xr.Dataset, bounds: Any) -> dict[Any, Bounds]:
         )
     named = {name: _checked(require_field(fields, name), ends) for name, ends in bounds.items()}
     return {name: named.get(name, Bounds()) for name in fields}
+
+
+def keep_floors(forecasts: np.ndarray, data: SiteData) -> np.ndarray:
+    """Stop the `forecasts` at zero, in place, for each field whose fills stop there by default.
+
+    They are the mean, sd, lower and upper (4, months, fields, points). A model of the field itself
+    already has the right mean, which the moments of a censored normal would overstate. So the mean
+    and the interval are only clipped, and the sd stays.
+    """
+    for index, name in enumerate(data.fields):
+        if _stops_at_zero(data.y[:, index]) and (forecasts[:, :, index] < 0).any():
+            forecasts[:, :, index] = forecasts[:, :, index].clip(min=0)
+            warnings.warn(
+                f"{name!r} is never negative and comes near zero, so its forecasts stop at zero. "
+                "If it can be negative, add a large constant to it, and fit again.",
+                stacklevel=4,
+            )
+    return forecasts
 
 
 def _checked(field: xr.DataArray, ends: Any) -> Bounds:

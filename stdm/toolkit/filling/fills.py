@@ -28,6 +28,7 @@ from stdm.fitting.job import FILL_CHAINS
 from stdm.models import Model
 from stdm.models.summaries import tail_probabilities
 from stdm.progress import progress_bar
+from stdm.toolkit.climate.filling.reconstruction import keep_constants
 from stdm.toolkit.climate.predictor import joint_draws, with_auxiliary_fields
 from stdm.toolkit.climate.settings import ClimateModel
 from stdm.toolkit.filling.bounds import Bounds, FieldFill, bounds_of
@@ -80,9 +81,11 @@ def fill(
         A grid to map stations onto. The result is then on its `lat` and `lon`, and holds anomalies
         from the record's monthly means, by kriging. A cell without a station is NaN if the stations
         say little of it, as when they explain under a tenth of its spatially correlated variance.
+        Each field needs stations at five places or more.
     using : xarray.Dataset or list of xarray.Dataset, optional
         Auxiliary fields on other stations or grids, which may inform a climate model's fill. Their
         time axes must share 36 months with that of `fields`. The nearest 5,000 sites are used.
+        One that seems to be made from the observations in `fields` is left out, with a warning.
     everywhere : bool, default False
         Whether to fill the cells that are never observed too, such as land in an ocean field.
     probability : float, default 0.95
@@ -108,7 +111,8 @@ def fill(
     -----
     UserWarning
         If a regional grid has over 5,000 observed cells. With the default model, and without
-        `everywhere`, it is then filled on a coarser grid and interpolated back.
+        `everywhere`, it is then filled on a coarser grid and interpolated back. Also if no cell of
+        `onto` is near enough to a station to get a value.
 
     See Also
     --------
@@ -139,7 +143,7 @@ def fill(
         grid = empty_map(onto, fields, members, everywhere)
         grid_data, n_drawn = SiteData(stack_fields(grid)), max(members, MIN_MEMBERS)
         _require_memory(grid_data, members, everywhere=True)
-    _require_memory(data, n_drawn, everywhere)
+    _require_memory(data, n_drawn, everywhere, 0 if onto is None else len(grid_data.sites.lat))
     transformed = {name: limits[name].to_normal(field.values) for name, field in fields.items()}
     normal = fields.copy(data=transformed)
     with within_memory("Ask for fewer members, fields or years."):
@@ -156,8 +160,11 @@ def fill(
         return data.with_synthetic_flag(mapped)
 
 
-def _require_memory(data: SiteData, members: int, everywhere: bool) -> None:
-    """Refuse members that would need too much memory, or cover too many unobserved cells."""
+def _require_memory(data: SiteData, members: int, everywhere: bool, mapped: int = 0) -> None:
+    """Refuse members that would need too much memory, or cover too many unobserved cells.
+
+    `mapped` counts the cells of `onto`. A map draws MIN_MEMBERS for its sd, even if none is wanted.
+    """
     is_missing = np.isnan(data.y)
     never_observed = is_missing.all(axis=0)
     if members and everywhere and (n_cells := never_observed.sum(axis=1).max()) > MAX_CELLS:
@@ -166,14 +173,16 @@ def _require_memory(data: SiteData, members: int, everywhere: bool) -> None:
             f"{n_cells}. Drop everywhere, or use a coarser grid."
         )
     # A member is held in the result, one field of it again while a file is written, and its gaps
-    # in four working copies.
+    # in four working copies. Its map of one field is held twice.
     n_gaps = (is_missing & (everywhere | ~never_observed)).sum()
-    bytes_each = 8 * (data.y.size + data.y[:, 0].size + 4 * n_gaps)
+    bytes_each = 8 * (data.y.size + data.y[:, 0].size + 4 * n_gaps + 2 * len(data.y) * mapped)
     if members > (limit := int(MEMBERS_MEMORY_SHARE * memory.memory_limit() / bytes_each)):
+        cause, remedy = f"{members} members need", f"Ask for at most {limit}"
+        if mapped and limit < MIN_MEMBERS:
+            cause, remedy = f"A map of {mapped:,} cells needs", "Give fewer cells and stations"
         raise InputError(
-            f"{members} members need about {members * bytes_each / 1e9:.1f} GB of memory, and may "
-            f"take half of the machine's {memory.memory_limit() / 1e9:.1f} GB. Ask for at most "
-            f"{limit}, or fill fewer fields or years."
+            f"{cause} about {members * bytes_each / 1e9:.1f} GB of memory, and may take half of "
+            f"the machine's {memory.memory_limit() / 1e9:.1f} GB. {remedy}, or fill fewer years."
         )
 
 
@@ -313,6 +322,10 @@ def _as_dataset(
     for index, (field_fill, bounds) in enumerate(zip(fills, limits, strict=True)):
         values[:4, :, index][:, field_fill.gaps] = bounds.summaries(field_fill, probability)
         values[4:, :, index][:, field_fill.gaps] = bounds.from_normal(field_fill.members).T
+        # A bound pushes a mean away, which would put rain in a month that never had any.
+        mean, sd, lower, upper = values[:4, :, index]
+        keep_constants(mean, data.y[:, index], np.array([sd[m::12].max(axis=0) for m in range(12)]))
+        lower[:], upper[:] = np.minimum(lower, mean), np.maximum(upper, mean)
 
     coords: dict[str, list] = {
         label: [str(field.attrs.get(attribute, "")) for field in fields.values()]

@@ -6,6 +6,7 @@ more than one. A map's error has two parts: the kriging error between the statio
 filling the stations' own gaps. Shapes: T months and N stations.
 """
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,9 @@ from stdm.toolkit.filling.bounds import FieldFill
 from stdm.toolkit.interpolation import Interpolation
 
 MAX_MAP_CELLS = 11_000  # enough for a global grid of 2.5 degrees
+# A map's errors are measured by kriging each station from the rest. With stations at fewer places
+# than this, its intervals are too narrow, and with one place they have no width.
+MIN_PLACES = 5
 MIN_MEMBERS = 30  # members of the stations' fill, to measure what their gaps add to a map's sd
 
 
@@ -44,7 +48,13 @@ def empty_map(grid: Any, fields: xr.Dataset, members: int, everywhere: bool) -> 
         )
     coords = {"time": fields.time, "lat": grid.lat.variable, "lon": grid.lon.variable}
     result = xr.Dataset(coords=coords, attrs=fields.attrs)
+    places = np.column_stack([fields.lon, fields.lat]).round(2)  # to about a kilometre
     for name, field in fields.items():
+        if (count := len(np.unique(places[field.notnull().any("time")], axis=0))) < MIN_PLACES:
+            raise InputError(
+                f"To measure its errors, a map needs stations at {MIN_PLACES} places or more, and "
+                f"{name!r} has data at {count}. Give more stations, or drop onto."
+            )
         attrs = {key: field.attrs[key] for key in ("units", "synthetic") if key in field.attrs}
         attrs["long_name"] = f"{field.attrs.get('long_name', name)} anomaly"
         result[name] = ("time", "lat", "lon"), np.broadcast_to(np.nan, shape), attrs
@@ -65,6 +75,12 @@ def krige_to_grid(
     kriging = Interpolation(_anomalies(mean[:, complete]), stations, grid.points, is_observed)
     is_mapped = kriging.is_informed() | _contains_station(grid, stations)
     kriging.keep_points(is_mapped)
+    if not is_mapped.any():
+        warnings.warn(
+            f"The map of {filled.field.item()!r} is all NaN, because every cell of onto is too far "
+            "from the stations. Give a grid that covers them.",
+            stacklevel=3,
+        )
 
     # Each member's departure from the fill's mean, carried to the map: (T, cells, members).
     departures = (_anomalies((by_site(member) - mean)[:, complete]) for member in filled.members)

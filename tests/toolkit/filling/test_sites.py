@@ -1,7 +1,10 @@
 """Fits, fills and maps of stations and zonal means."""
 
+import pickle
 import shutil
 import subprocess
+import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +14,7 @@ import xarray as xr
 import stdm
 from stdm import InputError, Model, plots
 from stdm.data.grids import global_grid
+from stdm.fitting import memory
 from stdm.runner.command.cli import main
 from stdm.toolkit import site_limits
 from stdm.toolkit.filling import other_sites
@@ -249,3 +253,115 @@ def test_a_zonal_field_beside_a_grid_is_scored_with_the_grids_mask(air):
     mask = stdm.block_mask(both, lon=(0, 100), lat=(0, 40), time=("1990", "1990"))
     scores = stdm.score_gaps(both, "ring", mask, SMALL, **QUICK)
     assert "latitude mean" not in scores.index and scores.rmspe.idxmin() != "climatology"
+
+
+@pytest.fixture(scope="module")
+def network():
+    """Twenty stations that share their weather in part, whole and with two years lost at half."""
+    rng = np.random.default_rng(11)
+    lon, lat = rng.uniform([0, 45], [8, 52], (20, 2)).T
+    covariance = np.exp(-np.hypot(lon[:, None] - lon, lat[:, None] - lat) / 8) + 0.1 * np.eye(20)
+    values = 50 + rng.multivariate_normal(np.zeros(20), covariance, 120, method="cholesky")
+    coords = {"time": pd.date_range("1990", periods=120, freq="MS"), "station": list(map(str, lon))}
+    coords |= {"lon": ("station", lon), "lat": ("station", lat)}
+    whole = xr.Dataset({"t": (("time", "station"), values)}, coords)
+    gappy = whole.copy(deep=True)
+    for station, start in enumerate(rng.integers(96, size=10)):
+        gappy.t[start : start + 24, station] = np.nan
+    return whole, gappy
+
+
+REGION = xr.Dataset(coords={"lat": np.arange(45.0, 53), "lon": np.arange(0.0, 9)})
+
+
+def gridded(values):
+    """Inverse-distance means of the stations that report."""
+    lon, lat = values.lon.reset_coords(drop=True), values.lat.reset_coords(drop=True)
+    weights = 1 / ((REGION.lat - lat) ** 2 + (REGION.lon - lon) ** 2)
+    return values.reset_coords(drop=True).weighted(weights).mean("station")
+
+
+@pytest.mark.parametrize("kind", ["earlier fill", "gridded"])
+def test_a_source_made_from_the_same_stations_is_left_out(network, kind):
+    whole, gappy = network
+    alone = stdm.fill(gappy, **QUICK)  # which is also the note's remedy
+    made = gridded(gappy.t) if kind == "gridded" else gappy.t.copy(data=alone["mean"][:, 0])
+    with pytest.warns(UserWarning, match="'made' was not used to fill 't'.*same observations"):
+        found = stdm.fill(gappy, using=made.to_dataset(name="made"), **QUICK)
+    xr.testing.assert_allclose(found, alone)
+    assert held(found, whole.t.where(gappy.t.isnull())) > 0.88
+
+
+def test_an_independent_source_keeps_its_gain_beside_one_that_is_left_out(network):
+    whole, gappy = network
+    noise = np.random.default_rng(0).normal(0, 0.2, whole.t.shape)
+    honest = gridded(whole.t + noise).to_dataset(name="honest")
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        helped = stdm.fill(gappy, using=honest, **QUICK)
+    with pytest.warns(UserWarning, match="'made' was not used"):
+        both = stdm.fill(gappy, using=[honest, gridded(gappy.t).to_dataset(name="made")], **QUICK)
+    xr.testing.assert_allclose(both, helped)
+    errors = [(f["mean"] - whole.t).std() for f in (helped, stdm.fill(gappy, **QUICK))]
+    assert errors[0] < 0.75 * errors[1] and held(helped, whole.t.where(gappy.t.isnull())) > 0.88
+
+
+def test_a_map_needs_data_at_five_places(network):
+    five = network[0].isel(station=slice(5))
+    one_silent = five.assign(u=five.t.where(five.station != five.station[0]))
+    one_place = five.assign_coords(lon=0 * five.lon + 4, lat=0 * five.lat + 48)
+    for few, count in ((five.isel(station=[0]), 1), (one_silent, 4), (one_place, 1)):
+        with pytest.raises(InputError, match=f"has data at {count}. Give more stations, or drop"):
+            stdm.fill(few, onto=REGION, **QUICK)
+    assert stdm.fill(five.isel(station=[0]), **QUICK)["mean"].notnull().all()
+    assert stdm.fill(five, onto=REGION, **QUICK).sd.median() > 0.3
+
+
+def test_a_map_far_from_every_station_has_a_note(network):
+    with pytest.warns(UserWarning, match="too far from the stations. Give a grid that covers"):
+        far = stdm.fill(network[1], onto=REGION.assign_coords(lat=-REGION.lat), **QUICK)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        near = stdm.fill(network[1], onto=REGION, **QUICK)
+    assert far["mean"].isnull().all() and near["mean"].notnull().any()
+
+
+def test_a_map_too_large_for_memory_is_refused_without_blaming_members(network, monkeypatch):
+    monkeypatch.setattr(memory, "memory_limit", lambda: 10**8)
+    fine = xr.Dataset(coords={"lat": np.linspace(45, 52, 32), "lon": np.linspace(0, 8, 32)})
+    with pytest.raises(InputError, match=r"^A map of 1,024 cells.*fewer cells.*fewer years"):
+        stdm.fill(network[1], onto=fine, **QUICK)
+    for fields, grid in ((network[1], REGION), (network[1].isel(time=slice(60)), fine)):
+        assert stdm.fill(fields, onto=grid, **QUICK)["mean"].notnull().any()
+
+
+@pytest.mark.filterwarnings("ignore:.*stop at zero")
+@pytest.mark.parametrize("ceiling", [None, 900.0])
+def test_a_season_that_never_varied_is_filled_with_its_value(network, ceiling):
+    is_wet = network[0].time.dt.month.isin([6, 7, 8, 9])
+    rain = 100 * np.exp(0.3 * (network[1] - 50)) * is_wet
+    fields, bounds = (ceiling - rain, {"t": (None, ceiling)}) if ceiling else (rain, None)
+    found = stdm.fill(fields, bounds=bounds, **QUICK).sel(field="t")
+    assert np.allclose(found["mean"][~is_wet], ceiling or 0, rtol=0, atol=1e-9)
+    assert ((found.lower <= found["mean"]) & (found["mean"] <= found.upper)).all()
+
+
+def test_forecasts_keep_the_floor_that_fills_keep(network):
+    rain = np.exp(network[0] - 50)
+
+    def forecast(fields):
+        return stdm.fit(fields, Model.climate().for_region(fields), **QUICK).forecast(6)
+
+    with pytest.warns(UserWarning, match="forecasts stop at zero.*add a large constant"):
+        floored = forecast(rain)
+    free = forecast(rain + 100)
+    assert floored.lower.min() == 0 > free.lower.min() - 100
+    assert np.allclose(floored.upper, free.upper - 100, atol=1e-3)
+
+
+def test_only_a_share_that_the_user_did_not_set_is_lowered_for_stations(network):
+    def share(model):
+        return (
+            pickle.loads(pickle.dumps(replace(model, lags=2))).for_region(network[0]).learned_share
+        )
+
+    assert Model.climate() == Model.climate(learned_share=0.8)
+    assert (share(Model.climate()), share(Model.climate(learned_share=0.8))) == (0.55, 0.8)

@@ -14,10 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import lsq_linear
-from scipy.special import ndtri
+from scipy.special import fdtri, ndtri
 from threadpoolctl import threadpool_limits
 
-from stdm.data.distances import nearest
+from stdm.data.distances import nearest, stretched_distance
 from stdm.toolkit.climate.filling.other_fields import N_PREDICTIONS, innovations, standardised
 from stdm.toolkit.climate.filling.reconstruction import Reconstruction, keep_constants
 
@@ -30,6 +30,9 @@ MIN_GAIN = 0.04
 MAX_WEIGHT = 2.0  # on an innovation; above 1, because the regressions behind them are shrunk
 LOG_FACTOR_SD = 0.2  # the prior sd of the log of the factor on the sd
 FACTOR_LIMITS = (0.5, 3.0)  # on the estimate of that factor, before it is shrunk
+# Leakage is a ratio of variances that is below LEAK_RATIO, and significant in an F test at LEVEL.
+LEAK_RATIO, LEVEL = 0.6, 0.01
+NEIGHBOURS = 12  # the most regressors for a cell in that test
 
 
 class Calibrated(NamedTuple):
@@ -40,12 +43,17 @@ class Calibrated(NamedTuple):
     gain: float  # the share of the rehearsal's error that the auxiliary fields removed
     rehearsal: Reconstruction  # that the fill was calibrated on
     z_scores: np.ndarray  # (T, N) the rehearsal's errors over their calibrated sd; NaN elsewhere
+    leaking: int = 0  # the index of a field whose leakage makes this fill unsound, or 0 if none
 
 
 @threadpool_limits.wrap(1, "blas")
-def calibrate(records: list[Reconstruction], rehearsals: list[Reconstruction]) -> Calibrated:
-    """Return the calibrated fill of the first field. The rest are its auxiliary fields."""
-    record, rehearsal = records[0], rehearsals[0]
+def calibrate(fields: list[tuple[Reconstruction, Reconstruction]]) -> Calibrated:
+    """Return the calibrated fill of the first field. The rest are its auxiliary fields.
+
+    Each field is given as its record and its rehearsal.
+    """
+    records, rehearsals = map(list, zip(*fields, strict=True))
+    record, rehearsal = fields[0]
     held_out = record.observed & ~rehearsal.observed
     z_scores = np.full(held_out.shape, np.nan)
     if not held_out.any():
@@ -55,7 +63,8 @@ def calibrate(records: list[Reconstruction], rehearsals: list[Reconstruction]) -
     errors, sd = (record.mean - rehearsal.mean)[held_out] / unit, rehearsal.sd[held_out] / unit
     regressors, best = np.zeros((len(errors), 0)), 0
     if len(records) > 1:  # the best auxiliary field has the innovation most like the errors
-        regressors = innovations(rehearsal, rehearsals[1:])[held_out] / unit[:, None]
+        rehearsed = innovations(rehearsal, rehearsals[1:])
+        regressors = rehearsed[held_out] / unit[:, None]
         projections = errors @ regressors / (np.linalg.norm(regressors, axis=0) + 1e-9)
         # The last column is regression kriging's, and belongs to no one field.
         best = 1 + int(projections[:-1].argmax()) // N_PREDICTIONS
@@ -72,13 +81,53 @@ def calibrate(records: list[Reconstruction], rehearsals: list[Reconstruction]) -
         factors[kind] = ratio * interval_factor((residuals / sd)[rows] / ratio, years)
 
     kinds = _gap_kinds(record, records[best])
-    mean = record.mean
-    if weights.any():
-        mean = mean + (innovations(record, records[1:]) * weights[kinds]).sum(axis=2)
+    mean, leaking = record.mean, 0
+    if (is_helped := ~record.observed & weights.any(axis=1)[kinds]).any():
+        real = innovations(record, records[1:])
+        mean = mean + (real * weights[kinds]).sum(axis=2)
         mean = keep_constants(mean, np.where(record.observed, mean, np.nan), record.weather.scale)
+        kind = np.bincount(kinds[is_helped]).argmax()  # compare like with like, in the commonest
+        in_gaps = _unexplained(record, real, is_helped & (kinds == kind))
+        hidden = held_out & (_gap_kinds(rehearsal, rehearsals[best]) == kind)
+        leaking = _leaking(weights[kind], in_gaps, _unexplained(rehearsal, rehearsed, hidden))
     z_scores[held_out] = residuals / (sd * factors[held_out_kinds])
     gain = 1 - _norm(residuals) / _norm(errors)
-    return Calibrated(mean, record.sd * factors[kinds], gain, rehearsal, z_scores)
+    return Calibrated(mean, record.sd * factors[kinds], gain, rehearsal, z_scores, leaking)
+
+
+def _leaking(weights: np.ndarray, real: tuple, rehearsed: tuple) -> int:
+    """Return the index of the auxiliary field that leaks most, or 0 if the fill shows no leakage.
+
+    A product made from the field's own observations still holds what the rehearsal hides, so it
+    seems to help. In the real gaps it can only repeat what the neighbours said. So the part of its
+    innovations that the neighbours leave unexplained is much smaller there than in the rehearsal.
+
+    `weights` (C,) are the innovations'. `real` and `rehearsed` come from `_unexplained`.
+    """
+    (in_gaps, held_out), variances, df = zip(real, rehearsed, strict=True)
+    # Where the rehearsal is harder than the real fill, even an independent source adds more to it.
+    limit = min(LEAK_RATIO, fdtri(*df, LEVEL)) * min(variances[0] / variances[1], 1)
+    if weights @ in_gaps @ weights >= limit * (weights @ held_out @ weights):
+        return 0
+    ratios = (in_gaps.diagonal() + 1e-12) / (held_out.diagonal() + 1e-12)
+    return 1 + int(ratios[:-1:N_PREDICTIONS].argmin())  # judged by each field's local prediction
+
+
+def _unexplained(field: Reconstruction, values: np.ndarray, gaps: np.ndarray) -> tuple:
+    """Regress the innovations' `values` (T, N, C) in `gaps` (T, N) on the filled anomalies nearby.
+
+    Returns the residuals' covariance (C, C) in sds of the fill, the gaps' mean kriging variance,
+    and the degrees of freedom. Those count each month once, and less if the weather persists.
+    """
+    y, (lon, lat), rho, scaled = standardised(field)[0], field.weather.cells, field.weather.rho, []
+    for cell in np.flatnonzero(gaps.any(axis=0)):
+        nearby = stretched_distance((lon[[cell]], lat[[cell]]), (lon, lat), 1.0)[0].argsort()
+        months = np.flatnonzero(gaps[:, cell])
+        X = y[np.ix_(months, nearby[: min(NEIGHBOURS, len(months) // 3)])]
+        residuals = values[months, cell] - X @ np.linalg.lstsq(X, values[months, cell])[0]
+        scaled.extend(residuals / field.sd[months, cell, None] / np.sqrt(1 - X.shape[1] / len(X)))
+    df = gaps.any(axis=1).sum() * (1 - rho**2) / (1 + rho**2)
+    return np.transpose(scaled) @ scaled / len(scaled), field.errors.kriging[gaps].mean(), df
 
 
 def _gap_kinds(field: Reconstruction, auxiliary: Reconstruction) -> np.ndarray:
