@@ -107,17 +107,18 @@ def _leaking(weights: np.ndarray, real: tuple, rehearsed: tuple) -> int:
     (in_gaps, held_out), variances, df = zip(real, rehearsed, strict=True)
     # Where the rehearsal is harder than the real fill, even an independent source adds more to it.
     limit = min(LEAK_RATIO, fdtri(*df, LEVEL)) * min(variances[0] / variances[1], 1)
-    if weights @ in_gaps @ weights >= limit * (weights @ held_out @ weights):
+    # Mean absolute values stand in for sds, which a few wild observations would decide.
+    if abs(in_gaps @ weights).mean() >= np.sqrt(limit) * abs(held_out @ weights).mean():
         return 0
-    ratios = (in_gaps.diagonal() + 1e-12) / (held_out.diagonal() + 1e-12)
+    ratios = (abs(in_gaps).mean(axis=0) + 1e-12) / (abs(held_out).mean(axis=0) + 1e-12)
     return 1 + int(ratios[:-1:N_PREDICTIONS].argmin())  # judged by each field's local prediction
 
 
 def _unexplained(field: Reconstruction, values: np.ndarray, gaps: np.ndarray) -> tuple:
     """Regress the innovations' `values` (T, N, C) in `gaps` (T, N) on the filled anomalies nearby.
 
-    Returns the residuals' covariance (C, C) in sds of the fill, the gaps' mean kriging variance,
-    and the degrees of freedom. Those count each month once, and less if the weather persists.
+    Returns the residuals (gaps, C) in sds of the fill, the gaps' mean kriging variance, and the
+    degrees of freedom. Those allow for persistence, and count a month once however many its gaps.
     """
     y, (lon, lat), rho, scaled = standardised(field)[0], field.weather.cells, field.weather.rho, []
     for cell in np.flatnonzero(gaps.any(axis=0)):
@@ -126,8 +127,8 @@ def _unexplained(field: Reconstruction, values: np.ndarray, gaps: np.ndarray) ->
         X = y[np.ix_(months, nearby[: min(NEIGHBOURS, len(months) // 3)])]
         residuals = values[months, cell] - X @ np.linalg.lstsq(X, values[months, cell])[0]
         scaled.extend(residuals / field.sd[months, cell, None] / np.sqrt(1 - X.shape[1] / len(X)))
-    df = gaps.any(axis=1).sum() * (1 - rho**2) / (1 + rho**2)
-    return np.transpose(scaled) @ scaled / len(scaled), field.errors.kriging[gaps].mean(), df
+    df = min(gaps.any(axis=1).sum(), gaps.sum() * (1 - rho**2) / (1 + rho**2))
+    return np.array(scaled), field.errors.kriging[gaps].mean(), df
 
 
 def _gap_kinds(field: Reconstruction, auxiliary: Reconstruction) -> np.ndarray:
