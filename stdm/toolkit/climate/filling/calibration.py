@@ -82,7 +82,7 @@ def calibrate(fields: list[tuple[Reconstruction, Reconstruction]]) -> Calibrated
 
     kinds = _gap_kinds(record, records[best])
     mean, leaking = record.mean, 0
-    if (is_helped := ~record.observed & weights.any(axis=1)[kinds]).any():
+    if (is_helped := ~record.observed & weights[kinds].any(axis=2)).any():
         real = innovations(record, records[1:])
         mean = mean + (real * weights[kinds]).sum(axis=2)
         mean = keep_constants(mean, np.where(record.observed, mean, np.nan), record.weather.scale)
