@@ -27,6 +27,6 @@ class _NotebookLine:
 def progress_bar(items: Any = None, *, show: bool, **options: Any) -> tqdm:
     """A tqdm bar with these `options`, which is hidden unless `show` is True and there is work."""
     show = show is True and options.get("total") != 0
-    if show and "ipykernel" in sys.modules and sys.modules["IPython"].get_ipython():
+    if show and "ipykernel.kernelapp" in sys.modules and sys.modules["IPython"].get_ipython():
         options |= {"file": _NotebookLine(), "leave": False, "ncols": 80, "ascii": False}
     return tqdm(items, disable=not show, **options)

@@ -7,6 +7,7 @@ is often repeated. docs/data.md has a table of the gaps.
 
 import re
 import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from scipy.ndimage import maximum_filter
 
 from stdm.data.months import month_label
 from stdm.errors import InputError, as_typed, numbers
+
+Missing = float | Sequence[float] | Mapping[str, float | Sequence[float] | None] | None
 
 MAX_CODES = 5  # the most codes that are looked for at either end of the sorted values
 # The gap beside a suspect value is measured in "tails". A tail is the distance that the sorted data
@@ -43,13 +46,17 @@ def guess_advice() -> str:
     return f"That is a guess: {none} keeps every value, and {some} names the codes."
 
 
-def named_codes(missing: Any) -> list[float] | None:
-    """Check the user's `missing`, and return its codes. None means that codes are to be guessed."""
-    if missing is None:
-        return None
+def codes_of(missing: Any, *names: str) -> list[float] | None:
+    """Check the user's `missing`, and return its codes for the field that has one of these `names`.
+
+    None means that codes are to be guessed.
+    """
+    if isinstance(missing, Mapping):
+        by_name = {name: codes_of(codes) for name, codes in missing.items()}
+        return next((by_name[name] for name in names if name in by_name), None)
     if isinstance(missing, bool):
         raise InputError("missing is a list of codes. To guess none, write missing=[].")
-    return np.ravel(numbers("missing", missing)).tolist()
+    return None if missing is None else np.ravel(numbers("missing", missing)).tolist()
 
 
 def is_code(values: np.ndarray, code: float) -> np.ndarray:
@@ -74,6 +81,17 @@ def undeclared_codes(values: np.ndarray) -> list[float]:
     if len(distinct) <= MAX_CODES and all(map(is_written_as_code, distinct)):
         return distinct.tolist()
     return _codes_at_one_end(distinct, counts) + _codes_at_one_end(distinct[::-1], counts[::-1])
+
+
+def frequent_nines(values: np.ndarray) -> list[float]:
+    """Values written like codes, such as 999.9, that are far more frequent than those beside them.
+
+    They may lie among real values, where `undeclared_codes` cannot see them.
+    """
+    sample = values.ravel()[:: values.size // 50_000 + 1]
+    distinct, counts = np.unique(sample[np.isfinite(sample)], return_counts=True)
+    beside = np.maximum(np.roll(counts, 1), np.roll(counts, -1))
+    return list(filter(is_written_as_code, distinct[counts > 5 * beside + 5].tolist()))
 
 
 def _codes_at_one_end(distinct: np.ndarray, counts: np.ndarray) -> list[float]:

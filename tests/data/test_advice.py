@@ -26,7 +26,7 @@ RIGHT = [[[1.5, 2.5]], [[np.nan, 3.5]]]
         ("Write it as 1991-06", "1990-02,3", "Feb 90,3"),
         ("Write dates as 1991-06-15", "1990-02,3", "01/02/1990,3"),
         ("needs the columns lon, lat", "lon,lat", "x,y"),
-        ("needs a date column", "date", "when"),
+        ("needs a date column", "1990-0", "step "),
         ("Remove or rename one", "date,v\n", "date,lat\n"),
         ("cut short", ",3.5\n", "\n"),
     ],

@@ -227,7 +227,7 @@ def curvilinear(f):
     return (
         f.drop_vars(["lat", "lon"])
         .rename(lat="y", lon="x")
-        .assign_coords(lat=(("y", "x"), lat), lon=(("y", "x"), lon))
+        .assign_coords(lat=(("y", "x"), lat + lon / 100), lon=(("y", "x"), lon))
     )
 
 

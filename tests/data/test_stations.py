@@ -214,7 +214,7 @@ def test_words_in_mostly_blank_columns_do_not_make_a_row_a_title_or_footer(rows,
 
 
 def test_stations_whose_longitude_is_misnamed_are_not_taken_for_zonal_means(rows, tmp_path):
-    rows.drop_duplicates("lat").rename(columns={"lon": "lon_dd"}).to_csv(tmp_path / "a.csv")
+    rows.drop_duplicates("lat").rename(columns={"lon": "stationlon"}).to_csv(tmp_path / "a.csv")
     with pytest.raises(InputError, match="needs the columns lon, lat"):
         stdm.open_fields(tmp_path / "a.csv")
 

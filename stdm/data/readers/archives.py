@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 from tempfile import mkdtemp
 from typing import IO
 
-from stdm.errors import InputError, refusing_bad_input
+from stdm.errors import InputError, listed, refusing_bad_input
 
 MAX_BYTES = 4_000_000_000  # the most that one archive may unpack to
 _CHUNK_BYTES = 1 << 22  # how much is copied at once
@@ -20,7 +20,7 @@ def unpacked(path: Path, scratch: Path, suffixes: Collection[str]) -> list[Path]
     """Unpack an archive below `scratch`, and return the paths of the data files that it held.
 
     Of a zip file, only members with one of the `suffixes` are unpacked. A file that is no archive,
-    or a zip file with no such member, gives `[path]`.
+    or a workbook, gives `[path]`.
     """
     try:
         with path.open("rb") as file:
@@ -50,6 +50,11 @@ def _unzip(path: Path, scratch: Path, suffixes: Collection[str]) -> list[Path]:
             if name.suffix.lower() in suffixes and not name.name.startswith("."):
                 with archive.open(member) as packed:
                     files.append(_extract(packed, scratch, name.name, path))
+        if not files and not {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
+            raise InputError(
+                f"{path.name} holds no netCDF or CSV file, but {listed(archive.namelist()[:12])}. "
+                "Unpack it, and name the files of data."
+            )
     return files
 
 

@@ -24,8 +24,8 @@ from stdm.data.layout import LABELS, on_same_grid, site_coords, site_dims, synth
 from stdm.data.months import first_days, month_label
 from stdm.data.readers.inputs import Contents, Input
 from stdm.data.readers.netcdf.levels import Selection, select
-from stdm.data.readers.netcdf.variables import invalid, precision
-from stdm.data.readers.times import is_monthly, time_steps
+from stdm.data.readers.netcdf.variables import invalid, is_direction, precision
+from stdm.data.readers.times import is_monthly, steps_per_month, time_steps
 from stdm.errors import InputError, as_typed, listed, refusing_bad_input
 
 MAX_VALUES = 500_000_000  # in one field: months times sites
@@ -52,6 +52,7 @@ class Masker:
     def __init__(self, user_codes: list[float] | None) -> None:
         self.user_codes = user_codes
         self.guessed_codes: set[float] = set()
+        self.suspects: set[float] = set()  # values that may be codes, but are not masked
         self._counts: Counter[str] = Counter()
 
     def apply(self, values: np.ndarray, variable: xr.DataArray | None = None) -> None:
@@ -75,6 +76,7 @@ class Masker:
             self.guessed_codes.update(codes.undeclared_codes(values))
         for code in sorted(self.guessed_codes):
             self._mask(values, values == code, _GUESSED.format(code))
+        self.suspects.update(codes.frequent_nines(values) if self.user_codes is None else ())
 
     def apply_in_blocks(self, values: np.ndarray) -> None:
         """Mask a whole field a few months at a time, repeating until no new code is guessed."""
@@ -117,7 +119,12 @@ class Masker:
     @property
     def notes(self) -> list[str]:
         """A phrase for the warning about each reason for which values were masked."""
-        return [f"{count} values {reason}" for reason, count in self._counts.items() if count]
+        notes = [f"{count} values {reason}" for reason, count in self._counts.items() if count]
+        return notes + [
+            f"{code:g} is far more frequent than the values beside it, and is used as data (if it "
+            f"is a code, pass {codes.missing_argument(f'{code:g}')})"
+            for code in sorted(self.suspects - self.guessed_codes)
+        ]
 
     @property
     def has_guessed(self) -> bool:
@@ -136,12 +143,13 @@ class Piece:
     grid: xr.Dataset  # only coordinates: those of the cells, latitudes or stations
     attrs: dict[str, Any]  # the attributes that the result will carry
     dtype: np.dtype  # a floating type that can hold the values
+    is_direction: bool  # whether the values are angles
 
     @classmethod
-    def of(cls, item: Input, contents: Contents, selection: Selection) -> "Piece":
-        """Describe the selected variable of an open input."""
+    def of(cls, item: Input, contents: Contents, selection: Selection, guess: bool) -> "Piece":
+        """Describe the selected variable of an open input. `guess` says if codes are guessed."""
         dataset, field = contents.dataset, select(contents.dataset, selection)
-        if problem := field.attrs.get("unreadable"):
+        if problem := field.attrs.get("unreadable") or guess and field.attrs.get("undeclared_code"):
             raise InputError(f"{problem} Or choose other columns with variables.")
         if field.dtype.kind not in "fiu":
             raise InputError(f"{selection.variable!r} in {item.label} does not hold numbers.")
@@ -155,7 +163,8 @@ class Piece:
         grid = xr.Dataset(coords={n: c for n, c in site_coords(field).items() if n in names})
         months, days = time_steps(dataset, item.label)
         dtype = np.result_type(field.dtype, np.float32)
-        return cls(item, selection, months, days, grid, attrs | synthetic_flag(dataset), dtype)
+        attrs |= synthetic_flag(dataset)
+        return cls(item, selection, months, days, grid, attrs, dtype, is_direction(field))
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -187,7 +196,7 @@ def assemble(
     pieces: list[Piece],
     months: np.ndarray,
     on_piece: Callable[[], object],
-    missing: list[float] | None,
+    missing: codes.Missing,
     min_valid: float,
 ) -> xr.DataArray:
     """Read a field (time, place) over consecutive `months`, with NaN in any that no piece has.
@@ -203,6 +212,11 @@ def assemble(
     steps_by_month = np.unique(stamps[:, 0], return_counts=True)[1]
     by_hour = _are_means_by_hour(pieces, stamps)
     sub_monthly = by_hour or steps_by_month.max() >= SUB_MONTHLY_STEPS
+    if sub_monthly and any(piece.is_direction for piece in pieces):
+        raise InputError(
+            f"{name!r} seems to hold angles, which cannot be averaged to months as plain numbers. "
+            "Give eastward and northward components instead, or average it yourself."
+        )
 
     # For sub-monthly data, `values` holds sums until it is divided by `counts` below.
     values = np.full(shape, 0.0 if sub_monthly else np.nan, float if sub_monthly else first.dtype)
@@ -210,7 +224,8 @@ def assemble(
     # {(month, day): (piece, checksum, whole day)} of the steps read so far, to detect duplicates.
     # For monthly data the key's day is 0, so that any two steps in one month collide.
     earlier: dict[tuple[int, float], tuple[Piece, int, int]] = {}
-    masker, doubled_months = Masker(missing), []
+    masker, doubled_months = Masker(codes.codes_of(missing, name, first.selection.variable)), []
+    observed = {}  # {(month, day): True for each station that has a value}
     for piece in pieces:
         for month, day, step in piece.read(months, masker):
             where = f"{name!r} in {piece.input.label}, {month_label(month)}"
@@ -238,6 +253,7 @@ def assemble(
             elif sub_monthly:
                 values[index] += np.nan_to_num(step)
                 counts[index] += ~np.isnan(step)
+                observed[key] = ~np.isnan(step) if "station" in first.sizes else True
             else:
                 values[index] = step
             earlier[key] = piece, checksum, int(day)
@@ -247,11 +263,7 @@ def assemble(
         masker.apply_in_blocks(values)
     notes = masker.notes
     if sub_monthly:
-        if by_hour:
-            expected = np.full(len(months), counts.max())
-        else:
-            expected = _expected_steps(pieces, stamps, months)
-        expected = expected.reshape(-1, *[1] * len(first.sizes)).clip(min=1)
+        expected = counts.max() if by_hour else _expected_steps(pieces, stamps, months, observed)
         needed = min_valid * expected if min_valid else 1
         values /= np.where(counts >= np.maximum(needed, 1), counts, np.nan)
         notes.append("time steps were averaged to months")
@@ -298,20 +310,23 @@ def _are_means_by_hour(pieces: list[Piece], stamps: np.ndarray) -> bool:
     return on_one_day and len(stamps) >= (2 if in_one_file else SUB_MONTHLY_STEPS) * n_months
 
 
-def _expected_steps(pieces: list[Piece], stamps: np.ndarray, months: np.ndarray) -> np.ndarray:
-    """The number of steps in each month if it were complete: 28 days over their median spacing.
+def _expected_steps(
+    pieces: list[Piece], stamps: np.ndarray, months: np.ndarray, observed: dict
+) -> np.ndarray:
+    """The number of steps in each month if it were complete, to broadcast over (time, place).
 
-    A month with one step is complete if it comes from a monthly file. Otherwise its spacing is
-    unknown, and the number is infinite.
+    Each station has its own number, from the steps at which it is `observed`. So the number does
+    not depend on which other stations share its file. A month from a monthly file is complete.
     """
-    monthly = {month for piece in pieces if is_monthly(piece.months) for month in piece.months}
-    expected = np.full(len(months), np.inf)
-    for index, month in enumerate(months):
-        days = stamps[stamps[:, 0] == month, 1]
-        if len(days) > 1:
-            expected[index] = 28 / np.median(np.diff(days))
-        elif month in monthly:
-            expected[index] = 1
+    if "station" in pieces[0].sizes and observed:
+        keys = sorted(observed)
+        stamps, has_value = np.array(keys), np.array([observed[key] for key in keys])
+        expected = np.column_stack([steps_per_month(stamps[has], months) for has in has_value.T])
+    else:
+        expected = steps_per_month(stamps, months).reshape(-1, *[1] * len(pieces[0].sizes))
+    monthly = [month for piece in pieces if is_monthly(piece.months) for month in piece.months]
+    single = [month for month, count in Counter(stamps[:, 0]).items() if count == 1]
+    expected[np.isin(months, monthly) & np.isin(months, single)] = 1
     return expected
 
 
@@ -333,7 +348,11 @@ def _require_joinable(name: str, pieces: list[Piece], shape: tuple[int, ...]) ->
 
 
 def require_one_unit(name: str, pieces: list[Piece]) -> None:
-    """Refuse a field whose pieces state different units."""
-    units = sorted({str(piece.attrs["units"]) for piece in pieces if "units" in piece.attrs})
-    if len(units) > 1:
-        raise InputError(f"{name!r} comes in different units ({listed(units)}). Convert them.")
+    """Refuse a field whose pieces state different units, or different CF standard names."""
+    for key, plural in (("units", "units"), ("standard_name", "quantities")):
+        found = sorted({str(piece.attrs[key]) for piece in pieces if piece.attrs.get(key)})
+        if len(found) > 1:
+            raise InputError(
+                f"{name!r} comes in different {plural} ({listed(found)}). Convert them to one, or "
+                "open the files apart."
+            )

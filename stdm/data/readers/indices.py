@@ -18,7 +18,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stdm.data.codes import guess_advice, is_code, named_codes, require_no_code, undeclared_codes
+from stdm.data.codes import (
+    Missing,
+    codes_of,
+    guess_advice,
+    is_code,
+    require_no_code,
+    undeclared_codes,
+)
 from stdm.data.layout import as_dataset, synthetic_flag
 from stdm.data.months import first_days, in_period, month_label, span_label
 from stdm.data.readers.inputs import Input
@@ -40,7 +47,7 @@ def open_indices(
     pressure: float | Sequence[float] | None = None,
     *,
     period: Any = None,
-    missing: float | Sequence[float] | None = None,
+    missing: Missing = None,
 ) -> xr.Dataset:
     """Read monthly indices, such as ENSO or the QBO, to use as covariates.
 
@@ -60,9 +67,10 @@ def open_indices(
         indices `u30` and `u50`.
     period : (first, last), optional
         The first and last month to read, such as ("1986-01", "1995-12"). By default, all.
-    missing : float or list of float, optional
+    missing : float, list of float or dict, optional
         The codes for missing values, such as -999, that the files do not declare. By default they
-        are guessed, with a warning. [] guesses none, and so keeps every value.
+        are guessed, with a warning. [] guesses none, and so keeps every value. A dict gives the
+        codes of each index that it names.
 
     Returns
     -------
@@ -95,7 +103,7 @@ def open_indices(
     >>> indices.ENSO.dims, indices.ENSO.values.tolist()
     (('time',), [0.5, 0.75, 1.0])
     """
-    wanted, levels, user_codes = wanted_names(variables), _levels(pressure), named_codes(missing)
+    wanted, levels = wanted_names(variables), _levels(pressure)
     indices: dict[str, xr.DataArray] = {}
     present: list[str] = []
     for label, dataset in _open_all(index_inputs(source)):
@@ -111,7 +119,7 @@ def open_indices(
                         "of its own, and join them with xarray.merge."
                     )
                 subject = f"{stored + suffix!r} in {label}"
-                index = _masked(subject, values, months, user_codes, period)
+                index = _masked(subject, values, months, codes_of(missing, name, stored), period)
                 if index.notnull().any() or wanted or len(defaults) == 1:
                     indices[name + suffix] = _monthly(subject, index, months, days)
                 else:
@@ -144,7 +152,7 @@ def index_inputs(source: Source | Sequence[Source]) -> list[Input]:
         return [Input(synthetic_indices())]
     if not (path := Path(source).expanduser()).is_file():
         raise InputError(f"There is no file {str(source)!r}. Name each file of indices.")
-    return [Input(path, holds_indices=True)]
+    return [Input(path)]
 
 
 def _open_all(inputs: list[Input]) -> Iterator[tuple[str, xr.Dataset]]:

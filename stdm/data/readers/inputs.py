@@ -1,8 +1,9 @@
 """Opening one file or Dataset, and listing the variables in it that could be fields.
 
-A netCDF file is opened lazily, each time it is needed. A text table is parsed once, and cached.
+A netCDF file is opened lazily, each time it is needed. A text table is parsed once, and kept.
 """
 
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,7 +23,7 @@ from stdm.data.readers import paper_files
 from stdm.data.readers.netcdf.axes import on_standard_axes
 from stdm.data.readers.netcdf.stations import by_station, holds_stations
 from stdm.data.readers.netcdf.variables import RANGE_ATTRS, ancillary_variables
-from stdm.data.readers.text.tables import read_table
+from stdm.data.readers.text.tables import read_indices
 from stdm.errors import InputError, listed, refusing_bad_input
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
@@ -45,11 +46,18 @@ class Contents(NamedTuple):
 
 @dataclass
 class Input:
-    """One file or Dataset to read. The two options matter only for text tables."""
+    """One file or Dataset to read."""
 
     source: Path | xr.Dataset
-    guesses_codes: bool = True  # whether to refuse a field's value that looks like a code
-    holds_indices: bool = False  # whether it holds series over time alone, rather than fields
+    table: xr.Dataset | None = None  # what a text table holds, once it has been read
+
+    @property
+    def is_text(self) -> bool:
+        """Whether the input is a file, and not one of netCDF."""
+        if not isinstance(self.source, Path):
+            return False
+        is_netcdf = self._signature.startswith((b"CDF", b"\x89HDF"))
+        return not is_netcdf and self.source.suffix.lower() not in NETCDF_SUFFIXES
 
     @property
     def label(self) -> str:
@@ -76,10 +84,11 @@ class Input:
     @contextmanager
     def opened(self) -> Iterator[xr.Dataset]:
         """Open the input as a Dataset, with its axes still named as it names them."""
-        is_named_netcdf = Path(self.label).suffix.lower() in NETCDF_SUFFIXES
         if isinstance(self.source, xr.Dataset):
             yield _cf_decoded(self.source)
-        elif self._signature.startswith((b"CDF", b"\x89HDF")) or is_named_netcdf:
+        elif self.table is not None or self.is_text:
+            yield read_indices(self.source) if self.table is None else self.table
+        else:
             with self._open_netcdf(self.source) as root:
                 if any(variable.ndim for variable in root.values()):
                     yield root
@@ -87,8 +96,6 @@ class Input:
                 with self._open_netcdf(self.source, _group_with_data(self.source)) as group:
                     shared = {n: c for n, c in root.coords.items() if n not in group.variables}
                     yield group.assign_coords(shared).assign_attrs(root.attrs | group.attrs)
-        else:
-            yield self._table
 
     @cached_property
     def _signature(self) -> bytes:
@@ -105,24 +112,18 @@ class Input:
                 f"{self.label} is an HTML page, not data: most likely a login page, saved when the "
                 "download was refused. Log in (Earthdata, for MERRA-2) and download it again."
             )
+        if first_words.startswith(b"version https://git-lfs"):
+            raise InputError(f"{self.label} is a Git LFS pointer, not data. Run `git lfs pull`.")
         if not start:
             raise InputError(f"{self.label} is empty. Download or save it again.")
         return start
 
-    @cached_property
-    def _table(self) -> xr.Dataset:
-        """The file, read as a text table. The paper's fields are cut to the years it studies."""
-        assert isinstance(self.source, Path)
-        table = read_table(self.source, self.holds_indices, refuse_codes=self.guesses_codes)
-        holds_paper_fields = self.label in paper_files.FILES and not self.holds_indices
-        return paper_files.in_study_period(table) if holds_paper_fields else table
-
     def _open_netcdf(self, path: Path, group: str | None = None) -> xr.Dataset:
         """Open a netCDF file lazily, with its times undecoded. A truncated file is refused."""
-        with refusing_bad_input(
-            f"{self.label} cannot be read as netCDF: it is truncated, damaged or of another kind "
-            "({}). Download or copy it again."
-        ):
+        cause = "it is truncated, damaged or of another kind ({}). Download or copy it again."
+        if os.name == "nt" and not str(path.resolve()).isascii():
+            cause = "on Windows, a path with accents may fail ({}). Copy it to one without them."
+        with refusing_bad_input(f"{self.label} cannot be read as netCDF: {cause}"):
             if self._signature.startswith((b"CDF\x01", b"CDF\x02")):
                 # The netCDF library would read the lost end of a classic file as zeros, whereas
                 # SciPy's reader fails.

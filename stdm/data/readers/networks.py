@@ -73,15 +73,15 @@ def station_network(
 
 
 def align_monthly_stamps(times: np.ndarray, station: np.ndarray) -> np.ndarray:
-    """Move the rows' `times` to the start of their months, if no station has two in one month.
+    """The rows' `times`, from `as_times`, with those of monthly stations at their month's start.
 
     Stations may date a monthly value on different days, which would otherwise look like daily data.
+    A station's two stamps in one month stay as they are.
     """
-    if times.dtype.kind != "M":
-        return times
-    months = times.astype("datetime64[M]")
-    steps = pd.DataFrame({"time": times, "month": months, "station": station}).drop_duplicates()
-    return times if steps.duplicated(["month", "station"]).any() else months.astype(times.dtype)
+    rows = pd.DataFrame({"time": times, "month": times // 1, "station": station})
+    is_alone = rows.groupby(["station", "month"]).time.transform("nunique") == 1
+    is_monthly = is_alone.groupby(station).transform("mean") > 0.5
+    return np.where(is_alone & is_monthly, rows.month, times)
 
 
 def on_one_network(
@@ -98,6 +98,7 @@ def on_one_network(
     ends = np.concatenate([np.full(len(a.station), month_numbers(a.time)[-1]) for a in all_arrays])
     details = {name: detail for array in all_arrays for name, detail in site_coords(array).items()}
     stations = station_network("the files", pd.concat(tables, ignore_index=True), ends, details)[1]
+    stations = stations.rename({name: f"station_{name}" for name in arrays if name in details})
     sites = pd.DataFrame({axis: stations[axis].values for axis in ("station", "lon", "lat")})
     is_duplicate = sites.assign(station=sites.station.str.lstrip("0")).duplicated(keep=False)
     if is_duplicate.any():

@@ -73,7 +73,8 @@ def needed_among(files: Sequence[Path], variables: Sequence[str]) -> list[Path]:
 
 
 def in_study_period(table: xr.Dataset) -> xr.Dataset:
-    return table.isel(time=(table.time.dt.year >= FIRST_YEAR) & (table.time.dt.year <= LAST_YEAR))
+    """One of the files, as `read_tables` gives it, in the years that the paper studies."""
+    return table.isel(time=(table.time // 12 >= FIRST_YEAR) & (table.time // 12 <= LAST_YEAR))
 
 
 def blob_id(content: bytes) -> str:

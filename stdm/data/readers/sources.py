@@ -9,18 +9,18 @@ from __future__ import annotations
 import glob
 import os
 import warnings
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from stdm.data.codes import named_codes
+from stdm.data.codes import Missing, codes_of
 from stdm.data.grids import average_onto, common_grid
 from stdm.data.layout import as_dataset, checked_fields, on_same_grid, synthetic_flag
 from stdm.data.months import first_days, span_label
@@ -30,13 +30,14 @@ from stdm.data.readers.assembly import Piece, assemble, require_one_unit
 from stdm.data.readers.inputs import DATA_SUFFIXES, NETCDF_SUFFIXES, Input
 from stdm.data.readers.netcdf.axes import MissingAxis
 from stdm.data.readers.netcdf.levels import ExtraAxis, Selection
-from stdm.data.readers.netcdf.variables import is_a_climatology, is_a_coordinate
+from stdm.data.readers.netcdf.variables import is_a_climatology, is_a_coordinate, quality_flags
 from stdm.data.readers.networks import on_one_network
+from stdm.data.readers.text.field_tables import read_tables
 from stdm.data.synthetic import synthetic_fields
 from stdm.errors import InputError, as_typed, finite_number, listed, share, within_memory
 from stdm.progress import progress_bar
 
-Source = str | os.PathLike | xr.Dataset | xr.DataArray
+Source = str | os.PathLike | xr.Dataset | xr.DataArray | pd.DataFrame
 
 
 def open_fields(
@@ -46,18 +47,21 @@ def open_fields(
     *,
     member: Any = None,
     progress: bool = True,
-    missing: float | Sequence[float] | None = None,
+    missing: Missing = None,
     min_valid: float = 0.5,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    places: str | os.PathLike | pd.DataFrame | None = None,
 ) -> xr.Dataset:
-    """Read monthly fields from files or Datasets.
+    """Read monthly fields from files, Datasets or DataFrames.
 
     Daily or hourly data are averaged to months. Fields on different grids are averaged onto the
     coarsest, and any zonal means onto that grid's latitudes. Only the period that all the fields
-    share is kept. docs/data.md lists the file layouts that are understood.
+    share is kept, except that fields in one file of stations keep all their months. docs/data.md
+    and docs/stations.md list the file layouts that are understood.
 
     Parameters
     ----------
-    source : str, path, xarray.Dataset, xarray.DataArray, or a list of these
+    source : str, path, xarray.Dataset, xarray.DataArray, pandas.DataFrame, or a list of these
         A netCDF, CSV, zip or gzip file, a folder, a glob pattern, or data already in memory.
         "synthetic" gives `synthetic_fields()`, and "paper" downloads the files of the paper's
         authors, Garrett, Shand and Huerta.
@@ -71,13 +75,21 @@ def open_fields(
         The label of the ensemble member, for variables that have several.
     progress : bool, default True
         Whether to show a progress bar if reading takes more than a second.
-    missing : float or list of float, optional
+    missing : float, list of float or dict, optional
         The codes for missing values, such as -999, that the files do not declare. By default they
-        are guessed, with a warning. [] guesses none, and so keeps every value.
+        are guessed, with a warning. [] guesses none, and so keeps every value. A dict such as
+        {"pressure": 999.9} gives the codes of each field that it names.
     min_valid : float, default 0.5
         The share of a month's time steps, or of a coarse cell's area, that must be observed for
         their mean to be kept. With 0, one observed value is enough. The share is of 28 days' steps,
         whatever the month's length.
+    columns : dict, optional
+        The roles of a table's columns, where they cannot be inferred: {"station": "ID", "time":
+        "WHEN"}. Each value is a heading or a list of them. The roles are station, lon, lat, time,
+        year, month, day, hour, lev, member, variable, value, field, unit, detail, flag and ignore.
+    places : str, path or pandas.DataFrame, optional
+        An inventory with each station's label, lon and lat, for tables that have no places. A label
+        may match a table's own labels, its headings, or the name of its file.
 
     Returns
     -------
@@ -110,20 +122,25 @@ def open_fields(
     >>> fields.temperature.dims, fields.temperature.shape
     (('time', 'lat', 'lon'), (144, 6, 12))
     """
-    wanted, user_codes = wanted_names(variables), named_codes(missing)
-    min_valid = share("min_valid", min_valid)
+    wanted, min_valid = wanted_names(variables), share("min_valid", min_valid)
+    codes_of(missing)  # only to check it
     if pressure is not None:
         pressure = finite_number("pressure", pressure, above=0)
     # With the delay, a bar appears only if reading turns out to be slow.
     file_bar = partial(progress_bar, unit="file", show=bool(progress), delay=1)
     advice = "Read fewer years or variables at once."
     with within_memory(advice), TemporaryDirectory(prefix="stdm-") as scratch:
-        inputs = _field_inputs(source, list(wanted.values()), Path(scratch))
-        inputs = [replace(item, guesses_codes=user_codes is None) for item in inputs]
-        pieces = _find_pieces(
-            file_bar(inputs, desc="Looking through files"), wanted, pressure, member
-        )
+        names = list(wanted.values())
+        sources = file_bar(_field_sources(source, names, Path(scratch)), desc="Opening")
+        inputs = file_bar(_as_inputs(sources, columns, places, names), desc="Looking through files")
+        pieces = _find_pieces(inputs, wanted, pressure, member, missing)
+        known = {*pieces, *(piece.selection.variable for name in pieces for piece in pieces[name])}
+        if isinstance(missing, Mapping) and (unknown := set(missing) - known):
+            note = f"missing names {listed(unknown)}, but the fields are {listed(pieces)}."
+            warnings.warn(note, stacklevel=2)
         if not wanted:
+            angles = [name for name in pieces if any(piece.is_direction for piece in pieces[name])]
+            pieces = _leave_out(pieces, angles, "seem to be angles, which have no plain mean")
             # A land mask often has one date, which would cut every other field down to that month.
             single_maps = [name for name in pieces if len(set(_months_of(pieces[name]))) == 1]
             pieces = _leave_out(pieces, single_maps, "hold one map, not a record")
@@ -131,7 +148,7 @@ def open_fields(
                 pieces = {n: pieces[n] for n in paper_files.DEFAULT_FIELDS if n in pieces}
         months = _shared_months(pieces)
         with file_bar(desc="Reading", total=sum(map(len, pieces.values()))) as bar:
-            read = partial(assemble, on_piece=bar.update, missing=user_codes, min_valid=min_valid)
+            read = partial(assemble, on_piece=bar.update, missing=missing, min_valid=min_valid)
             if is_network := _are_at_stations(pieces):
                 networks = {name: _by_network(name, pieces[name], months, read) for name in pieces}
                 fields = on_one_network(networks, xr.DataArray(first_days(months), dims="time"))
@@ -147,10 +164,10 @@ def open_fields(
     return result.assign_attrs(synthetic_flag(result))
 
 
-def at_stations(source: Source | Sequence[Source]) -> bool:
+def at_stations(source: Source | Sequence[Source], columns: Any = None, places: Any = None) -> bool:
     """Whether the source's first file of data holds stations. No field is read from netCDF."""
     with TemporaryDirectory(prefix="stdm-") as scratch, warnings.catch_warnings(action="ignore"):
-        for item in _field_inputs(source, [], Path(scratch)):
+        for item in _as_inputs(_field_sources(source, [], Path(scratch)), columns, places, []):
             with suppress(MissingAxis), item.contents() as contents:
                 return "station" in contents.dataset.dims
     return False
@@ -168,23 +185,38 @@ def wanted_names(variables: Sequence[str] | Mapping[str, str] | None) -> dict[st
     raise InputError(f"variables must be a list of names or a mapping, not {variables!r}.")
 
 
-def _field_inputs(
-    source: Source | Sequence[Source], variables: list[str], scratch: Path
-) -> list[Input]:
-    """An Input for each file or Dataset in `source`. Archives are unpacked below `scratch`.
+def _as_inputs(sources: Iterable, columns: Any, places: Any, variables: list[str]) -> list[Input]:
+    """An Input for each of the `sources`, in their order as far as may be. Tables are read here."""
+    inputs: list[Input] = []
+
+    def tables() -> Iterator[Path | pd.DataFrame]:
+        for source in sources:
+            if isinstance(source, pd.DataFrame) or Input(source).is_text:
+                yield source
+            else:
+                inputs.append(Input(source))
+
+    for name, table in read_tables(tables(), columns, places, variables):
+        table = paper_files.in_study_period(table) if name in paper_files.FILES else table
+        inputs.append(Input(Path(name), table))
+    return inputs
+
+
+def _field_sources(source: Source | Sequence[Source], variables: list[str], scratch: Path) -> list:
+    """Each file, Dataset or DataFrame in `source`. Archives are unpacked below `scratch`.
 
     `variables` decides which of the paper's files are needed.
     """
     if isinstance(source, list | tuple) and source:
-        return [item for entry in source for item in _field_inputs(entry, variables, scratch)]
-    if isinstance(source, xr.Dataset | xr.DataArray):
-        return [Input(as_dataset(source))]
+        return [item for entry in source for item in _field_sources(entry, variables, scratch)]
+    if isinstance(source, xr.Dataset | xr.DataArray | pd.DataFrame):
+        return [source if isinstance(source, pd.DataFrame) else as_dataset(source)]
     if not isinstance(source, str | os.PathLike) or source == "":
         raise InputError(f"The source must be 'synthetic', a path or a Dataset, not {source!r}.")
     if source == "synthetic":
-        return [Input(synthetic_fields())]
+        return [synthetic_fields()]
     if source == "paper":
-        return [Input(path) for path in paper_files.download(variables)]
+        return paper_files.download(variables)
     files = []
     for path in matching_paths(source):
         files += _data_files(path, variables) if path.is_dir() else [path]
@@ -193,8 +225,9 @@ def _field_inputs(
             f"No netCDF or CSV file was found at {str(source)!r}. Give a file, a folder, a glob, "
             "'synthetic' or 'paper'."
         )
-    contents = [_prefer_netcdf(unpacked(file, scratch, DATA_SUFFIXES)) for file in files]
-    return [Input(file) for files in contents for file in files]
+    return [
+        part for file in files for part in _prefer_netcdf(unpacked(file, scratch, DATA_SUFFIXES))
+    ]
 
 
 def matching_paths(source: str | os.PathLike) -> list[Path]:
@@ -205,6 +238,10 @@ def matching_paths(source: str | os.PathLike) -> list[Path]:
 
 def _data_files(folder: Path, variables: list[str]) -> list[Path]:
     """The files to read in a folder and below it, without hidden ones and Excel's lock files."""
+    if any((folder / name).exists() for name in (".zgroup", ".zarray", "zarr.json")):
+        raise InputError(
+            f"{folder.name} is a Zarr store. Pass xarray.open_zarr(...) of it instead."
+        )
     files = [
         file
         for file in sorted(folder.rglob("*"))
@@ -238,7 +275,11 @@ def _prefer_netcdf(files: list[Path]) -> list[Path]:
 
 
 def _find_pieces(
-    inputs: Collection[Input], wanted: dict[str, str], pressure: float | None, member: Any
+    inputs: Collection[Input],
+    wanted: dict[str, str],
+    pressure: float | None,
+    member: Any,
+    missing: Any,
 ) -> dict[str, list[Piece]]:
     """The pieces of each wanted field, or of each default field if `wanted` is empty.
 
@@ -248,6 +289,7 @@ def _find_pieces(
     pieces: dict[str, list[Piece]] = {name: [] for name in wanted}
     present: dict[str, None] = {}  # this dict and the next serve as ordered sets of names
     ancillary: dict[str, None] = {}
+    flags, unused = set(), set()
     skipped_files: dict[str, MissingAxis] = {}
     extra_axes: dict[str, ExtraAxis] = {}
     for item in inputs:
@@ -255,14 +297,18 @@ def _find_pieces(
             with item.contents() as contents:
                 present |= dict.fromkeys([*contents.paper_names, *contents.variables])
                 ancillary |= dict.fromkeys(contents.ancillary)
+                flags |= set(quality_flags(contents.dataset)) - set(wanted.values())
+                unused |= set(item.table.attrs["unused"] if item.table else ())
                 has_a_field = bool(set(contents.defaults) - set(contents.ancillary))
                 for name, requested in (wanted or {n: n for n in contents.defaults}).items():
                     stored_as, level = contents.paper_names.get(requested, (requested, pressure))
                     if not wanted and stored_as in contents.ancillary and has_a_field:
                         pieces.setdefault(name, [])  # it is never read, so its axes do not matter
                     elif stored_as in contents.variables:
+                        selection = Selection(stored_as, level, member)
+                        guess = codes_of(missing, name, stored_as) is None
                         try:
-                            piece = Piece.of(item, contents, Selection(stored_as, level, member))
+                            piece = Piece.of(item, contents, selection, guess)
                         except ExtraAxis as error:
                             extra_axes[name] = error
                         else:
@@ -288,8 +334,16 @@ def _find_pieces(
         raise InputError(
             "No variable runs over both time and place. For a series, use open_indices."
         )
+    if flags:
+        note = (
+            f"Quality flags are not applied ({listed(sorted(flags))}). Mask flagged values first."
+        )
+        warnings.warn(note, stacklevel=3)
     if wanted:
         return pieces
+    if unused:
+        note = f"Left out, because they hold words, dates or summaries: {listed(sorted(unused))}."
+        warnings.warn(note, stacklevel=3)
     return _leave_out(pieces, list(ancillary), "look like counts, errors or flags")
 
 
@@ -310,8 +364,15 @@ def _months_of(pieces: list[Piece]) -> list[int]:
 
 
 def _shared_months(pieces: dict[str, list[Piece]]) -> np.ndarray:
-    """Every month from the latest start of any field to the earliest end."""
-    spans = {name: np.array(_months_of(pieces[name])) for name in pieces}
+    """Every month from the latest start of any field to the earliest end.
+
+    Fields that share a file of stations count as one, since a field may be measured only at some.
+    """
+    files = {name: {id(p.input) for p in pieces[name] if "station" in p.sizes} for name in pieces}
+    spans = {}
+    for name in pieces:
+        partners = [other for other in pieces if other == name or files[name] & files[other]]
+        spans[name] = np.concatenate([_months_of(pieces[other]) for other in partners])
     first, last = max(map(min, spans.values())), min(map(max, spans.values()))
     periods = "; ".join(f"{name!r}: {span_label(months)}" for name, months in spans.items())
     if first > last:

@@ -22,6 +22,8 @@ _CALENDARS = {"360": "360_day", "365": "noleap", "366": "all_leap", "no": "nolea
 _ROUNDING_MONTHS = 0.1
 # Longer bounds than this are those of a whole file or a climatology, and say nothing of one step.
 _MAX_STEP_MONTHS = 13.5
+# The units of times that stdm has decoded itself: see `as_times`.
+MONTHS = "month numbers"
 _EDGE_DAYS = 7  # a stamp this near a month's start or end may belong to the adjacent month
 # Pairs of global attributes, in lower case, that give the start and end of a file's period.
 _COVERAGE = {"time_coverage_start": "time_coverage_end", "rangebeginningdate": "rangeendingdate"}
@@ -32,6 +34,10 @@ def time_steps(dataset: xr.Dataset, label: str) -> tuple[np.ndarray, np.ndarray]
     if dataset.time.size == 0:
         raise InputError(f"{label} has no time steps.")
     attrs = dataset.time.attrs
+    if attrs.get("units") == MONTHS:
+        months, fractions = np.divmod(dataset.time.values, 1)
+        days = np.round(1 + 31 * fractions, 6)
+        return _move_doubled_stamps(months.astype(int), days, label), days
     by_name = (name for name in map(str, dataset.variables) if re.fullmatch(_BOUNDS, name.lower()))
     bounds = attrs.get("bounds", attrs.get("climatology", next(by_name, None)))
     values = dataset.time.values
@@ -48,19 +54,41 @@ def time_steps(dataset: xr.Dataset, label: str) -> tuple[np.ndarray, np.ndarray]
     return _move_doubled_stamps(months, days.values, label), days.values
 
 
-def as_dates(months: np.ndarray, days: np.ndarray) -> np.ndarray:
-    """NumPy dates for these months and days of the month.
+def as_times(months: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """One number for each month and day of the month, in the units `MONTHS`.
 
-    Each day is shortened to 21 hours, so that a climate model's 30 February stays in February.
+    Every month has 31 days here, so that a climate model's 30 February stays in February.
     """
-    starts = (months - 12 * 1970).astype(int).astype("datetime64[M]").astype("datetime64[s]")
-    return starts + np.rint((days - 1) * 21 * 3600).astype("timedelta64[s]")
+    return months + (days - 1) / 31
 
 
 def is_monthly(months: np.ndarray) -> bool:
     """Whether the steps cover several months, most of which have exactly one step."""
     steps = np.unique(months, return_counts=True)[1]
     return len(steps) > 1 and (steps == 1).mean() > 0.5
+
+
+def steps_per_month(stamps: np.ndarray, months: np.ndarray) -> np.ndarray:
+    """The number of steps that a record would have in 28 days of each of `months`, if complete.
+
+    `stamps` (n, 2) has the month and day of its steps, in order. The number follows from the most
+    common spacing in the whole record, except in a year that keeps a regular spacing of its own.
+    """
+
+    def number(gaps: np.ndarray) -> float:
+        if len(gaps) == 0 or np.median(gaps) >= 20:
+            return 1
+        spacings, counts = np.unique(gaps[gaps < 20], return_counts=True)
+        return 28 / spacings[counts.argmax()]
+
+    gaps = np.diff(31 * stamps[:, 0] + stamps[:, 1])
+    gaps = np.where(gaps > 0.5, gaps.round(1), gaps.round(4).clip(min=1e-4))
+    expected, years = np.full(len(months), float(number(gaps))), stamps[1:, 0] // 12
+    for year in np.unique(years):
+        own = gaps[years == year]
+        if len(own) > 5 and np.mean(np.abs(own / np.median(own) - 1) < 0.1) > 0.5:
+            expected[months // 12 == year] = number(own)
+    return expected
 
 
 def _move_doubled_stamps(months: np.ndarray, days: np.ndarray, label: str) -> np.ndarray:

@@ -19,9 +19,10 @@ from typing import Any
 
 from nbformat import NotebookNode
 
-from stdm.data.codes import named_codes
+from stdm.data.codes import codes_of
 from stdm.data.months import parse_month
 from stdm.data.readers.indices import index_inputs
+from stdm.data.readers.text.roles import declared_roles
 from stdm.errors import InputError, listed, numbers, pair, share, true_or_false, whole_number
 from stdm.fitting.job import Settings
 from stdm.models import Model, Priors
@@ -31,7 +32,7 @@ FLAGS = ("data", "profile", "out", "jobs", "scheduler")
 # Parameters that hold names of variables, which stay text even if they look like numbers.
 TEXT_PARAMETERS = (
     "variables", "source", "target", "block_fields", "random_field", "covariate_names",
-    "station_field", "long_source", "long_target",
+    "station_field", "long_source", "long_target", "columns",
 )  # fmt: skip
 _LOWEST_WHOLE_NUMBERS = {"placebos": 0, "leads": 1, "map_cells": 4}
 _KEYWORDS = {"true": True, "false": False, "none": None, "null": None}
@@ -133,7 +134,8 @@ def check(overrides: dict[str, Any], defaults: dict[str, Any]) -> None:
         Model.climate(**values_of("bands"))
     Settings(**values_of("chains", "warmup", "draws", "seed", "engine"))
     for codes in values_of("missing", "covariate_missing").values():
-        named_codes(codes)
+        codes_of(codes)
+    declared_roles(overrides.get("columns"))
     share("min_valid", overrides.get("min_valid", 0))
     if overrides.get("covariates"):
         index_inputs(overrides["covariates"])

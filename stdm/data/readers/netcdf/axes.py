@@ -50,12 +50,24 @@ def on_standard_axes(dataset: xr.Dataset, label: str) -> xr.Dataset:
     if _is_zonal(dataset):
         return _sorted_in_degrees(with_axes(dataset, ("time", "lat"), label), label)
     lat, lon = (dataset[_find_axis(dataset, axis, label)] for axis in ("lat", "lon"))
+    if lat.ndim == lon.ndim == 2:  # a plain grid may be stored as two maps
+        lat, lon = _without_repeats(lat), _without_repeats(lon)
+        dataset = dataset.assign_coords({lat.name: lat.variable, lon.name: lon.variable})
     if max(lat.ndim, lon.ndim) > 1 or lat.ndim == 1 and lat.dims == lon.dims:
         kind = "a curvilinear" if max(lat.ndim, lon.ndim) > 1 else "an unstructured"
         # Text times False is empty, so this hint is given only for coordinates of one dimension.
         stations = f" If these are stations, rename {lat.dims[0]!r} to 'station'." * (lat.ndim == 1)
         raise InputError(f"{label} is on {kind} grid. {_REGRID_ADVICE}{stations}")
-    return _sorted_in_degrees(with_axes(dataset, DIMS, label), label)
+    dataset = _sorted_in_degrees(with_axes(dataset, DIMS, label), label)
+    is_all_round = dataset.sizes["lon"] == 1 and dataset.lon.attrs.get("cell_width", 0) > 359.9
+    return dataset.squeeze("lon", drop=True) if is_all_round else dataset
+
+
+def _without_repeats(axis: xr.DataArray) -> xr.DataArray:
+    """A map of lat or lon without a dimension along which it does not change, if it has one."""
+    constant = [dim for dim in axis.dims if (abs(axis - axis.isel({dim: 0})) < 1e-4).all()]
+    axis = axis.isel(dict.fromkeys(constant[:1], 0), drop=True)
+    return axis.assign_attrs(bounds="")  # those of a map are its cells' corners
 
 
 def _is_zonal(dataset: xr.Dataset) -> bool:
@@ -136,7 +148,7 @@ def with_axes(dataset: xr.Dataset, axes: Sequence[str], label: str) -> xr.Datase
         if variable.dims[0] != axis:
             dataset = dataset.rename_dims({variable.dims[0]: axis})
         bounds = {"bounds": variable.encoding["bounds"]} if "bounds" in variable.encoding else {}
-        dataset = dataset.assign_coords({axis: (axis, variable.values, variable.attrs | bounds)})
+        dataset = dataset.assign_coords({axis: (axis, variable.values, bounds | variable.attrs)})
     return dataset
 
 

@@ -91,7 +91,9 @@ def _level_index(name: str, axis: xr.DataArray, pressure: float | None) -> int:
             )
         units = "pa" if levels.max() > 1100 else "hpa"  # no air is at more than 1100 hPa
     levels = levels * _HPA_PER_UNIT[units]
-    matches = np.flatnonzero(np.isclose(levels, pressure or np.nan, rtol=1e-4))
+    # A level such as 46.4159 is usually quoted as 46.4, so the nearest within 0.5% is taken.
+    errors = np.abs(levels / (pressure or np.nan) - 1)
+    matches = np.flatnonzero((errors == errors.min()) & (errors < 0.005))
     if len(matches) != 1:
         choices = ", ".join(f"{level:g}" for level in levels)
         raise InputError(f"{name!r} has levels at {choices} hPa. Set pressure to one of them.")

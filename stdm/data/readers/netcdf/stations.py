@@ -16,7 +16,7 @@ import xarray as xr
 from stdm.data.readers.netcdf.axes import best_axis, with_axes, with_time_from_year_and_month
 from stdm.data.readers.netcdf.variables import invalid
 from stdm.data.readers.networks import align_monthly_stamps, place_labels, station_network
-from stdm.data.readers.times import as_dates, time_steps
+from stdm.data.readers.times import MONTHS, as_times, time_steps
 from stdm.errors import InputError, listed
 
 MAX_VALUES = 100_000_000  # stations times time steps, in a matrix built from ragged data
@@ -28,9 +28,12 @@ _LABELS = ("station_id", "site_id", "id", "station", "site", "station_name", "na
 def holds_stations(dataset: xr.Dataset) -> bool:
     """Whether lat and lon share their dimensions, and a name or an attribute indicates stations."""
     lat, lon = best_axis(dataset, "lat"), best_axis(dataset, "lon")
-    if lat is None or lon is None or dataset[lat].dims != dataset[lon].dims:
+    if lat is None or lon is None:
         return False
     is_declared = str(dataset.attrs.get("featureType")).lower() == "timeseries"
+    if dataset[lat].dims != dataset[lon].dims:  # a buoy's place may be two axes of length 1
+        is_a_grid = any({*dataset[lat].dims} < {*array.dims} for array in dataset.values())
+        return dataset[lat].size == dataset[lon].size == 1 and (is_declared or not is_a_grid)
     is_named = any(re.fullmatch(_DIMENSION, str(dim).lower()) for dim in dataset[lat].dims)
     return is_declared or is_named or _variable_with(dataset, "cf_role") is not None
 
@@ -39,21 +42,34 @@ def by_station(dataset: xr.Dataset, source: str) -> xr.Dataset:
     """The Dataset over time and station, with stations' positions and details as coordinates."""
     dataset = with_time_from_year_and_month(dataset.reset_coords())
     lat, lon = str(best_axis(dataset, "lat")), str(best_axis(dataset, "lon"))
+    # A mooring may give its exact position at each time, beside the nominal one.
+    exact = [
+        n for n in dataset if dataset[n].attrs.get("standard_name") in ("latitude", "longitude")
+    ]
+    dataset = dataset.drop_vars(
+        {*exact, "precise_lon", "precise_lat"} - {lat, lon}, errors="ignore"
+    )
+    # A ragged file has either a count of rows for each station, or a station index for each row.
+    ragged = [_variable_with(dataset, key) for key in ("sample_dimension", "instance_dimension")]
+    if dataset[lat].size == 1 and not any(ragged):
+        dims = {*dataset[lat].dims, *dataset[lon].dims} - {
+            *dataset[_time(dataset, [], source)].dims
+        }
+        dataset = dataset.squeeze(dims).reset_coords()
     names = {str(name).lower(): str(name) for name in dataset.variables}
     label = _variable_with(dataset, "cf_role") or next(filter(None, map(names.get, _LABELS)), None)
     station_dims = dataset[label or lat].dims
     if not station_dims:  # a file of one station, which is given a dimension of length 1
-        to_expand = [n for n in dataset if not re.search("bnd|bound|^time$", str(n).lower())]
+        to_expand = set(dataset) - _bounds(dataset) - {_time(dataset, [], source)}
         dataset = dataset.assign({name: dataset[name].expand_dims("_one") for name in to_expand})
     station = str(station_dims[0]) if station_dims else "_one"
     label = label or (station if station in dataset.variables else None)
-    # A ragged file has either a count of rows for each station, or a station index for each row.
-    ragged = [_variable_with(dataset, key) for key in ("sample_dimension", "instance_dimension")]
     per_station = [str(name) for name, v in dataset.variables.items() if v.dims == (station,)]
     details = [name for name in per_station if name not in (lat, lon, label, station, *ragged)]
-    time = _time_variable(dataset, source)
+    time = _time(dataset, per_station, source)
     is_matrix = not any(ragged) and dataset[time].ndim < 2 and dataset[lat].dims == (station,)
     if is_matrix and station not in dataset[time].dims:
+        dataset = _without_reserved(dataset, lat, time)
         rows = _station_table(dataset, label, lon, lat, details)
         if repeated := set(rows.station[rows.station.duplicated()]):
             raise InputError(
@@ -66,10 +82,11 @@ def by_station(dataset: xr.Dataset, source: str) -> xr.Dataset:
         return with_axes(dataset, ["time"], source).assign_coords(stations.coords)
 
     flat = _observation_rows(dataset.load(), station, time, ragged, source)
-    times = _row_dates(flat, time, source)
+    times = _row_dates(flat.drop_vars(set(details) - {time}), time, source)
     rows = _station_table(flat, label, lon, lat, details)
     index, stations = station_network(source, rows, times, dataset[details])
-    fields = flat.drop_vars({lat, lon, label, time, *details, *ragged}, errors="ignore")
+    others = {lat, lon, label, time, *details, *ragged, *_bounds(flat)}
+    fields = flat.drop_vars(others, errors="ignore")
     return _as_matrix(fields, align_monthly_stamps(times, index), index, stations, source)
 
 
@@ -79,12 +96,34 @@ def _variable_with(dataset: xr.Dataset, key: str) -> str | None:
     return next((n for n in names if key != "cf_role" or "timeseries" in dataset[n].cf_role), None)
 
 
-def _time_variable(dataset: xr.Dataset, source: str) -> str:
-    """The name of the variable that holds the times, which may be over stations too."""
+def _bounds(dataset: xr.Dataset) -> set[str]:
+    """The variables that hold bounds, as another's attributes or their own names show."""
+    named = {(v.attrs | v.encoding).get("bounds") for v in dataset.variables.values()}
+    return {str(n) for n in dataset if n in named or re.search("bnd|bound", str(n).lower())}
+
+
+def _without_reserved(dataset: xr.Dataset, lat: str, time: str) -> xr.Dataset:
+    """A matrix without stations that have no place and no data, which CF lets a file reserve."""
+    (station,) = dataset[lat].dims
+    is_placed = (abs(dataset[lat]) <= 90.001).values
+    for field in dataset.isel({station: ~is_placed}).values():
+        if {station, *dataset[time].dims} <= {*field.dims} and field.dtype.kind == "f":
+            if ((abs(field) < 9e36) & ~invalid(field.values, field)).any():
+                return dataset
+    return dataset if is_placed.all() else dataset.isel({station: is_placed})
+
+
+def _time(dataset: xr.Dataset, per_station: list[str], source: str) -> str:
+    """The name of the variable that holds the times, which may be over stations too.
+
+    One of those `per_station`, such as an opening date, is chosen only if there is no other.
+    """
+    rest = dataset.drop_vars(per_station)
     # `best_axis` rejects times of two dimensions, so it is also shown empty copies that have one.
-    flat: dict = {name: ("step", [], v.attrs) for name, v in dataset.variables.items()}
-    if time := best_axis(dataset, "time") or best_axis(xr.Dataset(flat), "time"):
-        return time
+    flat: dict = {n: ("step", np.empty(0, v.dtype), v.attrs) for n, v in rest.variables.items()}
+    for candidates in (rest, xr.Dataset(flat), dataset):
+        if time := best_axis(candidates, "time"):
+            return time
     raise InputError(f"{source} has stations, but no time. Rename the right variable to 'time'.")
 
 
@@ -124,8 +163,10 @@ def _observation_rows(
     n_stations, steps = dataset.sizes[station], np.arange(dataset.sizes[step])
     if counts:
         index = np.repeat(np.arange(n_stations), dataset[counts].fillna(0).astype(int).clip(min=0))
+        # CF lets a file keep spare rows, with no time, after the last station's.
+        steps = steps[: len(index)] if _is_padding(dataset[time])[len(index) :].all() else steps
     elif indices:
-        index = dataset[indices].values
+        index = np.where(_is_padding(dataset[time]), np.nan, dataset[indices].values)
     elif step == station:  # a plain list of observations
         index = steps
     else:  # a matrix, which may be padded where a station has fewer times than others
@@ -138,18 +179,21 @@ def _observation_rows(
     has_station = pd.notna(index)
     indexers = {step: steps[has_station], station: index[has_station].astype(int)}
     rows = dataset.isel({dim: xr.Variable("row", indexer) for dim, indexer in indexers.items()})
-    times = rows[time].values
-    is_padding = pd.isna(times)
-    if times.dtype.kind in "fiu":
-        # Times beyond 9e18 are fill values, such as the limit of a 64-bit integer.
-        is_padding |= invalid(times, rows[time]) | (abs(times.astype(float)) > 9e18)
-    return rows.isel(row=~is_padding)
+    return rows.isel(row=~_is_padding(rows[time]))
+
+
+def _is_padding(time: xr.DataArray) -> np.ndarray:
+    """True for the times that were never written, or are missing."""
+    if time.dtype.kind not in "fiu":
+        return pd.isna(time.values)
+    # Times beyond 9e18 are fill values, such as the limit of a 64-bit integer.
+    return invalid(time.values, time) | ~(abs(time.values.astype(float)) < 9e18)
 
 
 def _row_dates(rows: xr.Dataset, time: str, source: str) -> np.ndarray:
     """The date of each row. Each distinct time is decoded only once."""
     _, first, inverse = np.unique(rows[time].values, return_index=True, return_inverse=True)
-    return as_dates(*time_steps(with_axes(rows.isel(row=first), ["time"], source), source))[inverse]
+    return as_times(*time_steps(with_axes(rows.isel(row=first), ["time"], source), source))[inverse]
 
 
 def _as_matrix(
@@ -165,10 +209,11 @@ def _as_matrix(
         raise InputError(
             f"{source} spans more than {MAX_VALUES:,} stations and times. Give monthly means."
         )
-    matrix = stations.assign_coords(time=time_axis).assign_attrs(rows.attrs)
+    matrix = stations.assign_coords(time=("time", time_axis, {"units": MONTHS})).assign_attrs(
+        rows.attrs
+    )
     for name, variable in rows.items():
-        is_bounds = re.search("bnd|bound", str(name).lower())
-        if "row" in variable.dims and variable.dtype.kind in "fiu" and not is_bounds:
+        if "row" in variable.dims and variable.dtype.kind in "fiu":
             variable = variable.transpose("row", ...)
             observed = variable.notnull().values.reshape(len(index), -1).any(axis=1)
             positions, data = (step[observed], index[observed]), variable.values[observed]

@@ -6,12 +6,17 @@ import numpy as np
 import xarray as xr
 from netCDF4 import default_fillvals
 
+from stdm.data.readers.times import MONTHS
+
 # Patterns for ancillary variables: the counts, errors and flags that accompany a field.
 _ANCILLARY_NAME = (
     r"(^|_)(err|stderr|unc|count|cnt|stn|flags?|qc|mask|attributes)(_|$)"
     r"|(^|_)n(um)?_?(obs|gauge|station|sample|pixel)"
     r"|(errors?|uncertainty|stde?v?|std_?dev)$"
 )
+FLAG_NAME = r"flags?(_|\d*$)|(^|_)(qc|qa|qn|quality|attributes)(_|$)"  # of quality flags
+# Names and descriptions of directions, which are angles.
+_DIRECTION = r"direction|richtung|azimuth|bearing|(^|[ _])(w?dir|winddir|drct|wdf?\d*|ddd?)($|[ _])"
 # These count only after another variable's name, since `sd` alone is snow depth.
 _SPREAD_SUFFIX = r"_(sd|se|var|variance|sigma|spread|rmse?)"
 _ANCILLARY_DESCRIPTION = (
@@ -44,6 +49,25 @@ def ancillary_variables(dataset: xr.Dataset, names: list[str]) -> list[str]:
     return [name for name in names if name in ancillary]
 
 
+def quality_flags(dataset: xr.Dataset) -> list[str]:
+    """The variables over time, or the columns of a table, that look like quality flags."""
+    over_time = {str(name): array for name, array in dataset.items() if "time" in array.dims}
+    names = [
+        n for n, a in over_time.items() if _is_flag(a.attrs) or re.search(FLAG_NAME, n.lower())
+    ]
+    return dataset.attrs.get("flag", names) if dataset.time.attrs.get("units") == MONTHS else names
+
+
+def is_direction(field: xr.DataArray) -> bool:
+    """Whether a variable holds angles, such as the direction of the wind."""
+    texts = [field.name, *(field.attrs.get(key) for key in ("standard_name", "long_name"))]
+    is_named = any(re.search(_DIRECTION, str(text).lower()) for text in texts)
+    may_be_angles = re.match(
+        "deg(ree)?s?($|[ _][tf]r)|rad|°$", str(field.attrs.get("units", "deg"))
+    )
+    return bool(is_named and may_be_angles) or "is_direction" in field.attrs
+
+
 def _is_flag(attrs: dict) -> bool:
     """Whether a variable's attributes describe a flag.
 
@@ -56,10 +80,11 @@ def _is_flag(attrs: dict) -> bool:
 
 
 def is_a_coordinate(values: np.ndarray) -> bool:
-    """Whether values (time, ...) are the same in every month, or the same at every site."""
+    """Whether values (time, ...) are the same in every month, or the same at all of many sites."""
     flat = values.reshape(len(values), -1)
     varies = [(np.fmax.reduce(flat, axis) > np.fmin.reduce(flat, axis)).any() for axis in (0, 1)]
-    return values.size > 1 and not all(varies)
+    has_many_sites = np.isfinite(flat).sum(axis=1).max() > 1
+    return values.size > 1 and not (varies[0] and (varies[1] or not has_many_sites))
 
 
 def is_a_climatology(values: np.ndarray) -> bool:

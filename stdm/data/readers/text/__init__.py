@@ -2,11 +2,16 @@
 
 Read the files in this order.
 
-    tables.py           `read_table`, which turns a file into a Dataset by calling the others
+    field_tables.py     `read_tables`, which turns tables of fields into Datasets with the others
     data_rows.py        finds the delimiter, and the rows of data among titles and comments
-    columns.py          decodes the file, finds its header, and splits the rows into columns
+    headers.py          finds the header
+    columns.py          decodes the file, and splits the rows into columns
     cells.py            parses a column's cells as numbers or dates
     month_names.py      recognises the names of months and seasons
-    station_tables.py   for fields: tells stations from a grid, and finds their labels
+    reshaping.py        makes one long table from wide ones, or from many small ones
+    inventories.py      adds the places that an inventory of stations gives
+    roles.py            decides what each column is: a label, place, time, detail, flag or field
+    station_tables.py   collects each row's station and its details
+    tables.py           arranges the rows in a Dataset
     time_columns.py     for indices: finds the time columns and the series
 """

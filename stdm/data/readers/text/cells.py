@@ -8,22 +8,26 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import islice
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from stdm.data.readers.text.month_names import named_month, running_season, single_month
 from stdm.errors import InputError
 
 # What tables write for a missing value, in lower case.
 MISSING = {"", "na", "n/a", "#n/a", "nan", "<na>", "null", "none", "."}
+# The letters that weather services write among numbers: M for missing, and T for a trace of rain.
+LETTERS = {"m": np.nan, "t": 0.0, "tr": 0.0, "trace": 0.0}
 DECIMAL_YEAR = r"[12]\d{3}([.,]\d*)?"
 # Such as 1,234, which may be a whole number with a thousands mark, or have three decimals.
 _AMBIGUOUS = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"
 # A number in any convention, with or without thousands marks.
 _NUMBER = r"'?[-+−]?(\d{1,3}([., \u00a0\u202f'’]\d{3})+|\d+|(?=[.,]\d))([.,]\d*)?([eE][-+]?\d+)?"
-# The parts of a date that are ignored: the time of day, and the words in "Monday 3rd".
+# The parts of a date that do not affect its day: the time, and the words in "Monday 3rd".
 _CLOCK = r"[ t]+\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[+-]\d\d:?\d\d)?$"
 _DAY_WORDS = r"(?<=\d)(st|nd|rd|th)\b|^(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?\b"
 
@@ -33,12 +37,14 @@ def is_missing(cell: str) -> bool:
     return cell.lower().strip("*") in MISSING or not cell.strip("-–—")
 
 
+@lru_cache(1 << 16)
 def is_date(cell: str) -> bool:
     """Whether a cell can be read as a date, in some order of day and month."""
     date = _parse_date(cell)
     return date is not None and (date[3] or 1 <= date[1] <= 12)
 
 
+@lru_cache(1 << 16)
 def is_value(cell: str) -> bool:
     """Whether a cell is one number, one date, or a span of years such as 1989/1990.
 
@@ -49,23 +55,33 @@ def is_value(cell: str) -> bool:
     return bool(is_number_or_span or may_be_date and _parse_date(cell))
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Column:
     """One column of a table, as text, with what is needed to point to a bad cell."""
 
-    file: str  # the file's name
     heading: str
     text: pd.Series  # the cells, indexed by their row of the table
-    lines: np.ndarray  # each cell's line number in the file
+    lines: pd.Series  # each cell's line number, indexed by the name of its file
     position: int = 0  # among the file's columns, from 0
+    role: str | None = None  # in a table of fields, once it is known: see roles.py
 
     @classmethod
-    def of(
-        cls, file: str, heading: str, cells: list[str], lines: np.ndarray, position: int = 0
-    ) -> "Column":
-        """A Column of these cells, stripped of surrounding spaces."""
-        text = pd.Series([cell.strip() for cell in cells], dtype=object)
-        return cls(file, heading, text, lines, position)
+    def of(cls, heading: str, cells: ArrayLike, lines: pd.Series, position: int = 0) -> "Column":
+        """A Column of these cells, stripped of spaces. Equal cells share their memory."""
+        inverse, distinct = pd.factorize(np.array(cells, object))
+        text = np.array([cell.strip() for cell in distinct], object)[inverse]
+        return cls(heading, pd.Series(text, dtype=object), lines, position)
+
+    def take(self, rows: np.ndarray) -> "Column":
+        """A column of the cells in these `rows`, which may repeat."""
+        text = self.text.iloc[rows].reset_index(drop=True)
+        return replace(self, text=text, lines=self.lines.iloc[rows])
+
+    @property
+    def labels(self) -> pd.Series:
+        """The cells without the marks that make a spreadsheet keep 007 as text: '007 or ="007"."""
+        plain = {cell: re.sub(r"""^'|^="(.*)"$""", r"\1", cell) for cell in self.text.unique()}
+        return self.text.map(plain).astype(object)
 
     @property
     def has_text(self) -> bool:
@@ -74,7 +90,7 @@ class Column:
 
     def matches(self, pattern: str) -> bool:
         """Whether every cell matches the regular expression."""
-        return all(re.fullmatch(pattern, cell) for cell in self.text)
+        return all(re.fullmatch(pattern, cell) for cell in self.text.unique())
 
     def mostly_matches(self, pattern: str) -> bool:
         """Whether over half of the first 1000 cells match the regular expression.
@@ -86,7 +102,8 @@ class Column:
     @property
     def holds_numbers(self) -> bool:
         """Whether the cells are mostly numbers, and not blanks, words or one label like 1pctCO2."""
-        sample = list(islice((cell for cell in self.text if not is_missing(cell)), 5000))
+        blanks = [c for c in self.text[:20_000].unique() if is_missing(c) or c.lower() in LETTERS]
+        sample = list(islice(self.text[~self.text.isin(blanks)], 5000))
         if len(set(sample)) == 1 and re.search(r"\d.*[a-z]{2}", sample[0].lower()):
             return False
         numbers = [cell for cell in sample if re.match(r"\W{0,2}(\d|inf$)", cell.lower())]
@@ -101,7 +118,7 @@ class Column:
         if not np.all(is_valid):
             bad = int(np.argmin(is_valid))
             raise InputError(
-                f"{self.file}, line {self.lines[bad]}, column {self.heading!r}: "
+                f"{self.lines.index[bad]}, line {self.lines.iloc[bad]}, column {self.heading!r}: "
                 f"{self.text.iloc[bad]!r} {complaint}."
             )
 
@@ -159,6 +176,8 @@ class NumberFormat:
         """The cell's number, NaN if it is missing, or None if it is no number in this format."""
         if is_missing(cell):
             return np.nan
+        if cell.lower() in LETTERS:
+            return LETTERS[cell.lower()]
         if self.decimal == "." and "_" not in cell:
             try:
                 return float(cell)
@@ -194,7 +213,7 @@ def month_of_year(column: Column) -> np.ndarray:
 
 
 def dates(column: Column) -> np.ndarray:
-    """Each row's year, month and day, as an array (3, rows)."""
+    """Each row's year, month and day, as an array (3, rows). The time is a fraction of the day."""
     inverse, cells = pd.factorize(column.text)
     parsed = [_parse_date(cell) for cell in cells]
     column.require(
@@ -207,7 +226,17 @@ def dates(column: Column) -> np.ndarray:
         month, day = np.where(year_last, [day, month], [month, day])
     is_valid = (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
     column.require(is_valid[inverse], "is not a date")
-    return np.array([year, month, day])[:, inverse]
+    return np.array([year, month, day + [*map(time_of_day, cells)]])[:, inverse]
+
+
+def time_of_day(cell: str) -> float:
+    """The time in a cell such as 18:30, 6:30 pm or 1991061518, as a fraction of a day, or 0."""
+    pattern = r"(?:^|[ t])(\d\d?):(\d\d)(?::\d\d[.,\d]*)? ?([ap]m|$|[-+zug])"
+    clock = re.search(pattern, cell.lower()) or re.fullmatch(r"\d{8}(\d\d)(\d\d)?()", cell)
+    if not clock:
+        return 0.0
+    hour = int(clock[1]) % 12 + 12 * (clock[3] == "pm") if "m" in clock[3] else int(clock[1])
+    return min(hour + int(clock[2] or 0) / 60, 23.99) / 24  # 24:00 stays in the day that it ends
 
 
 def _parse_date(cell: str) -> tuple[int, int, int, bool] | None:
@@ -217,7 +246,7 @@ def _parse_date(cell: str) -> tuple[int, int, int, bool] | None:
     date with no day is given day 1.
     """
     text = re.sub(f"{_CLOCK}|{_DAY_WORDS}", "", cell.lower())
-    if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?", text):
+    if compact := re.fullmatch(r"(\d{4})(\d\d)(?:(\d\d)(?:[0-2]\d(?:[0-5]\d)?)?)?", text):
         return int(compact[1]), int(compact[2]), int(compact[3] or 1), False
     parts = re.findall(r"\d+|[^\W\d_]+", text)
     words = [part for part in parts if not part.isdigit()]

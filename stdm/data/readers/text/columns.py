@@ -1,51 +1,24 @@
-"""Reading a text file as columns with headings, and finding the codes that its comments name.
-
-A column's "role" is what its heading shows it to hold: a coordinate such as "lat" or "date", the
-names of variables, or row names, which are ignored. A column with no role may hold data.
-"""
+"""Reading a text file or a DataFrame as columns of text, and finding codes that comments name."""
 
 import codecs
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
+import pandas as pd
+
 from stdm.data.codes import is_written_as_code
-from stdm.data.readers.text.cells import Column
-from stdm.data.readers.text.data_rows import Block, cells_of, find_block, is_comment
-from stdm.data.readers.text.month_names import month_columns
+from stdm.data.readers.text.cells import Column, is_date
+from stdm.data.readers.text.data_rows import Block, cells_of, find_block
+from stdm.data.readers.text.headers import find_header, header_score
 from stdm.errors import InputError
 
 MAX_BYTES = 200_000_000  # the largest file that is read
-MAX_TITLE_ROWS = 50  # the number of lines above the data that are searched for the header
 # The first bytes of binary formats: zip, old Excel, gzip, bzip2, xz, compress and GRIB.
 _BINARY_STARTS = (
     b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"\x1f\x9d", b"GRIB",
 )  # fmt: skip
-# The headings that show each role, as `plain_heading` writes them.
-_ROLES = {
-    "lon": ("lon", "long", "longitude", "lng"),
-    "lat": ("lat", "latitude"),
-    "date": (
-        "date",
-        "time",
-        "valid_time",
-        "datetime",
-        "timestamp",
-        "year_month",
-        "yearmonth",
-        "year/mon",
-        "datum",
-        "fecha",
-    ),
-    "year": ("year", "yr", "yyyy", "jahr", "année", "annee", "año", "anno", "jaar"),
-    "month": ("month", "mon", "monat", "mois", "mese", "maand"),
-    "day": ("day",),
-    "lev": ("lev", "level", "plev", "pressure_level"),
-    "member": ("member", "member_id", "realization", "ensemble"),
-    "variable": ("variable", "field", "name", "element"),
-    "ignored": ("", "...1", "unnamed:_0", "index", "id"),
-}
-_ROLE_OF = {name: role for role, names in _ROLES.items() for name in names}
 # Words, in several languages, that show a comment to be about missing values.
 _SAYS_MISSING = (
     r"(?<![a-z])miss(ing|[ _]?val)|fill.?val|no.?(data|value|obs)|undef|not avail|unavail|absen"
@@ -62,11 +35,20 @@ _DEFINED_NUMBER = (
 class Table(NamedTuple):
     """A text file, split into columns."""
 
+    name: str  # what messages call it
     columns: list[Column]
     has_header: bool  # if not, the headings are "column 1", "column 2" and so on
     delimiter: str
     title: str  # all the text above the data
     codes: list[float]  # the codes for missing values that the text around the data names
+
+    def having(self, *roles: str | None) -> list[Column]:
+        """The columns that have one of these roles. None stands for a role not yet known."""
+        return [column for column in self.columns if column.role in roles]
+
+    def by_role(self) -> dict[str, Column]:
+        """The first column that has each role."""
+        return {column.role: column for column in reversed(self.columns) if column.role}
 
 
 def decoded(path: Path) -> str:
@@ -93,31 +75,40 @@ def decoded(path: Path) -> str:
         return content.decode("cp1252", errors="replace")
 
 
-def role_of(heading: str) -> str | None:
-    """The role that a heading shows, or None. Letter case and units in brackets do not matter."""
-    if heading == "X":  # what R calls row names that it has read back
-        return "ignored"
-    return _ROLE_OF.get(plain_heading(heading))
+def frame_columns(frame: pd.DataFrame) -> Table:
+    """A DataFrame as a Table, as if it were saved as CSV. An index of row numbers is dropped."""
+    if frame.empty or frame.columns.nlevels > 1:
+        raise InputError("A DataFrame needs rows, and one level of headings. Stack any others.")
+    is_numbered = frame.index.names == [None] and frame.index.dtype.kind in "iu"
+    frame = frame.reset_index(drop=is_numbered, allow_duplicates=True)
+    lines, columns = pd.Series(range(2, len(frame) + 2), ["The DataFrame"] * len(frame)), []
+    for position, (heading, cells) in enumerate(frame.items()):
+        text = cells.astype(str).where(cells.notna(), "")
+        columns.append(Column.of(str(heading).strip(), text, lines, position))
+    return Table("The DataFrame", columns, True, ",", "", [])
 
 
-def plain_heading(heading: str) -> str:
-    """A heading in lower case, with underscores for spaces, and without units or a leading "#"."""
-    return re.sub(r"(?<=\w)\s*[(\[].*", "", heading.lower()).lstrip("# ").replace(" ", "_")
+def read_columns(path: Path, known: Collection[str] = ()) -> Table:
+    """Read a file as a Table. A row with too few or too many cells is refused.
 
-
-def read_columns(path: Path) -> Table:
-    """Read a file as a Table. A row with too few or too many cells is refused."""
+    `known` has the headings that the user has named, which help to find the header.
+    """
     block = find_block(path.name, decoded(path).rstrip("\x1a\0"))  # DOS end marks, and padding
     if not block.rows:
-        if any(_header_score(cells_of(line, ",")) > 1 for line in block.above):
+        if any(header_score(cells_of(line, ",")) > 1 for line in block.above):
             raise InputError(f"{path.name} has a header, but no rows of numbers.")
-        return Table([], False, ",", "", [])
+        return Table(path.name, [], False, ",", "", [])
     # The number of columns, not counting blank ones at the end.
     width = max(
         max(n for n, cell in enumerate(row, 1) if cell.strip() or n == 1)
         for row in block.rows[:1000]
     )
-    header = _header(block, width)
+    header, first, last = find_header(block, width, known), block.rows[0], block.rows[-1]
+    # A header of dates, or of station numbers after a blank, looks like a row.
+    has_dates = sum(map(is_date, first)) > sum(map(is_date, last)) + 2
+    if has_dates or not header and not first[0].strip() and last[0].strip():
+        header = [cell.strip() for cell in first[:width]]
+        block = block._replace(rows=block.rows[1:], lines=block.lines[1:])
     headings = header or [f"column {position + 1}" for position in range(width)]
     for row, line in zip(block.rows, block.lines, strict=True):
         # In a table of a year and twelve months, the last year may stop short. With further
@@ -131,12 +122,13 @@ def read_columns(path: Path) -> Table:
                 "or a comma in a number not quoted? Write NA in any blanks."
             )
     block.rows[-1] += [""] * len(headings)
+    lines = pd.Series(block.lines, pd.Index([path.name], object).repeat(len(block.lines)))
     columns = [
-        Column.of(path.name, heading, [row[position] for row in block.rows], block.lines, position)
+        Column.of(heading, [row[position] for row in block.rows], lines, position)
         for position, heading in enumerate(headings)
     ]
-    title = " ".join(block.above)
-    return Table(columns, bool(header), block.delimiter, title, _codes_in_comments(block))
+    title, codes = " ".join(block.above), _codes_in_comments(block)
+    return Table(path.name, columns, bool(header), block.delimiter, title, codes)
 
 
 def _is_yearly(block: Block) -> bool:
@@ -144,48 +136,6 @@ def _is_yearly(block: Block) -> bool:
     first_cells = [row[0].strip() for row in block.rows]
     years = {cell[:4] for cell in first_cells}
     return bool(re.match(r"\d{4}", first_cells[-1])) and len(years) == len(first_cells)
-
-
-def _header_score(headings: list[str]) -> int:
-    """How much these cells look like a header: 1 for each coordinate, and 12 for twelve months."""
-    roles = {role_of(heading) for heading in headings} - {None, "ignored", "variable"}
-    return len(roles) + 12 * bool(len(headings) >= 12 and month_columns(headings))
-
-
-def _header(block: Block, width: int) -> list[str]:
-    """The headings in the likeliest line above the data, which may be a comment; or else [].
-
-    A header need not use the data's delimiter, so each line is split in four ways.
-    """
-    lines = [line for line in block.above if re.search(r"\w", line)][-MAX_TITLE_ROWS:]
-    has_row_names = len({row[0] for row in block.rows}) == len(block.rows)
-    may_start_with_year = len(block.rows[0][0].strip()) == 4
-    candidates: list[tuple[int, list[str]]] = []
-    for distance, line in enumerate(reversed(lines)):
-        bare = line.lstrip().lstrip("#%!/") if is_comment(line) else line
-        splits = [cells_of(bare, delimiter) for delimiter in (block.delimiter, ",", " ")]
-        for attempt, cells in enumerate([*splits, re.split(r"\s{2,}", bare.strip())]):
-            while cells and not cells[-1]:
-                cells.pop()
-            score = _header_score(cells)
-            is_delimited = attempt == 0 and block.delimiter != " " and bare == line
-            is_aligned = may_start_with_year and role_of("".join(cells[:1])) == "year"
-            if len(cells) == width - 1 > 1 and has_row_names and not is_aligned and attempt == 0:
-                cells = ["", *cells]  # R writes row names without a heading
-            fits = width <= len(cells) <= max(width, len(block.rows[0]))
-            if score >= 12 > width - 1:
-                continue  # it names the months, but this table is too narrow to hold them
-            # A lone "time" or "month" that comes late in a line is more likely part of a title.
-            is_header = score >= 12 or fits and (score > 1 or _header_score(cells[:2]))
-            if is_delimited and len(cells) > 1:
-                is_header = is_header or score > 1 or distance < 2 and (fits or score)
-            # Twelve columns with no header are read as months, so other headings must be noticed.
-            if width >= 13 and len(cells) >= 12 and distance < 2:
-                is_prose = sum(map(str.islower, cells)) > len(cells) / 2
-                is_header = is_header or not is_prose or _header_score(cells[:1])
-            if is_header:
-                candidates.append((2 * score + fits, cells))
-    return max(candidates, key=lambda candidate: candidate[0])[1] if candidates else []
 
 
 def _codes_in_comments(block: Block) -> list[float]:

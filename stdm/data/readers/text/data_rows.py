@@ -9,14 +9,15 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from stdm.data.readers.text.cells import is_date, is_missing, is_value
+from stdm.data.readers.text.cells import LETTERS, is_date, is_missing, is_value
 from stdm.errors import InputError
 
-SAMPLE_LINES = 1000  # the number of lines, comments aside, from which the layout is inferred
+SAMPLE_LINES = 200  # about as many lines, spread through the file, show its layout
 MAX_LINE_LENGTH = 100_000  # the number of a line's characters that are used for that
 _DELIMITERS = ";\t|, "  # in order of preference, if several fit equally well
 _COMMENT = re.compile(r"\W{0,3}?(#(?!N/A|[A-Z/0]+[!?]|#{2,}[,;\t])|%|!|//)")
@@ -55,13 +56,18 @@ def cells_of(line: str, delimiter: str) -> list[str]:
 def find_block(name: str, text: str) -> Block:
     """Split the `text` of the file `name` into rows of data, at the delimiter that fits best."""
     lines = re.split(r"\r\n|\r|\n", text.replace("\ufeff", "").replace("\u200b", ""))
-    candidates = [n for n, line in enumerate(lines) if line.strip() and not is_comment(line)]
-    sample = [lines[number] for number in candidates[:SAMPLE_LINES]]
-    by_delimiter = {delimiter: _clean_rows(sample, delimiter) for delimiter in _DELIMITERS}
-    delimiter = max(by_delimiter, key=lambda delimiter: len(by_delimiter[delimiter]))
-    if not by_delimiter[delimiter]:
+    filled = [number for number, line in enumerate(lines) if line.strip()]
+    comments = {number for number in filled if is_comment(lines[number])}
+    plain = [lines[number] for number in filled if number not in comments]
+    delimiter, clean = _best_delimiter(plain)
+    if not clean:  # every row may have a label such as #1
+        delimiter, clean = _best_delimiter([lines[number] for number in filled])
+    if not clean:
         return Block([], np.array([]), ",", lines[:SAMPLE_LINES], [])
-    layout = _RowLayout.of(by_delimiter[delimiter])
+    layout = _RowLayout.of(clean)
+    labels = {line.partition(delimiter)[0].strip('" ') for line in plain} if comments else set()
+    comments -= {n for n in comments if layout.is_labelled(cells_of(lines[n], delimiter), labels)}
+    candidates = [number for number in filled if number not in comments]
 
     def is_row(number: int) -> bool:
         return layout.accepts(cells_of(lines[number], delimiter))
@@ -85,14 +91,23 @@ def find_block(name: str, text: str) -> Block:
     if delimiter == " ":
         rows = _split_fixed_width(rows, [lines[number] for number in numbers], layout.width)
         rows = [_without_footnotes(row, layout.width) for row in rows]
-    below = list(filter(is_comment, lines[first:last])) + lines[last + 1 :]
+    below = [lines[n] for n in sorted(comments) if first < n < last] + lines[last + 1 :]
     return Block(rows, np.array(numbers) + 1, delimiter, lines[:first], below)
 
 
+def _best_delimiter(lines: list[str]) -> tuple[str, list[list[str]]]:
+    """The delimiter that splits the most of a sample of `lines` cleanly, and those lines' cells."""
+    sample = lines[:: len(lines) // SAMPLE_LINES + 1]
+    present = [delimiter for delimiter in _DELIMITERS if delimiter in " ".join(sample)] or [","]
+    splits = [(delimiter, _clean_rows(sample, delimiter)) for delimiter in present]
+    return max(splits, key=lambda pair: len(pair[1]))
+
+
+@lru_cache(1 << 16)
 def _is_word(cell: str) -> bool:
     """Whether a cell has two letters or more, and is neither a value nor a word for missing."""
     has_letters = bool(re.search(r"[^\W\d_].*[^\W\d_]", cell))
-    return has_letters and not is_missing(cell) and not is_value(cell)
+    return has_letters and not (is_missing(cell) or is_value(cell) or cell.lower() in LETTERS)
 
 
 def _clean_rows(lines: list[str], delimiter: str) -> list[list[str]]:
@@ -133,6 +148,17 @@ class _RowLayout(NamedTuple):
         first_cells = [cells[numeric[0]] for cells in full]
         return cls(width, numeric, bool(np.mean([*map(_is_time, first_cells)]) > 0.5))
 
+    def is_labelled(self, cells: list[str], labels: set[str]) -> bool:
+        """Whether a line that starts like a comment is a row, with a label such as "#2 Well".
+
+        It is a comment if the rest of its first cell is a time, a decimal, or among the `labels`
+        that start other rows, since it is then a row that somebody has put out of use.
+        """
+        rest = cells[0].lstrip("#%!/' ")
+        is_unused = rest in labels or re.fullmatch(r"-?\d*([.,]\d+)?", rest) and not rest.isdigit()
+        is_row = len(cells) == self.width and sum(map(is_value, cells[1:])) > 1
+        return is_row and not is_unused and not (self.starts_with_time and _is_time(rest))
+
     def accepts(self, cells: list[str]) -> bool:
         """Whether a line near the top or the foot of the file is a row of data."""
         numeric = [cells[index] for index in self.numeric if index < len(cells)]
@@ -150,7 +176,8 @@ class _RowLayout(NamedTuple):
             is_dated = _is_time(numeric[0]) or bool(re.match(r"(19|20)\d\d-", numeric[0]))
             return not n_words and (is_dated or not self.starts_with_time)
         # A word in place of the time makes it a footer, such as a mean.
-        return not _is_word(numeric[0]) or not self.starts_with_time and any(map(_is_time, numeric))
+        times = [c for c in numeric if not (self.starts_with_time and re.fullmatch(r"[\d.,*]+", c))]
+        return not _is_word(numeric[0]) or any(map(_is_time, times))
 
 
 def _without_footnotes(row: list[str], width: int) -> list[str]:

@@ -2,7 +2,7 @@
 
 A table is either long, with a row for each month, or wide, with a row for each year and the months
 across. A wide table is reshaped to a long one. The headings decide what a column holds where they
-can, and otherwise its cells do. `roles` is {role: column}, as columns.py defines roles.
+can, and otherwise its cells do. `roles` is {role: column}, as headers.py defines roles.
 """
 
 import re
@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 from stdm.data.readers.text.cells import DECIMAL_YEAR, Column, NumberFormat, is_date, month_of_year
-from stdm.data.readers.text.columns import Table, role_of
+from stdm.data.readers.text.columns import Table
+from stdm.data.readers.text.headers import role_of
 from stdm.data.readers.text.month_names import month_columns, running_season, single_month
 from stdm.errors import InputError, listed
 
@@ -31,7 +32,7 @@ def index_columns(path: Path, table: Table) -> tuple[dict[str, Column], dict[str
         raise InputError(f"{path.name} has no rows of dates and numbers. Give a file of indices.")
     columns = [column for column in table.columns if not _holds_row_numbers(column, table)]
     roles = {role: c for c in reversed(columns) if (role := role_of(c.heading)) and c.has_text}
-    roles.pop("ignored", None)
+    roles.pop("row", None)
     year = _year_column(columns, roles)
     if year is not None:
         # If the table is wide, its months are among the columns after the year or headed as months.
@@ -42,7 +43,7 @@ def index_columns(path: Path, table: Table) -> tuple[dict[str, Column], dict[str
             return _wide_to_long(path, table, year, after, labels)
 
     time = _time_columns(path.name, columns, roles, year)
-    roles = {r: c for r, c in roles.items() if r not in ("date", "year", "month")} | time
+    roles = {r: c for r, c in roles.items() if r not in ("time", "year", "month")} | time
     used = {column.position for column in roles.values()}
     others = [c for c in columns if c.position not in used and not _repeats_the_time(c, time)]
     values = [column for column in others if column.holds_numbers]
@@ -59,7 +60,7 @@ def _holds_row_numbers(column: Column, table: Table) -> bool:
 
     A column headed "Index" does so only if it is the first. A later one is the series itself.
     """
-    is_unnamed = table.has_header and role_of(column.heading) == "ignored"
+    is_unnamed = table.has_header and role_of(column.heading) == "row"
     is_first = column.position == 0 or column.heading.lower() not in ("", "index")
     is_counter = is_unnamed and is_first and column.matches(r"\d*")
     return is_counter and not column.matches(r"[12]\d{3}(\d\d){0,2}")  # not years, or 199106
@@ -71,8 +72,12 @@ def _year_column(columns: list[Column], roles: dict[str, Column]) -> Column | No
     The search stops at a column of dates, since data in the thousands after it would look like
     years.
     """
-    headed = roles.get("year") or roles.get("date")
+    headed = roles.get("year") or roles.get("time")
     for column in filter(None, (headed, *columns[:3])):
+        # The same number in every row, before the dates, is a station's.
+        is_label = column is not headed and len(column.text) > 12 and column.text.nunique() == 1
+        if is_label and any(map(is_date, (other.text.iloc[0] for other in columns[:3]))):
+            continue
         if column.mostly_matches(_YEAR) or _holds_spans(column):
             return column
         if _holds_dates(column):
@@ -103,11 +108,11 @@ def _is_wide(year: Column, after: list[Column], table: Table) -> bool:
         return True
     near_year = table.columns[max(year.position - 1, 0) : year.position + 2]
     other_roles = {role_of(column.heading) for column in table.columns if column is not year}
-    is_long = any(map(_holds_months, near_year)) or other_roles & {"month", "date"}
+    is_long = any(map(holds_months, near_year)) or other_roles & {"month", "time"}
     return not is_long and (year.mostly_matches(_YEAR) or _holds_spans(year))
 
 
-def _holds_months(column: Column) -> bool:
+def holds_months(column: Column) -> bool:
     """Whether over 90% of a column's cells are months, and they vary as months would."""
     months = [single_month(cell) or running_season(cell) for cell in column.text.iloc[:1000]]
     return bool(np.mean(np.array(months) > 0) > 0.9) and len(set(months)) >= min(len(months), 4)
@@ -116,18 +121,18 @@ def _holds_months(column: Column) -> bool:
 def _time_columns(
     name: str, columns: list[Column], roles: dict[str, Column], year: Column | None
 ) -> dict[str, Column]:
-    """The time columns of a long table, under the roles "year" and "month", or else "date"."""
+    """The time columns of a long table, under the roles "year" and "month", or else "time"."""
     adjacent = [column for column in columns if year and abs(column.position - year.position) == 1]
-    month = roles.get("month") or next(filter(_holds_months, reversed(adjacent)), None)
+    month = roles.get("month") or next(filter(holds_months, reversed(adjacent)), None)
     if year and month and not year.mostly_matches(r"\d{4}[.,]\d*[1-9]\d*"):  # no fractions
         _require_calendar_years(name, year, month)
         return {"year": year, "month": month}
-    headed = [roles[role] for role in ("date", "month", "year") if role in roles]
-    for column in (*headed, *columns[:2]):
+    headed = [roles[role] for role in ("time", "month", "year") if role in roles]
+    for column in sorted((*headed, *columns[:2]), key=lambda column: column.text.nunique() == 1):
         if _holds_dates(column):
-            return {"date": column}
+            return {"time": column}
     if headed:
-        return {"date": headed[0]}  # parsing it will report the cell that is not a date
+        return {"time": headed[0]}  # parsing it will report the cell that is not a date
     raise InputError(
         f"{name} has no column of dates or decimal years, and none of years. Add one, with years "
         "of four digits, or give a year and twelve values on each row."
@@ -144,10 +149,10 @@ def _require_calendar_years(name: str, year: Column, month: Column) -> None:
 
 def _repeats_the_time(column: Column, time: dict[str, Column]) -> bool:
     """Whether a column gives the time again, as a decimal year does beside the year and month."""
-    years = (time.get("year") or time["date"]).text.str.extract(r"(\d{4})")[0]
-    is_dated = column.matches(DECIMAL_YEAR) or role_of(column.heading) in ("date", "year")
+    years = (time.get("year") or time["time"]).text.str.extract(r"(\d{4})")[0]
+    is_dated = column.matches(DECIMAL_YEAR) or role_of(column.heading) in ("time", "year")
     is_same_year = is_dated and (column.text.str.extract(r"(\d{4})")[0] == years).all()
-    return bool(is_same_year) or role_of(column.heading) in ("date", "month")
+    return bool(is_same_year) or role_of(column.heading) in ("time", "month")
 
 
 def _named_series(path: Path, columns: list[Column], has_header: bool) -> dict[str, Column]:
@@ -233,7 +238,7 @@ def _wide_to_long(
 
     def long_column(heading: str, cells: np.ndarray) -> Column:
         text = np.ravel(cells).astype(str).tolist()
-        return Column.of(path.name, heading, text, year.lines.repeat(12))
+        return Column.of(heading, text, year.lines.repeat(12))
 
     roles = {
         # In a row such as 1989/90, months earlier in the calendar than the first are in 1990.
