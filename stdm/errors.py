@@ -4,14 +4,16 @@ A check takes the argument's `name`, for its message, and its `value`. It raises
 value will not do, and most checks return the value in a standard type.
 """
 
-from __future__ import annotations
-
 import os
+import sys
+import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from itertools import takewhile
 from numbers import Real
 from pathlib import Path
+from traceback import walk_stack
 from typing import Any
 
 import numpy as np
@@ -49,6 +51,13 @@ class GapWarning(UserWarning):
 
 # True while a command that has flags of its own is running.
 ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Give a warning that points to the user's own call, however deep in stdm it arises."""
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in walk_stack(sys._getframe()))
+    inside = takewhile(lambda name: name.startswith(("stdm.", "contextlib")), modules)
+    warnings.warn(message, category, stacklevel=1 + len(list(inside)))
 
 
 def as_typed(in_python: str, as_flag: str) -> str:

@@ -6,7 +6,6 @@ is often repeated. docs/data.md has a table of the gaps.
 """
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,7 +13,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter
 
 from stdm.data.months import month_label
-from stdm.errors import InputError, as_typed, numbers
+from stdm.errors import InputError, as_typed, numbers, warn
 
 Missing = float | Sequence[float] | Mapping[str, float | Sequence[float] | None] | None
 
@@ -162,11 +161,10 @@ def blended(maps: np.ndarray, code: float) -> np.ndarray:
 def warn_of_codes(name: str, values: np.ndarray) -> None:
     """Warn if a field seems to hold a code, as it may if `open_fields` did not read it."""
     if codes := undeclared_codes(values):
-        warnings.warn(
+        warn(
             f"{name!r} holds {codes[0]:g}, far from its other values, and it is used as data. If "
             "it is a code for a missing value, pass the fields through stdm.open_fields first, "
-            f"with {missing_argument(f'{codes[0]:g}')}.",
-            stacklevel=3,
+            f"with {missing_argument(f'{codes[0]:g}')}."
         )
 
 

@@ -4,7 +4,6 @@ In shapes, T counts the months and C the covariates. `months` are the month numb
 """
 
 import hashlib
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ import xarray as xr
 from stdm.data.codes import require_no_code
 from stdm.data.layout import synthetic_flag
 from stdm.data.months import first_days, month_label, month_numbers, span_label
-from stdm.errors import InputError, listed
+from stdm.errors import InputError, listed, warn
 
 MAX_COVARIATES = 12  # the most indices that one fit takes
 _HOW_TO_CHOOSE = "choose indices with open_indices' variables, or -p covariate_names in a run."
@@ -128,7 +127,7 @@ def without_covariates(name: str, values: np.ndarray, indices: xr.Dataset) -> np
     if not has_enough.any():
         raise InputError(f"{problem}, and none has. Give a longer record, or fewer covariates.")
     if n_lost := (observed.any(axis=0) & ~has_enough).sum():
-        warnings.warn(f"{problem}. {n_lost} with fewer are treated as missing.", stacklevel=3)
+        warn(f"{problem}. {n_lost} with fewer are treated as missing.")
     X = np.column_stack([lagged, np.ones(n_months)])
     XX = np.tensordot(observed.T.astype(float), X[:, :, None] * X[:, None, :], 1)
     Xy = np.nan_to_num(by_site).T @ X

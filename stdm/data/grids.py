@@ -5,9 +5,6 @@ cells factorises. Regridding multiplies each map by one small matrix on the left
 another on the right, for the columns. In shapes, T counts months, M fields and N sites.
 """
 
-from __future__ import annotations
-
-import warnings
 from collections.abc import Callable, Sequence
 from itertools import count
 
@@ -16,7 +13,7 @@ import xarray as xr
 
 from stdm.data.layout import checked_fields, on_a_grid, site_coords, site_dims
 from stdm.data.regions import Region, edges, latitude_bounds, longitude_bounds, region_of
-from stdm.errors import InputError, as_typed, share, whole_number
+from stdm.errors import InputError, as_typed, share, warn, whole_number
 
 MAX_LAT, MAX_LON = 720, 1440  # the most rows and columns of a target grid: a quarter of a degree
 FEW_CELLS = 50  # `regrid` may warn if it leaves a field fewer observed cells than this
@@ -75,11 +72,10 @@ def regrid(
     if (fields.sizes["lat"], fields.sizes["lon"]) == (n_lat, n_lon):
         return fields
     if _cell_size(fields).prod() > 2 * (180 / n_lat) * (360 / n_lon):
-        warnings.warn(
+        warn(
             f"The data are coarser than {n_lat} x {n_lon}, so regridding repeats their values, and "
             "a fit will take the repeats for evidence. Lower "
-            f"{as_typed('n_lat and n_lon', '--grid')}.",
-            stacklevel=2,
+            f"{as_typed('n_lat and n_lon', '--grid')}."
         )
     coarse = average_onto(fields, global_grid(n_lat, n_lon), min_valid)
     for name, field in coarse.items():
@@ -95,10 +91,9 @@ def regrid(
         if not n_after:
             raise InputError(f"{name!r} has no observed value. Leave it out.")
         if n_after < min(FEW_CELLS, n_before, n_lat * n_lon / 4):
-            warnings.warn(
+            warn(
                 f"On a {n_lat} x {n_lon} global grid, only {n_after} cells of {name!r} are left. "
-                f"{remedy}",
-                stacklevel=2,
+                f"{remedy}"
             )
     return coarse
 
@@ -219,11 +214,10 @@ def average_onto(
         has_enough = has_any & (area >= min_valid - 1e-9)
         coarse_fields[name] = field.dims, total / np.where(has_enough, area, np.nan), field.attrs
         if n_dropped := int((has_any & ~has_enough).sum()):
-            warnings.warn(
+            warn(
                 f"In {name!r}, {n_dropped} coarse values have under {min_valid:.0%} of their area "
                 "observed, and are treated as missing. A lower "
-                f"{as_typed('min_valid', '--min-valid')} keeps them.",
-                stacklevel=3,
+                f"{as_typed('min_valid', '--min-valid')} keeps them."
             )
     return coarse_fields.assign_attrs(fields.attrs)
 

@@ -3,8 +3,6 @@
 In shapes, N counts the sites, which are grid cells or stations.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -4,8 +4,6 @@ In shapes, T counts the months, and "..." stands for the spatial dimensions. `ca
 array (T,), with 0 for January.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable
 from functools import partial, reduce
@@ -20,7 +18,7 @@ from stdm.data.covariates import LAGS, checked_covariates, without_covariates
 from stdm.data.grids import interpolate
 from stdm.data.layout import LABELS, checked_fields, require_field, site_coords, synthetic_flag
 from stdm.data.months import in_period, month_label, month_numbers, span_label
-from stdm.errors import GapWarning, InputError, as_typed, one_of, true_or_false
+from stdm.errors import GapWarning, InputError, as_typed, one_of, true_or_false, warn
 
 # The fewest years for a climatology. With two, every anomaly is +-0.71 whatever the data.
 MIN_YEARS = 3
@@ -197,11 +195,10 @@ def warn_of_wild_values(fields: xr.Dataset | xr.DataArray) -> None:
             where = {dim: value[dim].item() for dim in field.dims if field.sizes[dim] > 1}
             where["time"] = month_label(month_numbers(value.time).item())
             remedy = f"fields[{name!r}].loc[{where}] = float('nan')"
-            warnings.warn(
+            warn(
                 f"{name!r} has a wild value (1 of {count}): {value:g} at {where}, far from other "
                 "months and places. It can spoil the result. If it is an error, correct it, or "
-                f"mask it with {as_typed(remedy, f'--missing {value:.8g}, if the file has that')}.",
-                stacklevel=3,
+                f"mask it with {as_typed(remedy, f'--missing {value:.8g}, if the file has that')}."
             )
 
 
@@ -301,18 +298,16 @@ def anomalies(
                 "the base period. Leave it out."
             )
         if n_lost := int(np.isnan(values).sum() - field.isnull().sum()):
-            warnings.warn(
+            warn(
                 f"{n_lost} values of {name!r} are treated as missing: their cell is constant or "
-                "nearly so, or has fewer than two values, in that calendar month.",
-                stacklevel=2,
+                "nearly so, or has fewer than two values, in that calendar month."
             )
         if _years_differ(~np.isnan(values[base]), month[base]):
-            warnings.warn(
+            warn(
                 f"Gaps in {name!r} make neighbouring cells take their climatology from different "
                 "years, so their anomalies may not be comparable. Model.climate() allows for this, "
                 "and is what stdm.fill uses unless given another model.",
                 GapWarning,
-                stacklevel=2,
             )
         attrs: dict[str, Any] = {"long_name": f"{name} standardised anomaly", "units": "1"}
         if indices:

@@ -4,11 +4,8 @@ Each request becomes a `Job`. The chains of all the jobs run side by side, and e
 `Fit` as soon as its chains are complete. A sweep is one iteration of a chain.
 """
 
-from __future__ import annotations
-
 import inspect
 import os
-import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import asdict, replace
@@ -22,7 +19,7 @@ from stdm.core.cg import MAX_ITERATIONS
 from stdm.data.covariates import checked_covariates
 from stdm.data.seasons import warn_of_wild_values
 from stdm.data.sites import SiteData
-from stdm.errors import ConvergenceWarning, InputError, instance, whole_number, within_memory
+from stdm.errors import ConvergenceWarning, InputError, instance, warn, whole_number, within_memory
 from stdm.fitting import diagnostics, memory, workers
 from stdm.fitting.job import Job, Settings, build_fit
 from stdm.fitting.processes import usable_cores
@@ -339,9 +336,8 @@ def _run_chains(
 def _warn_of_fallbacks(result: Fit) -> None:
     """Warn if FFBS had to take over from conjugate gradients in any sweep."""
     if fallbacks := result.settings["ffbs_fallbacks"]:
-        warnings.warn(
+        warn(
             f"Conjugate gradients did not converge, so FFBS drew the states in {fallbacks} sweeps. "
             "The draws are valid, but were slower to make.",
             ConvergenceWarning,
-            stacklevel=6,  # the caller of `fit`
         )

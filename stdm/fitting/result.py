@@ -1,11 +1,8 @@
 """`Fit`, a finished fit with its summaries and predictions, and `load`, which opens one."""
 
-from __future__ import annotations
-
 import dataclasses
 import json
 import os
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
@@ -20,7 +17,7 @@ from stdm.data.layout import require_field, synthetic_flag
 from stdm.data.masks import aligned_mask
 from stdm.data.months import first_days
 from stdm.data.sites import SiteData, Sites
-from stdm.errors import ConvergenceWarning, InputError, numbers, whole_number, within_memory
+from stdm.errors import ConvergenceWarning, InputError, numbers, warn, whole_number, within_memory
 from stdm.fitting import diagnostics, fit_file, projection
 from stdm.fitting.arviz_tree import arviz_tree
 from stdm.models import Model, Priors, summaries
@@ -141,7 +138,7 @@ class Fit:
         names, draws = diagnostics.named_draws(self.posterior, self.model)
         estimates = summaries.describe(draws.reshape(len(draws), -1), probability)
         if diagnostics.overview(self.mixing)["poorly_mixed"]:
-            warnings.warn(diagnostics.verdict(self.mixing), ConvergenceWarning, stacklevel=2)
+            warn(diagnostics.verdict(self.mixing), ConvergenceWarning)
         table = pd.DataFrame(estimates[:4].T, names, summaries.STATISTICS[:4])
         return pd.concat([table, self.mixing], axis=1).assign(ess_tail=diagnostics.tail_ess(draws))
 
@@ -556,12 +553,11 @@ class Fit:
             data_sd = np.sqrt((over_time.sel(field=field) ** 2).mean().item())
             by_month = (sd.sel(field=field) ** 2).mean(sd.dims[2:]).values ** 0.5
             if data_sd and (too_wide := np.flatnonzero(by_month > MAX_WIDENING * data_sd)).size:
-                warnings.warn(
+                warn(
                     f"In month {too_wide[0] + 1} of this forecast, the intervals of {field!r} are "
                     f"{by_month[too_wide[0]] / data_sd:.1f} times as wide as the spread of its "
                     "data, so they say little. A model with a higher level, or a smaller "
-                    f"overlap than its {self.model.layers[0].overlap:g}, may do better.",
-                    stacklevel=3,
+                    f"overlap than its {self.model.layers[0].overlap:g}, may do better."
                 )
 
     def _family_method(self, method: str, limitation: str) -> Callable[..., xr.Dataset]:

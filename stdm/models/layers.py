@@ -5,8 +5,6 @@ or a region. K counts a layer's functions, N locations, and E pairs of neighbour
 (N, K) holds the functions' values, and B (K, K) is their spatial autoregression (SAR) matrix.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import lru_cache

@@ -3,8 +3,6 @@
 There are M fields and K basis functions, and so M K states in each month, ordered field by field.
 """
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any

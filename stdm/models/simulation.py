@@ -1,8 +1,5 @@
 """Drawing data from a model, to check that known parameters can be recovered."""
 
-from __future__ import annotations
-
-import warnings
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -12,7 +9,7 @@ from numpy.typing import ArrayLike
 from stdm.data.grids import global_grid
 from stdm.data.months import first_days, parse_month
 from stdm.data.sites import Sites
-from stdm.errors import InputError, instance, listed, numbers, whole_number, within_memory
+from stdm.errors import InputError, instance, listed, numbers, warn, whole_number, within_memory
 from stdm.models.evolution import Innovations
 from stdm.models.model import Model
 
@@ -132,10 +129,9 @@ def _checked_terms(
             "matching option: transport, lags, correlated or local_variances."
         )
     for name in sorted(set(shapes) - set(terms)):
-        warnings.warn(
+        warn(
             f"The model has the term {name}, but it was not given, so these data have none. To "
-            f"simulate it, pass {name}= with a number, or an array of shape {shapes[name]}.",
-            stacklevel=3,
+            f"simulate it, pass {name}= with a number, or an array of shape {shapes[name]}."
         )
     return {name: _checked_array(name, values, shapes[name]) for name, values in terms.items()}
 

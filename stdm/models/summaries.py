@@ -1,7 +1,5 @@
 """Means, standard deviations and intervals, of draws or of normal distributions."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What all the figures share: colours, the layout of panels, labels, and conversion to files."""
 
-from __future__ import annotations
-
 import io
 import math
 import re

@@ -1,7 +1,5 @@
 """Formatting text and tables for a notebook, and escaping them for Markdown and spreadsheets."""
 
-from __future__ import annotations
-
 import inspect
 import math
 import re

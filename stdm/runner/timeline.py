@@ -3,8 +3,6 @@
 A month number is 12 * year + (month - 1), so that consecutive months differ by one.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -3,9 +3,6 @@
 Shapes use T for months, M for fields and N for sites.
 """
 
-from __future__ import annotations
-
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,7 +13,7 @@ import xarray as xr
 from stdm.data import layout
 from stdm.data.months import first_days, in_period, month_label, month_numbers, span_label
 from stdm.data.sites import SiteData
-from stdm.errors import InputError, instance, listed
+from stdm.errors import InputError, instance, listed, warn
 from stdm.fitting.result import Fit
 from stdm.models import kalman
 from stdm.models.summaries import normal_interval
@@ -192,7 +189,7 @@ def _at_fitted_stations(given: xr.DataArray, fitted: xr.DataArray) -> xr.DataArr
             "and the later months from one Dataset."
         )
     if n_new := given.station.size - shared.size:
-        warnings.warn(f"{n_new} stations that the fit did not have are left out.", stacklevel=4)
+        warn(f"{n_new} stations that the fit did not have are left out.")
     return given.reindex(station=fitted.station.values).assign_coords(layout.site_coords(fitted))
 
 
@@ -201,11 +198,10 @@ def _warn_of_other_units(fit: Fit, later: np.ndarray) -> None:
     for field, name in enumerate(fit.fields):
         new, old = (observed_mean(y[:, field] ** 2, None).item() for y in (later, fit.data.y))
         if new > MAX_GROWTH**2 * old > 0:
-            warnings.warn(
+            warn(
                 f"The later values of {name!r} are {np.sqrt(new / old):.0f} times as large as the "
                 "fitted ones. Unless an event explains that, they are in other units: take both "
-                "from one result of stdm.anomalies.",
-                stacklevel=4,
+                "from one result of stdm.anomalies."
             )
 
 

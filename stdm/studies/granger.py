@@ -4,9 +4,6 @@ These are tests of Granger causality. `site_regression.py` fits the regressions,
 the placebos, and `pooling.py` judges the one against the other.
 """
 
-from __future__ import annotations
-
-import warnings
 from collections.abc import Callable
 from itertools import permutations
 from typing import Any
@@ -19,7 +16,7 @@ from stdm.data.layout import checked_fields
 from stdm.data.months import in_period, span_label
 from stdm.data.seasons import departures
 from stdm.data.sites import SiteData
-from stdm.errors import InputError, true_or_false, whole_number
+from stdm.errors import InputError, true_or_false, warn, whole_number
 from stdm.models.links import UNITS, link_names
 from stdm.progress import progress_bar
 from stdm.studies import placebos as placebo
@@ -255,7 +252,7 @@ def _checked(
             raise InputError(f"{name!r} does not vary from year to year. Leave it out.")
         if variation < MIN_ANOMALY_SHARE * total:
             advice = "The test is made for standardised anomalies, so call stdm.anomalies first."
-            warnings.warn(f"{name!r} is mostly its mean, seasons or trend. {advice}", stacklevel=3)
+            warn(f"{name!r} is mostly its mean, seasons or trend. {advice}")
     return data
 
 

@@ -1,7 +1,5 @@
 """Checks of a fit against the data that it was given: residuals, and replicated data."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

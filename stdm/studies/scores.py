@@ -4,8 +4,6 @@ The scores are the root mean squared prediction error (RMSPE), the continuous ra
 score (CRPS), and the coverage of central prediction intervals.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

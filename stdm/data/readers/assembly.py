@@ -9,7 +9,6 @@ the month and the day of each distinct time step, in order.
 
 import math
 import re
-import warnings
 import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -26,7 +25,7 @@ from stdm.data.readers.inputs import Contents, Input
 from stdm.data.readers.netcdf.levels import Selection, select
 from stdm.data.readers.netcdf.variables import invalid, is_direction, precision
 from stdm.data.readers.times import is_monthly, steps_per_month, time_steps
-from stdm.errors import InputError, as_typed, listed, refusing_bad_input
+from stdm.errors import InputError, as_typed, listed, refusing_bad_input, warn
 
 MAX_VALUES = 500_000_000  # in one field: months times sites
 # If any month has this many different time steps, the data are finer than monthly, and are
@@ -278,7 +277,7 @@ def assemble(
         notes.append(f"{len(absent)} absent months are treated as missing ({_first_few(absent)})")
     if notes:
         advice = f" {codes.guess_advice()}" if masker.has_guessed else ""
-        warnings.warn(f"In {name!r}, {'; '.join(notes)}.{advice}", stacklevel=4)
+        warn(f"In {name!r}, {'; '.join(notes)}.{advice}")
     attrs = dict(first.attrs)
     if sub_monthly and "time: mean" not in (methods := str(attrs.get("cell_methods", ""))):
         attrs["cell_methods"] = f"{methods} time: mean".strip()

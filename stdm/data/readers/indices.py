@@ -3,11 +3,8 @@
 Below, `subject` is what messages call one series, such as "'nino34' in enso.csv".
 """
 
-from __future__ import annotations
-
 import os
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
@@ -35,7 +32,7 @@ from stdm.data.readers.netcdf.variables import invalid
 from stdm.data.readers.sources import Source, wanted_names
 from stdm.data.readers.times import is_monthly, time_steps
 from stdm.data.synthetic import synthetic_indices
-from stdm.errors import InputError, finite_number, listed
+from stdm.errors import InputError, finite_number, listed, warn
 
 # Variables with such names describe the record, not the climate, and are read only if asked for.
 _METADATA = r"^station_|_(qc|flags?|bnds|bounds)$|^(lat|lon)(itude|gitude)?$|^decimal.(date|year)"
@@ -123,7 +120,7 @@ def open_indices(
                 if index.notnull().any() or wanted or len(defaults) == 1:
                     indices[name + suffix] = _monthly(subject, index, months, days)
                 else:
-                    warnings.warn(f"{subject} has no values, and is left out.", stacklevel=2)
+                    warn(f"{subject} has no values, and is left out.")
     if absent := [stored for stored in wanted.values() if stored not in present]:
         raise InputError(f"There is no index {listed(absent)}. The data have {listed(present)}.")
     if not indices:
@@ -224,9 +221,7 @@ def _masked(
     for code in (*(named or guessed), *declared):
         if count := is_code(values, code).sum():
             advice = f" {guess_advice()}" if code in guessed else ""
-            warnings.warn(
-                f"{subject} has {count} values of {code:g}, read as missing.{advice}", stacklevel=3
-            )
+            warn(f"{subject} has {count} values of {code:g}, read as missing.{advice}")
         values[is_code(values, code)] = np.nan
     return index.copy(data=values).assign_attrs({} if named is None else {"codes": "as named"})
 
@@ -250,7 +245,7 @@ def _monthly(
                 "or average daily values with xarray and pass the Dataset."
             )
         note = f"{subject} has two stamps in {repeated.nunique()} months, from {label} on"
-        warnings.warn(f"{note}. They were averaged.", stacklevel=3)
+        warn(f"{note}. They were averaged.")
     values = steps.groupby("month").value.mean()
     months = values.index.to_numpy()
     if len(absent := np.setdiff1d(np.arange(months[0], months[-1] + 1), months)):

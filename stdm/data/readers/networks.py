@@ -3,7 +3,6 @@
 A network is a set of stations, each with a label, a longitude and a latitude.
 """
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -14,7 +13,7 @@ from stdm.core.basis import unit_vectors
 from stdm.data.layout import RESERVED, site_coords
 from stdm.data.months import month_label, month_numbers
 from stdm.data.regions import EARTH_RADIUS
-from stdm.errors import InputError, listed
+from stdm.errors import InputError, listed, warn
 
 MIN_MOVE = 0.05  # km: a station whose position changes by more than this is reported as moved
 # Results use these names, so a station detail that has one is given the prefix "station_".
@@ -58,10 +57,9 @@ def station_network(
     position, final = (unit_vectors(*t[["lon", "lat"]].to_numpy().T) for t in (rows, latest))
     moves = EARTH_RADIUS * np.linalg.norm(position - final[index], axis=1)
     if len(moved := labels[np.unique(index[moves > MIN_MOVE])]):
-        warnings.warn(
+        warn(
             f"In {source}, {listed(moved)} moved, by up to {moves.max():.1f} km. Each is put at "
-            "its last place. If a move changed its climate, give the two parts different labels.",
-            stacklevel=2,
+            "its last place. If a move changed its climate, give the two parts different labels."
         )
     coords: dict = {"station": labels.to_numpy(str)}
     for name, detail in latest.items():
@@ -102,11 +100,10 @@ def on_one_network(
     sites = pd.DataFrame({axis: stations[axis].values for axis in ("station", "lon", "lat")})
     is_duplicate = sites.assign(station=sites.station.str.lstrip("0")).duplicated(keep=False)
     if is_duplicate.any():
-        warnings.warn(
+        warn(
             f"The stations {listed(sites.station[is_duplicate][:6])} share places, and their "
             "labels differ only in leading zeros. They are kept apart: to join them, write them "
-            "alike.",
-            stacklevel=2,
+            "alike."
         )
 
     fields = {}

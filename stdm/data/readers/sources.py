@@ -4,8 +4,6 @@ The files are opened twice. The first pass lists each field's pieces, where a `P
 file holds of one field. The second pass reads the values, by `assembly.assemble`.
 """
 
-from __future__ import annotations
-
 import glob
 import os
 import warnings
@@ -34,7 +32,7 @@ from stdm.data.readers.netcdf.variables import is_a_climatology, is_a_coordinate
 from stdm.data.readers.networks import on_one_network
 from stdm.data.readers.text.field_tables import read_tables
 from stdm.data.synthetic import synthetic_fields
-from stdm.errors import InputError, as_typed, finite_number, listed, share, within_memory
+from stdm.errors import InputError, as_typed, finite_number, listed, share, warn, within_memory
 from stdm.progress import progress_bar
 
 Source = str | os.PathLike | xr.Dataset | xr.DataArray | pd.DataFrame
@@ -137,7 +135,7 @@ def open_fields(
         known = {*pieces, *(piece.selection.variable for name in pieces for piece in pieces[name])}
         if isinstance(missing, Mapping) and (unknown := set(missing) - known):
             note = f"missing names {listed(unknown)}, but the fields are {listed(pieces)}."
-            warnings.warn(note, stacklevel=2)
+            warn(note)
         if not wanted:
             angles = [name for name in pieces if any(piece.is_direction for piece in pieces[name])]
             pieces = _leave_out(pieces, angles, "seem to be angles, which have no plain mean")
@@ -254,10 +252,7 @@ def _data_files(folder: Path, variables: list[str]) -> list[Path]:
     chosen = _prefer_netcdf(files)
     zipped = [file.name for file in files if file.suffix.lower() == ".zip" and file not in chosen]
     if zipped:
-        warnings.warn(
-            f"Skipped {listed(zipped)}, beside netCDF files. To read one, name it too.",
-            stacklevel=4,
-        )
+        warn(f"Skipped {listed(zipped)}, beside netCDF files. To read one, name it too.")
     return chosen
 
 
@@ -318,16 +313,15 @@ def _find_pieces(
     if extra_axes:
         if wanted or set(extra_axes) & set(pieces) or set(pieces) <= set(ancillary):
             raise InputError(str(next(iter(extra_axes.values()))))
-        warnings.warn(
+        warn(
             f"Left out, because they have a further axis: {listed(extra_axes)}. To read one, "
-            "select one value of it with xarray, and pass the Dataset.",
-            stacklevel=3,
+            "select one value of it with xarray, and pass the Dataset."
         )
     if skipped_files:
         if not present:
             raise InputError(str(next(iter(skipped_files.values()))))
         note = f"Skipped {listed(skipped_files)}, which lack time, latitude or longitude."
-        warnings.warn(note, stacklevel=3)
+        warn(note)
     if absent := [wanted[name] for name in wanted if not pieces[name]]:
         raise InputError(f"There is no variable {listed(absent)}. The data have {listed(present)}.")
     if not pieces:
@@ -338,12 +332,12 @@ def _find_pieces(
         note = (
             f"Quality flags are not applied ({listed(sorted(flags))}). Mask flagged values first."
         )
-        warnings.warn(note, stacklevel=3)
+        warn(note)
     if wanted:
         return pieces
     if unused:
         note = f"Left out, because they hold words, dates or summaries: {listed(sorted(unused))}."
-        warnings.warn(note, stacklevel=3)
+        warn(note)
     return _leave_out(pieces, list(ancillary), "look like counts, errors or flags")
 
 
@@ -351,10 +345,7 @@ def _leave_out(fields: dict[str, Any], names: list[str], reason: str) -> dict[st
     """Drop `names` from `fields` with a warning, unless that would leave no field."""
     if not 0 < len(names) < len(fields):
         return fields
-    warnings.warn(
-        f"Left out, because they {reason}: {listed(names)}. To read one, name it in variables.",
-        stacklevel=3,
-    )
+    warn(f"Left out, because they {reason}: {listed(names)}. To read one, name it in variables.")
     return {name: value for name, value in fields.items() if name not in names}
 
 
@@ -379,9 +370,7 @@ def _shared_months(pieces: dict[str, list[Piece]]) -> np.ndarray:
         raise InputError(f"The fields have no common period ({periods}). Choose ones that overlap.")
     months = np.arange(first, last + 1)
     if any(span.min() < first or span.max() > last for span in spans.values()):
-        warnings.warn(
-            f"Only {span_label(months)} is kept, which the fields share ({periods}).", stacklevel=3
-        )
+        warn(f"Only {span_label(months)} is kept, which the fields share ({periods}).")
     return months
 
 
@@ -431,10 +420,9 @@ def _on_one_grid(fields: dict[str, xr.DataArray], min_valid: float) -> dict[str,
     for name, field in zonal.items():
         if not on_same_grid(field, lat):
             field = average_onto(field.to_dataset(name=name), lat, min_valid)[name]
-            warnings.warn(
+            warn(
                 f"The zonal means {name!r} were averaged by area onto the other fields' "
-                f"{len(lat)} latitudes.",
-                stacklevel=3,
+                f"{len(lat)} latitudes."
             )
         result[name] = field.assign_coords(lat=lat)
     return {name: result[name] for name in fields}
@@ -444,7 +432,7 @@ def _drop_dummy_longitude(name: str, field: xr.DataArray) -> xr.DataArray:
     """Take a field with one longitude, of 0 or -180, for zonal means as `cdo zonmean` writes."""
     if field.sizes.get("lon") != 1 or field.sizes["lat"] == 1 or field.lon.item() not in (0, -180):
         return field
-    warnings.warn(f"{name!r} has one longitude, and is taken for zonal means.", stacklevel=4)
+    warn(f"{name!r} has one longitude, and is taken for zonal means.")
     return field.isel(lon=0, drop=True).assign_attrs(cell_methods="longitude: mean")
 
 
@@ -461,9 +449,8 @@ def _regridded(fields: dict[str, xr.DataArray], min_valid: float) -> dict[str, x
             result[name] = average_onto(field.to_dataset(name=name), grid, min_valid)[name]
             moved.append(name)
     if moved:
-        warnings.warn(
+        warn(
             f"The fields are on different grids, so {listed(moved)} went onto one of "
-            f"{grid.sizes['lat']} x {grid.sizes['lon']} cells by area-weighted averaging.",
-            stacklevel=4,
+            f"{grid.sizes['lat']} x {grid.sizes['lon']} cells by area-weighted averaging."
         )
     return result

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from stdm.data.months import month_label, month_numbers
-from stdm.errors import InputError
+from stdm.errors import InputError, warn
 
 _BOUNDS = r"time_?(bnds?|bounds?)"  # the usual names of the variable that holds the bounds
 # CF's names for calendars that files spell in other ways, by the first word of the spelling.
@@ -46,10 +46,9 @@ def time_steps(dataset: xr.Dataset, label: str) -> tuple[np.ndarray, np.ndarray]
     time = xr.DataArray(_dates(values, attrs, label), dims="time")
     months, days = month_numbers(time), time.dt.day + time.dt.hour / 24 + time.dt.minute / 1440
     if bounds and bounds not in dataset.variables and (days == 1).all():
-        warnings.warn(
+        warn(
             f"{label} lacks its time bounds, {bounds!r}, so each stamp is taken to start its "
-            "month. If they end it, as CESM's do, every month is one late: keep the bounds.",
-            stacklevel=4,
+            "month. If they end it, as CESM's do, every month is one late: keep the bounds."
         )
     return _move_doubled_stamps(months, days.values, label), days.values
 
@@ -107,7 +106,7 @@ def _move_doubled_stamps(months: np.ndarray, days: np.ndarray, label: str) -> np
             months[step] = adjacent
     if moved:
         note = f"{label} has two stamps in some months, and none in the month beside"
-        warnings.warn(f"{note}: {', '.join(moved)}.", stacklevel=5)
+        warn(f"{note}: {', '.join(moved)}.")
     return months
 
 
@@ -130,10 +129,9 @@ def _centre_in_bounds(
             length = _median_step_months(start[inside], end[inside], attrs, label)
         if length < _MAX_STEP_MONTHS:
             if length > 1.5:
-                warnings.warn(
+                warn(
                     f"Each step in {label} is a mean over {length:.0f} months, and is placed in "
-                    "the middle one. Such means overstate persistence: give monthly ones.",
-                    stacklevel=5,
+                    "the middle one. Such means overstate persistence: give monthly ones."
                 )
             at_an_edge = np.abs(position - 0.5) > 0.25
             shifts = (start + (end - start) / 2 - stamps)[inside] * at_an_edge[inside]
@@ -143,10 +141,7 @@ def _centre_in_bounds(
             return centred
         if (start == stamps).all() and (end == stamps).all():
             return stamps  # the steps are instants, not means
-    warnings.warn(
-        f"The time bounds in {label} do not fit its times, so they are ignored. Check its months.",
-        stacklevel=5,
-    )
+    warn(f"The time bounds in {label} do not fit its times, so they are ignored. Check its months.")
     return stamps
 
 

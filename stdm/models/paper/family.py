@@ -4,7 +4,6 @@ Shapes use M for fields, T for months and N for sites. Phi is the basis matrix, 
 field in one month.
 """
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,7 +14,7 @@ from stdm.core.fast import costs
 from stdm.core.fast.matrices import runs_of
 from stdm.core.observations import Observations, gap_patterns, summarise
 from stdm.data.sites import SiteData
-from stdm.errors import InputError, listed
+from stdm.errors import InputError, listed, warn
 from stdm.models.interface import Cost, Family, Filter, Fitted, Horizon, Workload
 from stdm.models.links import Fields, link_names
 from stdm.models.model import Model
@@ -107,10 +106,9 @@ class Paper(Family):
         for name in ("lam", "cross_mean"):
             value = getattr(priors, name)
             if isinstance(value, dict) and (unused := [link for link in value if link in fixed]):
-                warnings.warn(
+                warn(
                     f"{name} names {listed(unused)}, which the model's transition leaves out, so "
-                    "that prior has no effect. Check the arrow's direction.",
-                    stacklevel=2,
+                    "that prior has no effect. Check the arrow's direction."
                 )
 
     def gram_indices(self, observed: np.ndarray) -> np.ndarray:

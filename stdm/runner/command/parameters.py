@@ -3,8 +3,6 @@
 papermill by itself only warns of a misspelt parameter, and reads `false` as text, which is true.
 """
 
-from __future__ import annotations
-
 import ast
 import difflib
 import glob

@@ -4,7 +4,6 @@
 and N sites.
 """
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -17,7 +16,7 @@ from stdm.data.covariates import scaling
 from stdm.data.regions import Points
 from stdm.data.seasons import MIN_YEARS
 from stdm.data.sites import SiteData
-from stdm.errors import InputError, finite_number
+from stdm.errors import InputError, finite_number, warn
 from stdm.models.interface import Cost, Family, Fitted, Horizon, Workload
 from stdm.models.model import Model
 from stdm.models.priors import Priors
@@ -198,10 +197,9 @@ def _warn_of_trends(covariates: xr.Dataset) -> None:
     """Warn of each covariate that is confounded with the climatology's trend."""
     for name, index in covariates.items():
         if abs(np.corrcoef(index, np.arange(len(index)))[0, 1]) > TREND_CORRELATION:
-            warnings.warn(
+            warn(
                 f"The covariate {name!r} is nearly a straight line, and the climatology already "
-                "has one. To credit the trend to the covariate, use Model.climate(trend=False).",
-                stacklevel=2,
+                "has one. To credit the trend to the covariate, use Model.climate(trend=False)."
             )
 
 
@@ -221,9 +219,8 @@ def _check_record(name: str, observed: np.ndarray) -> None:
     # The number of values in calendar months that their cell never observes.
     count = sum((~month.any(axis=0)).sum() * len(month) for month in calendar_months)
     if count > UNSEEN_SHARE * (~observed).sum():
-        warnings.warn(
+        warn(
             f"{count} missing values of {name!r} lie in a calendar month that their cell never "
             "observes. Their climatology is a guess from other months and cells, so trust them "
-            "and their intervals less.",
-            stacklevel=2,
+            "and their intervals less."
         )

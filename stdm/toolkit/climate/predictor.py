@@ -6,7 +6,6 @@ Work is done on the scaled field of `background.py`, and results are in the fiel
 `chosen` (T, points) is True at the values that are wanted, and results list them month by month.
 """
 
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -16,6 +15,7 @@ import xarray as xr
 from stdm.data.distances import nearest
 from stdm.data.regions import Points, rings
 from stdm.data.sites import Sites
+from stdm.errors import warn
 from stdm.models.interface import Fitted, Predictor, without_unused_points
 from stdm.models.summaries import pooled
 from stdm.toolkit.climate.background import Background, visible_basis
@@ -127,10 +127,9 @@ class ClimatePredictor(Predictor):
         layer = self.state_mean @ self.phi.T
         weather = self.record.weather.scales(len(layer)) * self.record.u
         if (layer**2 + weather**2).sum() > MAX_CANCELLING * ((layer + weather) ** 2).sum():
-            warnings.warn(
+            warn(
                 f"The layer of {self.model.size} bands is too coarse for {self.name!r}, so its "
-                "forecasts may be worse than climatology. Raise bands, and fit again.",
-                stacklevel=2,
+                "forecasts may be worse than climatology. Raise bands, and fit again."
             )
 
     def in_field_units(self, u: np.ndarray) -> np.ndarray:
@@ -175,10 +174,9 @@ class ClimatePredictor(Predictor):
         others = [field for field in self._group or self.fit.predictors if field is not self]
         fields = [self, *others] if np.isnan(self.scaled_y).any() else [self]
         while (filled := calibrate([(field.record, field.rehearsal) for field in fields])).leaking:
-            warnings.warn(
+            warn(
                 f"{fields.pop(filled.leaking).name!r} was not used to fill {self.name!r}. It seems "
-                "to be made from the same observations, and to know little of the gaps. Drop it.",
-                stacklevel=2,
+                "to be made from the same observations, and to know little of the gaps. Drop it."
             )
         return filled
 

@@ -5,7 +5,6 @@ The regression works on K zonal means in T months, where each is a row or a grou
 """
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from stdm.data.layout import as_dataset, checked_fields, require_field
 from stdm.data.months import month_numbers, span_label
 from stdm.data.seasons import warn_of_wild_values
 from stdm.data.sites import Sites, by_site
-from stdm.errors import InputError, NeedsGrid, finite_number, pair
+from stdm.errors import InputError, NeedsGrid, finite_number, pair, warn
 from stdm.toolkit.filling.fills import fill
 
 MAX_BANDS = 30  # a grid with more rows than this has them merged into groups
@@ -130,10 +129,9 @@ def _filled(field: xr.DataArray, lat: Any, spans: NeededMonths, options: dict) -
                 f"{field.name!r} lacks {shares[-1]}, and the limit is {MAX_MISSING:.0%}. Cut "
                 "empty years off the record, or choose another lat or other months."
             )
-    warnings.warn(
+    warn(
         f"The gaps in {field.name!r} were filled first. They are {', and '.join(shares)}. A fill "
-        "knows nothing of the event, so large gaps distort its effect.",
-        stacklevel=2,
+        "knows nothing of the event, so large gaps distort its effect."
     )
     return field.copy(data=fill(field.to_dataset(), bounds={}, **options)["mean"].values[:, 0])
 

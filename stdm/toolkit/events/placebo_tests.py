@@ -5,13 +5,11 @@ have caused anything (`stdm/studies/placebos.py`). Refitting the regression to m
 how large an estimate can be by chance. Shapes: T months, K zonal means and E events.
 """
 
-import warnings
-
 import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
-from stdm.errors import listed
+from stdm.errors import listed, warn
 from stdm.studies import placebos
 from stdm.toolkit.events.counterfactual import Counterfactual
 from stdm.toolkit.events.regression import response
@@ -140,7 +138,7 @@ def with_conclusions(result: xr.Dataset, duration: int, rise_dates: list[str]) -
     elif not is_testable.all():
         notes.append(_no_rise_note(result, rise_dates))
     for note in notes:
-        warnings.warn(note, stacklevel=3)
+        warn(note)
     for name, value in NO_CLAIM.items():
         result[name] = result[name].where(is_testable, value)
     if is_testable.any():

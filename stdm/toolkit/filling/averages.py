@@ -1,9 +1,5 @@
 """`area_mean`: means of a fill over an area, with intervals from the fill's members."""
 
-from __future__ import annotations
-
-import warnings
-
 import numpy as np
 import xarray as xr
 from scipy.special import stdtrit
@@ -12,7 +8,7 @@ from stdm.data.layout import site_dims
 from stdm.data.months import month_numbers
 from stdm.data.regions import cell_areas
 from stdm.data.sites import Sites
-from stdm.errors import InputError, instance, listed, one_of
+from stdm.errors import InputError, instance, listed, one_of, warn
 from stdm.models.summaries import tail_probabilities
 from stdm.toolkit.filling.export import with_members_stacked
 
@@ -134,7 +130,7 @@ def _yearly_means(monthly: xr.Dataset) -> xr.Dataset:
     if counts.max() < 12:
         raise InputError("The fill holds no whole calendar year. Use by='month'.")
     if counts.min() < 12:
-        warnings.warn(f"Left out {listed(years[counts < 12])}: not whole years.", stacklevel=3)
+        warn(f"Left out {listed(years[counts < 12])}: not whole years.")
     whole = monthly.isel(time=np.isin(year, years[counts == 12]))
     # Average blocks of 12 months, and label each block by its first.
     return whole.coarsen(time=12, coord_func={"time": lambda t, axis: t[:, 0]}).reduce(np.mean)

@@ -5,7 +5,6 @@ of its height above the floor. Whatever that variable puts beyond a bound is mov
 Shapes: T months and N sites.
 """
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ from numpy.polynomial.hermite_e import hermegauss
 
 from stdm.data.layout import require_field
 from stdm.data.sites import SiteData, by_site
-from stdm.errors import InputError, as_typed, finite_number, listed, pair
+from stdm.errors import InputError, as_typed, finite_number, listed, pair, warn
 from stdm.models.summaries import normal_interval
 
 NEAR_SDS = 4  # a field comes near zero if its minimum is within so many sds of its anomalies
@@ -82,20 +81,18 @@ def bounds_of(fields: xr.Dataset, bounds: Any) -> dict[Any, Bounds]:
     if bounds is None:
         bounds = dict.fromkeys(near_zero, (0, None))
         for name in bounds:
-            warnings.warn(
+            warn(
                 f"{name!r} is never negative and comes near zero, so its fills stop at zero. If it "
-                f"can be negative, set {as_typed('bounds={} (or --no-bounds)', '--no-bounds')}.",
-                stacklevel=3,
+                f"can be negative, set {as_typed('bounds={} (or --no-bounds)', '--no-bounds')}."
             )
     if not isinstance(bounds, Mapping):
         raise InputError(
             f"bounds must be a dict such as {{'rain': (0, None)}}, or {{}}, not {bounds!r}."
         )
     if bounds and (unbounded := [name for name in near_zero if name not in bounds]):
-        warnings.warn(
+        warn(
             f"Only the fields that you named are bounded, so fills of {listed(unbounded)} may go "
-            "below zero. Name those too, if they cannot.",
-            stacklevel=3,
+            "below zero. Name those too, if they cannot."
         )
     named = {name: _checked(require_field(fields, name), ends) for name, ends in bounds.items()}
     return {name: named.get(name, Bounds()) for name in fields}
@@ -111,10 +108,9 @@ def keep_floors(forecasts: np.ndarray, data: SiteData) -> np.ndarray:
     for index, name in enumerate(data.fields):
         if _stops_at_zero(data.y[:, index]) and (forecasts[:, :, index] < 0).any():
             forecasts[:, :, index] = forecasts[:, :, index].clip(min=0)
-            warnings.warn(
+            warn(
                 f"{name!r} is never negative and comes near zero, so its forecasts stop at zero. "
-                "If it can be negative, add a large constant to it, and fit again.",
-                stacklevel=4,
+                "If it can be negative, add a large constant to it, and fit again."
             )
     return forecasts
 

@@ -5,8 +5,6 @@ gaps, and the predictions are transformed back and labelled. A *member* is one j
 gaps. Shapes: T months, M fields and N sites.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -21,7 +19,7 @@ from stdm.data.months import month_numbers
 from stdm.data.regions import region_of
 from stdm.data.seasons import anomalies, climatology, warn_of_wild_values
 from stdm.data.sites import SiteData, by_site
-from stdm.errors import InputError, instance, true_or_false, whole_number, within_memory
+from stdm.errors import InputError, instance, true_or_false, warn, whole_number, within_memory
 from stdm.fitting import memory
 from stdm.fitting.api import fit_many
 from stdm.fitting.job import FILL_CHAINS
@@ -281,10 +279,9 @@ def _fill_via_coarser_grid(fields: xr.Dataset, members: int, options: dict) -> l
         coarse_fields = coarsen(fields - seasonal) + coarsen(seasonal)
     # Fill everywhere, since a fine cell on a coast may lie in a coarse cell that has no data.
     coarse = fill(coarse_fields, members=members, bounds={}, everywhere=True, **options)
-    warnings.warn(
+    warn(
         f"This region has over {MAX_CELLS} cells, so it was filled on "
-        f"{coarse.sizes['lat']} x {coarse.sizes['lon']} cells, and interpolated back.",
-        stacklevel=3,
+        f"{coarse.sizes['lat']} x {coarse.sizes['lon']} cells, and interpolated back."
     )
     axes = xr.Variable("x", fields.lon.values), xr.Variable("y", fields.lat.values)
 

@@ -3,7 +3,6 @@
 Each is fitted on its own sites, and never regridded.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from stdm.data.layout import broadcast_zonal, checked_fields
 from stdm.data.months import first_days, month_numbers, span_label
 from stdm.data.seasons import MIN_YEARS
 from stdm.data.sites import SiteData, Sites
-from stdm.errors import InputError
+from stdm.errors import InputError, warn
 from stdm.fitting.api import fit_many
 from stdm.models import Model
 
@@ -48,7 +47,7 @@ def _nearest_sites(fields: xr.Dataset, data: SiteData) -> xr.Dataset:
     sites, has_data = Sites.of(fields), fields.to_dataarray().notnull().any(["variable", "time"])
     if has_data.sum() <= MAX_CELLS:
         return fields
-    warnings.warn(f"Of the sites in `using`, only the nearest {MAX_CELLS} are used.", stacklevel=4)
+    warn(f"Of the sites in `using`, only the nearest {MAX_CELLS} are used.")
     # Sites without data rank last: 9 exceeds any distance on the unit sphere.
     distance = np.where(has_data.values.ravel(), nearest(sites.points, data.sites.points)[0], 9)
     # Applying argsort twice gives each site's rank by distance, with 0 for the nearest.

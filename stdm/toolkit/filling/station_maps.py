@@ -6,7 +6,6 @@ more than one. A map's error has two parts: the kriging error between the statio
 filling the stations' own gaps. Shapes: T months and N stations.
 """
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from stdm.data.distances import MAX_CELLS, nearest
 from stdm.data.layout import checked_fields
 from stdm.data.regions import Points
 from stdm.data.sites import Sites, by_site
-from stdm.errors import InputError
+from stdm.errors import InputError, warn
 from stdm.models.gaussian import autocorrelation
 from stdm.toolkit.filling.bounds import FieldFill
 from stdm.toolkit.interpolation import Interpolation
@@ -76,10 +75,9 @@ def krige_to_grid(
     is_mapped = kriging.is_informed() | _contains_station(grid, stations)
     kriging.keep_points(is_mapped)
     if not is_mapped.any():
-        warnings.warn(
+        warn(
             f"The map of {filled.field.item()!r} is all NaN, because every cell of onto is too far "
-            "from the stations. Give a grid that covers them.",
-            stacklevel=3,
+            "from the stations. Give a grid that covers them."
         )
 
     # Each member's departure from the fill's mean, carried to the map: (T, cells, members).

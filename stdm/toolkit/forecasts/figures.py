@@ -1,7 +1,5 @@
 """The figure of forecast skill, which `stdm.plots` offers."""
 
-from __future__ import annotations
-
 import pandas as pd
 from matplotlib.figure import Figure
 

@@ -4,7 +4,6 @@ Tables are read together, because one may hold the places for the others, and be
 files are read faster, and their columns are understood better, as one.
 """
 
-import warnings
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -17,7 +16,7 @@ from stdm.data.readers.text.columns import Table, frame_columns, read_columns
 from stdm.data.readers.text.inventories import is_inventory, with_places, with_stations_down
 from stdm.data.readers.text.reshaping import joined, with_times_down
 from stdm.data.readers.text.tables import fields_in
-from stdm.errors import InputError, file_path, listed
+from stdm.errors import InputError, file_path, listed, warn
 
 FILES_AT_ONCE = 300  # about the most that are joined, which bounds the memory used
 
@@ -51,12 +50,12 @@ def read_tables(
             n_read += 1
             yield table.name, fields_in(table, wanted)
     if (absent := set(declared) - headings) and headings:
-        warnings.warn(f"No table has {listed(sorted(absent))}, named in columns.", stacklevel=4)
+        warn(f"No table has {listed(sorted(absent))}, named in columns.")
     if not (small or n_read) and places is None:  # nothing needs places, so these must be data
         yield from ((table.name, fields_in(table, wanted)) for table in inventories)
     elif (small or n_read) and inventories and all(table.having("lat") for table in small):
         names = listed([table.name for table in inventories])
-        warnings.warn(f"{names} lists places, but the data have their own.", stacklevel=4)
+        warn(f"{names} lists places, but the data have their own.")
     yield from _read_together(small, inventories, wanted)
 
 

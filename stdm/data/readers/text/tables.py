@@ -6,7 +6,6 @@ Codes that the file names are in `codes_in_comments`.
 """
 
 import re
-import warnings
 from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
@@ -27,7 +26,7 @@ from stdm.data.readers.text.roles import degrees, find_other_roles, in_doubt
 from stdm.data.readers.text.station_tables import station_rows
 from stdm.data.readers.text.time_columns import index_columns
 from stdm.data.readers.times import MONTHS, as_times
-from stdm.errors import InputError, as_typed, listed
+from stdm.errors import InputError, as_typed, listed, warn
 
 MAX_VALUES = 100_000_000  # in one variable: the product of the lengths of the axes
 
@@ -177,7 +176,7 @@ def _what_values_show(name: str, column: Column, values: np.ndarray, codes: list
     """Attributes that say whether a field seems to hold angles, or a code. Traces get a note."""
     traces = [cell for cell in column.text.unique() if cells.LETTERS.get(cell.lower()) == 0]
     if traces:
-        warnings.warn(f"In {name!r}, {listed(traces)} is a trace, and is read as 0.", stacklevel=2)
+        warn(f"In {name!r}, {listed(traces)} is a trace, and is read as 0.")
     known = values[~np.isnan(values) & ~np.isin(values, codes)]
     # Compass directions pile up at both 0 and 360, and stop there. Other quantities thin out.
     at_ends = len(known) > 50 and min(np.mean(known < 20), np.mean(known > 340)) > 0.02

@@ -6,7 +6,6 @@ can, and otherwise its cells do. `roles` is {role: column}, as headers.py define
 """
 
 import re
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,7 +16,7 @@ from stdm.data.readers.text.cells import DECIMAL_YEAR, Column, NumberFormat, is_
 from stdm.data.readers.text.columns import Table
 from stdm.data.readers.text.headers import role_of
 from stdm.data.readers.text.month_names import month_columns, running_season, single_month
-from stdm.errors import InputError, listed
+from stdm.errors import InputError, listed, warn
 
 _YEAR = r"[12]\d{3}([.,]0*)?"
 _TWO_YEARS = r"[12]\d{3} ?[-/–] ?(\d\d){1,2}"  # such as 1989/90
@@ -175,7 +174,7 @@ def _named_series(path: Path, columns: list[Column], has_header: bool) -> dict[s
         series[f"{name}_{column.position + 1}" if name in series else name] = column
     if notes := [f"column {c.position + 1} is {n!r}" for n, c in series.items() if n != c.heading]:
         cause = "repeats or lacks some names" if has_header else "has no header"
-        warnings.warn(f"{path.name} {cause}, so {', '.join(notes)}.", stacklevel=2)
+        warn(f"{path.name} {cause}, so {', '.join(notes)}.")
     return series
 
 

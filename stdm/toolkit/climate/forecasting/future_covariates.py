@@ -4,7 +4,6 @@ The covariates are C climate indices. Their anomalies are departures from the se
 fitted months, in each index's own units.
 """
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ import xarray as xr
 
 from stdm.data.covariates import forecast_assumption, require_covariates, scaling, values_in_months
 from stdm.data.sites import SiteData
-from stdm.errors import InputError, listed
+from stdm.errors import InputError, listed, warn
 from stdm.toolkit.climate.transition import spectral_radius
 
 MAX_SPECTRAL_RADIUS = 0.995  # of a fitted autoregression, so that its forecasts die away
@@ -70,7 +69,7 @@ def future_anomalies(
         known = known_anomalies(fitted, supplied, data.months[-1] + 1 + np.arange(months))
         return known, np.repeat(known[:, None], count, axis=1)
     message = f"{forecast_assumption(fitted)} To set them, give forecast covariates."
-    warnings.warn(message, stacklevel=5)
+    warn(message)
     last = scaling(fitted).anomalies(fitted)[-1]
     return CovariateModel.of(fitted).paths(last, months, count, rng)
 
@@ -87,9 +86,8 @@ def known_anomalies(fitted: xr.Dataset, supplied: object, months: np.ndarray) ->
     anomalies = scale.anomalies(indices[list(fitted)])
     for name, closest in zip(fitted, np.abs(anomalies / scale.sd).min(axis=0), strict=True):
         if closest > FAR_SDS:
-            warnings.warn(
+            warn(
                 f"Every value given for {name!r} is over {FAR_SDS} sd from those that were fitted. "
-                "Is it the same index, in the same units?",
-                stacklevel=2,
+                "Is it the same index, in the same units?"
             )
     return anomalies
