@@ -96,6 +96,8 @@ def held(folder: Path, record: str, field: str, kind: str, seed: int) -> dict[st
         means = stdm.area_mean(filled, by=by)
         is_held = (means.lower <= true_means) & (true_means <= means.upper)
         found[by] = is_held.where(means.sd > 0).mean().item()
+    squares = {"errors": (means["mean"] - true_means) ** 2, "spread": means.sd**2}  # of years
+    found |= {name: values.where(means.sd > 0).mean().item() for name, values in squares.items()}
     slopes, true_slope = (
         np.polyfit(range(len(true_means)), part.values.T, 1)[0]
         for part in (means.members, true_means)
@@ -163,7 +165,10 @@ def coverage(folder: Path) -> Iterator[Row]:
     cases = [(*field, kind) for field in fields for kind in ("long", "short", "months", "patches")]
     cases += [(record, "sst", "sparse") for record in ("Pacific", "Atlantic, long")]
     each = 100 * table(held, folder, cases, placements=6)
-    means = averaged(each)
+    sparse = each.xs("sparse", level="gap").groupby("record")[["errors", "spread"]].mean()
+    for record, ratio in ((sparse.errors / sparse.spread) ** 0.5).items():
+        yield f"{record}, sparse: errors of yearly means over their spread", ratio, "×", None, 1.15
+    means = averaged(each := each.drop(columns=["errors", "spread"]))
     by_gap = each.groupby("gap", sort=False).mean()
     print(f"Coverage (%)\n\n{means.round(1).to_string()}\n\n{by_gap.round(1).to_string()}\n")
     yield "Single values: lowest for a field and kind", means["values"].min(), "%", 91, None

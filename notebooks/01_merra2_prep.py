@@ -45,17 +45,21 @@
 # the size of a run, and supplies the sizes that you leave as None.
 
 # %% tags=["parameters"]
-# The data
+# Start with these. The rest can keep their defaults.
 data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
 variables = None  # the fields to use; None takes all
+base_period = None  # the years that count as normal, such as ("1986-01", "1990-12"); None is all
+event = None  # its month, such as "1982-04"; None takes Pinatubo
+
+# Reading the data
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
 missing = None  # codes for missing values; None guesses them, and [] keeps every value
 min_valid = 0.5  # the share of a month's steps, or of a cell's area, that a mean needs
+columns = None  # the roles of a table's columns, such as {"time": "WHEN"}; None infers them
+places = None  # a table of the stations' lon and lat, if the data have none
 n_lat = 24  # rows of the grid that the fields are averaged onto
 n_lon = 48  # its columns; a region gets about as many cells
-base_period = None  # the years that count as normal, such as ("1986-01", "1990-12"); None is all
-event = None  # its month, such as "1982-04"; None takes Pinatubo
 
 # Chance
 seed = 0  # fixes every random number
@@ -91,7 +95,8 @@ sampling = study.short_sampling
 # what is normal for its place and season.
 
 # %%
-reading = {"missing": missing, "min_valid": min_valid, "progress": progress}
+reading = {"missing": missing, "min_valid": min_valid, "columns": columns, "places": places}
+reading["progress"] = progress
 fields = stdm.open_fields(data, variables, pressure, member=member, **reading)
 coarse = stdm.coarsen(fields, n_lat, n_lon, min_valid=min_valid)
 y = stdm.anomalies(coarse, base_period)

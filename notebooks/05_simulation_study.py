@@ -26,17 +26,20 @@
 # `simulation_level`, and puts the sampler's options in `sampling`.
 
 # %% tags=["parameters"]
-# The simulation
-simulation_level = None  # how fine its basis is, from 1 to 5; None takes the profile's
-simulation_months = 144  # its length
+# Start with these. The rest can keep their defaults.
 true_tau2 = 5.0  # the variance of its innovations
 true_sigma2 = 2.0  # the variance of its noise
+simulation_months = 144  # its length
+lam = 0.25  # variance of each element of A
+profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
+
+# The simulation
+simulation_level = None  # how fine its basis is, from 1 to 5; None takes the profile's
 
 # The model
 kappa = 2.0  # smaller values tie neighbouring basis functions more closely
 
 # The priors
-lam = 0.25  # variance of each element of A
 own_mean = 1.0  # mean of A's own terms
 cross_mean = 0.0  # mean of A's cross terms
 a_tau = 1.0  # shape of the inverse-gamma prior of tau2, the variance of the innovations
@@ -53,7 +56,6 @@ engine = "auto"  # how the states are drawn: "ffbs", "cg", or the faster
 seed = 0  # fixes every random number
 
 # The run
-profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
 out = "../reports/lab"  # where figures, tables and fits are kept
 figure_format = "png"  # "pdf" or "svg" also saves each figure in that format
 jobs = None  # chains run at once; None uses every core

@@ -27,17 +27,25 @@
 # (162). Its maps are therefore smoother. The `paper` profile has the paper's sizes.
 
 # %% tags=["parameters"]
-# The data
+# Start with these. The rest can keep their defaults.
 data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
 variables = None  # the fields to use; None takes all
+event = None  # its month, such as "1982-04"; None takes Pinatubo
+lam = 0.25  # variance of each element of A, or with learn_prior of each block's level
+own_mean = 1.0  # mean of A's own terms
+learn_prior = False  # True learns from the data how much each block of A varies over the map
+profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
+
+# Reading the data
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
 missing = None  # codes for missing values; None guesses them, and [] keeps every value
 min_valid = 0.5  # the share of a month's steps, or of a cell's area, that a mean needs
+columns = None  # the roles of a table's columns, such as {"time": "WHEN"}; None infers them
+places = None  # a table of the stations' lon and lat, if the data have none
 n_lat = 24  # rows of the grid that the fields are averaged onto
 n_lon = 48  # its columns; a region gets about as many cells
 base_period = None  # the years that count as normal, such as ("1986-01", "1990-12"); None is all
-event = None  # its month, such as "1982-04"; None takes Pinatubo
 
 # Indices to control for, such as ENSO
 covariates = None  # files of monthly indices; None takes those of the synthetic data; False, none
@@ -61,9 +69,6 @@ estimate_kappa = False  # True estimates kappa, with a prior around the value ab
 transition = "full"  # the blocks of A; or "diagonal", "lower", "identity", or ["T50 <- AOD"]
 
 # The priors. Each may be a dict by field or by block, such as {"own": 0.25, "T50 <- AOD": 0.1}
-learn_prior = False  # True learns from the data how much each block of A varies over the map
-lam = 0.25  # variance of each element of A, or with learn_prior of each block's level
-own_mean = 1.0  # mean of A's own terms
 cross_mean = 0.0  # mean of A's cross terms
 a_tau = 1.0  # shape of the inverse-gamma prior of tau2, the variance of the innovations
 b_tau = 1.0  # its scale
@@ -80,7 +85,6 @@ engine = "auto"  # how the states are drawn: "ffbs", "cg", or the faster
 seed = 0  # fixes every random number
 
 # The run
-profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
 out = "../reports/lab"  # where figures, tables and fits are kept
 figure_format = "png"  # "pdf" or "svg" also saves each figure in that format
 jobs = None  # chains run at once; None uses every core
@@ -112,7 +116,8 @@ level = study.profile.level
 # `study.open` calls `stdm.open_fields`, and records for the report what was read.
 
 # %%
-fields = study.open(data, variables, pressure, member, missing=missing, min_valid=min_valid)
+reading = {"missing": missing, "min_valid": min_valid, "columns": columns, "places": places}
+fields = study.open(data, variables, pressure, member, **reading)
 fields = stdm.coarsen(fields, n_lat, n_lon, min_valid=min_valid)
 codes = missing if covariate_missing is None else covariate_missing
 indices = study.indices(covariates, covariate_names, covariate_pressure, data, fields, codes)
@@ -294,8 +299,8 @@ for field in y:
         tau2 = stdm.summarise_draws(posterior.tau2)
         estimates = [tau2["mean"], tau2["lower"], tau2["upper"], posterior.sigma2.median()]
         rows.append([field, period, *(estimate.item() for estimate in estimates)])
-columns = ["Field", "Period", "τ²", "τ², lower", "τ², upper", "σ², median month"]
-table = pd.DataFrame(rows, columns=columns).set_index("Field")
+headings = ["Field", "Period", "τ²", "τ², lower", "τ², upper", "σ², median month"]
+table = pd.DataFrame(rows, columns=headings).set_index("Field")
 study.table(table, "variances", "Innovation and noise variances, with 95% intervals.", key=True)
 
 # %% [markdown]

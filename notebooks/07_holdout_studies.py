@@ -36,21 +36,27 @@
 # the paper's. Only the `paper` profile can be held against the published figures.
 
 # %% tags=["parameters"]
-# The data
+# Start with these. The rest can keep their defaults.
 data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
+box_lon = None  # (west, east), which may cross the date line; None takes the paper's block
+box_lat = None  # (south, north); for a region, None takes its middle
+lam = 0.25  # variance of each element of A
+profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
+
+# Reading the data
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
 missing = None  # codes for missing values; None guesses them, and [] keeps every value
 min_valid = 0.5  # the share of a month's steps, or of a cell's area, that a mean needs
+columns = None  # the roles of a table's columns, such as {"time": "WHEN"}; None infers them
+places = None  # a table of the stations' lon and lat, if the data have none
 n_lat = 24  # rows of the grid that the fields are averaged onto
 n_lon = 48  # its columns; a region gets about as many cells
 base_period = None  # the years that count as normal, such as ("1986-01", "1990-12"); None is all
 event = None  # its month, such as "1982-04"; None takes Pinatubo
 
 # What is hidden
-box_lon = None  # (west, east), which may cross the date line; None takes the paper's block
-box_lat = None  # (south, north); for a region, None takes its middle
 box_time = None  # such as ("1991-08", "1994-07"); None takes months 2 to 37 after the event
 block_fields = None  # the fields whose block is hidden, each in turn; None takes the profile's
 random_field = None  # the field that loses scattered cells; None takes T50, or else the last
@@ -62,7 +68,6 @@ level = None  # how fine the paper's basis is, from 1 to 5; None takes the profi
 kappa = 2.0  # smaller values tie neighbouring basis functions more closely
 
 # The priors
-lam = 0.25  # variance of each element of A
 own_mean = 1.0  # mean of A's own terms
 cross_mean = 0.0  # mean of A's cross terms
 a_tau = 1.0  # shape of the inverse-gamma prior of tau2, the variance of the innovations
@@ -80,7 +85,6 @@ engine = "auto"  # how the states are drawn: "ffbs", "cg", or the faster
 seed = 0  # fixes every random number
 
 # The run
-profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
 out = "../reports/lab"  # where figures, tables and fits are kept
 figure_format = "png"  # "pdf" or "svg" also saves each figure in that format
 jobs = None  # chains run at once; None uses every core
@@ -114,7 +118,8 @@ level = study.profile.level
 # keep their notes for the report.
 
 # %%
-fields = study.open(data, variables, pressure, member, missing=missing, min_valid=min_valid)
+reading = {"missing": missing, "min_valid": min_valid, "columns": columns, "places": places}
+fields = study.open(data, variables, pressure, member, **reading)
 fields = study.coarsen(fields, n_lat, n_lon, min_valid)
 y = stdm.anomalies(fields, base_period)
 

@@ -33,20 +33,26 @@
 # From notebook 4, $IG(a, b)$ acts like $2a$ imaginary values whose squares add up to $2b$.
 
 # %% tags=["parameters"]
-# The data
+# Start with these. The rest can keep their defaults.
 data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
+playground_level = 2  # how fine the paper's basis is; coarse, so that a refit takes a moment
+lam = 0.25  # variance of each element of A
+own_mean = 1.0  # mean of A's own terms
+
+# Reading the data
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
 missing = None  # codes for missing values; None guesses them, and [] keeps every value
 min_valid = 0.5  # the share of a month's steps, or of a cell's area, that a mean needs
+columns = None  # the roles of a table's columns, such as {"time": "WHEN"}; None infers them
+places = None  # a table of the stations' lon and lat, if the data have none
 n_lat = 24  # rows of the grid that the fields are averaged onto
 n_lon = 48  # its columns; a region gets about as many cells
 base_period = None  # the years that count as normal, such as ("1986-01", "1990-12"); None is all
 event = None  # its month, such as "1982-04"; None takes Pinatubo
 
 # The playground
-playground_level = 2  # how fine the paper's basis is; coarse, so that a refit takes a moment
 source = None  # the field that the event changed; None takes AOD, or else the first
 target = None  # the field that may respond; None takes T50, or else the last
 
@@ -54,8 +60,6 @@ target = None  # the field that may respond; None takes T50, or else the last
 kappa = 2.0  # smaller values tie neighbouring basis functions more closely
 
 # The priors
-lam = 0.25  # variance of each element of A
-own_mean = 1.0  # mean of A's own terms
 cross_mean = 0.0  # mean of A's cross terms
 a_tau = 1.0  # shape of the inverse-gamma prior of tau2, the variance of the innovations
 b_tau = 1.0  # its scale
@@ -97,7 +101,8 @@ sampling = study.short_sampling
 # quickly. The sampler's options, `sampling`, come from the set-up cell.
 
 # %%
-fields = study.open(data, variables, pressure, member, missing=missing, min_valid=min_valid)
+reading = {"missing": missing, "min_valid": min_valid, "columns": columns, "places": places}
+fields = study.open(data, variables, pressure, member, **reading)
 fields = study.coarsen(fields, n_lat, n_lon, min_valid)
 y = stdm.anomalies(fields, base_period)
 
@@ -333,7 +338,7 @@ for part in ("smooth", "independent"):
 # The data options, which the command under the controls must repeat.
 rerun = {"data": data, "variables": variables, "pressure": pressure, "member": member}
 rerun |= {"n_lat": n_lat, "n_lon": n_lon, "base_period": base_period, "event": event}
-rerun |= {"missing": missing, "min_valid": min_valid}
+rerun |= reading
 
 # On request, the controls also show the event's effect on the target, as notebook 11 estimates it.
 question = None  # that needs two fields, and a year on each side of the event

@@ -32,13 +32,20 @@
 # the `quick` profile studies one field, on a coarser grid, with 8 bands of latitude instead of 19.
 
 # %% tags=["parameters"]
-# The data
+# Start with these. The rest can keep their defaults.
 data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
+source = None  # the field whose gap is studied; None takes AOD, or else the first
+gap_kinds = ("short", "months", "patches")  # for the evidence; "long" is the fourth kind
+profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
+
+# Reading the data
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
 missing = None  # codes for missing values; None guesses them, and [] keeps every value
 min_valid = 0.5  # the share of a month's steps, or of a cell's area, that a mean needs
+columns = None  # the roles of a table's columns, such as {"time": "WHEN"}; None infers them
+places = None  # a table of the stations' lon and lat, if the data have none
 n_lat = None  # rows of the grid that the fields are averaged onto; None takes the profile's
 n_lon = None  # its columns; a region gets about as many cells
 event = None  # its month, such as "1982-04"; None takes Pinatubo
@@ -47,9 +54,7 @@ event = None  # its month, such as "1982-04"; None takes Pinatubo
 box_lon = None  # (west, east), which may cross the date line; None takes the paper's block
 box_lat = None  # (south, north); for a region, None takes its middle
 box_time = None  # such as ("1991-08", "1994-07"); None takes months 2 to 37 after the event
-source = None  # the field whose gap is studied; None takes AOD, or else the first
 target = None  # a second field to score; None takes T50 under the paper profile, or else none
-gap_kinds = ("short", "months", "patches")  # for the evidence; "long" is the fourth kind
 
 # The model
 level = None  # how fine the paper's basis is, from 1 to 5; None takes the profile's
@@ -75,7 +80,6 @@ engine = "auto"  # how the states are drawn: "ffbs", "cg", or the faster
 seed = 0  # fixes every random number
 
 # The run
-profile = "quick"  # how much work is done: "smoke", "quick" or "paper"
 out = "../reports/lab"  # where figures, tables and fits are kept
 figure_format = "png"  # "pdf" or "svg" also saves each figure in that format
 jobs = None  # chains run at once; None uses every core
@@ -128,7 +132,8 @@ level, bands = study.profile.level, study.profile.bands
 # report. `source` is the field whose gap we look at, and `studied` lists the fields that we score.
 
 # %%
-fields = study.open(data, variables, pressure, member, missing=missing, min_valid=min_valid)
+reading = {"missing": missing, "min_valid": min_valid, "columns": columns, "places": places}
+fields = study.open(data, variables, pressure, member, **reading)
 fields = study.coarsen(fields, n_lat, n_lon, min_valid)
 source = study.field(fields, source, "AOD", otherwise=0)
 studied = [source]

@@ -37,13 +37,17 @@
 # the set-up cell.
 
 # %% tags=["parameters"]
-# The data
+# Start with these. The rest can keep their defaults.
 data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
 variables = None  # the fields to use; None takes all
+missing = None  # codes for missing values; None guesses them, and [] keeps every value
+
+# Reading the data
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
-missing = None  # codes for missing values; None guesses them, and [] keeps every value
 min_valid = 0.5  # the share of a month's steps, or of a cell's area, that a mean needs
+columns = None  # the roles of a table's columns, such as {"time": "WHEN"}; None infers them
+places = None  # a table of the stations' lon and lat, if the data have none
 n_lat = 24  # rows of the grid that the fields are averaged onto
 n_lon = 48  # its columns; a region gets about as many cells
 base_period = None  # the years that count as normal, such as ("1986-01", "1990-12"); None is all
@@ -84,7 +88,8 @@ sampling = study.short_sampling
 
 # %%
 member = members[0] if members else member
-reading = {"missing": missing, "min_valid": min_valid, "progress": progress}
+reading = {"missing": missing, "min_valid": min_valid, "columns": columns, "places": places}
+reading["progress"] = progress
 fields = stdm.open_fields(data, variables, pressure, member=member, **reading)
 study.describe(data, fields)
 

@@ -35,25 +35,29 @@
 # `quick` profile uses a coarser grid, and 8 bands of latitude instead of 19.
 
 # %% tags=["parameters"]
-# The data
+# Start with these. The rest can keep their defaults.
 data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
+event = None  # its month, such as "1982-04"; None takes Pinatubo
+source = None  # the field that the event changed; None takes AOD, or else the first
+target = None  # the field that may respond; None takes T50, or else the last
+covariates = None  # files of monthly indices; None takes those of the synthetic data; False, none
+
+# Reading the data
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
 missing = None  # codes for missing values; None guesses them, and [] keeps every value
 min_valid = 0.5  # the share of a month's steps, or of a cell's area, that a mean needs
+columns = None  # the roles of a table's columns, such as {"time": "WHEN"}; None infers them
+places = None  # a table of the stations' lon and lat, if the data have none
 n_lat = None  # rows of the grid that the fields are averaged onto; None takes the profile's
 n_lon = None  # its columns; a region gets about as many cells
 base_period = None  # the years that count as normal, such as ("1986-01", "1990-12"); None is all
-event = None  # its month, such as "1982-04"; None takes Pinatubo
-covariates = None  # files of monthly indices; None takes those of the synthetic data; False, none
 covariate_names = None  # the indices to use; None takes all
 covariate_pressure = None  # hPa, such as (30, 50) for the QBO's winds
 covariate_missing = None  # their codes for missing values; None takes `missing`
 
 # The question
-source = None  # the field that the event changed; None takes AOD, or else the first
-target = None  # the field that may respond; None takes T50, or else the last
 effect_lat = None  # the band; None takes (-30, 30), or all of a region that does not hold it
 effect_months = (3, 14)  # the period, with the event's month as 0
 placebos = 199  # how many time-shifted copies of the source the real one is compared with
@@ -123,9 +127,8 @@ bands = study.profile.bands
 # which may respond.
 
 # %%
-fields = study.open(
-    data, variables, pressure, member, el_nino=True, missing=missing, min_valid=min_valid
-)
+reading = {"missing": missing, "min_valid": min_valid, "columns": columns, "places": places}
+fields = study.open(data, variables, pressure, member, el_nino=True, **reading)
 fields = study.coarsen(fields, n_lat, n_lon, min_valid)
 codes = missing if covariate_missing is None else covariate_missing
 indices = study.indices(covariates, covariate_names, covariate_pressure, data, fields, codes)

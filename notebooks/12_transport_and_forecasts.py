@@ -34,13 +34,20 @@
 # To save time, the `quick` profile uses a coarser grid, and 8 bands instead of 19.
 
 # %% tags=["parameters"]
-# The data
+# Start with these. The rest can keep their defaults.
 data = "synthetic"  # or "paper", or netCDF or CSV files, a folder or a glob
+leads = (1, 2, 3, 6, 9, 12)  # how many months ahead to forecast
+transport = 3  # the neighbours on either side that a band passes a share to
+sea = None  # a file of gridded sea temperature, from 20 years before `sea_start`; None invents one
+
+# Reading the data
 variables = None  # the fields to use; None takes all
 pressure = None  # hPa, for a variable on several levels
 member = None  # for a variable with several ensemble members
 missing = None  # codes for missing values; None guesses them, and [] keeps every value
 min_valid = 0.5  # the share of a month's steps, or of a cell's area, that a mean needs
+columns = None  # the roles of a table's columns, such as {"time": "WHEN"}; None infers them
+places = None  # a table of the stations' lon and lat, if the data have none
 n_lat = None  # rows of the grid that the fields are averaged onto; None takes the profile's
 n_lon = None  # its columns; a region gets about as many cells
 event = None  # its month, such as "1982-04"; None takes Pinatubo
@@ -52,14 +59,11 @@ covariate_missing = None  # their codes for missing values; None takes `missing`
 # The comparison
 source = None  # the field that gets the pulse; None takes AOD, or else the first
 target = None  # a second field to study; None takes T50, or else the last
-transport = 3  # the neighbours on either side that a band passes a share to
 lags = 1  # the earlier months that it depends on
 trend = False  # whether the climatology has a straight line, which forecasts continue
-leads = (1, 2, 3, 6, 9, 12)  # how many months ahead to forecast
 train_until = None  # the last month to fit, such as "1999-12"; None keeps a quarter for the test
 
 # El Niño
-sea = None  # a file of gridded sea temperature, from 20 years before `sea_start`; None invents one
 sea_start = "1997-04"  # the month to forecast from; the fit ends with the year before
 
 # The model
@@ -118,9 +122,8 @@ bands = study.profile.bands
 # `target`, and any monthly climate `indices`. `timeline` counts months from the event.
 
 # %%
-fields = study.open(
-    data, variables, pressure, member, el_nino=True, missing=missing, min_valid=min_valid
-)
+reading = {"missing": missing, "min_valid": min_valid, "columns": columns, "places": places}
+fields = study.open(data, variables, pressure, member, el_nino=True, **reading)
 fields = study.coarsen(fields, n_lat, n_lon, min_valid)
 codes = missing if covariate_missing is None else covariate_missing
 indices = study.indices(covariates, covariate_names, covariate_pressure, data, fields, codes)

@@ -32,13 +32,17 @@
 # your own, we invent some in a synthetic atmosphere, whose true mean is known.
 
 # %% tags=["parameters"]
-# The data
+# Start with these. The rest can keep their defaults.
 stations = None  # a CSV or netCDF file of stations; None takes `data`, if that holds stations
-data = "synthetic"  # any other kind of data leaves this notebook with invented stations
+places = None  # a table of the stations' lon and lat, if the data have none
 station_field = None  # the field to average; None takes the first
+
+# Reading the data
+data = "synthetic"  # any other kind of data leaves this notebook with invented stations
 variables = None  # the fields to read from `data`; None takes all
 missing = None  # codes for missing values; None guesses them, and [] keeps every value
 min_valid = 0.5  # the share of a month's days that a mean needs
+columns = None  # the roles of a table's columns, such as {"time": "WHEN"}; None infers them
 map_cells = 400  # about how many cells the map has
 
 # The model
@@ -90,7 +94,8 @@ bands = study.profile.bands
 
 # %%
 rng = np.random.default_rng(seed)
-network = study.stations(stations, data, variables, missing=missing, min_valid=min_valid)
+reading = {"missing": missing, "min_valid": min_valid, "columns": columns, "places": places}
+network = study.stations(stations, data, variables, **reading)
 invented = network is None
 if invented:
     print("Data: synthetic stations. These are not observations.")

@@ -1,72 +1,21 @@
 """Module paths that earlier releases had, for users' programs and their copies of notebooks.
 
-An importer builds each old module when it is first imported, from the names in today's modules and
-from the functions kept in this file. The models' inner functions and classes were never documented.
-They keep their names here, but their arguments and attributes may have changed.
+released.toml lists them. An importer builds each when it is first imported, from the names in
+today's modules and from the functions kept in this file. The models' inner functions and classes
+were never documented. They keep their names here, but their arguments and attributes may have
+changed.
 """
 
 import sys
+import tomllib
 from importlib import import_module
 from importlib.machinery import ModuleSpec
+from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
-_CLIMATE = "toolkit.climate"
-# Modules that kept their name: the folder that each left, and the one that it is in now.
-_RELOCATED = {
-    ("model", "models"): "priors simulation",
-    ("model", _CLIMATE): "background climatology weather",
-    ("sampler", "core"): "cg ffbs gibbs observations problem updates",
-    ("sampler", "core.fast"): "jit lapack preconditioner products",
-    ("sampler.climate", f"{_CLIMATE}.sampler"): "gibbs states terms updates",
-    ("posterior", "fitting"): "diagnostics result",
-    ("posterior", f"{_CLIMATE}.filling"): "calibration reconstruction",
-    ("posterior", f"{_CLIMATE}.forecasting"): "filtering hindcast",
-    ("posterior", "toolkit"): "interpolation",
-    ("analysis", "toolkit.events"): "bands counterfactual",
-    ("analysis", "studies"): "changes placebos",
-}
-_NOISE = "data.distances models.gaussian toolkit.kernels toolkit.site_limits toolkit.layered.noise"
-# Every released path, and the modules that now hold its names.
-MOVED: dict[str, str] = {
-    f"{old}.{name}": f"{new}.{name}"
-    for (old, new), names in _RELOCATED.items()
-    for name in names.split()
-} | {
-    **dict.fromkeys(("analysis", "analysis.blocks", "data.readers.years", "posterior"), ""),
-    **dict.fromkeys(("sampler", "sampler.climate", "sampler.steps"), ""),
-    **dict.fromkeys(("basis", "model.basis", "model.icosahedron"), "models.layers"),
-    **dict.fromkeys(("noise", "model.noise"), _NOISE),
-    **dict.fromkeys(("model", "model.dynamics"), f"models.model models.priors {_CLIMATE}.settings"),
-    "simulation": "models.simulation",
-    "model.gaps": f"{_CLIMATE}.gap_solvers",
-    "model.transition": f"models.evolution {_CLIMATE}.transition",
-    "sampler.chain": "fitting.chain",
-    "sampler.climate.evidence": f"{_CLIMATE}.sampler.monthly_summaries",
-    "sampler.climate.normal": f"{_CLIMATE}.sampler.banded_normal",
-    "sampler.climate.problem": f"{_CLIMATE}.sampler.problem {_CLIMATE}.sampler.monthly_summaries",
-    "sampler.engines": "core.checks core.cg core.fast.costs",
-    "sampler.options": "models.paper.options",
-    "sampler.zonal": "toolkit.events.regression",
-    "posterior.climate": f"{_CLIMATE}.predictor",
-    "posterior.dynamics": "models.summaries",
-    "posterior.forecast": f"models.paper.predictor {_CLIMATE}.forecasting.forecast",
-    "posterior.mixing": "fitting.diagnostics",
-    "posterior.outlook": f"data.covariates {_CLIMATE}.forecasting.future_covariates",
-    "posterior.prediction": "models.summaries models.paper.predictor",
-    "posterior.projection": "models.summaries fitting.projection",
-    "posterior.response": f"fitting.projection {_CLIMATE}.forecasting.forecast",
-    "posterior.storage": "fitting.fit_file",
-    "fitting.climate": f"{_CLIMATE}.family {_CLIMATE}.settings",
-    "fitting.limits": "fitting.memory",
-    "analysis.checks": "studies.residuals",
-    "analysis.gap_first": "toolkit.filling.gap_scores",
-    "analysis.hindcasts": "toolkit.forecasts.skill",
-    "runner.cli": "runner.command.cli",  # what an installed `stdm` command imports
-    "runner.folder": "runner.out_folder",
-    "runner.folds": "runner.book.sections",
-    "runner.store": "fitting.store runner.recorder",
-}
+_TABLES = tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8"))
+MOVED: dict[str, str] = _TABLES["moved"]  # every released path, and the modules with its names
 _CLIMATE_ONLY = "Only Model.climate() takes {0}. Use it, or drop {0}."
 _NOT_CLIMATE = "This model has no {0} option. Drop {0}, or use Model.layered() or Model.paper()."
 # Any Model reads these settings as their defaults and accepts those, since it once had nearly all.
@@ -221,38 +170,6 @@ _KEPT: dict[str, dict[str, Any]] = {
     "sampler.problem": {"Parameters": Parameters},
     "sampler.steps": {"draw_states": draw_states, "draw_transition": draw_transition},
 }
-# Names in the old paths that have changed since: the released name, and today's.
-_RENAMED = {
-    "Evidence": "Summaries",
-    "FIRST_WEIGHTS": "INITIAL_WEIGHTS",
-    "HIGHEST_GROWTH": "MAX_SPECTRAL_RADIUS",
-    "LEAST_FREE_MONTHS": "MIN_FREE_MONTHS",
-    "LEAST_PRIOR_MONTHS": "MIN_PRIOR_MONTHS",
-    "LEAST_REAL_SHARE": "MIN_REAL_SHARE",
-    "LEAST_SCALE": "MIN_SCALE",
-    "LEAST_SHIFT": "MIN_SHIFT",
-    "LEAST_VISIBLE": "MIN_VISIBLE",
-    "MOST_MISSING": "MAX_MISSING",
-    "Outlook": "CovariateModel",
-    "PLACES": "LOCAL_PARAMETERS",
-    "SPENT_MONTHS": "CLIMATOLOGY_DF",
-    "Transition": "ClimateTransition",
-    "assumption": "forecast_assumption",
-    "bridge": "ar1_interpolation",
-    "design": "design_matrix",
-    "gather_evidence": "gls_summaries",
-    "growth": "spectral_radius",
-    "is_own": "written_by_stdm",
-    "margin": "critical_value",
-    "memory": "autocorrelation",
-    "nearness": "gaussian_kernel",
-    "parts": "cell_groups",
-    "pull": "likelihood_gradient",
-    "require_enough": "require_enough_placebos",
-    "require_own": "require_replaceable",
-    "seasons": "zonal_climatology",
-    "zoom": "zoom_factor",
-}
 
 
 class _Importer:
@@ -271,7 +188,7 @@ class _Importer:
         for source in MOVED[path].split():
             names = vars(import_module(f"stdm.{source}"))
             vars(module).update({n: value for n, value in names.items() if not n.startswith("_")})
-        for old, new in _RENAMED.items():
+        for old, new in _TABLES["renamed"].items():
             if new in vars(module):
                 setattr(module, old, getattr(module, new))
         vars(module).update(_KEPT.get(path, {}))

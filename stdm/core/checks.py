@@ -43,6 +43,8 @@ def checked_arrays(y: Any, phi: Any, sar: Any) -> tuple[np.ndarray, np.ndarray, 
         raise InputError("Each field of y needs an observed value, and NaN for any that is not.")
     if not (phi.size and np.isfinite([phi.sum(), sar.sum()]).all() and sar.diagonal().all()):
         raise InputError("phi and sar must be finite, with no zero on the diagonal of sar.")
+    if np.linalg.matrix_rank(sar.toarray()) < sar.shape[0]:
+        raise InputError("sar is singular. Build it as basis.sar_matrix does, with kappa above 0.")
     return y, phi, sar
 
 

@@ -27,9 +27,7 @@ FREQUENT_GAP_IN_TAILS = 2  # the gap that marks a frequent value as a code, in t
 NINES_GAP_IN_SDS = 3  # the gap that marks a value such as -999 as a code, in sds of the data
 SHORT_RECORD = 5000  # up to this many values may hold one true spike, such as an eruption
 MAX_SPIKE_SDS = 200  # the widest gap that such a spike may have, in sds of the other values
-FILL_MAGNITUDE = (
-    9.9e14  # beyond this magnitude, a value is probably a fill value such as 1e15 or 1e20
-)
+FILL_MAGNITUDE = 9.9e14  # a larger value is probably a fill value, such as 1e15 or 1e20
 BLEND_DEPTH = 0.05  # a blended value lies over this share of the way from the median to the code
 MIN_BLENDED_SHARE = 0.1  # blending is found only if over this share of a code's neighbours show it
 

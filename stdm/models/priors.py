@@ -150,7 +150,7 @@ class Priors:
         """
         return links.by_block("lam", self.lam, Priors.lam, n_fields)
 
-    def for_field(self, index: int, n_fields: Fields, n_basis: int) -> Priors:
+    def for_field(self, index: int, n_fields: Fields, n_basis: int) -> "Priors":
         """Extract the priors of one field, for fitting it alone.
 
         Parameters

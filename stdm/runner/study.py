@@ -221,7 +221,8 @@ class Study(Recorder):
             If `given` does not hold station data.
         """
         is_built_in = isinstance(data, str) and data in ("synthetic", "paper")
-        if given is None and (is_built_in or not at_stations(data)):
+        table = reading.get("columns"), reading.get("places")
+        if given is None and (is_built_in or not at_stations(data, *table)):
             return None
         source, names = (data, variables) if given is None else (given, None)
         with self.noting_warnings():

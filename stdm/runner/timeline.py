@@ -56,7 +56,7 @@ class Timeline:
     is_event: bool = True
 
     @classmethod
-    def of(cls, y: xr.Dataset, event: Any = None) -> Timeline:
+    def of(cls, y: xr.Dataset, event: Any = None) -> "Timeline":
         """Place an event among the months of a dataset.
 
         Parameters

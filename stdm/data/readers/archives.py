@@ -70,7 +70,5 @@ def _extract(packed: IO[bytes] | gzip.GzipFile, scratch: Path, name: str, archiv
 
 
 def _too_large(path: Path) -> InputError:
-    return InputError(
-        f"{path.name} unpacks to over the limit of {MAX_BYTES / 1e9:g} GB. Unpack it yourself, and "
-        "give the files."
-    )
+    problem = f"{path.name} unpacks to over the limit of {MAX_BYTES / 1e9:g} GB."
+    return InputError(f"{problem} Unpack it yourself, and give the files.")

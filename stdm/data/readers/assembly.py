@@ -101,9 +101,8 @@ class Masker:
         suspects = set(named)
         if self.user_codes is None:
             for extreme in (lowest, highest):
-                is_odd = (
-                    codes.is_written_as_code(extreme) or not -100 < extreme < codes.FILL_MAGNITUDE
-                )
+                is_far = not -100 < extreme < codes.FILL_MAGNITUDE
+                is_odd = is_far or codes.is_written_as_code(extreme)
                 if is_odd and np.isclose(finite, extreme, rtol=1e-6, atol=0).sum() > len(values):
                     suspects.add(extreme)
             declared = [variable.encoding.get(name) for name in ("_FillValue", "missing_value")]
@@ -303,9 +302,7 @@ def _are_means_by_hour(pieces: list[Piece], stamps: np.ndarray) -> bool:
     n_months = len(set(stamps[:, 0]))
     on_one_day = len(np.unique(np.floor(stamps), axis=0)) == n_months
     # A day over 40 is under 1, so the sum is a different number for each month and day.
-    in_one_file = any(
-        len(set(piece.months)) < len(set(piece.months + piece.days / 40)) for piece in pieces
-    )
+    in_one_file = any(len({*p.months}) < len({*(p.months + p.days / 40)}) for p in pieces)
     return on_one_day and len(stamps) >= (2 if in_one_file else SUB_MONTHLY_STEPS) * n_months
 
 

@@ -15,14 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stdm.data.codes import (
-    Missing,
-    codes_of,
-    guess_advice,
-    is_code,
-    require_no_code,
-    undeclared_codes,
-)
+from stdm.data.codes import codes_of, guess_advice, is_code, require_no_code, undeclared_codes
 from stdm.data.layout import as_dataset, synthetic_flag
 from stdm.data.months import first_days, in_period, month_label, span_label
 from stdm.data.readers.inputs import Input
@@ -44,7 +37,7 @@ def open_indices(
     pressure: float | Sequence[float] | None = None,
     *,
     period: Any = None,
-    missing: Missing = None,
+    missing: Any = None,
 ) -> xr.Dataset:
     """Read monthly indices, such as ENSO or the QBO, to use as covariates.
 

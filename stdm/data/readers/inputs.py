@@ -130,12 +130,10 @@ class Input:
                 with path.open("rb") as file:
                     netcdf_file(file, mmap=True).close()
             # An absolute path cannot be mistaken for an address on the network.
-            dataset = xr.open_dataset(
-                path.resolve(), engine="netcdf4", group=group, decode_times=False, cache=False
-            )
-            n_bytes = (
-                v.size * np.dtype(v.encoding["dtype"]).itemsize for v in dataset.variables.values()
-            )
+            options: dict = {"engine": "netcdf4", "decode_times": False, "cache": False}
+            dataset = xr.open_dataset(path.resolve(), group=group, **options)
+            variables = dataset.variables.values()
+            n_bytes = (v.size * np.dtype(v.encoding["dtype"]).itemsize for v in variables)
             # SciPy cannot read the CDF-5 format, so there the sizes are compared instead.
             if self._signature.startswith(b"CDF\x05") and sum(n_bytes) > path.stat().st_size:
                 dataset.close()

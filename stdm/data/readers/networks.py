@@ -27,11 +27,9 @@ def place_labels(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
     """Labels such as "36.9N 109.1W", for stations that have none."""
     # A complex number serves as the pair (lon, lat), so that each place is labelled once.
     inverse, places = pd.factorize(((lon + 180) % 360 - 180).round(5) + 1j * lat.round(5))
-    labels = [
-        f"{abs(p.imag):.8g}{'NS'[int(p.imag < 0)]} {abs(p.real):.8g}{'EW'[int(p.real < 0)]}"
-        for p in places
-    ]
-    return np.array(labels, object)[inverse]
+    north = [f"{abs(place.imag):.8g}{'NS'[int(place.imag < 0)]}" for place in places]
+    east = [f" {abs(place.real):.8g}{'EW'[int(place.real < 0)]}" for place in places]
+    return np.char.add(north, east).astype(object)[inverse]
 
 
 def station_network(
@@ -80,6 +78,21 @@ def align_monthly_stamps(times: np.ndarray, station: np.ndarray) -> np.ndarray:
     is_alone = rows.groupby(["station", "month"]).time.transform("nunique") == 1
     is_monthly = is_alone.groupby(station).transform("mean") > 0.5
     return np.where(is_alone & is_monthly, rows.month, times)
+
+
+def on_axes(source: str, axes: dict[str, np.ndarray], limit: int) -> tuple[dict, np.ndarray]:
+    """Each axis's distinct values, and each row's position in a flattened array over those axes.
+
+    `axes` has each row's value on each axis. `source` names the file in messages. An array
+    of more than `limit` values is refused.
+    """
+    distinct, inverse = zip(
+        *(np.unique(v, return_inverse=True) for v in axes.values()), strict=True
+    )
+    if np.prod(shape := [*map(len, distinct)], dtype=float) > limit:
+        problem = f"{source} spans more than {limit:,} places and times."
+        raise InputError(f"{problem} Use a coarser grid, or monthly means.")
+    return dict(zip(axes, distinct, strict=True)), np.asarray(np.ravel_multi_index(inverse, shape))
 
 
 def on_one_network(

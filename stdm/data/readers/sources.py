@@ -6,6 +6,7 @@ file holds of one field. The second pass reads the values, by `assembly.assemble
 
 import glob
 import os
+import re
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -134,8 +135,7 @@ def open_fields(
         pieces = _find_pieces(inputs, wanted, pressure, member, missing)
         known = {*pieces, *(piece.selection.variable for name in pieces for piece in pieces[name])}
         if isinstance(missing, Mapping) and (unknown := set(missing) - known):
-            note = f"missing names {listed(unknown)}, but the fields are {listed(pieces)}."
-            warn(note)
+            warn(f"missing names {listed(unknown)}, but the fields are {listed(pieces)}.")
         if not wanted:
             angles = [name for name in pieces if any(piece.is_direction for piece in pieces[name])]
             pieces = _leave_out(pieces, angles, "seem to be angles, which have no plain mean")
@@ -223,9 +223,8 @@ def _field_sources(source: Source | Sequence[Source], variables: list[str], scra
             f"No netCDF or CSV file was found at {str(source)!r}. Give a file, a folder, a glob, "
             "'synthetic' or 'paper'."
         )
-    return [
-        part for file in files for part in _prefer_netcdf(unpacked(file, scratch, DATA_SUFFIXES))
-    ]
+    contents = [_prefer_netcdf(unpacked(file, scratch, DATA_SUFFIXES)) for file in files]
+    return [file for files in contents for file in files]
 
 
 def matching_paths(source: str | os.PathLike) -> list[Path]:
@@ -241,12 +240,10 @@ def _data_files(folder: Path, variables: list[str]) -> list[Path]:
             f"{folder.name} is a Zarr store. Pass xarray.open_zarr(...) of it instead."
         )
     files = [
-        file
-        for file in sorted(folder.rglob("*"))
-        if (_suffix(file) in DATA_SUFFIXES or file.suffix.lower() == ".zip")
-        and not any(part.startswith((".", "~$")) for part in file.relative_to(folder).parts)
-        and file.is_file()
+        file for file in sorted(folder.rglob("*")) if _suffix(file) in (*DATA_SUFFIXES, ".zip")
     ]
+    is_hidden = re.compile(r"(^|/)(\.|~\$)").search
+    files = [f for f in files if f.is_file() and not is_hidden(f.relative_to(folder).as_posix())]
     if any(file.name in paper_files.FILES for file in files):
         return paper_files.needed_among(files, variables)
     chosen = _prefer_netcdf(files)
@@ -292,8 +289,9 @@ def _find_pieces(
             with item.contents() as contents:
                 present |= dict.fromkeys([*contents.paper_names, *contents.variables])
                 ancillary |= dict.fromkeys(contents.ancillary)
-                flags |= set(quality_flags(contents.dataset)) - set(wanted.values())
-                unused |= set(item.table.attrs["unused"] if item.table else ())
+                left_out = item.table.attrs if item.table else {}
+                flags |= set(left_out.get("flag", quality_flags(contents.dataset)))
+                unused |= set(left_out.get("unused", ()))
                 has_a_field = bool(set(contents.defaults) - set(contents.ancillary))
                 for name, requested in (wanted or {n: n for n in contents.defaults}).items():
                     stored_as, level = contents.paper_names.get(requested, (requested, pressure))
@@ -320,25 +318,22 @@ def _find_pieces(
     if skipped_files:
         if not present:
             raise InputError(str(next(iter(skipped_files.values()))))
-        note = f"Skipped {listed(skipped_files)}, which lack time, latitude or longitude."
-        warn(note)
+        warn(f"Skipped {listed(skipped_files)}, which lack time, latitude or longitude.")
     if absent := [wanted[name] for name in wanted if not pieces[name]]:
         raise InputError(f"There is no variable {listed(absent)}. The data have {listed(present)}.")
     if not pieces:
         raise InputError(
             "No variable runs over both time and place. For a series, use open_indices."
         )
-    if flags:
-        note = (
-            f"Quality flags are not applied ({listed(sorted(flags))}). Mask flagged values first."
-        )
-        warn(note)
-    if wanted:
-        return pieces
-    if unused:
-        note = f"Left out, because they hold words, dates or summaries: {listed(sorted(unused))}."
-        warn(note)
-    return _leave_out(pieces, list(ancillary), "look like counts, errors or flags")
+    if flags := flags - set(wanted.values()):
+        warn(f"Quality flags are not applied ({listed(sorted(flags))}). Mask flagged values first.")
+    if unused and not wanted:
+        warn(f"Left out, because they hold words, dates or summaries: {listed(sorted(unused))}.")
+    return (
+        pieces
+        if wanted
+        else _leave_out(pieces, list(ancillary), "look like counts, errors or flags")
+    )
 
 
 def _leave_out(fields: dict[str, Any], names: list[str], reason: str) -> dict[str, Any]:

@@ -105,8 +105,7 @@ def _move_doubled_stamps(months: np.ndarray, days: np.ndarray, label: str) -> np
             moved.append(f"one of {month_label(months[step])} is read as {month_label(adjacent)}")
             months[step] = adjacent
     if moved:
-        note = f"{label} has two stamps in some months, and none in the month beside"
-        warn(f"{note}: {', '.join(moved)}.")
+        warn(f"{label} has two stamps in some months, and none beside: {', '.join(moved)}.")
     return months
 
 

@@ -16,7 +16,7 @@ from nbformat.v4 import new_code_cell
 WIDGET = "application/vnd.jupyter.widget-view+json"  # the MIME type of interactive controls
 WIDGET_NOTE = "Controls appear here when the notebook is run in JupyterLab."
 # Parameters that name data files.
-SOURCES = ("data", "stations", "covariates", "sea", "long_data", "second_aerosol")
+SOURCES = ("data", "stations", "places", "covariates", "sea", "long_data", "second_aerosol")
 # Parameters that describe the user's files and machine, which a shared page should not reveal.
 LOCAL_PARAMETERS = (*SOURCES, "out", "progress", "scheduler", "jobs")
 # The title under which a code cell is collapsed, by the cell's tag.

@@ -16,6 +16,7 @@ from pkgutil import resolve_name
 from typing import Any
 
 from stdm.errors import InputError, WorkerError, one_of, refusing_bad_input, whole_number
+from stdm.runner.command import parameters
 from stdm.runner.command.course import copy_notebooks, find_notebooks, open_lab
 from stdm.runner.command.execute import NotebookError, Run, read_notebook
 from stdm.runner.command.parameter_files import read_file
@@ -45,6 +46,7 @@ def parser(chosen: str | None = None) -> argparse.ArgumentParser:
     run.add_argument("--data", nargs="+", action="extend", metavar="SOURCE", help=summary)
     summary = "monthly indices to control for in notebooks 6, 11 and 12: CSV, netCDF or NOAA's text"
     run.add_argument("--covariates", nargs="+", action="extend", metavar="FILE", help=summary)
+    parameters.add_reading_flags(run)
     purposes = "; ".join(f"{name}: {profile.purpose}" for name, profile in PROFILES.items())
     run.add_argument("--profile", choices=PROFILES, help=f"{purposes} (default: quick)")
     add_repeatable = partial(run.add_argument, action="append", default=[])
@@ -91,6 +93,7 @@ def _run(arguments: argparse.Namespace) -> int:
         overrides = {name: parse_value(value, name) for name, value in arguments.parameters}
         if sweep_words := arguments.sweep:
             sweep_words[1:] = [parse_value(value, sweep_words[0]) for value in sweep_words[1:]]
+    overrides |= parameters.reading_options(arguments)
     if arguments.covariates:
         overrides["covariates"] = arguments.covariates
     from_files = _apply_parameter_files(arguments)

@@ -3,6 +3,7 @@
 papermill by itself only warns of a misspelt parameter, and reads `false` as text, which is true.
 """
 
+import argparse
 import ast
 import difflib
 import glob
@@ -13,15 +14,17 @@ import sys
 import sysconfig
 from contextlib import suppress
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
 from nbformat import NotebookNode
 
+from stdm import errors
 from stdm.data.codes import codes_of
 from stdm.data.months import parse_month
 from stdm.data.readers.indices import index_inputs
 from stdm.data.readers.text.roles import declared_roles
-from stdm.errors import InputError, listed, numbers, pair, share, true_or_false, whole_number
+from stdm.errors import InputError, listed, refusing_bad_input
 from stdm.fitting.job import Settings
 from stdm.models import Model, Priors
 
@@ -61,6 +64,30 @@ def parse_value(text: str, name: str = "") -> Any:
         items = (text[1:-1] if bracketed else text).split(",")
         return [parse_value(item, name) for item in items if item.strip()]
     return text
+
+
+def add_reading_flags(parser: argparse.ArgumentParser) -> None:
+    """Declare the flags for reading files that `stdm run` and `stdm fill` share."""
+    add = partial(parser.add_argument, action="extend")
+    add("--missing", nargs="*", metavar="CODE", help="codes for missing values: -999, or rain=-9")
+    add("--columns", nargs="+", metavar="ROLE=HEADING", help="such as station=ID time=WHEN")
+    parser.add_argument("--places", metavar="FILE", help="a table of stations, with lon and lat")
+
+
+def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `open_fields` that the flags of `add_reading_flags` have set."""
+    options = {"places": arguments.places} if arguments.places else {}
+    for flag, kind in {"columns": str, "missing": float}.items():
+        if (words := getattr(arguments, flag)) is not None:
+            by_name: dict[str, list] = {}
+            with refusing_bad_input(f"--{flag} cannot be read ({{}}). See --help for its form."):
+                for word in words:
+                    name, value = word.split("=", 1) if "=" in word else ("", word)
+                    by_name.setdefault(name, []).append(kind(value))
+            if "" in by_name and len(by_name) > 1:
+                raise InputError(f"Write every value of --{flag} as NAME=VALUE.")
+            options[flag] = by_name.get("", by_name or [])
+    return options
 
 
 def command_line(notebooks: str, profile: str, overrides: dict[str, Any]) -> str:
@@ -112,7 +139,7 @@ def check(overrides: dict[str, Any], defaults: dict[str, Any]) -> None:
             )
         default = defaults[name]
         if isinstance(default, bool):
-            true_or_false(name, value)
+            errors.true_or_false(name, value)
         is_by_name = isinstance(value, dict) and hasattr(Priors, name)
         if isinstance(default, int | float) and not (
             isinstance(value, int | float | list) or is_by_name
@@ -134,7 +161,7 @@ def check(overrides: dict[str, Any], defaults: dict[str, Any]) -> None:
     for codes in values_of("missing", "covariate_missing").values():
         codes_of(codes)
     declared_roles(overrides.get("columns"))
-    share("min_valid", overrides.get("min_valid", 0))
+    errors.share("min_valid", overrides.get("min_valid", 0))
     if overrides.get("covariates"):
         index_inputs(overrides["covariates"])
     check_parameters(**overrides)
@@ -153,9 +180,9 @@ def check_parameters(**values: Any) -> None:
         if value is None:
             continue
         if name in ("effect_lat", "effect_months", "surface_lat", "surface_months"):
-            numbers(name, pair(name, value))
+            errors.numbers(name, errors.pair(name, value))
         for item in value if isinstance(value, list | tuple | range) else [value]:
             if name in ("eruptions", "sea_start"):
                 parse_month(name, item)
             elif name in _LOWEST_WHOLE_NUMBERS:
-                whole_number(name, item, _LOWEST_WHOLE_NUMBERS[name])
+                errors.whole_number(name, item, _LOWEST_WHOLE_NUMBERS[name])

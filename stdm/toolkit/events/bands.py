@@ -26,7 +26,7 @@ MAX_MISSING = 0.5
 NeededMonths = dict[str, list[slice]]
 
 
-def source_and_target(fields: Any, source: Any, target: str, lat: Any) -> list[xr.DataArray]:
+def source_and_target(fields: Any, source: Any, target: str) -> list[xr.DataArray]:
     """The checked source and target, over (time, lat) and perhaps lon, in the months they share."""
     fields = as_dataset(fields)
     if not isinstance(source, xr.DataArray):
@@ -34,7 +34,7 @@ def source_and_target(fields: Any, source: Any, target: str, lat: Any) -> list[x
             raise InputError(f"The source and the target are both {source!r}. Name two fields.")
         source = require_field(fields, source)
     both = [source.rename(source.name or "source"), require_field(fields, target)]
-    both = [_checked_field(field, sum(_band_edges(lat)) / 2) for field in both]
+    both = list(map(_checked_field, both))
     months = [month_numbers(field.time) for field in both]
     if not len(shared := np.intersect1d(months[0], months[1])):
         raise InputError(
@@ -44,15 +44,15 @@ def source_and_target(fields: Any, source: Any, target: str, lat: Any) -> list[x
     return [_observed_rows(field[np.isin(month_numbers(field.time), shared)]) for field in both]
 
 
-def _checked_field(field: xr.DataArray, middle_lat: float) -> xr.DataArray:
-    """The field in the standard layout. A single series is placed at the latitude `middle_lat`."""
+def _checked_field(field: xr.DataArray) -> xr.DataArray:
+    """The field in the standard layout. A single series is placed on the equator."""
     if "station" in field.dims:
         raise NeedsGrid(
             f"event_effect needs a grid or zonal means, and {field.name!r} is at stations. Map "
             "them first: stdm.by_field(stdm.fill(stations, onto=grid))."
         )
     if field.dims == ("time",):
-        field = field.reset_coords(drop=True).expand_dims(lat=[middle_lat], axis=1)
+        field = field.reset_coords(drop=True).expand_dims(lat=[0.0], axis=1)
     return checked_fields(field)[field.name]
 
 
@@ -100,13 +100,9 @@ def zonal_series(
     return series.assign_coords(band_weight=("lat", area_in_band / area_in_band.sum()))
 
 
-def _band_edges(lat: Any) -> list[float]:
-    """The southern and northern edge of the band, checked."""
-    return sorted(finite_number("lat", edge, -90.001, 90.001) for edge in pair("lat", lat))
-
-
 def _in_band(lat: Any, row_lats: xr.DataArray) -> np.ndarray:
-    south, north = _band_edges(lat)
+    """True for the rows in the band `lat`, which is checked."""
+    south, north = sorted(finite_number("lat", edge, -90.001, 90.001) for edge in pair("lat", lat))
     return (row_lats.values >= south) & (row_lats.values <= north)
 
 

@@ -10,7 +10,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from stdm.data.covariates import checked_covariates
-from stdm.data.layout import synthetic_flag
+from stdm.data.layout import as_dataset, synthetic_flag
 from stdm.data.months import month_label, month_numbers, span_label
 from stdm.errors import InputError, instance, listed, true_or_false, whole_number
 from stdm.fitting import diagnostics
@@ -73,8 +73,8 @@ def event_effect(
     event : str or list of str, default "1991-06"
         A month in which the source rises. A list of up to 20 gives results over `event`.
     lat : (float, float), default (-30, 30)
-        The band of latitude to average the effect over, in degrees north. A target that is a single
-        series is placed at the band's middle, so it is regressed on the source at that latitude.
+        The band of latitude to average the effect over, in degrees north. It has no effect on a
+        target that is a single series, which is regressed on the source at the equator.
     months : (int, int), default (3, 14)
         The first and last month to average the effect over, counting the event's month as 0. These
         months are called the event's period.
@@ -171,7 +171,8 @@ def event_effect(
     tail_probabilities(probability)  # only to check it
     if whole_number("placebos", placebos, 0):
         require_enough_placebos(placebos, probability)
-    source_field, target_field = source_and_target(fields, source, target, lat)
+    source_field, target_field = source_and_target(fields, source, target)
+    lat = lat if as_dataset(fields)[target].ndim > 1 else (-90, 90)  # a series has no band
     # As objects, the items of a ragged list are refused one by one, in plain words.
     dates = np.array(event, object) if isinstance(event, list | tuple) else event
     record, is_list = month_numbers(target_field.time), np.ndim(dates) > 0

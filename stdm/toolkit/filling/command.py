@@ -11,6 +11,7 @@ import os
 import re
 import sys
 import warnings
+from collections.abc import Iterator
 from contextlib import suppress
 from contextvars import copy_context
 from pathlib import Path
@@ -20,9 +21,10 @@ import numpy as np
 import xarray as xr
 
 from stdm.data.grids import coarsen
-from stdm.data.readers.sources import matching_paths, open_fields
+from stdm.data.readers.sources import at_stations, matching_paths, open_fields
 from stdm.errors import ON_COMMAND_LINE, InputError, file_path, whole_number
 from stdm.files import atomic_write, require_writable
+from stdm.runner.command.parameters import add_reading_flags, reading_options
 from stdm.toolkit.filling.export import as_table, by_field, require_distinct, variable_names
 from stdm.toolkit.filling.fills import MAX_MEMBERS, fill
 
@@ -43,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--variables", nargs="+", metavar="NAME", help="the fields to fill (default: all)")
     add("--pressure", type=float, metavar="HPA", help="the level, for a variable with several")
     add("--input-member", metavar="LABEL", help="the member to read, for an ensemble")
-    add("--missing", type=float, nargs="*", metavar="CODE", help="codes for missing values")
+    add_reading_flags(parser)
     add("--min-valid", type=float, default=0.5, metavar="SHARE", help="that a mean needs (0.5)")
     add("--grid", type=int, nargs=2, metavar=("N_LAT", "N_LON"), help="average to this size first")
     add_exclusive = parser.add_mutually_exclusive_group().add_argument
@@ -62,18 +64,19 @@ def run(arguments: argparse.Namespace) -> int:
     ON_COMMAND_LINE.set(True)  # set in a copy of the context, so it ends with the command
     out, bounds = file_path("--out", arguments.out), _parsed_bounds(arguments)
     whole_number("--members", arguments.members, 0, MAX_MEMBERS)
-    sources, is_table = arguments.files + arguments.using, out.suffix.lower() == ".csv"
+    sources = [*arguments.files, *arguments.using, *filter(None, [arguments.places])]
+    reading = reading_options(arguments) | {"min_valid": arguments.min_valid}
+    reading |= {"member": arguments.input_member, "progress": not arguments.quiet}
     _require_safe_to_write(out, sources)
     require_writable(out)
     options = {name: getattr(arguments, name) for name in ("members", "everywhere", "probability")}
     options |= {"seed": arguments.seed, "jobs": arguments.jobs, "progress": not arguments.quiet}
     with warnings.catch_warnings():
         warnings.showwarning = _print_warning
-        fields = _read_fields(arguments)
+        fields, is_table = _read_fields(arguments, reading), out.suffix.lower() == ".csv"
         if is_table and ("station" not in fields.dims or arguments.members):
             raise InputError("CSV is for stations, without members. End --out in .nc instead.")
-        reading = {"missing": arguments.missing, "min_valid": arguments.min_valid}
-        using = open_fields(arguments.using, progress=False, **reading) if arguments.using else None
+        using = list(_read_others(arguments, reading))
         filled = fill(fields, bounds=bounds, using=using, **options)
     with atomic_write(out) as scratch:
         (_write_table if is_table else _write_netcdf)(filled, scratch, out)
@@ -118,16 +121,29 @@ def _print_warning(message: object, *_: object, **__: object) -> None:
     print(f"Note: {message}", file=sys.stderr)
 
 
-def _read_fields(arguments: argparse.Namespace) -> xr.Dataset:
+def _read_fields(arguments: argparse.Namespace, reading: dict[str, Any]) -> xr.Dataset:
     """Open the fields to fill, check that their names can be written, and coarsen them if asked."""
-    options = {"missing": arguments.missing, "min_valid": arguments.min_valid}
-    options |= {"member": arguments.input_member, "progress": not arguments.quiet}
-    fields = open_fields(arguments.files, arguments.variables, arguments.pressure, **options)
+    fields = open_fields(arguments.files, arguments.variables, arguments.pressure, **reading)
     statistics = ["mean", "sd", "lower", "upper", "members"]
     require_distinct([n for name in fields for n in variable_names(str(name), statistics)], fields)
     if arguments.grid:
         return coarsen(fields, *arguments.grid, min_valid=arguments.min_valid)
     return fields
+
+
+def _read_others(arguments: argparse.Namespace, reading: dict[str, Any]) -> Iterator[xr.Dataset]:
+    """Open the files of --using: those of stations together, and then those of grids."""
+    by_layout: dict[bool, list[str]] = {}
+    for source in arguments.using:
+        is_network = True  # a table that cannot be read alone may need an inventory beside it
+        with suppress(InputError):
+            is_network = at_stations(source, reading.get("columns"), arguments.places)
+        by_layout.setdefault(is_network, []).append(source)
+    for sources in by_layout.values():
+        try:
+            yield open_fields(sources, **reading | {"member": None})
+        except InputError:  # they may have several levels or members, as the fields do
+            yield open_fields(sources, None, arguments.pressure, **reading)
 
 
 def _parsed_bounds(arguments: argparse.Namespace) -> dict[str, Any] | None:

@@ -12,9 +12,7 @@ from stdm.errors import InputError, listed
 _HPA_PER_UNIT = {"pa": 0.01, "kpa": 10, "hpa": 1, "mb": 1, "mbar": 1, "millibar": 1, "millibars": 1}
 # The usual names of the two kinds of axis, in lower case.
 _PRESSURE_NAMES = ("lev", "level", "plev", "pressure", "pressure_level", "isobaricinhpa")
-_MEMBER_NAMES = (
-    "member", "member_id", "number", "realization", "realisation", "ensemble", "ens", "run",
-)  # fmt: skip
+_MEMBER_NAMES = r"member(_id)?|number|reali[sz]ation|ens(emble)?|run"
 
 
 class ExtraAxis(InputError):
@@ -46,7 +44,7 @@ def select(dataset: xr.Dataset, selection: Selection) -> xr.DataArray:
             if "hyam" in dataset.variables and key == "lev":  # as CESM writes model levels
                 axis = axis.assign_attrs(formula_terms="hyam")
             index = _level_index(name, axis, selection.pressure)
-        elif key in _MEMBER_NAMES or axis.attrs.get("standard_name") == "realization":
+        elif re.fullmatch(_MEMBER_NAMES, key) or axis.attrs.get("standard_name") == "realization":
             index = _member_index(name, axis, selection.member)
         elif axis.size == 1:
             index = 0
@@ -107,10 +105,8 @@ def _are_model_levels(levels: np.ndarray) -> bool:
 
 def _member_index(name: str, axis: xr.DataArray, member: Any) -> int:
     """The position of `member` on an ensemble axis, comparing labels as text, with 1.0 as "1"."""
-    labels = [
-        (label.decode() if isinstance(label, bytes) else str(label)).removesuffix(".0")
-        for label in np.ravel(axis).tolist()
-    ]
+    values = np.ravel(axis).tolist()
+    labels = [(v.decode() if isinstance(v, bytes) else str(v)).removesuffix(".0") for v in values]
     if member is None and len(labels) == 1:
         return 0
     if str(member) not in labels:

@@ -15,7 +15,7 @@ import xarray as xr
 
 from stdm.data.readers.netcdf.axes import best_axis, with_axes, with_time_from_year_and_month
 from stdm.data.readers.netcdf.variables import invalid
-from stdm.data.readers.networks import align_monthly_stamps, place_labels, station_network
+from stdm.data.readers.networks import align_monthly_stamps, on_axes, place_labels, station_network
 from stdm.data.readers.times import MONTHS, as_times, time_steps
 from stdm.errors import InputError, listed
 
@@ -43,18 +43,13 @@ def by_station(dataset: xr.Dataset, source: str) -> xr.Dataset:
     dataset = with_time_from_year_and_month(dataset.reset_coords())
     lat, lon = str(best_axis(dataset, "lat")), str(best_axis(dataset, "lon"))
     # A mooring may give its exact position at each time, beside the nominal one.
-    exact = [
-        n for n in dataset if dataset[n].attrs.get("standard_name") in ("latitude", "longitude")
-    ]
-    dataset = dataset.drop_vars(
-        {*exact, "precise_lon", "precise_lat"} - {lat, lon}, errors="ignore"
-    )
+    exact = {*dataset.filter_by_attrs(standard_name=lambda name: name in ("latitude", "longitude"))}
+    exact |= {"precise_lon", "precise_lat"}
+    dataset = dataset.drop_vars(exact - {lat, lon}, errors="ignore")
     # A ragged file has either a count of rows for each station, or a station index for each row.
     ragged = [_variable_with(dataset, key) for key in ("sample_dimension", "instance_dimension")]
     if dataset[lat].size == 1 and not any(ragged):
-        dims = {*dataset[lat].dims, *dataset[lon].dims} - {
-            *dataset[_time(dataset, [], source)].dims
-        }
+        dims = set(dataset[[lat, lon]].dims) - set(dataset[_time(dataset, [], source)].dims)
         dataset = dataset.squeeze(dims).reset_coords()
     names = {str(name).lower(): str(name) for name in dataset.variables}
     label = _variable_with(dataset, "cf_role") or next(filter(None, map(names.get, _LABELS)), None)
@@ -82,7 +77,10 @@ def by_station(dataset: xr.Dataset, source: str) -> xr.Dataset:
         return with_axes(dataset, ["time"], source).assign_coords(stations.coords)
 
     flat = _observation_rows(dataset.load(), station, time, ragged, source)
-    times = _row_dates(flat.drop_vars(set(details) - {time}), time, source)
+    # Each distinct time is decoded only once.
+    _, first, inverse = np.unique(flat[time].values, return_index=True, return_inverse=True)
+    distinct = with_axes(flat.drop_vars(set(details) - {time}).isel(row=first), ["time"], source)
+    times = as_times(*time_steps(distinct, source))[inverse]
     rows = _station_table(flat, label, lon, lat, details)
     index, stations = station_network(source, rows, times, dataset[details])
     others = {lat, lon, label, time, *details, *ragged, *_bounds(flat)}
@@ -107,9 +105,9 @@ def _without_reserved(dataset: xr.Dataset, lat: str, time: str) -> xr.Dataset:
     (station,) = dataset[lat].dims
     is_placed = (abs(dataset[lat]) <= 90.001).values
     for field in dataset.isel({station: ~is_placed}).values():
-        if {station, *dataset[time].dims} <= {*field.dims} and field.dtype.kind == "f":
-            if ((abs(field) < 9e36) & ~invalid(field.values, field)).any():
-                return dataset
+        is_a_field = {station, *dataset[time].dims} <= {*field.dims} and field.dtype.kind in "fiu"
+        if is_a_field and not _is_padding(field).all():
+            return dataset
     return dataset if is_placed.all() else dataset.isel({station: is_placed})
 
 
@@ -183,17 +181,11 @@ def _observation_rows(
 
 
 def _is_padding(time: xr.DataArray) -> np.ndarray:
-    """True for the times that were never written, or are missing."""
+    """True for the times, or other values, that were never written or are missing."""
     if time.dtype.kind not in "fiu":
         return pd.isna(time.values)
     # Times beyond 9e18 are fill values, such as the limit of a 64-bit integer.
     return invalid(time.values, time) | ~(abs(time.values.astype(float)) < 9e18)
-
-
-def _row_dates(rows: xr.Dataset, time: str, source: str) -> np.ndarray:
-    """The date of each row. Each distinct time is decoded only once."""
-    _, first, inverse = np.unique(rows[time].values, return_index=True, return_inverse=True)
-    return as_times(*time_steps(with_axes(rows.isel(row=first), ["time"], source), source))[inverse]
 
 
 def _as_matrix(
@@ -204,27 +196,20 @@ def _as_matrix(
     A variable with conflicting duplicates gets the attribute `unreadable`, which holds the error to
     raise if that variable is chosen.
     """
-    time_axis, step = np.unique(times, return_inverse=True)
-    if len(time_axis) * len(stations.station) > MAX_VALUES:
-        raise InputError(
-            f"{source} spans more than {MAX_VALUES:,} stations and times. Give monthly means."
-        )
-    matrix = stations.assign_coords(time=("time", time_axis, {"units": MONTHS})).assign_attrs(
-        rows.attrs
-    )
+    axes, flat_index = on_axes(source, {"time": times, "station": index}, MAX_VALUES)
+    matrix = stations.assign_coords(time=("time", axes["time"], {"units": MONTHS}))
+    shape, matrix.attrs = (len(axes["time"]), len(axes["station"])), rows.attrs
     for name, variable in rows.items():
         if "row" in variable.dims and variable.dtype.kind in "fiu":
             variable = variable.transpose("row", ...)
             observed = variable.notnull().values.reshape(len(index), -1).any(axis=1)
-            positions, data = (step[observed], index[observed]), variable.values[observed]
-            values = np.full((len(time_axis), len(stations.station), *variable.shape[1:]), np.nan)
-            values[positions] = data
-            attrs = dict(variable.attrs)
+            positions, data = flat_index[observed], variable.values[observed]
+            values = np.full((np.prod(shape), *variable.shape[1:]), np.nan)
+            values[positions], attrs = data, dict(variable.attrs)
             if not np.array_equal(values[positions], data, equal_nan=True):
-                attrs["unreadable"] = (
-                    f"{name!r} in {source} has conflicting values for one station and time. "
-                    "Remove the duplicates."
-                )
+                problem = f"{name!r} in {source} has conflicting values for one station and time."
+                attrs["unreadable"] = f"{problem} Remove the duplicates."
+            values = values.reshape(*shape, *variable.shape[1:])
             dims = ("time", "station", *variable.dims[1:])
             matrix[name] = xr.Variable(dims, values, attrs, variable.encoding)
     return matrix.assign_coords({n: c for n, c in rows.coords.items() if "row" not in c.dims})

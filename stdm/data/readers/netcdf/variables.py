@@ -6,17 +6,15 @@ import numpy as np
 import xarray as xr
 from netCDF4 import default_fillvals
 
-from stdm.data.readers.times import MONTHS
-
 # Patterns for ancillary variables: the counts, errors and flags that accompany a field.
 _ANCILLARY_NAME = (
     r"(^|_)(err|stderr|unc|count|cnt|stn|flags?|qc|mask|attributes)(_|$)"
     r"|(^|_)n(um)?_?(obs|gauge|station|sample|pixel)"
     r"|(errors?|uncertainty|stde?v?|std_?dev)$"
 )
-FLAG_NAME = r"flags?(_|\d*$)|(^|_)(qc|qa|qn|quality|attributes)(_|$)"  # of quality flags
+FLAG_NAME = r"(?i)flags?(_|\d*$)|(^|_)(qc|qa|qn|quality|attributes)(_|$)"  # of quality flags
 # Names and descriptions of directions, which are angles.
-_DIRECTION = r"direction|richtung|azimuth|bearing|(^|[ _])(w?dir|winddir|drct|wdf?\d*|ddd?)($|[ _])"
+_DIRECTION = r"(?i)direction|richtung|azimuth|bearing|(^|[ _])((w|wind)?dir|drct|wdf?\d*|ddd?)[ _]"
 # These count only after another variable's name, since `sd` alone is snow depth.
 _SPREAD_SUFFIX = r"_(sd|se|var|variance|sigma|spread|rmse?)"
 _ANCILLARY_DESCRIPTION = (
@@ -50,22 +48,16 @@ def ancillary_variables(dataset: xr.Dataset, names: list[str]) -> list[str]:
 
 
 def quality_flags(dataset: xr.Dataset) -> list[str]:
-    """The variables over time, or the columns of a table, that look like quality flags."""
-    over_time = {str(name): array for name, array in dataset.items() if "time" in array.dims}
-    names = [
-        n for n, a in over_time.items() if _is_flag(a.attrs) or re.search(FLAG_NAME, n.lower())
-    ]
-    return dataset.attrs.get("flag", names) if dataset.time.attrs.get("units") == MONTHS else names
+    """The variables over time that look like quality flags."""
+    arrays = {str(name): array for name, array in dataset.items() if "time" in array.dims}
+    return [n for n, array in arrays.items() if _is_flag(array.attrs) or re.search(FLAG_NAME, n)]
 
 
 def is_direction(field: xr.DataArray) -> bool:
     """Whether a variable holds angles, such as the direction of the wind."""
-    texts = [field.name, *(field.attrs.get(key) for key in ("standard_name", "long_name"))]
-    is_named = any(re.search(_DIRECTION, str(text).lower()) for text in texts)
-    may_be_angles = re.match(
-        "deg(ree)?s?($|[ _][tf]r)|rad|°$", str(field.attrs.get("units", "deg"))
-    )
-    return bool(is_named and may_be_angles) or "is_direction" in field.attrs
+    names = f"{field.name} {field.attrs.get('standard_name')} {field.attrs.get('long_name')}"
+    is_in_degrees = re.match(r"deg(ree)?s?($|[ _][tf]r)|°$", str(field.attrs.get("units", "deg")))
+    return bool(re.search(_DIRECTION, names) and is_in_degrees) or "is_direction" in field.attrs
 
 
 def _is_flag(attrs: dict) -> bool:

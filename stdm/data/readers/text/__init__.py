@@ -11,7 +11,6 @@ Read the files in this order.
     reshaping.py        makes one long table from wide ones, or from many small ones
     inventories.py      adds the places that an inventory of stations gives
     roles.py            decides what each column is: a label, place, time, detail, flag or field
-    station_tables.py   collects each row's station and its details
     tables.py           arranges the rows in a Dataset
     time_columns.py     for indices: finds the time columns and the series
 """

@@ -8,8 +8,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from itertools import islice
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -32,6 +31,7 @@ _CLOCK = r"[ t]+\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)? ?(z|utc|gmt|[+-]\d\d:?\d\
 _DAY_WORDS = r"(?<=\d)(st|nd|rd|th)\b|^(mon|tues?|wed(nes)?|thu(rs)?|fri|sat(ur)?|sun)(day)?\b"
 
 
+@lru_cache(1 << 16)
 def is_missing(cell: str) -> bool:
     """Whether a cell is blank, a word such as NA, dashes, or Fortran's stars for an overflow."""
     return cell.lower().strip("*") in MISSING or not cell.strip("-–—")
@@ -99,11 +99,11 @@ class Column:
         """
         return self.text.iloc[:1000].str.fullmatch(pattern).mean() > 0.5
 
-    @property
+    @cached_property
     def holds_numbers(self) -> bool:
         """Whether the cells are mostly numbers, and not blanks, words or one label like 1pctCO2."""
         blanks = [c for c in self.text[:20_000].unique() if is_missing(c) or c.lower() in LETTERS]
-        sample = list(islice(self.text[~self.text.isin(blanks)], 5000))
+        sample = self.text[~self.text.isin(blanks)].iloc[:5000].tolist()
         if len(set(sample)) == 1 and re.search(r"\d.*[a-z]{2}", sample[0].lower()):
             return False
         numbers = [cell for cell in sample if re.match(r"\W{0,2}(\d|inf$)", cell.lower())]
@@ -113,14 +113,15 @@ class Column:
         """The column, with only the rows where `chosen` is true."""
         return replace(self, text=self.text[chosen], lines=self.lines[chosen.to_numpy()])
 
+    def refusal(self, row: int, complaint: str) -> str:
+        """A sentence that says where the cell in this `row` is, and quotes it."""
+        place = f"{self.lines.index[row]}, line {self.lines.iloc[row]}, column {self.heading!r}"
+        return f"{place}: {self.text.iloc[row]!r} {complaint}."
+
     def require(self, is_valid: np.ndarray | pd.Series, complaint: str) -> None:
         """Raise an InputError that quotes the first cell for which `is_valid` is false, if any."""
         if not np.all(is_valid):
-            bad = int(np.argmin(is_valid))
-            raise InputError(
-                f"{self.lines.index[bad]}, line {self.lines.iloc[bad]}, column {self.heading!r}: "
-                f"{self.text.iloc[bad]!r} {complaint}."
-            )
+            raise InputError(self.refusal(int(np.argmin(is_valid)), complaint))
 
 
 @dataclass(frozen=True)
@@ -160,10 +161,8 @@ class NumberFormat:
                 "is ambiguous: it may mark thousands or decimals. Save it with more decimals, or "
                 "without thousands marks",
             )
-            column.require(
-                np.array([value is not None for value in values])[inverse],
-                f"is not a number with the decimal mark {self.decimal or '.'!r}. Mend it",
-            )
+            complaint = f"is not a number with the decimal mark {self.decimal or '.'!r}. Mend it"
+            column.require(np.array([value is not None for value in values])[inverse], complaint)
         return np.array(values, float)[inverse]
 
     def read_required(self, column: Column) -> np.ndarray:
@@ -202,6 +201,11 @@ def _decimal_mark(columns: Sequence[Column]) -> str | None:
         if match and cell.count(match[1]) == 1 and not re.fullmatch(_AMBIGUOUS, cell):
             votes[match[1]] += 1
     return votes.most_common(1)[0][0] if votes else None
+
+
+def degrees(column: Column) -> np.ndarray:
+    """A column of lon or lat as numbers. They have no thousands, so any mark is the decimal one."""
+    return NumberFormat("," if "," in "".join(column.text.unique()) else ".").read_required(column)
 
 
 def month_of_year(column: Column) -> np.ndarray:
@@ -284,8 +288,6 @@ def _day_comes_first(column: Column, inverse: np.ndarray, parsed: np.ndarray) ->
         return bool((parts[0] > 12).any())
     counts = [len(set(part)) for part in parts]
     is_settled = sorted(counts) == [1, 12] and len(set(year[year_last])) > 1
-    column.require(
-        (is_settled | ~year_last | (first == second))[inverse],
-        "is ambiguous: the day or the month may come first. Write dates as 1991-06-15",
-    )
+    complaint = "is ambiguous: the day or the month may come first. Write dates as 1991-06-15"
+    column.require((is_settled | ~year_last | (first == second))[inverse], complaint)
     return counts[0] == 1

@@ -99,10 +99,8 @@ def read_columns(path: Path, known: Collection[str] = ()) -> Table:
             raise InputError(f"{path.name} has a header, but no rows of numbers.")
         return Table(path.name, [], False, ",", "", [])
     # The number of columns, not counting blank ones at the end.
-    width = max(
-        max(n for n, cell in enumerate(row, 1) if cell.strip() or n == 1)
-        for row in block.rows[:1000]
-    )
+    sample = block.rows[:1000]
+    width = max(n for row in sample for n, cell in enumerate(row, 1) if cell.strip() or n == 1)
     header, first, last = find_header(block, width, known), block.rows[0], block.rows[-1]
     # A header of dates, or of station numbers after a blank, looks like a row.
     has_dates = sum(map(is_date, first)) > sum(map(is_date, last)) + 2
@@ -123,10 +121,8 @@ def read_columns(path: Path, known: Collection[str] = ()) -> Table:
             )
     block.rows[-1] += [""] * len(headings)
     lines = pd.Series(block.lines, pd.Index([path.name], object).repeat(len(block.lines)))
-    columns = [
-        Column.of(heading, [row[position] for row in block.rows], lines, position)
-        for position, heading in enumerate(headings)
-    ]
+    by_column = zip(headings, zip(*block.rows, strict=False), strict=False)
+    columns = [Column.of(heading, cells, lines, n) for n, (heading, cells) in enumerate(by_column)]
     title, codes = " ".join(block.above), _codes_in_comments(block)
     return Table(path.name, columns, bool(header), block.delimiter, title, codes)
 

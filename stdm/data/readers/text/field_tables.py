@@ -28,67 +28,59 @@ def read_tables(
 
     `columns` and `places` are as in `open_fields`, and `wanted` has the variables asked for.
     """
-    declared, headings = roles.declared_roles(columns), set()
-    inventories, small, n_read = [], [], 0
-    if places is not None:
-        is_frame = isinstance(places, pd.DataFrame)
-        inventories.append(_opened(places if is_frame else file_path("places", places), declared))
-        headings |= {column.heading for column in inventories[0].columns}
-        if len(inventories[0].having("lon", "lat")) != 2:
-            problem = f"The places, in {inventories[0].name}, need one lon and one lat."
-            raise InputError(f"{problem} {roles.in_doubt(inventories[0], 'lon', 'lat')}.")
-    for source in sources:
-        table = _opened(source, declared)
+    declared, small, has_values = roles.declared_roles(columns), [], False
+    inventories = [] if places is None else [_opened(places, declared)]
+    headings = {column.heading for table in inventories for column in table.columns}
+    for table in (_opened(source, declared) for source in sources):
         headings |= {column.heading for column in table.columns}
-        table = with_times_down(table)
-        roles.find_times(table)
+        roles.find_times(table := with_times_down(table))
         if is_inventory(table):
             inventories.append(table)
-        elif table.columns and all(c.text.nunique() == 1 for c in table.having("lon", "lat")):
+            continue
+        has_values = True
+        if table.columns and all(c.text.nunique() == 1 for c in table.having("lon", "lat")):
             small.append(table)  # it has one place, or none
         else:
-            n_read += 1
             yield table.name, fields_in(table, wanted)
     if (absent := set(declared) - headings) and headings:
-        warn(f"No table has {listed(sorted(absent))}, named in columns.")
-    if not (small or n_read) and places is None:  # nothing needs places, so these must be data
+        warn(f"No table has {listed(sorted(absent))}, which columns names.")
+    if not has_values and places is None:  # nothing needs places, so these must be data
         yield from ((table.name, fields_in(table, wanted)) for table in inventories)
-    elif (small or n_read) and inventories and all(table.having("lat") for table in small):
-        names = listed([table.name for table in inventories])
-        warn(f"{names} lists places, but the data have their own.")
-    yield from _read_together(small, inventories, wanted)
+    elif has_values and inventories and all(table.having("lat") for table in small):
+        warn(f"{inventories[0].name} lists places, but is not used: the data have their own.")
+    yield from _read_together(small, joined(inventories) if inventories else None, wanted)
 
 
-def _opened(source: Path | pd.DataFrame, declared: dict[str, str]) -> Table:
+def _opened(source: Any, declared: dict[str, str]) -> Table:
     """A table with distinct headings, in which the declared roles and the places are marked."""
-    if isinstance(source, Path) and not source.is_file():
+    if isinstance(source, pd.DataFrame):
+        table = frame_columns(source)
+    elif file_path("places", source).is_file():
+        table = read_columns(file_path("places", source), declared)
+    else:
         raise InputError(f"There is no file {str(source)!r}.")
-    table = read_columns(source, declared) if isinstance(source, Path) else frame_columns(source)
     for column in table.columns:
         column.heading = column.heading or f"Unnamed: {column.position}"
         column.role = declared.get(column.heading)
-    headings = pd.Index([column.heading for column in table.columns])
-    for heading in headings[headings.duplicated()]:
-        raise InputError(f"{table.name} has two columns for {heading!r}. Remove or rename one.")
+        if column.heading in (other.heading for other in table.columns[: column.position]):
+            problem = f"{table.name} has two columns for {column.heading!r}."
+            raise InputError(f"{problem} Remove or rename one.")
     roles.find_places(table)
     return table
 
 
-def _read_together(
-    tables: list[Table], inventories: list[Table], wanted: Collection[str]
-) -> Iterator[tuple[str, xr.Dataset]]:
+def _read_together(tables: list[Table], inventory: Table | None, wanted: Any) -> Iterator[tuple]:
     """Join the tables that are written alike, add any places that they lack, and read them."""
-    inventory = joined(inventories) if inventories else None
     for column in inventory.having(*roles.TIME_ROLES) if inventory else ():
         column.role = "detail"  # such as the date on which a station opened
-    groups: dict[str, list[Table]] = {}
     places = {tuple(c.text.iloc[0] for c in table.having("lon", "lat")) for table in tables}
+    alike: dict[str, list[Table]] = {}
     for table in tables:
         if inventory and not table.having("lat"):
             table = with_stations_down(table, inventory)
         layout = sorted((column.role, column.heading) for column in table.columns if column.role)
-        groups.setdefault(repr([layout, table.delimiter, table.codes]), []).append(table)
-    for group in groups.values():
+        alike.setdefault(repr([layout, table.delimiter, table.codes]), []).append(table)
+    for group in alike.values():
         n_parts = len(group) // FILES_AT_ONCE or 1
         for table in (joined(group[part::n_parts]) for part in range(n_parts)):
             if inventory and not table.having("lat"):

@@ -30,9 +30,7 @@ def with_times_down(table: Table) -> Table:
             "doubt. Give a row for each month, with its calendar year."
         )
     years[0].role = "year"
-    across = [replace(columns[position], heading=str(month)) for position, month in months.items()]
-    others = [c for c in table.columns if c not in [columns[position] for position in months]]
-    return stacked(table._replace(columns=others), across, "month")
+    return stacked(table, [columns[position] for position in months], "month")
 
 
 def stacked(table: Table, across: list[Column], role: str) -> Table:
@@ -58,11 +56,8 @@ def joined(tables: list[Table]) -> Table:
     """The tables, one below another. Where one lacks a column, its cells are blank."""
     lines = pd.concat([table.columns[0].lines for table in tables])
     cells = pd.concat([pd.DataFrame({c.heading: c.text for c in t.columns}) for t in tables])
-    cells = cells.reset_index(drop=True)
+    cells = cells.reset_index(drop=True).where(cells.notna().values, "")
     originals = {column.heading: column for table in tables for column in table.columns}
-    columns = [
-        replace(column, text=cells[heading].where(cells[heading].notna(), ""), lines=lines)
-        for heading, column in originals.items()
-    ]
+    columns = [replace(column, text=cells[name], lines=lines) for name, column in originals.items()]
     name = f"{tables[0].name} with {len(tables) - 1} more" if tables[1:] else tables[0].name
     return tables[0]._replace(name=name, columns=columns)

@@ -17,13 +17,12 @@ import xarray as xr
 
 from stdm.data.codes import is_code, is_written_as_code, missing_argument, undeclared_codes
 from stdm.data.layout import RESERVED
-from stdm.data.readers.networks import align_monthly_stamps, station_network
+from stdm.data.readers.networks import align_monthly_stamps, on_axes, place_labels, station_network
 from stdm.data.readers.text import cells
-from stdm.data.readers.text.cells import DECIMAL_YEAR, Column, NumberFormat
+from stdm.data.readers.text.cells import DECIMAL_YEAR, Column, NumberFormat, degrees, is_missing
 from stdm.data.readers.text.columns import Table, read_columns
 from stdm.data.readers.text.headers import plain_heading
-from stdm.data.readers.text.roles import degrees, find_other_roles, in_doubt
-from stdm.data.readers.text.station_tables import station_rows
+from stdm.data.readers.text.roles import HEIGHT, find_other_roles, groups, in_doubt, label_rank
 from stdm.data.readers.text.time_columns import index_columns
 from stdm.data.readers.times import MONTHS, as_times
 from stdm.errors import InputError, as_typed, listed, warn
@@ -42,48 +41,34 @@ def fields_in(table: Table, wanted: Collection[str], is_one_of_many: bool = Fals
 
     The headings of flags, and of columns that have no use, are in attributes of the result.
     """
-    roles = table.by_role()
-    if "lat" not in roles:
-        raise _no_places(table)
-    if "time" not in roles and not {"year", "month"} <= set(roles):
+    if table.having("lat") and not table.having("time") and len(table.having("year", "month")) < 2:
         problem = f"{table.name} needs a date column, or columns for year and month."
         raise InputError(f"{problem} {in_doubt(table, 'time')}.")
-    at_stations = find_other_roles(table, wanted, is_one_of_many)
+    at_stations = bool(table.having("lat")) and find_other_roles(table, wanted, is_one_of_many)
     roles, values = table.by_role(), table.having("field", "value")
-    if "lon" not in roles and not _is_zonal(table):
-        raise _no_places(table)
+    if "lat" not in roles or "lon" not in roles and not _is_zonal(table):
+        raise InputError(
+            f"{table.name} has no header row with lon and lat. A table needs the columns lon, lat "
+            f"and a date. {in_doubt(table, 'lon', 'lat')}. If its places are not in columns, pass "
+            f"{as_typed('places=', '--places')} a table with the columns station, lon and lat, "
+            "where station is a label, a heading or the name of a file."
+        )
     fields = _by_name(values, roles.get("variable"))
-    if not fields:
-        raise InputError(f"{table.name} has no column of values. {in_doubt(table, 'field')}.")
-    dataset = _as_dataset(table, roles, fields, station_rows(table) if at_stations else None)
+    dataset = _as_dataset(table, roles, fields, _station_rows(table) if at_stations else None)
+    # If each column of values has a column of units, they are taken to be in the same order.
     units = table.having("unit")
+    paired = dict(
+        zip([c.heading for c in values], units * (len(units) == len(values)), strict=False)
+    )
     for name, column in fields.items():
-        is_observed = ~column.text.isin([*filter(cells.is_missing, column.text.unique())])
-        # If each column of values has a column of units, they are taken to be in the same order.
-        is_paired = len(units) == len(values)
-        for unit in (
-            [units[[c.heading for c in values].index(column.heading)]] if is_paired else units
-        ):
-            found = sorted(set(unit.text[column.text.index[is_observed]]) - {""})
-            dataset[name].attrs |= {"units": found[0]} if found and is_paired else {}
-            if len(found) > 1:
-                dataset[name].attrs["unreadable"] = (
-                    f"{name!r} in {table.name} comes in different units ({listed(found)}), as the "
-                    f"column {unit.heading!r} says. Convert them to one."
-                )
-    return dataset.assign_attrs(
-        {r: [c.heading for c in table.having(r)] for r in ("flag", "unused")}
-    )
-
-
-def _no_places(table: Table) -> InputError:
-    """The refusal of a table whose rows cannot be placed."""
-    return InputError(
-        f"{table.name} has no header row with lon and lat. A table needs the columns lon, lat and "
-        f"a date. {in_doubt(table, 'lon', 'lat')}. If its places are not in columns, pass "
-        f"{as_typed('places=', '--places')} a table with the columns station, lon and lat, where "
-        "station is a label, a heading or the name of a file."
-    )
+        rows = column.text.index[~column.text.map(is_missing).astype(bool)] if units else []
+        for unit in [paired[column.heading]] if paired else units:
+            if len(found := sorted(set(unit.text[rows]) - {""})) > 1:
+                problem = f"{name!r} in {table.name} comes in different units ({listed(found)})."
+                dataset[name].attrs["unreadable"] = f"{problem} Convert them to one."
+            dataset[name].attrs |= {"units": found[0]} if found and paired else {}
+    left_out = {role: [c.heading for c in table.having(role)] for role in ("flag", "unused")}
+    return dataset.assign_attrs(left_out)
 
 
 def _is_zonal(table: Table) -> bool:
@@ -92,12 +77,35 @@ def _is_zonal(table: Table) -> bool:
     It may have longitudes under an unknown heading instead. Then a heading hints at that, or many
     rows share their latitude and time.
     """
-    others = table.having("field", "value", "unused", "ignore")
-    keys = pd.DataFrame({c.heading: c.text for c in table.columns if c not in others})
-    has_a_hint = any(
-        re.search("lon(?!gw)|station|site", plain_heading(c.heading)) for c in table.columns
-    )
-    return not has_a_hint and keys.duplicated().mean() <= 1 / 3
+    keys = groups(*set(table.columns) - set(table.having("field", "value", "unused", "ignore")))
+    headings = " ".join(plain_heading(column.heading) for column in table.columns)
+    return not re.search("lon(?!gw)|station|site", headings) and 1.5 * (keys.max() + 1) >= len(keys)
+
+
+def _station_rows(table: Table) -> pd.DataFrame:
+    """Each row's station, lon, lat and details. Without labels, stations go by their places."""
+    roles = table.by_role()
+    lon, lat = degrees(roles["lon"]), degrees(roles["lat"])
+    rows = pd.DataFrame({"station": place_labels(lon, lat), "lon": lon, "lat": lat})
+    if label := roles.get("station"):
+        label.require(label.text.astype(bool), "is blank, but every row needs a label")
+        rows["station"] = label.labels
+    for column in table.having("detail"):
+        name = re.sub(r"\W+", "_", plain_heading(column.heading)).strip("_") or "detail"
+        while name in (*rows, "time"):
+            name = "station_name" if name == "station" else f"station_{name}"
+        rows[name] = column.labels.where(~column.text.map(is_missing).astype(bool))
+        with suppress(InputError):  # then it stays text, as a code such as 007 does
+            if column.holds_numbers and not label_rank(column) and column.matches(r"(?!0\d).*"):
+                numbers = NumberFormat.for_file([roles["lon"], column], table.delimiter)
+                rows[name] = numbers.read(column)
+        if re.fullmatch(HEIGHT, name) and rows[name].dtype == float:
+            # No land is lower than -500 m, so such a height is a code for a missing value.
+            rows[name] = rows[name].where(rows[name] > -500)
+            if not label:  # stations at one place may still differ in height
+                is_shared = rows[name].groupby(rows.station).transform("nunique") > 1
+                rows.loc[is_shared, "station"] += rows[name][is_shared].map(" {:g}m".format)
+    return rows
 
 
 def _by_name(values: list[Column], variable: Column | None) -> dict[str, Column]:
@@ -115,10 +123,10 @@ def _by_name(values: list[Column], variable: Column | None) -> dict[str, Column]
     return {f"{name}_value" if name in taken else name: column for name, column in fields.items()}
 
 
-def _as_dataset(
-    table: Table, roles: dict[str, Column], values: dict[str, Column], stations: pd.DataFrame | None
-) -> xr.Dataset:
+def _as_dataset(table: Table, roles: dict, values: dict[str, Column], stations: Any) -> xr.Dataset:
     """Arrange the `values` along the axes that the `roles` give, or at each row's station."""
+    if not values:
+        raise InputError(f"{table.name} has no column of values beside {listed(roles)}.")
     coordinates = [roles[role] for role in ("lon", "lat") if role in roles]
     axis_format = NumberFormat.for_file([*coordinates, *values.values()], table.delimiter)
     value_format = axis_format.for_values(list(values.values()))
@@ -138,16 +146,8 @@ def _as_dataset(
     else:
         axes["station"], network = station_network(table.name, stations, times)
         axes["time"] = align_monthly_stamps(times, axes["station"]) if units == MONTHS else times
-    coords, inverse = {}, {}  # each axis's distinct values, and each row's index among them
-    for axis, row_values in axes.items():
-        coords[axis], inverse[axis] = np.unique(row_values, return_inverse=True)
+    coords, flat_index = on_axes(table.name, axes, MAX_VALUES)
     shape = tuple(map(len, coords.values()))
-    if np.prod(shape, dtype=float) > MAX_VALUES:
-        raise InputError(
-            f"{table.name} spans more than {MAX_VALUES:,} places and times. Use a coarser grid, or "
-            "monthly means."
-        )
-    flat_index = np.asarray(np.ravel_multi_index(list(inverse.values()), shape))
     dataset = xr.Dataset(coords=coords | ({} if stations is None else dict(network.coords)))
     dataset = dataset.rename({name: f"station_{name}" for name in values if name in dataset.coords})
     dataset.time.attrs["units"] = units
@@ -162,40 +162,31 @@ def _as_dataset(
         try:
             numbers = value_format.read(column)
             column.require(~np.isinf(numbers), "is infinite. Write NA if it is missing")
-            _scatter(array, flat_index[column.text.index], numbers, column, conflict)
+            index, observed = flat_index[column.text.index], ~np.isnan(numbers)
+            # Assign backwards, so that the first of any duplicates stays and the later is reported.
+            array[index[observed][::-1]] = numbers[observed][::-1]
+            column.require(~observed | (array[index] == numbers), conflict)
             attrs |= _what_values_show(name, column, numbers, table.codes) if coordinates else {}
         except InputError as error:
             attrs["unreadable"] = str(error)
         dataset[name] = (tuple(axes), array.reshape(shape), attrs)
-    if not dataset:
-        raise InputError(f"{table.name} has no column of values beside {listed(roles)}.")
     return dataset
 
 
 def _what_values_show(name: str, column: Column, values: np.ndarray, codes: list[float]) -> dict:
     """Attributes that say whether a field seems to hold angles, or a code. Traces get a note."""
-    traces = [cell for cell in column.text.unique() if cells.LETTERS.get(cell.lower()) == 0]
-    if traces:
+    if traces := [cell for cell in column.text.unique() if cells.LETTERS.get(cell.lower()) == 0]:
         warn(f"In {name!r}, {listed(traces)} is a trace, and is read as 0.")
     known = values[~np.isnan(values) & ~np.isin(values, codes)]
     # Compass directions pile up at both 0 and 360, and stop there. Other quantities thin out.
     at_ends = len(known) > 50 and min(np.mean(known < 20), np.mean(known > 340)) > 0.02
     is_direction = at_ends and known.min() >= 0 and 350 <= known.max() <= 360
-    try:
-        _require_no_code(column, values, codes)
-    except InputError as error:
-        return {"undeclared_code": str(error)}
-    return {"is_direction": True} if is_direction else {}
-
-
-def _require_no_code(column: Column, values: np.ndarray, declared: list[float]) -> None:
-    """Refuse an outlier that is written like a code, as -9999 is, unless it is `declared`."""
-    for code in filter(is_written_as_code, set(undeclared_codes(values)) - set(declared)):
-        column.require(
-            ~is_code(values, code),
-            f"looks like a code for a missing value. Write NA instead, or pass "
-            f"{missing_argument(f'{code:g}')}. If it is real, pass {missing_argument()}",
-        )
+    attrs: dict = {"is_direction": True} if is_direction else {}
+    for code in filter(is_written_as_code, set(undeclared_codes(values)) - set(codes)):
+        remedy = f"pass {missing_argument(f'{code:g}')}. If it is real, pass {missing_argument()}"
+        complaint = f"looks like a code for a missing value. Write NA instead, or {remedy}"
+        attrs["undeclared_code"] = column.refusal(int(is_code(values, code).argmax()), complaint)
+    return attrs
 
 
 def _row_times(roles: dict[str, Column], numbers: NumberFormat) -> tuple[np.ndarray, str]:
@@ -219,23 +210,9 @@ def _row_times(roles: dict[str, Column], numbers: NumberFormat) -> tuple[np.ndar
         year, month, day = cells.dates(column)
     if "hour" in roles:
         hours = roles["hour"].text.str.removesuffix(".0")
-        if roles["hour"].matches(r"\d*(\.0)?"):  # hours, or hours and minutes as in 0630
-            is_hours = hours.str.len().max() < 3
-            hours = (
-                hours + ":00"
-                if is_hours
-                else hours.str.zfill(4).str.replace(r"(..)$", r":\1", regex=True)
-            )
+        if hours.str.isdigit().all():  # hours, or hours and minutes as in 0630
+            hours = (hours + "00" * int(hours.str.len().max() < 3)).str.zfill(4)
+            hours = hours.str[:2] + ":" + hours.str[2:]
         roles["hour"].require(hours.str.match(r"[012]?\d:[0-5]\d"), "is not a time of day")
         day = day // 1 + hours.map({hour: cells.time_of_day(hour) for hour in {*hours}}).to_numpy()
     return as_times(12 * year + month - 1, day), MONTHS
-
-
-def _scatter(
-    array: np.ndarray, index: np.ndarray, values: np.ndarray, column: Column, complaint: str
-) -> None:
-    """Set `array[index] = values` where they are not NaN, refusing duplicates that disagree."""
-    observed = ~np.isnan(values)
-    # Assign backwards, so that the first of any duplicates stays and the later one is reported.
-    array[index[observed][::-1]] = values[observed][::-1]
-    column.require(~observed | (array[index] == values), complaint)

@@ -6,7 +6,6 @@ can, and otherwise its cells do. `roles` is {role: column}, as headers.py define
 """
 
 import re
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -230,23 +229,19 @@ def _wide_to_long(
     years = year.text.str[:4].astype(int).to_numpy()
     labels = [label for label in labels if label.text.nunique() > 1]
     keys = pd.DataFrame({n: column.text for n, column in enumerate([year, *labels])})
-    year.require(
-        ~keys.duplicated(),
-        "repeats the year. If the file holds several tables, save one in a file of its own",
-    )
+    complaint = "repeats the year. If the file holds several tables, save one in a file of its own"
+    year.require(~keys.duplicated(), complaint)
+    rows = np.arange(len(years)).repeat(12)
 
     def long_column(heading: str, cells: np.ndarray) -> Column:
-        text = np.ravel(cells).astype(str).tolist()
-        return Column.of(heading, text, year.lines.repeat(12))
+        return Column.of(heading, np.ravel(cells).astype(str), year.lines.iloc[rows])
 
-    roles = {
-        # In a row such as 1989/90, months earlier in the calendar than the first are in 1990.
-        "year": long_column("year", years[:, None] + has_spans * (months < first)),
-        "month": long_column("month", np.tile(months, len(years))),
-    }
+    # In a row such as 1989/90, months earlier in the calendar than the first are in 1990.
+    roles = {"year": long_column("year", years[:, None] + has_spans * (months < first))}
+    roles["month"] = long_column("month", np.tile(months, len(years)))
     name = path.name.partition(".")[0] or "index"
     values = long_column(name, np.column_stack([after[position].text for position in month_at]))
-    labels = [replace(values, text=c.text.repeat(12).reset_index(drop=True)) for c in labels]
+    labels = [label.take(rows) for label in labels]
     return roles, _split_by_label({name: values}, labels, list(roles.values()))
 
 
