@@ -16,7 +16,7 @@ import xarray as xr
 from scipy.signal import lfilter
 
 import stdm
-from stdm.data.distances import stretched_distance
+from stdm.data.regions import stretched_distance
 from stdm.data.sites import Sites
 
 MODEL = stdm.Model.climate()

@@ -8,11 +8,12 @@ changed.
 
 import sys
 import tomllib
+from collections import namedtuple
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 _TABLES = tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8"))
 MOVED: dict[str, str] = _TABLES["moved"]  # every released path, and the modules with its names
@@ -30,21 +31,9 @@ SETTINGS_OF_EVERY_MODEL = {
 }
 
 
-class Parameters(NamedTuple):
-    """The parameters that `draw_states` holds fixed. Those that may be None belong to options."""
-
-    A: Any  # (M, M, K)
-    tau2: Any  # (M, L)
-    sigma2: Any  # (T, M)
-    local_factor: Any = None
-    loading: Any = None
-    kappa: Any = None
-    Q: Any = None
-    step: Any = None
-    beta: Any = None
-    transport: Any = None
-    A_earlier: Any = None
-    forcing: Any = None
+# The parameters that `draw_states` holds fixed. All but the first three belong to options.
+_PARAMETERS = "A tau2 sigma2 local_factor loading kappa Q step beta transport A_earlier forcing"
+Parameters = namedtuple("Parameters", _PARAMETERS, defaults=[None] * 9)  # type: ignore[misc]
 
 
 def draw_states(

@@ -91,10 +91,8 @@ def regrid(
         if not n_after:
             raise InputError(f"{name!r} has no observed value. Leave it out.")
         if n_after < min(FEW_CELLS, n_before, n_lat * n_lon / 4):
-            warn(
-                f"On a {n_lat} x {n_lon} global grid, only {n_after} cells of {name!r} are left. "
-                f"{remedy}"
-            )
+            problem = f"On a {n_lat} x {n_lon} global grid, only {n_after} cells of {name!r}"
+            warn(f"{problem} are left. {remedy}")
     return coarse
 
 

@@ -31,10 +31,8 @@ def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     if isinstance(data, xr.DataArray):
         return data.to_dataset(name=data.name or "y").assign_attrs(synthetic_flag(data))
     if not isinstance(data, xr.Dataset):
-        raise InputError(
-            f"Expected an xarray.Dataset of fields, not a {type(data).__name__}. "
-            "stdm.open_fields makes one."
-        )
+        kind = type(data).__name__
+        raise InputError(f"Expected an xarray.Dataset, not a {kind}. stdm.open_fields makes one.")
     return data
 
 

@@ -73,7 +73,6 @@ def in_period(name: str, period: Any, months: np.ndarray) -> np.ndarray:
     first, last = pair(name, period)
     inside = (months >= parse_month(name, first)) & (months <= parse_month(name, last, 12))
     if not inside.any():
-        raise InputError(
-            f"{name} ({first} to {last}) selects no month. The data cover {span_label(months)}."
-        )
+        problem = f"{name} ({first} to {last}) selects no month."
+        raise InputError(f"{problem} The data cover {span_label(months)}.")
     return inside

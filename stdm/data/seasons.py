@@ -402,9 +402,7 @@ def original_units(
     if slopes:
         elapsed = month.copy(data=month_numbers(data.time) - middle)
         mean = mean + at_predicted_sites(slopes) * elapsed
-    restored = data.map(
-        lambda array: array * sd + (0 if array.name == "sd" else mean), keep_attrs=True
-    )
+    restored = data.map(lambda v: v * sd + (0 if v.name == "sd" else mean), keep_attrs=True)
     for array in restored.values():
         array.attrs.pop("units", None)  # these were the anomalies' units
     for key, label in LABELS.items():

@@ -88,9 +88,8 @@ class Sites:
             south, north = sorted(finite_number("lat", bound) for bound in pair("lat", lat))
             inside &= (self.lat >= south) & (self.lat <= north)
         if not inside.any():
-            raise InputError(
-                f"The box lon={lon}, lat={lat} holds no cell centre or station. Widen or move it."
-            )
+            problem = f"The box lon={lon}, lat={lat} holds no cell centre or station."
+            raise InputError(f"{problem} Widen or move it.")
         return inside
 
     def spanned(self, chosen: np.ndarray) -> np.ndarray:

@@ -22,13 +22,9 @@ ERUPTION_LATITUDE = 15.0  # degrees north
 MONTHS = np.arange(12 * FIRST_YEAR, 12 * (LAST_YEAR + 1))
 # The invented El Ninos and La Ninas: the year of each peak, its height, and its sd in years.
 ENSO_EPISODES = (
-    (1984.9, -0.9, 0.5),
-    (1987.3, 1.5, 0.45),
-    (1988.9, -1.7, 0.4),
-    (1992.1, 1.7, 0.45),
-    (1994.9, 1.1, 0.25),
-    (1995.9, -0.8, 0.3),
-)
+    (1984.9, -0.9, 0.5), (1987.3, 1.5, 0.45), (1988.9, -1.7, 0.4),
+    (1992.1, 1.7, 0.45), (1994.9, 1.1, 0.25), (1995.9, -0.8, 0.3),
+)  # fmt: skip
 
 
 @within_memory("Lower n_lat and n_lon.")

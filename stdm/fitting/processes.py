@@ -19,12 +19,7 @@ from typing import Any
 from stdm.errors import WorkerError
 
 # The program that a worker runs. Its arguments are the parent's import path.
-_WORKER_SCRIPT = """
-import sys
-sys.path[:] = sys.argv[1:]
-from stdm.fitting.processes import serve
-serve()
-"""
+_WORKER_SCRIPT = f"import sys; sys.path[:] = sys.argv[1:]; from {__name__} import serve; serve()"
 
 # A worker writes this line before each answer, so that anything Python printed as it started can be
 # skipped.

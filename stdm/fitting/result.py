@@ -19,7 +19,6 @@ from stdm.data.months import first_days
 from stdm.data.sites import SiteData, Sites
 from stdm.errors import ConvergenceWarning, InputError, numbers, warn, whole_number, within_memory
 from stdm.fitting import diagnostics, fit_file, projection
-from stdm.fitting.arviz_tree import arviz_tree
 from stdm.models import Model, Priors, summaries
 from stdm.models.interface import Horizon, Predictor
 from stdm.models.layers import unit_vectors
@@ -534,7 +533,7 @@ class Fit:
         >>> fit.to_arviz(draws=4, progress=False)["log_likelihood"]["y"].shape
         (2, 2, 144)
         """
-        return arviz_tree(self.model, self, whole_number("draws", draws, 1), progress)
+        return fit_file.arviz_tree(self.model, self, whole_number("draws", draws, 1), progress)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the fit as one netCDF-4 file, which `stdm.load` and ArviZ both open.

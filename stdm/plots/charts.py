@@ -194,18 +194,16 @@ def prior_and_posterior(fit: Fit, pinned: Fit | None = None) -> Figure:
     for panel, name in zip(axes, priors[0], strict=False):
         is_log = name.startswith("log")
         # The axis spans every posterior, and the bulk of every prior.
-        spans: list[Any] = [
-            np.quantile(d[name], [0.001, 0.999]) for d in draws if d[name].size
-        ] or [[-1, 1]]
+        spans: list[Any] = [np.quantile(d[name], [0.001, 0.999]) for d in draws if d[name].size]
+        spans = spans or [[-1, 1]]
         for prior in priors:
             if is_log:  # a vague inverse gamma reaches to infinity, but its peak is at b / a
                 peak = np.log10(prior[name].kwds["scale"] / prior[name].args[0])
                 spans += [peak - 0.5, peak + 1]
             else:
                 spans += prior[name].interval(0.9)
-        edges = np.linspace(
-            np.concatenate(spans).min() - 0.1, np.concatenate(spans).max() + 0.1, 121
-        )
+        ends = np.concatenate(spans)
+        edges = np.linspace(ends.min() - 0.1, ends.max() + 0.1, 121)
         x, bounds = (edges[1:] + edges[:-1]) / 2, 10**edges if is_log else edges
         masses = [np.diff(prior[name].cdf(bounds[:, None]).sum(axis=1)) for prior in priors]
         panel.fill_between(x, masses[0] / (masses[0].max() or 1), color="#cccccc", label="Prior")

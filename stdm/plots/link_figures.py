@@ -63,9 +63,8 @@ def links(found: xr.Dataset) -> Figure:
         backing = {"facecolor": "white", "lw": 0, "pad": 1}
         text = text if dashes == "-" or len(names) < 5 else ""  # more labels would collide
         panel.text(middle.real, middle.imag, text, color=colour, bbox=backing, **centred)
-    panel.set(
-        aspect="equal", xlim=(-1.3, 1.3), ylim=np.array([-1, 1]) * max(*places.imag + 0.2, 0.5)
-    )
+    top = max(*places.imag + 0.2, 0.5)
+    panel.set(aspect="equal", xlim=(-1.3, 1.3), ylim=(-top, top))
     panel.set_axis_off()
     return style.marked_if_synthetic(figure, [found])
 

@@ -4,11 +4,11 @@ import io
 import math
 import re
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
-import matplotlib
+import matplotlib.style
 import numpy as np
-from cycler import cycler
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from PIL import Image
@@ -20,20 +20,6 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#5
 DIVERGING, SECOND_DIVERGING, SEQUENTIAL = "RdBu_r", "PuOr_r", "viridis"
 MISSING = "#9a9a9a"  # the grey of missing values
 WIDTH = 11.0  # of a figure, in inches
-
-_RC_PARAMS: dict[Any, Any] = {
-    "axes.prop_cycle": cycler(color=COLOURS),
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.titlesize": 10.5,
-    "figure.constrained_layout.use": True,
-    "figure.constrained_layout.w_pad": 0.08,
-    "figure.dpi": 100,
-    "figure.figsize": (WIDTH, 3.5),
-    "font.size": 10,
-    "legend.frameon": False,
-    "lines.linewidth": 1.4,
-}
 
 
 class NotebookFigure(Figure):
@@ -71,7 +57,7 @@ def use_style() -> None:
 
     This changes the colours, font sizes, figure size and layout in `matplotlib.rcParams`.
     """
-    matplotlib.rcParams.update(_RC_PARAMS)
+    matplotlib.style.use(Path(__file__).with_name("stdm.mplstyle"))
 
 
 def literal(text: object) -> str:

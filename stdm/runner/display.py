@@ -25,6 +25,13 @@ def split_intervals(table: pd.DataFrame) -> pd.DataFrame:
     return pd.concat(columns, axis=1)
 
 
+def saved_table(table: pd.DataFrame, numbers: pd.DataFrame | None) -> bytes:
+    """The CSV file of a table that is shown: of its `numbers`, or else with its intervals split."""
+    saved = split_intervals(table) if numbers is None else numbers.reset_index()
+    escaped = saved.map(spreadsheet_text).rename(columns=spreadsheet_text)
+    return escaped.to_csv(index=False, lineterminator="\n").encode()
+
+
 def formatted(value: Any, digits: int) -> str:
     """A table's cell as text: a float to `digits` decimal places, and a dash if it is missing."""
     if pd.isna(value):

@@ -45,14 +45,11 @@ def claimed(out: Path) -> Iterator[None]:
         out.mkdir(parents=True, exist_ok=True)
         lock = (out / LOCK).open("a+", encoding="utf-8", errors="replace")
     except OSError as error:
-        raise InputError(
-            f"Cannot write to {out} ({error.strerror}). Choose another --out."
-        ) from error
+        problem = f"Cannot write to {out} ({error.strerror})."
+        raise InputError(f"{problem} Choose another --out.") from error
     with lock:
         if _is_held_by_another(lock):
-            raise InputError(
-                f"Another run is writing to {out}. Wait for it, or choose another --out."
-            )
+            raise InputError(f"Another run is writing to {out}. Wait, or choose another --out.")
         lock.truncate(0)
         print(_process_label(os.getpid()), file=lock, flush=True)
         try:
@@ -103,12 +100,8 @@ def require_replaceable(paths: Iterable[Path]) -> None:
 
 def notebook_files(out: Path, notebook: str) -> list[Path]:
     """The paths of a notebook's record, HTML page, executed copy and Markdown chapter."""
-    return [
-        out / "records" / f"{notebook}.json",
-        out / "notebooks" / f"{notebook}.html",
-        out / "notebooks" / f"{notebook}.ipynb",
-        out / "summary" / f"{notebook}.md",
-    ]
+    kinds = ("records", "json"), ("notebooks", "html"), ("notebooks", "ipynb"), ("summary", "md")
+    return [out / folder / f"{notebook}.{suffix}" for folder, suffix in kinds]
 
 
 def report_files(out: Path) -> list[Path]:

@@ -1,6 +1,8 @@
 """The profiles "smoke", "quick" and "paper", which set how much work the notebooks do."""
 
+import tomllib
 from dataclasses import dataclass
+from pathlib import Path
 
 
 @dataclass(frozen=True)
@@ -19,37 +21,8 @@ class Profile:
     every_field: bool = True  # whether the holdout studies cover every field, or only one
 
 
+_TABLES = tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8"))
 PROFILES = {
-    "smoke": Profile(
-        "a coarse basis, and chains far too short to trust: a check that things run",
-        level=2,
-        warmup=10,
-        draws=20,
-        simulation_level=1,
-        simulation_draws=40,
-        bands=8,
-        climate_grid=(12, 24),
-        every_field=False,
-    ),
-    "quick": Profile(
-        "a coarser basis and fewer fits than the paper's, with chains that run until they mix",
-        level=2,
-        warmup=50,
-        draws=250,
-        simulation_level=2,
-        simulation_draws=600,
-        most_draws=4000,
-        bands=8,
-        climate_grid=(18, 36),
-        every_field=False,
-    ),
-    "paper": Profile(
-        "the paper's basis sizes, and chains at least as long",
-        level=3,
-        warmup=500,
-        draws=1000,
-        simulation_level=2,
-        simulation_draws=2000,
-        most_draws=10_000,
-    ),
+    name: Profile(**settings | {"climate_grid": tuple(settings["climate_grid"])})
+    for name, settings in _TABLES.items()
 }

@@ -26,14 +26,7 @@ from stdm.fitting.result import Fit
 from stdm.fitting.store import FitStore
 from stdm.models import Priors
 from stdm.plots.style import as_small_png, as_vector
-from stdm.runner.display import (
-    formatted,
-    markdown_table,
-    markdown_text,
-    show,
-    split_intervals,
-    spreadsheet_text,
-)
+from stdm.runner.display import formatted, markdown_table, markdown_text, saved_table, show
 from stdm.runner.out_folder import Record, file_name, notebook_files, require_replaceable
 from stdm.studies.scores import SCORES
 
@@ -141,9 +134,7 @@ class Recorder:
         if simulated or self.record.synthetic:
             caption += " Synthetic data."
         flat = table.reset_index()
-        saved = split_intervals(flat) if numbers is None else numbers.reset_index()
-        escaped = saved.map(spreadsheet_text).rename(columns=spreadsheet_text)
-        content = escaped.to_csv(index=False, lineterminator="\n").encode()
+        content = saved_table(flat, numbers)
         text = flat.astype(object).map(lambda value: formatted(value, digits))
         columns, rows = list(map(str, text.columns)), text.values.tolist()
         item = {"file": f"tables/{self._file_stem(name)}.csv", "caption": caption, "key": key}
@@ -301,11 +292,8 @@ class Recorder:
 
 def _show_statement(kind: str, text: str) -> None:
     """Display a highlighted paragraph that starts with `kind`: "Finding" or "Answer"."""
-    show(
-        f"{kind}: {text}",
-        f'<p class="statement"><strong>{kind}.</strong> {html.escape(text)}</p>',
-        f"> **{kind}.** {markdown_text(text)}",
-    )
+    paragraph = f'<p class="statement"><strong>{kind}.</strong> {html.escape(text)}</p>'
+    show(f"{kind}: {text}", paragraph, f"> **{kind}.** {markdown_text(text)}")
 
 
 class ReportedStore(FitStore):
@@ -351,7 +339,6 @@ def fit_name(fit: Fit) -> str:
     else:
         details += _changed(fit.model.layers[0], preset.layers[0], ("kappa", "overlap"))
     options = [name for name in vars(preset) if name not in ("layers", "kept", "noise")]
-    details += _changed(fit.model, preset, options) + _changed(
-        fit.priors, Priors(), _PRIOR_SETTINGS
-    )
+    details += _changed(fit.model, preset, options)
+    details += _changed(fit.priors, Priors(), _PRIOR_SETTINGS)
     return f"{title} of {', '.join(fit.fields)} ({', '.join(details)})"

@@ -9,14 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stdm.data.months import (
-    first_days,
-    in_period,
-    month_label,
-    month_numbers,
-    parse_month,
-    span_label,
-)
+from stdm.data.months import first_days, in_period, month_label, month_numbers, parse_month
 from stdm.errors import InputError
 
 PINATUBO = "1991-06"  # the month of the eruption, which is the default event
@@ -83,9 +76,10 @@ class Timeline:
             kind = "eruption" if month_label(month) == PINATUBO else "event"
             return cls(months, month, f"the {kind} ({month_label(month)})")
         if event is not None:
+            first, last = month_label(months[0]), month_label(months[-1])
             raise InputError(
                 f"The event, {event}, needs {MARGIN} months of data on each side, but the data "
-                f"cover {span_label(months)}. Set event to a month inside them."
+                f"cover {first} to {last}. Set event to a month inside them."
             )
         middle = int(months[len(months) // 2])
         return cls(months, middle, f"the middle of the record ({month_label(middle)})", False)

@@ -9,9 +9,8 @@ import numpy as np
 import xarray as xr
 from scipy import linalg
 
-from stdm.data.distances import MAX_CELLS, stretched_distance
 from stdm.data.layout import checked_fields
-from stdm.data.regions import zonal_means
+from stdm.data.regions import MAX_CELLS, stretched_distance, zonal_means
 from stdm.data.sites import Sites, by_site
 from stdm.errors import InputError, one_of
 from stdm.models.gaussian import ar1_interpolation
@@ -116,9 +115,7 @@ def krige_each_month(values: xr.DataArray, wanted: np.ndarray) -> np.ndarray:
     used = (~np.isnan(y) | wanted).any(axis=0)
     y, cells = y[:, used], (sites.points[0][used], sites.points[1][used])
     if y.shape[1] > MAX_CELLS:
-        raise InputError(
-            f"Kriging takes at most {MAX_CELLS} cells with data. Regrid to 48 x 96 or coarser."
-        )
+        raise InputError(f"Kriging takes at most {MAX_CELLS} cells. Regrid to 48 x 96 or coarser.")
     distance = stretched_distance(cells, cells, KRIGING_STRETCH)
     # Months with the same gaps form a group, and share one factorisation.
     patterns, group_of = np.unique(~np.isnan(y), axis=0, return_inverse=True)

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stdm.data.distances import MAX_CELLS
 from stdm.data.layout import checked_fields
 from stdm.data.months import in_period, span_label
+from stdm.data.regions import MAX_CELLS
 from stdm.data.seasons import departures
 from stdm.data.sites import SiteData
 from stdm.errors import InputError, true_or_false, warn, whole_number
@@ -291,9 +291,8 @@ def _labelled(data: SiteData, tests: dict[Any, dict[str, Any]]) -> dict[str, xr.
         for link, test in tests.items():
             values[link] = test[name]
         is_map = values.ndim == 3
-        arrays[name] = (
-            data.sites.labelled(values, **blocks) if is_map else xr.DataArray(values, blocks)
-        )
+        label = data.sites.labelled if is_map else lambda v, **axes: xr.DataArray(v, axes)
+        arrays[name] = label(values, **blocks)
     return arrays
 
 
@@ -348,9 +347,8 @@ def _note(result: xr.Dataset, noun: str, caveat: str) -> str:
         return f"{detectable:.2g}" if np.isfinite(detectable) else "any size"
 
     clear = listing(is_clear, lambda block: f"p = {p_values[block]:.2g}")
-    notes = [
-        f"Clear against {result.placebos} placebos: {clear}." if clear else f"No {noun} is clear."
-    ]
+    found = f"Clear against {result.placebos} placebos: {clear}."
+    notes = [found if clear else f"No {noun} is clear."]
     if unclear := listing(is_tested & ~is_clear, size):
         notes.append(
             f"An unclear {noun} may still exist. These could have been missed up to the size in "

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
-from stdm.data.distances import gaussian_kernel, zoom_factor
+from stdm.data.regions import gaussian_kernel, zoom_factor
 from stdm.data.seasons import departures
 from stdm.data.sites import SiteData
 

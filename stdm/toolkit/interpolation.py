@@ -7,8 +7,7 @@ import numpy as np
 from scipy import linalg
 from threadpoolctl import threadpool_limits
 
-from stdm.data.distances import gaussian_kernel, nearest, zoom_factor
-from stdm.data.regions import Points
+from stdm.data.regions import Points, gaussian_kernel, nearest, zoom_factor
 from stdm.models.gaussian import autoregression, inverse
 from stdm.toolkit.kernels import fit_kernels, kernel_covariance
 

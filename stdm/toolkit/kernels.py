@@ -13,8 +13,7 @@ from itertools import product
 
 import numpy as np
 
-from stdm.data.distances import gaussian_kernel, stretched_distance, zoom_factor
-from stdm.data.regions import Points
+from stdm.data.regions import Points, gaussian_kernel, stretched_distance, zoom_factor
 from stdm.models.gaussian import inverse
 
 # The kernels' length scales, in radians. Those below 0.1 count as fine, and the rest as broad.

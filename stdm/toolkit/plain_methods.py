@@ -6,8 +6,7 @@ All work on one field in its own units, with T months and N sites.
 import numpy as np
 import xarray as xr
 
-from stdm.data.distances import stretched_distance
-from stdm.data.regions import zonal_means
+from stdm.data.regions import stretched_distance, zonal_means
 from stdm.data.sites import Sites, by_site
 from stdm.errors import one_of
 from stdm.studies import baselines

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from stdm.data.distances import MAX_CELLS
 from stdm.data.grids import coarsening_advice
+from stdm.data.regions import MAX_CELLS
 from stdm.data.sites import SiteData
 from stdm.errors import InputError
 

@@ -229,9 +229,7 @@ def assemble(
             where = f"{name!r} in {piece.input.label}, {month_label(month)}"
             index = month - months[0]
             if np.isinf(step).any():
-                raise InputError(
-                    f"{where}, holds infinite values. Set them to NaN if they are missing."
-                )
+                raise InputError(f"{where}, holds infinite values. Set them to NaN if missing.")
             if np.isnan(step).all():  # an empty step conflicts with nothing
                 continue
             key = month, day if sub_monthly else 0

@@ -42,9 +42,8 @@ def station_network(
     Each detail takes the attributes of the variable of its name in `originals`.
     """
     if not (rows.lat.abs().le(90.001) & rows.lon.abs().le(720)).all():
-        raise InputError(
-            f"Some stations in {source} have no lon and lat in degrees. Mend them, or drop them."
-        )
+        problem = f"Some stations in {source} have no lon and lat in degrees."
+        raise InputError(f"{problem} Mend them, or drop them.")
     index, labels = pd.factorize(rows.station)
     wrapped = ((rows.lon + 180) % 360 - 180).round(8)  # wrapping leaves rounding errors
     lon = rows.lon.where(rows.lon.between(-180, 180, "left"), wrapped)
@@ -86,9 +85,8 @@ def on_axes(source: str, axes: dict[str, np.ndarray], limit: int) -> tuple[dict,
     `axes` has each row's value on each axis. `source` names the file in messages. An array
     of more than `limit` values is refused.
     """
-    distinct, inverse = zip(
-        *(np.unique(v, return_inverse=True) for v in axes.values()), strict=True
-    )
+    pairs = [np.unique(values, return_inverse=True) for values in axes.values()]
+    distinct, inverse = zip(*pairs, strict=True)
     if np.prod(shape := [*map(len, distinct)], dtype=float) > limit:
         problem = f"{source} spans more than {limit:,} places and times."
         raise InputError(f"{problem} Use a coarser grid, or monthly means.")

@@ -54,9 +54,7 @@ def _needed_names(variables: Sequence[str]) -> list[str]:
     """The names of the files that hold these `variables`, or the default fields if it is empty."""
     known = [field for file in FILES.values() for field in file.fields]
     if unknown := [field for field in variables if field not in known]:
-        raise InputError(
-            f"There is no variable {listed(unknown)}. The paper's files have {listed(known)}."
-        )
+        raise InputError(f"There is no variable {listed(unknown)}. The files have {listed(known)}.")
     wanted = set(variables or DEFAULT_FIELDS)
     return [name for name, file in FILES.items() if set(file.fields) & wanted]
 

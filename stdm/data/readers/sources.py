@@ -236,12 +236,8 @@ def matching_paths(source: str | os.PathLike) -> list[Path]:
 def _data_files(folder: Path, variables: list[str]) -> list[Path]:
     """The files to read in a folder and below it, without hidden ones and Excel's lock files."""
     if any((folder / name).exists() for name in (".zgroup", ".zarray", "zarr.json")):
-        raise InputError(
-            f"{folder.name} is a Zarr store. Pass xarray.open_zarr(...) of it instead."
-        )
-    files = [
-        file for file in sorted(folder.rglob("*")) if _suffix(file) in (*DATA_SUFFIXES, ".zip")
-    ]
+        raise InputError(f"{folder.name} is a Zarr store. Pass xarray.open_zarr(...) of it.")
+    files = sorted(file for file in folder.rglob("*") if _suffix(file) in (*DATA_SUFFIXES, ".zip"))
     is_hidden = re.compile(r"(^|/)(\.|~\$)").search
     files = [f for f in files if f.is_file() and not is_hidden(f.relative_to(folder).as_posix())]
     if any(file.name in paper_files.FILES for file in files):
@@ -322,18 +318,12 @@ def _find_pieces(
     if absent := [wanted[name] for name in wanted if not pieces[name]]:
         raise InputError(f"There is no variable {listed(absent)}. The data have {listed(present)}.")
     if not pieces:
-        raise InputError(
-            "No variable runs over both time and place. For a series, use open_indices."
-        )
+        raise InputError("No variable runs over time and place. For a series, use open_indices.")
     if flags := flags - set(wanted.values()):
         warn(f"Quality flags are not applied ({listed(sorted(flags))}). Mask flagged values first.")
     if unused and not wanted:
         warn(f"Left out, because they hold words, dates or summaries: {listed(sorted(unused))}.")
-    return (
-        pieces
-        if wanted
-        else _leave_out(pieces, list(ancillary), "look like counts, errors or flags")
-    )
+    return _leave_out(pieces, [] if wanted else [*ancillary], "look like counts, errors or flags")
 
 
 def _leave_out(fields: dict[str, Any], names: list[str], reason: str) -> dict[str, Any]:
@@ -415,10 +405,7 @@ def _on_one_grid(fields: dict[str, xr.DataArray], min_valid: float) -> dict[str,
     for name, field in zonal.items():
         if not on_same_grid(field, lat):
             field = average_onto(field.to_dataset(name=name), lat, min_valid)[name]
-            warn(
-                f"The zonal means {name!r} were averaged by area onto the other fields' "
-                f"{len(lat)} latitudes."
-            )
+            warn(f"The zonal means {name!r} were averaged by area onto {len(lat)} latitudes.")
         result[name] = field.assign_coords(lat=lat)
     return {name: result[name] for name in fields}
 

@@ -120,9 +120,8 @@ class PaperFilter(Filter):
                 if reduced:
                     noise, of_noise = self._noise(reduced, field, sigma2[month, field])
                     part = slice(field * size, (field + 1) * size)
-                    mean, covariance, of_values = kalman.update(
-                        mean, covariance, reduced.H, reduced.values, noise, part
-                    )
+                    observation = reduced.H, reduced.values, noise, part
+                    mean, covariance, of_values = kalman.update(mean, covariance, *observation)
                     total += of_noise + of_values + reduced.log_jacobian
             yield mean, covariance, total
 

@@ -26,10 +26,8 @@ def log_prior(
         values["loading"] = values["loading"][:, :, np.tri(len(prior.mu0), k=-1, dtype=bool)]
 
     size = draws.sizes["chain"], draws.sizes["draw"]
-    by_draw = [
-        block_prior.log_density({name: part[index] for name, part in values.items()})
-        for index in np.ndindex(size)
-    ]
+    each = ({name: part[index] for name, part in values.items()} for index in np.ndindex(size))
+    by_draw = list(map(block_prior.log_density, each))
     sums = {name: np.reshape([one[name] for one in by_draw], size) for name in by_draw[0]}
     for name, distribution in distributions.items():
         if name in values:

@@ -27,6 +27,8 @@ TERMS = {
 def overview(records: list[Record]) -> dict[str, Any]:
     """The values for the templates index.html and summary.md."""
     fits = [fit for record in records for fit in record.fits]
+    timings = _table("Timings", list(map(_timing_row, records)))
+    convergence = _table("Convergence", [_fit_row(r, fit) for r in records for fit in r.fits])
     return {
         "records": records,
         "question": _question(records),
@@ -38,7 +40,7 @@ def overview(records: list[Record]) -> dict[str, Any]:
         "notes": _notes(records),
         "fits": len(fits),
         "poorly_mixed": sum(bool(fit["poorly_mixed"]) for fit in fits),
-        "details": [_run_table(records), _timing_table(records), _fit_table(records)],
+        "details": [_run_table(records), timings, convergence],
     }
 
 
@@ -106,32 +108,27 @@ def _run_table(records: list[Record]) -> dict[str, Any]:
     versions = [f"stdm {__version__}", f"Python {platform.python_version()}", *libraries]
     seeds = values_used.pop("seed", ["–"])
     parameters = [f"{name} = {' or '.join(values)}" for name, values in values_used.items()]
-    rows = [
-        ["Data", _data_description(records)],
-        ["Profile", "; ".join(f"{name}: {PROFILES[name].purpose}" for name in profiles)],
-        ["Seed", " or ".join(seeds)],
-        ["Parameters", ", ".join(parameters)],
-        ["Versions", ", ".join(versions)],
-        ["Machine", f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores"],
-    ]
-    return {"caption": "Data and settings", "columns": ["Item", "Value"], "rows": rows}
+    items = {
+        "Data": _data_description(records),
+        "Profile": "; ".join(f"{name}: {PROFILES[name].purpose}" for name in profiles),
+        "Seed": " or ".join(seeds),
+        "Parameters": ", ".join(parameters),
+        "Versions": ", ".join(versions),
+        "Machine": f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores",
+    }
+    return _table("Data and settings", [{"Item": name, "Value": items[name]} for name in items])
 
 
-def _timing_table(records: list[Record]) -> dict[str, Any]:
-    """The table of how long each notebook took."""
-    rows = []
-    for record in records:
-        source = record.data.partition(" (")[0] or "–"
-        rows.append([record.notebook, record.profile, source, f"{record.seconds:.0f}"])
-    columns = ["Notebook", "Profile", "Data", "Seconds"]
-    return {"caption": "Timings", "columns": columns, "rows": rows}
-
-
-def _fit_table(records: list[Record]) -> dict[str, Any]:
-    """The table of every fit's settings and convergence diagnostics."""
-    rows = [_fit_row(record, fit) for record in records for fit in record.fits]
+def _table(caption: str, rows: list[dict[str, Any]]) -> dict[str, Any]:
+    """A table from its rows, each of which is a dict by column heading."""
     columns = list(rows[0]) if rows else []
-    return {"caption": "Convergence", "columns": columns, "rows": [[*row.values()] for row in rows]}
+    return {"caption": caption, "columns": columns, "rows": [[*row.values()] for row in rows]}
+
+
+def _timing_row(record: Record) -> dict[str, Any]:
+    """How long a notebook took, and on what."""
+    row = {"Notebook": record.notebook, "Profile": record.profile}
+    return row | {"Data": record.data.partition(" (")[0] or "–", "Seconds": f"{record.seconds:.0f}"}
 
 
 def _fit_row(record: Record, fit: dict[str, Any]) -> dict[str, Any]:

@@ -80,9 +80,7 @@ def find_notebooks(names: Sequence[str]) -> list[Path]:
         paths += matches
     paths = list(dict.fromkeys(paths)) or built_in
     if len({path.stem for path in paths}) < len(paths):
-        raise InputError(
-            "Two of these notebooks have the same name. Rename one, or run them apart."
-        )
+        raise InputError("Two notebooks have the same name. Rename one, or run them apart.")
     return paths
 
 
@@ -112,10 +110,8 @@ def copy_notebooks(folder: Path) -> None:
             edited.append(source.name)
         copies[source] = text
     if edited:
-        raise InputError(
-            f"{folder} has its own versions of {listed(edited)}, so nothing was copied. Name "
-            "another folder."
-        )
+        problem = f"{folder} has its own versions of {listed(edited)}, so nothing was copied."
+        raise InputError(f"{problem} Name another folder.")
     for path, text in copies.items():
         write_text(path, text)
 

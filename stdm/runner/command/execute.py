@@ -31,9 +31,9 @@ from stdm.runner.book.sections import LOCAL_PARAMETERS
 from stdm.runner.command import parameter_files, parameters
 from stdm.runner.command.course import DEFAULT_KERNEL, NOTEBOOKS
 
-# The order in which concurrent notebooks start. Notebook 4 is first because it compiles the
-# sampler, which the next three hardly need. The rest go from the slowest to the fastest.
-STARTING_ORDER = [f"{number:02}" for number in (4, 12, 2, 11, 9, 7, 6, 8, 14, 13, 10, 5, 1, 3)]
+# The built-in notebooks run in two stages, so that the paper's chapters can be read early. Notebook
+# 4 is first because it compiles the sampler. Within a stage, the rest start from the slowest.
+STAGES = ("04", "02", "07", "06", "08", "05", "01", "03"), ("12", "11", "09", "14", "13", "10")
 CONCURRENT_NOTEBOOKS = 2  # the number of notebooks that run at a time
 # The notebooks whose priors may be given by block or by field.
 TAKE_PRIORS_BY_NAME = ("05", "06", "07")
@@ -67,17 +67,12 @@ class Run:
         self.paths, self.settings, self.overrides = paths, settings, overrides
         self._notebooks = {path.stem: read_notebook(path) for path in paths}
         self._skipped: set[str] = set()
-        self._defaults = {
-            name: parameters.declared(notebook) for name, notebook in self._notebooks.items()
-        }
+        self._defaults = {name: parameters.declared(n) for name, n in self._notebooks.items()}
         declared = {name: value for cell in self._defaults.values() for name, value in cell.items()}
         parameters.check(overrides, declared)
         for path in filter(_is_built_in, paths):
-            by_name = [
-                n
-                for n in self._defaults[path.stem]
-                if hasattr(Priors, n) and isinstance(overrides.get(n), dict)
-            ]
+            priors = [name for name in self._defaults[path.stem] if hasattr(Priors, name)]
+            by_name = [name for name in priors if isinstance(overrides.get(name), dict)]
             if by_name and path.stem[:2] not in TAKE_PRIORS_BY_NAME:
                 raise InputError(
                     f"Notebook {path.stem[:2]} takes one number for {by_name[0]}, not a dict. Name "
@@ -93,11 +88,12 @@ class Run:
                 out_folder.require_replaceable(out_folder.notebook_files(out, name))
             self.write_parameters(out)
             try:
-                if self._can_run_concurrently:
-                    self._execute_concurrently(out)
-                else:
-                    for name in self._notebooks:
-                        self._execute_one(name, out)
+                first, rest = self._stages()
+                self._execute_all(first, out)
+                if first and rest:
+                    report.write_report(out)
+                    print(f"Start reading at {out / 'index.html'}. More will follow.", flush=True)
+                self._execute_all(rest, out)
             finally:
                 report.write_report(out)
 
@@ -107,22 +103,25 @@ class Run:
         values = {"notebooks": names} | self.settings | self.overrides
         parameter_files.write_file(out, values | ({"sweep": list(sweep)} if sweep else {}))
 
-    @property
-    def _can_run_concurrently(self) -> bool:
-        """Whether there are several notebooks, all built in, several cores, and no --jobs.
+    def _stages(self) -> list[list[str]]:
+        """The names of the notebooks in each of `STAGES`. A user's own all run in the first."""
+        if not all(map(_is_built_in, self.paths)):
+            return [list(self._notebooks), []]
+        return [
+            [name for n in stage for name in self._notebooks if name[:2] == n] for stage in STAGES
+        ]
 
-        The built-in notebooks are independent, but a user's may rely on an earlier one.
+    def _execute_all(self, names: list[str], out: Path) -> None:
+        """Run these notebooks, a few at a time if they are built in, and stop all if one fails.
+
+        While one notebook plots or scores on a single core, another can use the other cores. A
+        user's notebook may rely on an earlier one, so those run in turn, as all do with --jobs.
         """
         has_cores = self.settings.get("jobs") is None and usable_cores() > 1
-        return has_cores and len(self.paths) > 1 and all(map(_is_built_in, self.paths))
-
-    def _execute_concurrently(self, out: Path) -> None:
-        """Run a few notebooks at a time, and stop them all if one fails.
-
-        While one notebook plots or scores on a single core, another can use the other cores.
-        """
-        order = {number: rank for rank, number in enumerate(STARTING_ORDER)}
-        names = sorted(self._notebooks, key=lambda name: order.get(name[:2], len(order)))
+        if not (has_cores and len(names) > 1 and all(map(_is_built_in, self.paths))):
+            for name in sorted(names, key=list(self._notebooks).index):
+                self._execute_one(name, out)
+            return
         stopped = threading.Event()
 
         def execute_unless_stopped(name: str) -> None:
@@ -238,15 +237,13 @@ def _scratch_copied_to(target: Path) -> Iterator[Path]:
 def _kernel_for(notebook: str) -> type[AsyncKernelManager]:
     """A kernel manager class that starts this Python, and tells it the notebook's name."""
     launch = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
+    launch.append("--log-level=CRITICAL")
     # Idle BLAS threads spin, and would take the cores that the chains need.
-    threads = {name: os.environ.get(name, default) for name, default in ONE_THREAD.items()}
+    variables = {name: os.environ.get(name, default) for name, default in ONE_THREAD.items()}
+    variables[out_folder.NAME_VARIABLE] = notebook
 
     class ThisPythonKernel(AsyncKernelManager):
-        kernel_spec = KernelSpec(
-            argv=[*launch, "--log-level=CRITICAL"],
-            language="python",
-            env=threads | {out_folder.NAME_VARIABLE: notebook},
-        )
+        kernel_spec = KernelSpec(argv=launch, language="python", env=variables)
 
     return ThisPythonKernel
 

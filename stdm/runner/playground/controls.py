@@ -51,9 +51,8 @@ class Controls:
             self.by_name[name] = widgets.Dropdown(value=values[name], **menu)
         self.by_name["learn_prior"] = switch("Learn the prior", values["learn_prior"])
         allowed = self._allowed(values["transition"])
-        self.by_name |= {
-            link: switch(link.replace("<-", "←"), link in allowed) for link in self.links
-        }
+        for link in self.links:
+            self.by_name[link] = switch(link.replace("<-", "←"), link in allowed)
         self._initial = self.values
         self.by_name["lam"].observe(self._set_both, "value")
         self.by_name["transition"].observe(self._set_links, "value")
@@ -101,12 +100,11 @@ class Controls:
         """Mark the controls that differ from the `earlier` values, and list them as HTML."""
         now, changes = self.values, []
         for name, control in self.by_name.items():
-            differs = (
-                name not in ("lam", "transition") and earlier.get(name, now[name]) != now[name]
-            )
+            was = now[name] if name in ("lam", "transition") else earlier.get(name, now[name])
+            differs = was != now[name]
             control.layout.border_left = f"4px solid {'#D55E00' if differs else 'transparent'}"
             if differs:
-                was = {"True": "on", "False": "off"}.get(str(earlier[name]), earlier[name])
+                was = {"True": "on", "False": "off"}.get(str(was), was)
                 changes.append(html.escape(f"{control.description} was {was}"))
         return "; ".join(changes)
 

@@ -50,7 +50,6 @@ class Picture:
             for artist in (*axes.collections, *axes.spines.values()):
                 axes.draw_artist(artist)
         buffer = io.BytesIO()
-        Image.fromarray(np.asarray(self._canvas.buffer_rgba())).save(
-            buffer, "png", compress_level=1
-        )
+        pixels = np.asarray(self._canvas.buffer_rgba())
+        Image.fromarray(pixels).save(buffer, "png", compress_level=1)
         return buffer.getvalue()

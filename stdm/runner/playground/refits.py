@@ -143,9 +143,8 @@ class Refits:
         key = choices["model"], choices["period"], job.model.size
         if earlier := self._chains.get(key):
             is_free = job.model.free_blocks(data.fields)
-            job.chains = [
-                _continued(*pair, is_free) for pair in zip(earlier, job.chains, strict=True)
-            ]
+            pairs = zip(earlier, job.chains, strict=True)
+            job.chains = [_continued(old, new, is_free) for old, new in pairs]
         for n_draws in (length for length in STAGES if length <= entry.most_draws):
             job.settings = replace(job.settings, draws=n_draws)
             job.chains = [_stage(job.plan, position, cancel_if_stale) for position, _ in job.chains]

@@ -90,10 +90,8 @@ class Playground:
         **initial: Any,
     ) -> None:
         self._refits = Refits(y, y if fields is None else fields, periods, question, seed)
-        self._rerun, self._controls = (
-            rerun or {},
-            Controls(list(map(str, y)), list(periods), initial),
-        )
+        self._rerun = rerun or {}
+        self._controls = Controls(list(map(str, y)), list(periods), initial)
         self.controls = self._controls.by_name | {
             "view": widgets.ToggleButtons(
                 options=["This choice", "Pinned", "Difference"], disabled=True
@@ -102,23 +100,15 @@ class Playground:
         }
         self.pin_button = widgets.Button(description="Pin this result")
         self.reset_button = widgets.Button(description="Reset")
-        self.status, self.verdict, self.pinned_label, self.command, self.effect_label = (
-            widgets.HTML() for _ in range(5)
-        )
-        self.maps, self.pinned_maps, self.charts, self.effect_chart = (
-            _hidden_image() for _ in range(4)
-        )
+        self.status, self.verdict, self.command = widgets.HTML(), widgets.HTML(), widgets.HTML()
+        self.pinned_label, self.effect_label = widgets.HTML(), widgets.HTML()
+        self.maps, self.pinned_maps = _hidden_image(), _hidden_image()
+        self.charts, self.effect_chart = _hidden_image(), _hidden_image()
         self.verdict.layout.min_height = "112px"  # so that the maps keep their place
         buttons = widgets.HBox([self.pin_button, self.reset_button])
         left = widgets.VBox([buttons, *self._controls.panel], layout={"flex": "0 0 300px"})
-        right = [
-            self.status,
-            self.verdict,
-            self.maps,
-            self.pinned_maps,
-            self.controls["view"],
-            self.pinned_label,
-        ]
+        maps = [self.maps, self.pinned_maps, self.controls["view"]]
+        right = [self.status, self.verdict, *maps, self.pinned_label]
         top = widgets.HBox([left, widgets.VBox(right, layout={"flex": "1", "padding": "0 8px"})])
         effect = [self.controls["effect"], self.effect_label, self.effect_chart] if question else []
         self.widget = widgets.VBox([top, self.charts, *effect, self.command, widgets.HTML(_STYLE)])
@@ -290,10 +280,8 @@ class Playground:
         if (question := self._refits.question) and choices["model"] != "paper":
             values |= {"source": question["source"], "target": question["target"]}
         command = command_line(MENU[choices["model"]].notebook, "paper", values)
-        texts = {
-            "In a terminal, for every period": command,
-            "In Python": self._refits.python(choices),
-        }
+        python = self._refits.python(choices)
+        texts = {"In a terminal, for every period": command, "In Python": python}
         style = 'style="white-space: pre-wrap; user-select: all"'
         return "".join(
             f"<p>{where}, at full length:</p><pre {style}><code>{html.escape(text)}</code></pre>"

@@ -12,8 +12,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from stdm.data.distances import nearest
-from stdm.data.regions import Points, rings
+from stdm.data.regions import Points, nearest, rings
 from stdm.data.sites import Sites
 from stdm.errors import warn
 from stdm.models.interface import Fitted, Predictor, without_unused_points

@@ -15,8 +15,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg.blas import dtrmm
 
-from stdm.data.distances import zoom_factor
-from stdm.data.regions import Points, zonal_means
+from stdm.data.regions import Points, zonal_means, zoom_factor
 from stdm.models.gaussian import autocorrelation, autoregression, inverse
 from stdm.toolkit import kernels
 from stdm.toolkit.kernels import fit_kernels, kernel_covariance

@@ -175,9 +175,8 @@ def _findings(result: xr.Dataset, n_events: int) -> list[str]:
             power = f"would find an effect of {size} four times in five, and may miss a smaller one"
             if np.isinf(effect.detectable):
                 power = "could not be relied on to find an effect of any size"
-            notes.append(
-                f"For {date} the result is unclear, which is not no effect: the record {power}."
-            )
+            unclear = f"For {date} the result is unclear, which is not no effect"
+            notes.append(f"{unclear}: the record {power}.")
         if not effect.get("agrees", True):
             notes.append(f"Left out of the fit, {date} does not agree with the other events.")
     return notes

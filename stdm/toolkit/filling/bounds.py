@@ -86,9 +86,7 @@ def bounds_of(fields: xr.Dataset, bounds: Any) -> dict[Any, Bounds]:
                 f"can be negative, set {as_typed('bounds={} (or --no-bounds)', '--no-bounds')}."
             )
     if not isinstance(bounds, Mapping):
-        raise InputError(
-            f"bounds must be a dict such as {{'rain': (0, None)}}, or {{}}, not {bounds!r}."
-        )
+        raise InputError(f"bounds must be a dict such as {{'rain': (0, None)}}, not {bounds!r}.")
     if bounds and (unbounded := [name for name in near_zero if name not in bounds]):
         warn(
             f"Only the fields that you named are bounded, so fills of {listed(unbounded)} may go "

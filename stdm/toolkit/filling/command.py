@@ -156,27 +156,23 @@ def _parsed_bounds(arguments: argparse.Namespace) -> dict[str, Any] | None:
             for name, *ends in arguments.bounds
         }
     except ValueError as error:
-        raise InputError(
-            "--bounds takes a field and two numbers, or none, as in: --bounds rain 0 none"
-        ) from error
+        example = "--bounds rain 0 none"
+        raise InputError(f"--bounds takes a field and two numbers, or none: {example}") from error
 
 
 def _require_safe_to_write(out: Path, sources: list[str]) -> None:
     """Refuse an `out` of the wrong type, among the inputs, or that would replace a user's file."""
     remedy = "Name another file with --out."
     if out.suffix.lower() not in (".nc", ".nc4", ".csv"):
-        raise InputError(
-            f"The result must end in .nc, or .csv for stations, unlike {out}. {remedy}"
-        )
+        raise InputError(f"{out} must end in .nc, or .csv for stations. {remedy}")
     for path in (path for source in sources for path in matching_paths(source)):
         if path.is_dir() and out.resolve().is_relative_to(path.resolve()):
             raise InputError(f"{out} is in the input folder, and would be read next time. {remedy}")
         if out.exists() and path.exists() and out.samefile(path):
             raise InputError(f"{out} is one of the inputs, which are never replaced. {remedy}")
     if os.path.lexists(out) and not _is_unchanged_output(out):
-        raise InputError(
-            f"{out} exists, and is not as `stdm fill` wrote it, so it is left alone. {remedy}"
-        )
+        problem = f"{out} exists, and is not as `stdm fill` wrote it, so it is left alone."
+        raise InputError(f"{problem} {remedy}")
 
 
 def _is_unchanged_output(path: Path) -> bool:

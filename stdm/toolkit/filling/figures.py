@@ -47,9 +47,7 @@ def filled_mean(means: xr.Dataset, truth: xr.DataArray | None = None) -> Figure:
         One panel, with any true means as points.
     """
     if means["mean"].dims != ("time",):
-        raise InputError(
-            "Choose one field of the area means, as in stdm.area_mean(filled).sel(field='T50')."
-        )
+        raise InputError("Choose one field, as in stdm.area_mean(filled).sel(field='T50').")
     name, units = (means.coords.get(label, np.array("")).item() for label in ("field", "units"))
     if str(means.coords.get("description", np.array("")).item()).endswith(" anomaly"):
         name = f"Anomaly in {name}"

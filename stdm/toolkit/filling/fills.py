@@ -12,11 +12,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stdm.data.distances import MAX_CELLS
 from stdm.data.grids import coarsen, interpolate
 from stdm.data.layout import broadcast_zonal, checked_fields, stack_fields, synthetic_flag
 from stdm.data.months import month_numbers
-from stdm.data.regions import region_of
+from stdm.data.regions import MAX_CELLS, region_of
 from stdm.data.seasons import anomalies, climatology, warn_of_wild_values
 from stdm.data.sites import SiteData, by_site
 from stdm.errors import InputError, instance, true_or_false, warn, whole_number, within_memory

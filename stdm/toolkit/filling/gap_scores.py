@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from stdm.data.distances import MAX_CELLS
 from stdm.data.layout import aligned, checked_fields, require_field, site_dims
 from stdm.data.months import month_numbers
+from stdm.data.regions import MAX_CELLS
 from stdm.data.seasons import climatology
 from stdm.data.sites import by_site
 from stdm.errors import GapWarning, InputError, instance

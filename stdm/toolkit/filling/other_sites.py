@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stdm.data.distances import MAX_CELLS, nearest
 from stdm.data.layout import broadcast_zonal, checked_fields
 from stdm.data.months import first_days, month_numbers, span_label
+from stdm.data.regions import MAX_CELLS, nearest
 from stdm.data.seasons import MIN_YEARS
 from stdm.data.sites import SiteData, Sites
 from stdm.errors import InputError, warn

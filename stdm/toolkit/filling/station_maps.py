@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from stdm.data.distances import MAX_CELLS, nearest
 from stdm.data.layout import checked_fields
-from stdm.data.regions import Points
+from stdm.data.regions import MAX_CELLS, Points, nearest
 from stdm.data.sites import Sites, by_site
 from stdm.errors import InputError, warn
 from stdm.models.gaussian import autocorrelation

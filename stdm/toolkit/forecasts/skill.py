@@ -97,9 +97,8 @@ def hindcast(
     first = (fitted[-1] if start is None else parse_month("start", start)) - months[0]
     leads = _checked_leads(leads, months, first)
     if len(leads) * record[first:].size > MAX_VALUES:
-        raise InputError(
-            f"These hindcasts would hold over {MAX_VALUES:,} values. Ask for fewer leads or months."
-        )
+        problem = f"These hindcasts would hold over {MAX_VALUES:,} values."
+        raise InputError(f"{problem} Ask for fewer leads or months.")
     covariate_anomalies = _covariate_anomalies(fit, covariates, months)
     y = SiteData(record).y
     with kalman.guarded(fit.model.size * len(fit.fields)):

@@ -16,8 +16,7 @@ from itertools import product
 import numpy as np
 from scipy import linalg
 
-from stdm.data.distances import gaussian_kernel, stretched_distance
-from stdm.data.regions import Points
+from stdm.data.regions import Points, gaussian_kernel, stretched_distance
 from stdm.toolkit import kernels
 
 # Radians over which squared residuals are averaged, for the sds of the fine and the broad kernels.

@@ -25,9 +25,7 @@ _UNITS = {"lat": r"degrees?_?n(orth)?$", "lon": r"degrees?_?e(ast)?$", "time": r
 _STANDARD_NAMES = {"lat": "latitude", "lon": "longitude", "time": "time"}
 # Names of dimensions that run from west to east, even if they have no longitudes.
 _X_DIMENSION = r"n?[xi](c|t|dim)?|.*lon.*|west_east|n?col(umn)?s?"
-_REGRID_ADVICE = (
-    "Put it on a latitude-longitude grid first, for example with `cdo remapcon,r96x48` or xESMF."
-)
+_REGRID_ADVICE = "Put it on a latitude-longitude grid first, with `cdo remapcon,r96x48` or xESMF."
 
 
 class MissingAxis(InputError):
@@ -188,9 +186,8 @@ def _find_axis(dataset: xr.Dataset, axis: str, label: str) -> str:
     remedy = f"Rename the right one to {axis!r} and pass the Dataset."
     if axis != "time":
         remedy += " A projected or unstructured grid must be regridded first."
-    raise MissingAxis(
-        f"{label} has no {axis} coordinate. It holds {listed(dataset.variables)}. {remedy}"
-    )
+    contents = listed(dataset.variables)
+    raise MissingAxis(f"{label} has no {axis} coordinate. It holds {contents}. {remedy}")
 
 
 def _is_rotated(dataset: xr.Dataset) -> bool:
@@ -224,9 +221,7 @@ def _sorted_in_degrees(dataset: xr.Dataset, label: str) -> xr.Dataset:
         values, attrs = dataset[axis].values, dataset[axis].attrs
         is_degrees = values.dtype.kind in "fiu" and "radian" not in str(attrs.get("units"))
         if not (is_degrees and (abs(values) <= limit).all()):
-            raise InputError(
-                f"The {axis} of {label} is not in degrees, from -{limit:.0f} to {limit:.0f}."
-            )
+            raise InputError(f"The {axis} of {label} is not in degrees, within ±{limit:.0f}.")
         values = np.clip(values.astype(float), -round(limit), round(limit))
         values = np.where((values < -180) | (values >= 180), (values + 180) % 360 - 180, values)
         new_attrs = {"cell_width": attrs["cell_width"]} if "cell_width" in attrs else {}

@@ -8,8 +8,7 @@ Read the files in this order.
     columns.py          decodes the file, and splits the rows into columns
     cells.py            parses a column's cells as numbers or dates
     month_names.py      recognises the names of months and seasons
-    reshaping.py        makes one long table from wide ones, or from many small ones
-    inventories.py      adds the places that an inventory of stations gives
+    reshaping.py        makes one long table from wide ones, many small ones, and an inventory
     roles.py            decides what each column is: a label, place, time, detail, flag or field
     tables.py           arranges the rows in a Dataset
     time_columns.py     for indices: finds the time columns and the series

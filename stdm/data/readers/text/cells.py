@@ -156,11 +156,8 @@ class NumberFormat:
         values = [self._parse(cell) for cell in cells]
         if None in values:
             ambiguous = [self.decimal is None and bool(re.fullmatch(_AMBIGUOUS, c)) for c in cells]
-            column.require(
-                ~np.array(ambiguous)[inverse],
-                "is ambiguous: it may mark thousands or decimals. Save it with more decimals, or "
-                "without thousands marks",
-            )
+            complaint = "is ambiguous: it may mark thousands or decimals. Save it with more"
+            column.require(~np.array(ambiguous)[inverse], f"{complaint} decimals, or no such marks")
             complaint = f"is not a number with the decimal mark {self.decimal or '.'!r}. Mend it"
             column.require(np.array([value is not None for value in values])[inverse], complaint)
         return np.array(values, float)[inverse]

@@ -54,14 +54,12 @@ class Table(NamedTuple):
 def decoded(path: Path) -> str:
     """A file's text, in UTF-8, UTF-16, UTF-32 or else Windows-1252. Binary files are refused."""
     if path.stat().st_size > MAX_BYTES:
-        raise InputError(
-            f"{path.name} is over the limit of {MAX_BYTES // 10**6} MB for CSV. Use netCDF."
-        )
+        limit = f"the limit of {MAX_BYTES // 10**6} MB for CSV"
+        raise InputError(f"{path.name} is over {limit}. Use netCDF.")
     content = path.read_bytes()
     if content.startswith(_BINARY_STARTS) or content[257:262] == b"ustar":  # the last marks tar
-        raise InputError(
-            f"{path.name} is a workbook, an archive or GRIB. Unpack it, or save it as CSV."
-        )
+        problem = f"{path.name} is a workbook, an archive or GRIB."
+        raise InputError(f"{problem} Unpack it, or save it as CSV.")
     encoding = "utf-8-sig"
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"

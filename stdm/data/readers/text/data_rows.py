@@ -205,6 +205,5 @@ def _split_fixed_width(rows: list[list[str]], lines: list[str], width: int) -> l
         # mean. So such a row is accepted only if it fills the last column.
         return cells if fits and (width <= 13 or cells[-1].strip()) else row
 
-    return [
-        row if len(row) >= width else cut(row, line) for row, line in zip(rows, lines, strict=True)
-    ]
+    pairs = zip(rows, lines, strict=True)
+    return [row if len(row) >= width else cut(row, line) for row, line in pairs]

@@ -13,8 +13,13 @@ import xarray as xr
 
 from stdm.data.readers.text import roles
 from stdm.data.readers.text.columns import Table, frame_columns, read_columns
-from stdm.data.readers.text.inventories import is_inventory, with_places, with_stations_down
-from stdm.data.readers.text.reshaping import joined, with_times_down
+from stdm.data.readers.text.reshaping import (
+    is_inventory,
+    joined,
+    with_places,
+    with_stations_down,
+    with_times_down,
+)
 from stdm.data.readers.text.tables import fields_in
 from stdm.errors import InputError, file_path, listed, warn
 

@@ -82,9 +82,7 @@ def _may_be(table: Table, names: str) -> list[Column]:
     """The numeric columns with one of the `names` as a word, unless they count west or south."""
     pattern = rf"(?i)(?!.*\b(w|west|s|south)\b).*\b({names})\b"
     spaced = {c: re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", c.heading) for c in table.having(None)}
-    return [
-        column for column in spaced if re.match(pattern, spaced[column]) and column.holds_numbers
-    ]
+    return [c for c, words in spaced.items() if re.match(pattern, words) and c.holds_numbers]
 
 
 def find_times(table: Table) -> None:
@@ -122,9 +120,7 @@ def find_times(table: Table) -> None:
 def _holds_dates(column: Column) -> bool:
     """Whether most of a column's first cells are dates. Decimals and small numbers are not."""
     cells, number = column.text.iloc[:1000].unique()[:20], rf"{_DECIMAL}|(?!1[6-9]|2[01])\d+"
-    return sum(is_date(cell) and not re.fullmatch(number, cell) for cell in cells) > 0.8 * len(
-        cells
-    )
+    return np.mean([is_date(cell) and not re.fullmatch(number, cell) for cell in cells]) > 0.8
 
 
 def find_other_roles(table: Table, wanted: Collection[str], is_one_of_many: bool) -> bool:

@@ -57,9 +57,8 @@ def fields_in(table: Table, wanted: Collection[str], is_one_of_many: bool = Fals
     dataset = _as_dataset(table, roles, fields, _station_rows(table) if at_stations else None)
     # If each column of values has a column of units, they are taken to be in the same order.
     units = table.having("unit")
-    paired = dict(
-        zip([c.heading for c in values], units * (len(units) == len(values)), strict=False)
-    )
+    headings = [column.heading for column in values]
+    paired = dict(zip(headings, units, strict=True)) if len(units) == len(values) else {}
     for name, column in fields.items():
         rows = column.text.index[~column.text.map(is_missing).astype(bool)] if units else []
         for unit in [paired[column.heading]] if paired else units:

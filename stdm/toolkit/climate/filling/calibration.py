@@ -17,7 +17,7 @@ from scipy.optimize import lsq_linear
 from scipy.special import fdtri, ndtri
 from threadpoolctl import threadpool_limits
 
-from stdm.data.distances import nearest, stretched_distance
+from stdm.data.regions import nearest, stretched_distance
 from stdm.toolkit.climate.filling.other_fields import N_PREDICTIONS, innovations, standardised
 from stdm.toolkit.climate.filling.reconstruction import Reconstruction, keep_constants
 

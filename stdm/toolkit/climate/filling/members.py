@@ -10,8 +10,7 @@ month, and a column for each member. T counts months, M fields, N cells, and K b
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from stdm.data.distances import gaussian_kernel, nearest, zoom_factor
-from stdm.data.regions import Points
+from stdm.data.regions import Points, gaussian_kernel, nearest, zoom_factor
 from stdm.data.sites import area
 from stdm.models.gaussian import autoregression
 from stdm.toolkit.climate.filling.calibration import Calibrated

@@ -19,8 +19,7 @@ import numpy as np
 from scipy import linalg
 from scipy.optimize import nnls
 
-from stdm.data.distances import gaussian_kernel, nearest, zoom_factor
-from stdm.data.regions import Points
+from stdm.data.regions import Points, gaussian_kernel, nearest, zoom_factor
 from stdm.models.gaussian import autocorrelation
 from stdm.toolkit.climate.filling.reconstruction import Reconstruction
 from stdm.toolkit.climate.gap_solvers import gap_solver

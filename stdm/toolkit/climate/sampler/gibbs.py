@@ -97,9 +97,8 @@ def one_pass(
     shocks = evolution.shocks(alpha)
     tau2, Q = parameters.tau2.copy(), parameters.Q.copy()
     for field in fields:
-        tau2[field], Q[field] = updates.draw_innovation_covariance(
-            problem, shocks[:, field], tau2[field, 0], Q[field], rng
-        )
+        current = shocks[:, field], tau2[field, 0], Q[field]
+        tau2[field], Q[field] = updates.draw_innovation_covariance(problem, *current, rng)
     parameters = parameters._replace(tau2=tau2, sigma2=sigma2, Q=Q, beta=beta)
     if problem.model.transition != "identity":
         for field in fields:
