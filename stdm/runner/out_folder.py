@@ -147,12 +147,12 @@ class Record:
             (out / file).unlink(missing_ok=True)
 
     def save(self, out: Path) -> None:
-        write_text(_record_path(out, self.notebook), json.dumps(asdict(self), indent=1))
+        write_text(notebook_files(out, self.notebook)[0], json.dumps(asdict(self), indent=1))
 
     @classmethod
     def read(cls, out: Path, notebook: str) -> "Record":
         """Read a notebook's record, or make an empty one if there is none."""
-        path = _record_path(out, notebook)
+        path = notebook_files(out, notebook)[0]
         return cls(**json.loads(path.read_text("utf-8"))) if path.exists() else cls(notebook)
 
 
@@ -171,10 +171,6 @@ def discard(out: Path, notebook: str) -> None:
         (out / file).unlink(missing_ok=True)
     for path in reversed(record_and_page):
         path.unlink(missing_ok=True)
-
-
-def _record_path(out: Path, notebook: str) -> Path:
-    return notebook_files(out, notebook)[0]
 
 
 def file_name(text: str) -> str:

@@ -398,16 +398,23 @@ def _on_one_grid(fields: dict[str, xr.DataArray], min_valid: float) -> dict[str,
     """
     if any(field.sizes.get("lon", 1) > 1 for field in fields.values()):
         fields = {name: _drop_dummy_longitude(name, field) for name, field in fields.items()}
-    zonal = {name: field for name, field in fields.items() if "lon" not in field.dims}
-    gridded = {name: field for name, field in fields.items() if "lon" in field.dims}
-    result = _regridded(gridded, min_valid) if gridded else {}
-    lat = min((field.lat for field in (result or zonal).values()), key=len)
-    for name, field in zonal.items():
-        if not on_same_grid(field, lat):
-            field = average_onto(field.to_dataset(name=name), lat, min_valid)[name]
-            warn(f"The zonal means {name!r} were averaged by area onto {len(lat)} latitudes.")
-        result[name] = field.assign_coords(lat=lat)
-    return {name: result[name] for name in fields}
+    gridded = [field for field in fields.values() if "lon" in field.dims]
+    grid: Any = gridded[0] if gridded else min((field.lat for field in fields.values()), key=len)
+    if not all(on_same_grid(field, grid) for field in gridded):
+        grid = common_grid(gridded)
+    result, moved = {}, []
+    for name, field in fields.items():
+        target = grid if "lon" in field.dims else grid.lat
+        if not on_same_grid(field, target):
+            field = average_onto(field.to_dataset(name=name), target, min_valid)[name]
+            moved.append(f"{name!r}" if "lon" in field.dims else f"the zonal means {name!r}")
+        result[name] = field.assign_coords({axis: target[axis] for axis in field.dims[1:]})
+    if moved:
+        warn(
+            f"The fields are on different grids, so {', '.join(moved)} went onto one of "
+            f"{len(grid.lat)} x {grid.sizes.get('lon', 1)} cells by area-weighted averaging."
+        )
+    return result
 
 
 def _drop_dummy_longitude(name: str, field: xr.DataArray) -> xr.DataArray:
@@ -416,23 +423,3 @@ def _drop_dummy_longitude(name: str, field: xr.DataArray) -> xr.DataArray:
         return field
     warn(f"{name!r} has one longitude, and is taken for zonal means.")
     return field.isel(lon=0, drop=True).assign_attrs(cell_methods="longitude: mean")
-
-
-def _regridded(fields: dict[str, xr.DataArray], min_valid: float) -> dict[str, xr.DataArray]:
-    """Average gridded fields by area onto the coarsest grid, if their grids differ."""
-    grid: xr.Dataset | xr.DataArray = next(iter(fields.values()))
-    if not all(on_same_grid(field, grid) for field in fields.values()):
-        grid = common_grid(list(fields.values()))
-    result, moved = {}, []
-    for name, field in fields.items():
-        if on_same_grid(field, grid):
-            result[name] = field.assign_coords(lat=grid.lat, lon=grid.lon)
-        else:
-            result[name] = average_onto(field.to_dataset(name=name), grid, min_valid)[name]
-            moved.append(name)
-    if moved:
-        warn(
-            f"The fields are on different grids, so {listed(moved)} went onto one of "
-            f"{grid.sizes['lat']} x {grid.sizes['lon']} cells by area-weighted averaging."
-        )
-    return result

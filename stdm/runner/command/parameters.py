@@ -116,10 +116,8 @@ def declared(notebook: NotebookNode) -> dict[str, Any]:
             continue
         for statement in ast.parse(cell.source).body:
             match statement:
-                case ast.Assign(targets=[ast.Name(name)], value=value):
-                    defaults[name] = parse_value(ast.unparse(value))
-                case ast.AnnAssign(target=ast.Name(name), value=ast.expr() as value):
-                    defaults[name] = parse_value(ast.unparse(value))
+                case ast.Assign([ast.Name(name)], value) | ast.AnnAssign(ast.Name(name), _, value):
+                    defaults |= {name: parse_value(ast.unparse(value))} if value else {}
     return defaults
 
 

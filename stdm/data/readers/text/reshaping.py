@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from stdm.data.readers.text.cells import Column, is_date
-from stdm.data.readers.text.columns import Table
-from stdm.data.readers.text.headers import role_of
+from stdm.data.readers.text.columns import Table, role_of
 from stdm.data.readers.text.month_names import month_columns
 from stdm.data.readers.text.roles import TIME_ROLES, groups, in_doubt, label_rank
 from stdm.errors import InputError

@@ -17,8 +17,7 @@ import pandas as pd
 
 from stdm.data.readers.netcdf.variables import FLAG_NAME
 from stdm.data.readers.text.cells import Column, degrees, is_date, is_missing
-from stdm.data.readers.text.columns import Table
-from stdm.data.readers.text.headers import plain_heading, role_of
+from stdm.data.readers.text.columns import Table, plain_heading, role_of
 from stdm.data.readers.text.time_columns import holds_months
 from stdm.errors import InputError, as_typed, listed, one_of
 

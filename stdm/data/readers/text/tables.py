@@ -20,8 +20,7 @@ from stdm.data.layout import RESERVED
 from stdm.data.readers.networks import align_monthly_stamps, on_axes, place_labels, station_network
 from stdm.data.readers.text import cells
 from stdm.data.readers.text.cells import DECIMAL_YEAR, Column, NumberFormat, degrees, is_missing
-from stdm.data.readers.text.columns import Table, read_columns
-from stdm.data.readers.text.headers import plain_heading
+from stdm.data.readers.text.columns import Table, plain_heading, read_columns
 from stdm.data.readers.text.roles import HEIGHT, find_other_roles, groups, in_doubt, label_rank
 from stdm.data.readers.text.time_columns import index_columns
 from stdm.data.readers.times import MONTHS, as_times

@@ -2,7 +2,7 @@
 
 A table is either long, with a row for each month, or wide, with a row for each year and the months
 across. A wide table is reshaped to a long one. The headings decide what a column holds where they
-can, and otherwise its cells do. `roles` is {role: column}, as headers.py defines roles.
+can, and otherwise its cells do. `roles` is {role: column}, as columns.py defines roles.
 """
 
 import re
@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 
 from stdm.data.readers.text.cells import DECIMAL_YEAR, Column, NumberFormat, is_date, month_of_year
-from stdm.data.readers.text.columns import Table
-from stdm.data.readers.text.headers import role_of
+from stdm.data.readers.text.columns import Table, role_of
 from stdm.data.readers.text.month_names import month_columns, running_season, single_month
 from stdm.errors import InputError, listed, warn
 
