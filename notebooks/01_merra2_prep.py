@@ -154,7 +154,7 @@ study.table(table, "fields", "The fields as they were read.", digits=2)
 #
 # $$
 # \bar{x} = \frac{\sum_c w_c x_c}{\sum_c w_c}, \qquad
-# w_c = \text{width} \times (\sin \text{north} - \sin \text{south}).
+# w_c = \text{width} \times (\sin(\text{north}) - \sin(\text{south})).
 # $$
 #
 # As an example by hand, we average a globe with four bands of latitude to two hemispheres. The

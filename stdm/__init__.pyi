@@ -37,10 +37,10 @@ from stdm.studies.changes import windows as windows
 from stdm.studies.comparison import compare as compare
 from stdm.studies.granger import link_changes as link_changes
 from stdm.studies.granger import links as links
-from stdm.studies.residuals import replicates as replicates
-from stdm.studies.residuals import residuals as residuals
 from stdm.studies.scores import crps as crps
 from stdm.studies.scores import holdout as holdout
+from stdm.studies.scores import replicates as replicates
+from stdm.studies.scores import residuals as residuals
 from stdm.studies.scores import score as score
 from stdm.studies.scores import score_normal as score_normal
 from stdm.studies.scores import withhold as withhold

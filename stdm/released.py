@@ -94,16 +94,7 @@ def spectral_radius(A: Any) -> Any:
     return A.isel(target=0, source=0, drop=True).copy(data=radii)
 
 
-# Holdout blocks. Each is (west, east), (south, north) and (start, end) as shares of the record.
-EVALUATION_BLOCKS = {
-    "North Atlantic": ((-70, 0), (20, 70), (0.0, 0.1)),
-    "South America": ((-85, -30), (-55, 12), (0.12, 0.3)),
-    "Central Pacific": ((150, -110), (-30, 30), (0.32, 0.47)),
-    "Eurasia": ((10, 140), (35, 75), (0.49, 0.6)),
-    "South Indian Ocean": ((20, 120), (-65, -15), (0.62, 0.8)),
-    "North Pacific": ((140, -130), (15, 60), (0.82, 0.88)),
-    "West Antarctica": ((-170, -60), (-90, -55), (0.9, 1.0)),
-}
+EVALUATION_BLOCKS = {name: tuple(map(tuple, block)) for name, block in _TABLES["blocks"].items()}
 
 
 def block_masks(y: Any, blocks: dict[str, Any]) -> dict[str, Any]:

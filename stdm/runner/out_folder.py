@@ -135,6 +135,12 @@ class Record:
     earlier_files: list[str] = field(default_factory=list)  # the `files` of the run before
 
     @property
+    def part(self) -> str:
+        """The part of the book that the notebook belongs to, by its number."""
+        parts = {"05": "The method", "09": "The paper", "15": "Beyond the paper"}
+        return next((parts[end] for end in parts if "01" <= self.notebook < end), "Other notebooks")
+
+    @property
     def files(self) -> list[str]:
         """The paths in `out` of the figures and tables that this run or an earlier one saved."""
         saved = [item["file"] for item in self.figures + self.copies + self.tables]

@@ -221,8 +221,7 @@ class Study(Recorder):
             If `given` does not hold station data.
         """
         is_built_in = isinstance(data, str) and data in ("synthetic", "paper")
-        table = reading.get("columns"), reading.get("places")
-        if given is None and (is_built_in or not at_stations(data, *table)):
+        if given is None and (is_built_in or not at_stations(data, **reading)):
             return None
         source, names = (data, variables) if given is None else (given, None)
         with self.noting_warnings():
@@ -245,9 +244,7 @@ class Study(Recorder):
         require_consecutive(fields)
         sources = data if isinstance(data, list | tuple) else [data]
         names = [Path(s).name if isinstance(s, str | os.PathLike) else "Dataset" for s in sources]
-        origin = ", ".join(names[:3])
-        if len(names) > 3:
-            origin += f" and {len(names) - 3} more"
+        origin = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if names[3:] else "")
         self.record.fields = [str(name) for name in fields]
         period = span_label(month_numbers(fields.time))
         self.record.data = f"{origin} ({', '.join(self.record.fields)}; {period})"

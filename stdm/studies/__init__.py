@@ -1,9 +1,8 @@
 """The paper's questions: how well a model predicts, and which field drives which.
 
-scores.py            holding values out, and scoring the predictions of them
+scores.py            scoring predictions of held-out values; residuals and replicated data
 baselines.py         simple predictors, to compare those scores with
 comparison.py        scoring fits on later months
-residuals.py         residuals and replicated data
 changes.py           how the transition coefficients A differ between the fits of two periods
 granger.py           tests of the links between fields, and of their changes
 site_regression.py   the regressions that those tests fit at every site

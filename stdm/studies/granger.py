@@ -13,7 +13,7 @@ import xarray as xr
 
 from stdm.data.layout import checked_fields
 from stdm.data.months import in_period, span_label
-from stdm.data.regions import MAX_CELLS
+from stdm.data.regions import EARTH_RADIUS, MAX_CELLS
 from stdm.data.seasons import departures
 from stdm.data.sites import SiteData
 from stdm.errors import InputError, true_or_false, warn, whole_number
@@ -27,7 +27,6 @@ MIN_MONTHS, MIN_PERIOD_MONTHS = 72, 24  # with data: in a record, and in each of
 MAX_FIELDS = 8  # each adds six controls to every regression
 N_SECOND_PLACEBOS = 100  # the most of the second kind, which only measure a variance
 MIN_ANOMALY_SHARE = 0.2  # of a field's sum of squares; with less, it seems not to be anomalies
-EARTH_RADIUS = 6371  # km
 _LONG_NAMES = {
     "p_value": "p-value from placebos, for all places and scales together",
     "detectable": "Coefficient that would be found four times in five, if it held everywhere",
@@ -290,8 +289,7 @@ def _labelled(data: SiteData, tests: dict[Any, dict[str, Any]]) -> dict[str, xr.
         values = np.full((len(data.fields), len(data.fields), *np.shape(example)), blank)
         for link, test in tests.items():
             values[link] = test[name]
-        is_map = values.ndim == 3
-        label = data.sites.labelled if is_map else lambda v, **axes: xr.DataArray(v, axes)
+        label = data.sites.labelled if values.ndim == 3 else lambda v, **axes: xr.DataArray(v, axes)
         arrays[name] = label(values, **blocks)
     return arrays
 

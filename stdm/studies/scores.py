@@ -1,9 +1,10 @@
-"""Holding values out, and scoring predictions of them.
+"""Checking a fit: by its predictions of values that were held out, and by its residuals.
 
 The scores are the root mean squared prediction error (RMSPE), the continuous ranked probability
 score (CRPS), and the coverage of central prediction intervals.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy.special import ndtr
 
 from stdm.data.layout import aligned, as_dataset, checked_fields, require_field, synthetic_flag
 from stdm.data.masks import aligned_mask
-from stdm.errors import InputError, instance, numbers
+from stdm.errors import InputError, instance, numbers, whole_number
 from stdm.fitting.api import fit
 from stdm.fitting.result import Fit
 from stdm.models import Model
@@ -266,3 +267,62 @@ def _tabulate(
         scores[name] = values.mean() ** power
         scores[f"{name}_by_month"] = ("time", (np.bincount(month_of, values) / counts) ** power)
     return scores
+
+
+def residuals(fit: Fit) -> xr.DataArray:
+    """Compute the standardised residuals of a fit.
+
+    They are the data less the posterior mean of the layers, in standard deviations of the noise.
+    If the model's noise is white, they should look independent. If it is correlated, they are
+    smooth. For the climate model, they are the weather in its own standard deviations.
+
+    Parameters
+    ----------
+    fit : Fit
+        A result of `stdm.fit`.
+
+    Returns
+    -------
+    xarray.DataArray
+        The residuals, laid out like `fit.observed`: over (time, field, lat, lon) on a grid. They
+        are NaN where the data are.
+
+    Examples
+    --------
+    >>> import stdm
+    >>> y = stdm.anomalies(stdm.synthetic_fields(0, 6, 12))
+    >>> fit = stdm.fit(y, stdm.Model.paper(1), chains=1, warmup=5, draws=10, progress=False)
+    >>> stdm.residuals(fit).dims
+    ('time', 'field', 'lat', 'lon')
+    """
+    instance("fit", fit, Fit)
+    fields = [predictor.residuals() for predictor in fit.predictors]
+    return fit.observed.copy(data=np.stack(fields, axis=1).reshape(fit.observed.shape))
+
+
+def replicates(fit: Fit, count: int = 20, seed: int = 0) -> Iterator[xr.DataArray]:
+    """Simulate data from a fit, for posterior predictive checks.
+
+    Each replicate is one stored draw of the states, plus fresh noise, with the gaps of the data.
+
+    Parameters
+    ----------
+    fit : Fit
+        A result of `stdm.fit`, with `keep_states` above 0.
+    count : int, default 20
+        The number of replicates.
+    seed : int, default 0
+        The seed for choosing the draws and making the noise.
+
+    Yields
+    ------
+    xarray.DataArray
+        One replicate, laid out like `fit.observed`: over (time, field, lat, lon) on a grid.
+    """
+    instance("fit", fit, Fit)
+    count = whole_number("count", count, 1)
+    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    # A generator function would not check its arguments until the first replicate was taken.
+    draws = rng.integers(len(fit.predictors[0].state_draws), size=count)
+    arrays = (np.stack([p.replicate(draw, rng) for p in fit.predictors], axis=1) for draw in draws)
+    return (fit.observed.copy(data=values.reshape(fit.observed.shape)) for values in arrays)

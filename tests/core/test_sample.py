@@ -127,3 +127,9 @@ print(fit_key(stdm.synthetic_fields(0, 2, 2), stdm.Model.paper(), stdm.Priors(),
     with (copy / "toolkit/climate/weather.py").open("a") as source:
         source.write("NUGGET = 0.1\n")
     assert python(code, cwd=copy.parent) != before
+
+
+def test_a_singular_sar_is_refused():
+    y, phi = np.random.default_rng(0).normal(size=(9, 1, 5)), np.eye(5, 2)
+    with pytest.raises(InputError, match="sar is singular"):
+        core.sample(y, phi, np.ones((2, 2)), warmup=1, draws=2)

@@ -222,3 +222,55 @@ def test_stations_whose_longitude_is_misnamed_are_not_taken_for_zonal_means(rows
 def test_labels_that_differ_in_leading_zeros_at_one_place_get_a_note(rows, tmp_path):
     with pytest.warns(UserWarning, match="'007', '7' share places"):
         assert list(stdm.open_fields(saved(rows, tmp_path)).station) == LABELS
+
+
+def one_station(clean):
+    return xr.Dataset({"tas": ("time", clean.tas.values[:, 2])}, {"time": clean.time})
+
+
+@pytest.mark.parametrize("attrs", [{}, {"featureType": "timeSeries"}])
+def test_a_buoy_whose_place_is_two_axes_of_length_one(clean, attrs):
+    buoy = one_station(clean).assign_coords(LATITUDE=[51.2], LONGITUDE=[5.1]).assign_attrs(attrs)
+    found = stdm.open_fields(buoy)
+    assert found.station.item() == "51.2N 5.1E" and np.allclose(found.tas[:, 0], buoy.tas)
+
+
+@pytest.mark.parametrize("form", ["matrix", "padded", "contiguous", "indexed"])
+def test_reserved_stations_spare_rows_and_what_else_cf_allows(clean, rows, tmp_path, form):
+    series = time_series(clean, rows, form)
+    series["opened"] = "instance", pd.date_range("1950", periods=5, freq="YS")
+    exact = 0 * series.tas.variable + np.random.default_rng(0).random(series.tas.shape)
+    series["precise_lon"] = exact.dims, exact.values, {"standard_name": "longitude"}
+    spare = {"instance": (0, 2)} | ({"obs": (0, 3)} if "obs" in series.dims else {})
+    series = series.pad(spare, keep_attrs=True)
+    series["code"] = series.code.copy(data=[*LABELS, "", ""])
+    series.to_netcdf(tmp_path / "stations.nc")
+    assert_same(stdm.open_fields(tmp_path / "stations.nc").drop_vars("opened"), clean)
+
+
+def test_time_bounds_count_under_any_name(clean, rows, tmp_path):
+    series = time_series(clean, rows, "contiguous")
+    starts, ends = ((rows.time + pd.offsets.MonthBegin(n) - rows.time[0]).dt.days for n in (0, 1))
+    series["time"] = "obs", ends, {"units": "days since 1990-01-01", "bounds": "period"}
+    series["period"] = ("obs", "side"), np.column_stack([starts, ends])
+    assert_same(stdm.open_fields(series), clean)
+
+
+def test_one_longitude_that_goes_round_the_world_is_a_zonal_mean(zonal):
+    data = zonal.expand_dims(lon=[180.0]).assign(lon_bnds=(("lon", "side"), [[0.0, 360.0]]))
+    data.lon.attrs["bounds"] = "lon_bnds"
+    xr.testing.assert_allclose(stdm.open_fields(data), zonal)
+
+
+def test_a_plain_grid_that_is_stored_as_two_maps(fields):
+    lon, lat = np.meshgrid(fields.lon, fields.lat)
+    maps = fields.drop_vars(["lat", "lon"]).rename(lat="j", lon="i")
+    maps = maps.assign_coords(latitude=(("j", "i"), lat), longitude=(("j", "i"), lon))
+    xr.testing.assert_allclose(stdm.open_fields(maps), fields)
+
+
+def test_a_level_is_found_as_it_is_usually_quoted(zonal):
+    levels = xr.concat([zonal, zonal + 9], xr.DataArray([46.4159, 56.2341], dims="lev"))
+    xr.testing.assert_allclose(stdm.open_fields(levels, pressure=46.4), zonal)
+    with pytest.raises(InputError, match="levels at 46.4159, 56.2341"):
+        stdm.open_fields(levels, pressure=47)

@@ -119,3 +119,18 @@ def test_the_opening_page_explains_its_own_terms_and_says_where_each_note_arose(
     assert found["notes"] == ["Same. (From 01, 02.)", "Own. (From 01.)"]
     assert "AOD is" in found["terms"] and "A placebo is" in found["terms"]
     assert "T50" not in found["terms"] and "paper" not in found["terms"]
+
+
+def test_the_opening_page_says_what_the_book_is_and_shows_three_parts(tmp_path):
+    for name in ("01_a", "04_b", "05_c", "08_d", "09_e", "mine"):
+        finish(tmp_path, name, [])
+    parts = ["The method", "The paper", "Beyond the paper", "Other notebooks"]
+    page, markdown = ((tmp_path / name).read_text() for name in ("index.html", "summary/README.md"))
+    assert re.findall(r'<li class="part">(.*?)<', page)[:4] == parts
+    assert re.findall(r"(?m)^### (.*)", markdown)[:4] == parts
+    assert "This book is a course" in page and "Start with [Chapter 01_a](01_a.md)" in markdown
+
+
+def test_source_in_markdown_is_highlighted(tmp_path):
+    page, _ = finish(tmp_path, "01", [new_markdown_cell("```python\ndef f(): ...\n```")])
+    assert '<span class="k">def</span>' in page

@@ -11,6 +11,7 @@ from stdm import InputError, version
 from stdm.runner import Study, Timeline
 from stdm.runner.command import cli, parameters
 from stdm.runner.command.course import find_notebooks
+from stdm.runner.command.execute import Run
 from stdm.runner.out_folder import Record
 from stdm.runner.recorder import fit_name
 
@@ -273,3 +274,28 @@ def test_a_run_whose_every_lesson_needs_a_grid_is_refused(fields, tmp_path, caps
     call = ["run", "06", "--data", str(tmp_path / "zonal.nc"), "--out", str(tmp_path / "out")]
     assert cli.main([*call, *SMALL]) == 2
     assert "needs a grid, and these data are zonal means" in capsys.readouterr().err
+
+
+def test_the_papers_chapters_make_a_book_before_the_rest_run(tmp_path, monkeypatch, capsys):
+    steps = []
+    monkeypatch.setattr(Run, "_execute_one", lambda _, name, out: steps.append(name[:2]))
+    monkeypatch.setattr("stdm.runner.book.report.write_report", lambda _: steps.append("book"))
+    assert cli.main(["run", "--out", str(tmp_path)]) == 0
+    assert sorted(steps[:8]) == [f"0{n}" for n in range(1, 9)] and len(steps) == 16
+    assert steps[8] == steps[-1] == "book"
+    assert f"Start reading at {tmp_path / 'index.html'}" in capsys.readouterr().out
+
+
+@pytest.mark.full
+def test_columns_and_places_reach_a_run_and_its_parameter_file(tmp_path):
+    air = stdm.synthetic_fields(0, 12, 24)[["T50"]]
+    lon, lat = np.random.default_rng(0).uniform([0, 20], [80, 60], (30, 2)).T
+    given = air.interp(lon=xr.Variable("key", lon), lat=xr.Variable("key", lat))
+    table = given.assign_coords(key=[f"s{n}" for n in range(30)]).to_dataframe()
+    table.T50.to_csv(tmp_path / "values.csv")
+    table.groupby("key").first().rename(columns={"lon": "east"}).to_csv(tmp_path / "sites.csv")
+    call = ["run", "13", "--data", str(tmp_path / "values.csv"), "--profile", "smoke"]
+    call += ["--places", str(tmp_path / "sites.csv"), "--columns", "lon=east"]
+    assert cli.main([*call, "--missing", "T50=-9", "--out", str(tmp_path / "out")]) == 0
+    assert Record.read(tmp_path / "out", "13_stations").data.startswith("values.csv (T50;")
+    assert "sites.csv" in (tmp_path / "out/params.yaml").read_text()

@@ -27,6 +27,7 @@ from stdm.data.readers.text.tables import read_indices
 from stdm.errors import InputError, listed, refusing_bad_input
 
 NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
+_NETCDF = (b"CDF", b"\x89HDF")  # the first bytes of a netCDF file
 DATA_SUFFIXES = (*NETCDF_SUFFIXES, ".csv", ".tsv")
 
 # {the paper's name for a field: (its variable in a file, its level in hPa or None)}
@@ -54,10 +55,8 @@ class Input:
     @property
     def is_text(self) -> bool:
         """Whether the input is a file, and not one of netCDF."""
-        if not isinstance(self.source, Path):
-            return False
-        is_netcdf = self._signature.startswith((b"CDF", b"\x89HDF"))
-        return not is_netcdf and self.source.suffix.lower() not in NETCDF_SUFFIXES
+        may_be_text = isinstance(self.source, Path) and not self._signature.startswith(_NETCDF)
+        return may_be_text and not self.label.lower().endswith(NETCDF_SUFFIXES)
 
     @property
     def label(self) -> str:
@@ -69,7 +68,8 @@ class Input:
         """Open the input, put it on the standard axes, and classify its variables."""
         with self.opened() as opened:
             standardise = by_station if holds_stations(opened) else on_standard_axes
-            dataset = standardise(opened, self.label)
+            is_standard = self.table is not None and "station" in opened.dims
+            dataset = opened if is_standard else standardise(opened, self.label)
             axes = {"time", *site_dims(dataset)}
             variables = [str(n) for n, array in dataset.items() if axes <= {"lon", *array.dims}]
             paper_names = _paper_names(self.label, dataset, variables)

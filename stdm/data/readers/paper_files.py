@@ -6,6 +6,7 @@ They come from the repository garretrc/MV-STDM (MIT licence), at a fixed commit.
 import hashlib
 import os
 import time
+import tomllib
 from collections.abc import Sequence
 from http.client import HTTPException
 from pathlib import Path
@@ -34,20 +35,8 @@ class PaperFile(NamedTuple):
     fields: dict[str, str]  # {the field's name in stdm: its column in the file}
 
 
-FILES = {
-    "TOTEXTTAUall_48x24.csv": PaperFile(
-        "1201c1492deb7ef18fad4e4ad4372bd0424532f4", {"AOD": "TOTEXTTAU"}
-    ),
-    "MERRA2_2d_radflux_48x24.csv": PaperFile(
-        "bb47206476850f442abc64f4bb9faee2120dafb3", {"LWR": "LWTUP", "SWTNT": "SWTNT"}
-    ),
-    "MERRA2_3dasm_temperature_50mb_48x24.csv": PaperFile(
-        "cd950ead6ff3b2740447c0caa7229627d7b262ef", {"T50": "T"}
-    ),
-    "MERRA2_tavg1_2d_slv_monthly_Nx_48x24_FULL.csv": PaperFile(
-        "4c6697cb39a1b70df03cbbfa21a995b0cb6953ad", {"TS": "T"}
-    ),
-}
+_MANIFEST = tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8"))
+FILES = {name: PaperFile(**entry) for name, entry in _MANIFEST.items()}
 
 
 def _needed_names(variables: Sequence[str]) -> list[str]:

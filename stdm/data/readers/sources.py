@@ -13,7 +13,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -36,7 +36,7 @@ from stdm.data.synthetic import synthetic_fields
 from stdm.errors import InputError, as_typed, finite_number, listed, share, warn, within_memory
 from stdm.progress import progress_bar
 
-Source = str | os.PathLike | xr.Dataset | xr.DataArray | pd.DataFrame
+Source: TypeAlias = str | os.PathLike | xr.Dataset | xr.DataArray | pd.DataFrame
 
 
 def open_fields(
@@ -162,8 +162,11 @@ def open_fields(
     return result.assign_attrs(synthetic_flag(result))
 
 
-def at_stations(source: Source | Sequence[Source], columns: Any = None, places: Any = None) -> bool:
-    """Whether the source's first file of data holds stations. No field is read from netCDF."""
+def at_stations(source: Any, columns: Any = None, places: Any = None, **_: Any) -> bool:
+    """Whether the source's first file of data holds stations. No field is read from netCDF.
+
+    It takes the keywords of `open_fields`, of which only these two matter.
+    """
     with TemporaryDirectory(prefix="stdm-") as scratch, warnings.catch_warnings(action="ignore"):
         for item in _as_inputs(_field_sources(source, [], Path(scratch)), columns, places, []):
             with suppress(MissingAxis), item.contents() as contents:
@@ -243,8 +246,7 @@ def _data_files(folder: Path, variables: list[str]) -> list[Path]:
     if any(file.name in paper_files.FILES for file in files):
         return paper_files.needed_among(files, variables)
     chosen = _prefer_netcdf(files)
-    zipped = [file.name for file in files if file.suffix.lower() == ".zip" and file not in chosen]
-    if zipped:
+    if zipped := [f.name for f in files if f.suffix.lower() == ".zip" and f not in chosen]:
         warn(f"Skipped {listed(zipped)}, beside netCDF files. To read one, name it too.")
     return chosen
 
@@ -275,16 +277,15 @@ def _find_pieces(
     warning, provided that something else can be read.
     """
     pieces: dict[str, list[Piece]] = {name: [] for name in wanted}
-    present: dict[str, None] = {}  # this dict and the next serve as ordered sets of names
-    ancillary: dict[str, None] = {}
-    flags, unused = set(), set()
+    present: dict[str, None] = {}  # this dict serves as an ordered set of names
+    ancillary, flags, unused = set(), set(), set()
     skipped_files: dict[str, MissingAxis] = {}
     extra_axes: dict[str, ExtraAxis] = {}
     for item in inputs:
         try:
             with item.contents() as contents:
                 present |= dict.fromkeys([*contents.paper_names, *contents.variables])
-                ancillary |= dict.fromkeys(contents.ancillary)
+                ancillary |= set(contents.ancillary)
                 left_out = item.table.attrs if item.table else {}
                 flags |= set(left_out.get("flag", quality_flags(contents.dataset)))
                 unused |= set(left_out.get("unused", ()))
@@ -305,7 +306,7 @@ def _find_pieces(
         except MissingAxis as error:
             skipped_files[item.label] = error
     if extra_axes:
-        if wanted or set(extra_axes) & set(pieces) or set(pieces) <= set(ancillary):
+        if wanted or set(extra_axes) & set(pieces) or set(pieces) <= ancillary:
             raise InputError(str(next(iter(extra_axes.values()))))
         warn(
             f"Left out, because they have a further axis: {listed(extra_axes)}. To read one, "
@@ -321,9 +322,11 @@ def _find_pieces(
         raise InputError("No variable runs over time and place. For a series, use open_indices.")
     if flags := flags - set(wanted.values()):
         warn(f"Quality flags are not applied ({listed(sorted(flags))}). Mask flagged values first.")
-    if unused and not wanted:
+    if wanted:
+        return pieces
+    if unused:
         warn(f"Left out, because they hold words, dates or summaries: {listed(sorted(unused))}.")
-    return _leave_out(pieces, [] if wanted else [*ancillary], "look like counts, errors or flags")
+    return _leave_out(pieces, sorted(ancillary), "look like counts, errors or flags")
 
 
 def _leave_out(fields: dict[str, Any], names: list[str], reason: str) -> dict[str, Any]:

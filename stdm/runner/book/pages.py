@@ -1,10 +1,13 @@
-"""Converting an executed notebook to HTML that needs no network and no scripts."""
+"""Filling in the templates, and converting a notebook to HTML that needs no network."""
 
-import base64
 import html
 import json
-from typing import Any, NamedTuple
+from base64 import b64encode
+from functools import partial
+from pathlib import Path
+from typing import Any
 
+import jinja2
 import mistune
 from latex2mathml.converter import convert
 from markupsafe import Markup
@@ -16,26 +19,43 @@ from pygments.formatters import HtmlFormatter
 from pygments.lexers import PythonLexer
 
 from stdm.runner.book.sections import WIDGET, WIDGET_NOTE, anchor, cell_groups
+from stdm.runner.display import markdown_table, markdown_text
 
 CODE_STYLE = HtmlFormatter(style="friendly").get_style_defs(".highlight")
-_IMAGE_TYPES = ("image/png", "image/jpeg", "image/gif", "image/webp", "image/svg+xml")
+_highlighted = partial(highlight, lexer=PythonLexer(), formatter=HtmlFormatter())
 
 
-class Page(NamedTuple):
-    """A notebook as HTML, to be placed in templates/notebook.html."""
-
-    body: Markup
-    contents: list[tuple[str, Markup]]  # each section's anchor and title
+def _escape_markdown(value: Any) -> str:
+    return value if isinstance(value, Markup) else markdown_text(value)
 
 
-def notebook_page(notebook: NotebookNode) -> Page:
-    """Convert an executed notebook, with its parameters, set-up and solutions collapsed."""
+def render(template: str, **values: Any) -> str:
+    """Fill in a file of templates/. Every value is escaped, unless it is marked as Markup."""
+    is_html = template.endswith(".html")
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        extensions=["jinja2.ext.do"],
+        autoescape=is_html,
+        finalize=None if is_html else _escape_markdown,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.globals |= {"code_style": Markup(CODE_STYLE), "tabulate": markdown_table}
+    return environment.get_template(template).render(**values)
+
+
+def notebook_page(notebook: NotebookNode) -> dict[str, Any]:
+    """An executed notebook's `body` in HTML, and the anchor and title of each of its `contents`.
+
+    Its parameters, set-up and solutions are collapsed.
+    """
     contents: list[tuple[str, Markup]] = []
-    markdown, pieces = _markdown_converter(contents), []
-    for title, cells in cell_groups(notebook):
-        body = "\n".join(_cell_html(cell, markdown) for cell in cells)
-        pieces.append(f"<details><summary>{title}</summary>{body}</details>" if title else body)
-    return Page(Markup("\n".join(pieces)), contents)
+    values: dict = {"groups": cell_groups(notebook), "widget": WIDGET, "widget_note": WIDGET_NOTE}
+    values |= {"markdown": _markdown_converter(contents), "formula": _math_block}
+    values |= {"python": _highlighted, "plain": ansi2html, "json": json.dumps, "base64": b64encode}
+    return {"body": Markup(render("cells.html", **values)), "contents": contents}
 
 
 def _markdown_converter(contents: list[tuple[str, Markup]]) -> mistune.Markdown:
@@ -50,7 +70,10 @@ def _markdown_converter(contents: list[tuple[str, Markup]]) -> mistune.Markdown:
     plugins: list[Any] = ["table", math, math_in_list, math_in_quote]
     markdown = mistune.create_markdown(escape=True, plugins=plugins)
     renderer: Any = markdown.renderer
-    renderer.heading = heading
+    renderer.heading, plain_code = heading, renderer.block_code
+    renderer.block_code = lambda code, info="": (_highlighted if info == "python" else plain_code)(
+        code
+    )
     renderer.register("inline_math", lambda _, tex: _mathml(tex, "inline"))
     renderer.register("block_math", lambda _, tex: _math_block(tex))
     return markdown
@@ -71,49 +94,3 @@ def _mathml(tex: str, display: str) -> str:
     markup = markup.replace("<mi>&#x0007E;</mi>", "<mo>∼</mo>").replace("<mi>~</mi>", "<mo>∼</mo>")
     # Browsers ignore the namespace, and its address looks like a link to the network.
     return markup.replace(' xmlns="http://www.w3.org/1998/Math/MathML"', "")
-
-
-def _cell_html(cell: NotebookNode, markdown: mistune.Markdown) -> str:
-    if cell.cell_type == "markdown":
-        return str(markdown(cell.source))
-    if cell.cell_type == "raw":
-        return f"<pre>{html.escape(cell.source)}</pre>"
-    code = highlight(cell.source, PythonLexer(), HtmlFormatter()) if cell.source else ""
-    outputs = [_output_html(output, markdown) for output in cell.outputs]
-    return "\n".join([code, *(f'<div class="output">{output}</div>' for output in outputs)])
-
-
-def _output_html(output: NotebookNode, markdown: mistune.Markdown) -> str:
-    """A cell's output as HTML, in the richest of its formats that needs no script."""
-    data = output.get("data", {})
-    for mime_type in _IMAGE_TYPES:
-        if mime_type in data:
-            return _image_html(mime_type, data[mime_type], output.metadata.get(mime_type, {}))
-    if WIDGET in data:
-        return f"<p><em>{WIDGET_NOTE}</em></p>"
-    if "text/html" in data:
-        return str(data["text/html"])
-    if "text/markdown" in data:
-        return str(markdown(data["text/markdown"]))
-    if "text/latex" in data:
-        tex = data["text/latex"].strip()
-        if tex.startswith(r"\begin") or tex[:1] == "$" and "$" not in tex.strip("$"):
-            return _math_block(tex.strip("$").removeprefix(r"\displaystyle"))
-        return str(markdown(tex))  # text, with formulas in it
-    if "application/json" in data:
-        text = json.dumps(data["application/json"], indent=1, ensure_ascii=False)
-    elif output.output_type == "error":
-        text = "\n".join(output.traceback)
-    else:
-        text = output.get("text") or data.get("text/plain", "")
-    return f"<pre>{ansi2html(text)}</pre>"
-
-
-def _image_html(mime_type: str, content: str, metadata: dict[str, Any]) -> str:
-    """An <img> tag with the image embedded in it."""
-    if mime_type == "image/svg+xml":  # the only image type that a notebook stores as text
-        content = base64.b64encode(content.encode()).decode()
-    alt = metadata.get("alt", "Figure drawn by the cell above")
-    frame = f' data-frame="{html.escape(metadata["frame"])}"' if "frame" in metadata else ""
-    source = f"data:{mime_type};base64,{html.escape(content)}"
-    return f'<img alt="{html.escape(alt)}"{frame} src="{source}">'

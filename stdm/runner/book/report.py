@@ -9,65 +9,38 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import nbformat
-from markupsafe import Markup
 
 from stdm.files import atomic_write, write_text
 from stdm.runner import out_folder
-from stdm.runner.book import pages
 from stdm.runner.book.markdown import notebook_chapter
 from stdm.runner.book.overview import overview
-from stdm.runner.display import markdown_table, markdown_text
-
-
-def _escape_markdown(value: Any) -> str:
-    return value if isinstance(value, Markup) else markdown_text(value)
-
-
-def render(template: str, **values: Any) -> str:
-    """Fill in a file of templates/. Every value is escaped, unless it is marked as Markup."""
-    is_html = template.endswith(".html")
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
-        autoescape=is_html,
-        finalize=None if is_html else _escape_markdown,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-    )
-    environment.globals |= {"code_style": Markup(pages.CODE_STYLE), "tabulate": markdown_table}
-    return environment.get_template(template).render(**values)
+from stdm.runner.book.pages import notebook_page, render
 
 
 def write_report(out: Path) -> None:
     """Write the report of every notebook that has finished in `out`, in this run or before."""
     out_folder.require_replaceable(out_folder.report_files(out))
     finished = out_folder.finished_records(out)
-    records = [record for record in finished if out_folder.written_by_stdm(_ipynb(out, record))]
+    ipynb = {r.notebook: out / "notebooks" / f"{r.notebook}.ipynb" for r in finished}
+    records = [record for record in finished if out_folder.written_by_stdm(ipynb[record.notebook])]
     if not records:
         (out / "index.html").unlink(missing_ok=True)
         return
-    out_folder.require_replaceable(_ipynb(out, record).with_suffix(".html") for record in records)
+    out_folder.require_replaceable(ipynb[r.notebook].with_suffix(".html") for r in records)
     values = overview(records)
     write_text(out / "index.html", render("index.html", **values))
     texts = {"README.md": render("summary.md", **values)}
     images: dict[str, bytes] = {}
     for record in records:
-        notebook = nbformat.read(_ipynb(out, record), 4)
-        page = pages.notebook_page(notebook)._asdict() | _navigation(record, finished)
-        write_text(_ipynb(out, record).with_suffix(".html"), render("notebook.html", **page))
+        notebook = nbformat.read(path := ipynb[record.notebook], 4)
+        page = notebook_page(notebook) | _navigation(record, finished)
+        write_text(path.with_suffix(".html"), render("notebook.html", **page))
         chapter = notebook_chapter(notebook, record.notebook)
         links = _navigation(record, records)
         texts[f"{record.notebook}.md"] = render("chapter.md", chapter=chapter, **links)
         images |= chapter.images
     _write_markdown_book(out, texts, images)
-
-
-def _ipynb(out: Path, record: out_folder.Record) -> Path:
-    """The path of the executed copy of a record's notebook."""
-    return out / "notebooks" / f"{record.notebook}.ipynb"
 
 
 def _navigation(record: out_folder.Record, records: list[out_folder.Record]) -> dict[str, Any]:

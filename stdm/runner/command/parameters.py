@@ -110,7 +110,7 @@ def command_line(notebooks: str, profile: str, overrides: dict[str, Any]) -> str
 
 def declared(notebook: NotebookNode) -> dict[str, Any]:
     """The default of each parameter in a notebook's cell tagged "parameters", by name."""
-    defaults = {}
+    defaults: dict[str, Any] = {}
     for cell in notebook.cells:
         if "parameters" not in cell.metadata.get("tags", ()):
             continue

@@ -9,7 +9,7 @@ import pandas as pd
 
 from stdm.errors import InputError
 from stdm.files import write_text
-from stdm.runner.book.report import render
+from stdm.runner.book.pages import render
 from stdm.runner.command.execute import Run
 from stdm.runner.display import formatted, spreadsheet_text
 from stdm.runner.out_folder import Record, claimed, file_name, finished_records, require_replaceable
@@ -38,10 +38,10 @@ def sweep(run: Run, name: str, values: Sequence[Any], out: Path) -> None:
         for value, variant, folder in zip(values, runs, folders, strict=True):
             print(f"{name} = {value}", flush=True)
             variant.execute(out / folder)
-        write_text(out / "index.html", _comparison(run, name, values, folders, out))
+        write_text(out / "index.html", _comparison(name, values, folders, out))
 
 
-def _comparison(run: Run, name: str, values: Sequence[Any], folders: list[str], out: Path) -> str:
+def _comparison(name: str, values: Sequence[Any], folders: list[str], out: Path) -> str:
     """The HTML of the comparison, with a section for each notebook that takes the parameter."""
     sections: dict[str, dict[str, Any]] = {}
     records, scored = [], []
@@ -53,17 +53,9 @@ def _comparison(run: Run, name: str, values: Sequence[Any], folders: list[str], 
             if name in record.parameters:
                 empty: dict[str, Any] = {"findings": [], "figures": {}, "tables": {}}
                 _add_run(sections.setdefault(record.title, empty), record, name, value, folder)
-    sources = [record.data for record in records if record.data]
-    return render(
-        "sweep.html",
-        name=name,
-        runs=list(zip(values, folders, strict=True)),
-        sections=sections,
-        scores=_write_scores(name, scored, out / SCORES_FILE),
-        profile=run.settings["profile"],
-        data=sources[0] if sources else "Simulated in the notebooks",
-        synthetic=any(record.synthetic for record in records),
-    )
+    page = {"name": name, "records": records, "runs": list(zip(values, folders, strict=True))}
+    scores = _write_scores(name, scored, out / SCORES_FILE)
+    return render("sweep.html", sections=sections, scores=scores, **page)
 
 
 def _write_scores(name: str, scored: list[tuple[Any, Record]], path: Path) -> dict[str, Any] | None:

@@ -33,8 +33,8 @@ def source_and_target(fields: Any, source: Any, target: str) -> list[xr.DataArra
         if source == target:
             raise InputError(f"The source and the target are both {source!r}. Name two fields.")
         source = require_field(fields, source)
-    both = [source.rename(source.name or "source"), require_field(fields, target)]
-    both = list(map(_checked_field, both))
+    given = source.rename(source.name or "source"), require_field(fields, target)
+    both = list(map(_checked_field, given))
     months = [month_numbers(field.time) for field in both]
     if not len(shared := np.intersect1d(months[0], months[1])):
         raise InputError(

@@ -137,11 +137,11 @@ def _read_others(arguments: argparse.Namespace, reading: dict[str, Any]) -> Iter
     for source in arguments.using:
         is_network = True  # a table that cannot be read alone may need an inventory beside it
         with suppress(InputError):
-            is_network = at_stations(source, reading.get("columns"), arguments.places)
+            is_network = at_stations(source, **reading)
         by_layout.setdefault(is_network, []).append(source)
     for sources in by_layout.values():
         try:
-            yield open_fields(sources, **reading | {"member": None})
+            yield open_fields(sources, **dict[str, Any](reading, member=None))
         except InputError:  # they may have several levels or members, as the fields do
             yield open_fields(sources, None, arguments.pressure, **reading)
 

@@ -137,3 +137,11 @@ def test_only_a_real_event_ends_an_earlier_ones_excess(cooled):
     assert np.isfinite(
         stdm.event_effect(fields, event=DATES[2], **QUICK | {"months": (0, 0)}).detectable
     )
+
+
+def test_the_band_does_not_change_the_effect_on_a_single_series():
+    fields = world()[0]
+    fields["series"] = fields.T50.sel(lat=50, drop=True)
+    question = QUICK | {"target": "series", "event": DATES[2], "placebos": 0}
+    found = [stdm.event_effect(fields, lat=lat, **question) for lat in ((-30, 30), (40, 60))]
+    assert found[0]["mean"] == found[1]["mean"]

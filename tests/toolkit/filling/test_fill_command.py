@@ -4,6 +4,7 @@ import shutil
 import subprocess
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -182,3 +183,39 @@ def test_a_saved_fill_keeps_its_bounds_for_area_means(filled):
     bounded = filled.assign(members=spread).assign_coords(floor=("field", [floor, -np.inf]))
     assert stdm.area_mean(bounded.drop_vars("floor")).lower.sel(field="AOD").min() < floor
     assert stdm.area_mean(stdm.by_field(bounded)).lower.sel(field="AOD").min() == floor
+
+
+@pytest.fixture
+def network(fields):
+    """An inventory, and a table of its stations' values with a code, under unknown headings."""
+    lon, lat = np.random.default_rng(0).uniform([0, 0], [90, 60], (8, 2)).round(2).T
+    sites = pd.DataFrame({"key": [f"s{n}" for n in range(8)], "east": lon, "north": lat})
+    values = fields.T50.interp(lon=xr.Variable("key", lon), lat=xr.Variable("key", lat))
+    table = values.reset_coords(drop=True).assign_coords(key=sites.key.values).to_dataframe()
+    table = table.round(2).reset_index()
+    table.loc[40:45, "T50"] = 210
+    return sites, table
+
+
+def test_columns_places_and_codes_by_field_are_flags_that_the_refusals_name(run, network):
+    for table, name in zip(network, ("sites.csv", "values.csv"), strict=True):
+        table.to_csv(name, index=False)
+    status, said = run("values.csv --out out.csv")
+    assert status == 2 and "pass --places a table" in said
+    status, said = run("values.csv --out out.csv --places sites.csv")
+    assert status == 2 and "pass --columns lon=HEADING lat=HEADING" in said
+    flags = "--places sites.csv --columns lon=east lat=north --missing T50=210 --quiet"
+    status, said = run(f"values.csv --out out.csv {flags}")
+    assert status == 0 and "T50: 6 values filled" in said
+    assert "is one of the inputs" in run(f"values.csv --out sites.csv {flags}")[1]
+    assert "NAME=VALUE" in run("values.csv --out o.csv --missing T50=1 2")[1]
+
+
+def test_using_takes_stations_and_a_grid_together_and_the_pressure_reaches_it(run, network, fields):
+    sites, table = network
+    table.merge(sites.set_axis(["key", "lon", "lat"], axis=1)).to_csv("values.csv", index=False)
+    level = xr.DataArray([50, 70], dims="lev")
+    xr.concat([fields.T50, fields.T50 + 1], level).rename("air").to_netcdf("levels.nc")
+    line = "in.nc --variables AOD --out out.nc --quiet --using values.csv levels.nc"
+    assert "Set pressure to one of them" in run(line)[1]
+    assert run(f"{line} --pressure 50")[0] == 0

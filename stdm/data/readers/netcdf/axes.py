@@ -168,9 +168,10 @@ def best_axis(dataset: xr.Dataset, axis: str) -> str | None:
         is_bounds = re.search("bnd|bound|vertices", str(name).lower())
         if is_bounds or variable.ndim > (1 if axis == "time" else 3) or not is_named | is_described:
             return ()
-        is_start = _is_forecast_start(name, variable)
-        is_dim = name in dataset.dims
-        return variable.size > 1, not is_start, standard == cf_name, is_dim, is_named, is_described
+        # CF lets a station give its precise position at each time, beside its nominal one.
+        is_nominal, is_start = "precise" not in str(name), _is_forecast_start(name, variable)
+        shape = is_nominal, variable.size > 1, not is_start
+        return *shape, standard == cf_name, name in dataset.dims, is_named, is_described
 
     best = max(dataset.variables, key=rank, default=None)
     return str(best) if best is not None and rank(best) else None

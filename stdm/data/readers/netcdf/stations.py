@@ -43,9 +43,8 @@ def by_station(dataset: xr.Dataset, source: str) -> xr.Dataset:
     dataset = with_time_from_year_and_month(dataset.reset_coords())
     lat, lon = str(best_axis(dataset, "lat")), str(best_axis(dataset, "lon"))
     # A mooring may give its exact position at each time, beside the nominal one.
-    exact = {*dataset.filter_by_attrs(standard_name=lambda name: name in ("latitude", "longitude"))}
-    exact |= {"precise_lon", "precise_lat"}
-    dataset = dataset.drop_vars(exact - {lat, lon}, errors="ignore")
+    exact = {name for name in dataset if re.match("precise_(lon|lat)", str(name))}
+    dataset = dataset.drop_vars(exact - {lat, lon})
     # A ragged file has either a count of rows for each station, or a station index for each row.
     ragged = [_variable_with(dataset, key) for key in ("sample_dimension", "instance_dimension")]
     if dataset[lat].size == 1 and not any(ragged):

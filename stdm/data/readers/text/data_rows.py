@@ -65,7 +65,7 @@ def find_block(name: str, text: str) -> Block:
     if not clean:
         return Block([], np.array([]), ",", lines[:SAMPLE_LINES], [])
     layout = _RowLayout.of(clean)
-    labels = {line.partition(delimiter)[0].strip('" ') for line in plain} if comments else set()
+    labels = Counter(lines[n].partition(delimiter)[0].strip('" ') for n in filled if comments)
     comments -= {n for n in comments if layout.is_labelled(cells_of(lines[n], delimiter), labels)}
     candidates = [number for number in filled if number not in comments]
 
@@ -137,6 +137,7 @@ class _RowLayout(NamedTuple):
     width: int
     numeric: list[int]  # the positions of the columns that are not mostly words
     starts_with_time: bool  # whether the first of those columns holds years or dates
+    has_later_time: bool  # whether another of them does
 
     @classmethod
     def of(cls, rows: list[list[str]]) -> "_RowLayout":
@@ -145,17 +146,21 @@ class _RowLayout(NamedTuple):
         width = max(widths, key=lambda width: (widths[width], width))
         full = [cells for cells in rows if len(cells) == width]
         numeric = [n for n in range(width) if np.mean([_is_word(r[n]) for r in full]) <= 0.5] or [0]
-        first_cells = [cells[numeric[0]] for cells in full]
-        return cls(width, numeric, bool(np.mean([*map(_is_time, first_cells)]) > 0.5))
+        is_time = np.array([[_is_time(cells[n]) for n in numeric] for cells in full])
+        # Labels such as 1935 look like years, but then the times are beside them or across the top.
+        others = is_time[:, 1:].sum(axis=1)
+        are_labels = 0 < np.median(others) < 3 or others[0] > others[-1] + 2
+        starts_with_time = bool(is_time[:, 0].mean() > 0.5 and not are_labels)
+        return cls(width, numeric, starts_with_time, bool(np.median(others) > 0.5))
 
-    def is_labelled(self, cells: list[str], labels: set[str]) -> bool:
+    def is_labelled(self, cells: list[str], labels: Counter[str]) -> bool:
         """Whether a line that starts like a comment is a row, with a label such as "#2 Well".
 
-        It is a comment if the rest of its first cell is a time, a decimal, or among the `labels`
-        that start other rows, since it is then a row that somebody has put out of use.
+        It is a comment if the rest of its first cell is a time, a decimal, or starts far more
+        lines, as counted in `labels`. It is then a row that somebody has put out of use.
         """
         rest = cells[0].lstrip("#%!/' ")
-        is_unused = rest in labels or re.fullmatch(r"-?\d*([.,]\d+)?", rest) and not rest.isdigit()
+        is_unused = labels[rest] > 3 * labels[cells[0]] or re.fullmatch(r"|-?\d*[.,]\d+", rest)
         is_row = len(cells) == self.width and sum(map(is_value, cells[1:])) > 1
         return is_row and not is_unused and not (self.starts_with_time and _is_time(rest))
 
@@ -176,8 +181,8 @@ class _RowLayout(NamedTuple):
             is_dated = _is_time(numeric[0]) or bool(re.match(r"(19|20)\d\d-", numeric[0]))
             return not n_words and (is_dated or not self.starts_with_time)
         # A word in place of the time makes it a footer, such as a mean.
-        times = [c for c in numeric if not (self.starts_with_time and re.fullmatch(r"[\d.,*]+", c))]
-        return not _is_word(numeric[0]) or any(map(_is_time, times))
+        has_its_time = not self.has_later_time or any(map(_is_time, numeric))
+        return not _is_word(numeric[0]) or has_its_time and not self.starts_with_time
 
 
 def _without_footnotes(row: list[str], width: int) -> list[str]:

@@ -70,7 +70,11 @@ def is_inventory(table: Table) -> bool:
     """Whether most rows have a place of their own, and are not one month's observations."""
     places = table.having("lon", "lat")
     is_one_month = {column.text.nunique() for column in table.having(*TIME_ROLES)} == {1}
-    return len(places) == 2 and not is_one_month and np.median(np.bincount(groups(*places))) < 2
+    return (
+        len(places) == 2
+        and not is_one_month
+        and pd.Series(groups(*places)).duplicated().mean() < 0.5
+    )
 
 
 def with_stations_down(table: Table, inventory: Table) -> Table:

@@ -45,7 +45,7 @@ def declared_roles(columns: Any) -> dict[str, str]:
     """Check the user's `columns`, which is {role: headings}, and return it as {heading: role}."""
     if not isinstance(columns, Mapping | None):
         raise InputError(f"columns is a dict such as {{'station': 'ID'}}, not {columns!r}.")
-    declared = {}
+    declared: dict[str, str] = {}
     for name, headings in (columns or {}).items():
         role = {"label": "station", "date": "time"}.get(name, name)
         declared |= dict.fromkeys(map(str, np.ravel(headings)), one_of("A role", role, ROLES))
@@ -119,7 +119,7 @@ def find_times(table: Table) -> None:
 def _holds_dates(column: Column) -> bool:
     """Whether most of a column's first cells are dates. Decimals and small numbers are not."""
     cells, number = column.text.iloc[:1000].unique()[:20], rf"{_DECIMAL}|(?!1[6-9]|2[01])\d+"
-    return np.mean([is_date(cell) and not re.fullmatch(number, cell) for cell in cells]) > 0.8
+    return sum(is_date(c) and not re.fullmatch(number, c) for c in cells) > 0.8 * len(cells)
 
 
 def find_other_roles(table: Table, wanted: Collection[str], is_one_of_many: bool) -> bool:

@@ -54,17 +54,14 @@ def fields_in(table: Table, wanted: Collection[str], is_one_of_many: bool = Fals
         )
     fields = _by_name(values, roles.get("variable"))
     dataset = _as_dataset(table, roles, fields, _station_rows(table) if at_stations else None)
-    # If each column of values has a column of units, they are taken to be in the same order.
-    units = table.having("unit")
-    headings = [column.heading for column in values]
-    paired = dict(zip(headings, units, strict=True)) if len(units) == len(values) else {}
     for name, column in fields.items():
-        rows = column.text.index[~column.text.map(is_missing).astype(bool)] if units else []
-        for unit in [paired[column.heading]] if paired else units:
-            if len(found := sorted(set(unit.text[rows]) - {""})) > 1:
+        for unit in (units := table.having("unit")):
+            observed = column.text.index[~column.text.map(is_missing).astype(bool)]
+            if len(found := sorted(set(unit.text[observed]) - {""})) > 1:
                 problem = f"{name!r} in {table.name} comes in different units ({listed(found)})."
                 dataset[name].attrs["unreadable"] = f"{problem} Convert them to one."
-            dataset[name].attrs |= {"units": found[0]} if found and paired else {}
+            elif found and (len(units) == len(values) == 1 or unit.heading.startswith(name)):
+                dataset[name].attrs["units"] = found[0]
     left_out = {role: [c.heading for c in table.having(role)] for role in ("flag", "unused")}
     return dataset.assign_attrs(left_out)
 
@@ -108,7 +105,7 @@ def _station_rows(table: Table) -> pd.DataFrame:
 
 def _by_name(values: list[Column], variable: Column | None) -> dict[str, Column]:
     """The cells of each field. A column of `variable` names splits each column of `values`."""
-    fields = {}
+    fields: dict[str, Column] = {}
     names = variable.text.unique() if variable else []
     for column in values:
         if variable and (len(names) > 1 or column.role == "value"):
