@@ -16,7 +16,7 @@ For each of M fields, at N cells in T months, with K basis functions of latitude
     R       (N, N)  Matern kernels, blended with a tapered sample covariance
 
 A links the fields as in the paper. Options add transport, earlier lags and covariates to the
-equation of alpha. docs/model.md gives the priors, and docs/forecasts.md the options.
+equation of alpha. docs/other-models.md gives the priors, and docs/forecasts.md the options.
 
 Read the files in this order.
 
