@@ -10,6 +10,7 @@ import sys
 import tomllib
 from collections import namedtuple
 from importlib import import_module
+from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType
@@ -17,18 +18,7 @@ from typing import Any
 
 _TABLES = tomllib.loads(Path(__file__).with_suffix(".toml").read_text("utf-8"))
 MOVED: dict[str, str] = _TABLES["moved"]  # every released path, and the modules with its names
-_CLIMATE_ONLY = "Only Model.climate() takes {0}. Use it, or drop {0}."
-_NOT_CLIMATE = "This model has no {0} option. Drop {0}, or use Model.layered() or Model.paper()."
-# Any Model reads these settings as their defaults and accepts those, since it once had nearly all.
-# Beside the default is how a model without the setting refuses any other value.
-SETTINGS_OF_EVERY_MODEL = {
-    **dict.fromkeys(("local_variances", "correlated", "estimate_kappa"), (False, _NOT_CLIMATE)),
-    "learn_prior": (False, "This model has no {0} option. Drop {0}, or use Model.paper()."),
-    **dict.fromkeys(("trend", "memory"), (True, _CLIMATE_ONLY)),
-    "learned_share": (0.8, _CLIMATE_ONLY),
-    "transport": (0, _CLIMATE_ONLY),
-    "lags": (1, _CLIMATE_ONLY),
-}
+SETTINGS_OF_EVERY_MODEL: dict[str, list] = _TABLES["settings"]
 
 
 # The parameters that `draw_states` holds fixed. All but the first three belong to options.
@@ -95,6 +85,8 @@ def spectral_radius(A: Any) -> Any:
 
 
 EVALUATION_BLOCKS = {name: tuple(map(tuple, block)) for name, block in _TABLES["blocks"].items()}
+NOISES, LEVEL_ONE_SPACING = ("white", "correlated", "weather"), 1.408
+WEATHER_SETTINGS = "trend", "memory", "learned_share", "transport", "lags"
 
 
 def block_masks(y: Any, blocks: dict[str, Any]) -> dict[str, Any]:
@@ -135,32 +127,12 @@ def read_year_table(path: Any, text: str) -> Any:
     return open_indices(path)
 
 
-_NOISES = {"NOISES": ("white", "correlated", "weather")}
-_SPACING = {"LEVEL_ONE_SPACING": 1.408}
-# The names of each old path that exist only in this file.
-_KEPT: dict[str, dict[str, Any]] = {
-    "analysis.blocks": {"EVALUATION_BLOCKS": EVALUATION_BLOCKS, "block_masks": block_masks},
-    "basis": _SPACING,
-    "data.readers.years": {"is_year_table": is_year_table, "read_year_table": read_year_table},
-    "model": _NOISES,
-    "model.dynamics": _NOISES | {"WEATHER_SETTINGS": tuple(SETTINGS_OF_EVERY_MODEL)[-5:]},
-    "model.icosahedron": _SPACING,
-    "posterior.dynamics": {"spectral_radius": spectral_radius},
-    "posterior.interpolation": {"interpolate": interpolate},
-    "sampler.problem": {"Parameters": Parameters},
-    "sampler.steps": {"draw_states": draw_states, "draw_transition": draw_transition},
-}
-
-
-class _Importer:
+class _Importer(Loader):
     """Finds and loads the old paths, by the protocols of `importlib`."""
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
         if name.startswith("stdm.") and name.removeprefix("stdm.") in MOVED:
-            return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
-        return None
-
-    def create_module(self, _: ModuleSpec) -> None:
+            return ModuleSpec(name, self, is_package=True)
         return None
 
     def exec_module(self, module: ModuleType) -> None:
@@ -171,7 +143,8 @@ class _Importer:
         for old, new in _TABLES["renamed"].items():
             if new in vars(module):
                 setattr(module, old, getattr(module, new))
-        vars(module).update(_KEPT.get(path, {}))
+        for name in _TABLES["kept"].get(path, "").split():
+            setattr(module, name, globals()[name])
         for inner in MOVED:  # as in stdm.model.basis, after no more than `import stdm`
             if inner.rpartition(".")[0] == path:
                 import_module(f"stdm.{inner}")

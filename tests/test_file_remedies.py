@@ -45,9 +45,9 @@ def test_a_spoilt_download_reads_once_it_is_whole(fields, tmp_path, remedy, spoi
 def test_other_grids_read_once_regridded(fields):
     lon, lat = np.meshgrid(fields.lon, fields.lat)
     curved = fields.rename(lat="j", lon="i").drop_vars(["j", "i"])
-    curved = curved.assign_coords(lat=(("j", "i"), lat), lon=(("j", "i"), lon))
     with refused("latitude-longitude grid first"):
-        stdm.open_fields(curved)
+        stdm.open_fields(curved.assign_coords(lat=(("j", "i"), lat), lon=(("j", "i"), lon + lat)))
+    curved = curved.assign_coords(lat=(("j", "i"), lat), lon=(("j", "i"), lon))
     cells = curved.stack(cell=("j", "i"), create_index=False).set_index(cell=["lat", "lon"])
     xr.testing.assert_equal(stdm.open_fields(cells.unstack("cell")), fields)
 

@@ -26,7 +26,7 @@ FREQUENT_COUNT = 20  # a value that occurs this many times is frequent
 FREQUENT_GAP_IN_TAILS = 2  # the gap that marks a frequent value as a code, in tails
 NINES_GAP_IN_SDS = 3  # the gap that marks a value such as -999 as a code, in sds of the data
 SHORT_RECORD = 5000  # up to this many values may hold one true spike, such as an eruption
-MAX_SPIKE_SDS = 200  # the widest gap that such a spike may have, in sds of the other values
+MAX_SPIKE_SDS = 200  # the widest gap that such a spike may have, in sds or tails, whichever is more
 FILL_MAGNITUDE = 9.9e14  # a larger value is probably a fill value, such as 1e15 or 1e20
 BLEND_DEPTH = 0.05  # a blended value lies over this share of the way from the median to the code
 MIN_BLENDED_SHARE = 0.1  # blending is found only if over this share of a code's neighbours show it
@@ -116,7 +116,7 @@ def _codes_at_one_end(distinct: np.ndarray, counts: np.ndarray) -> list[float]:
         elif has_tails and (is_repeated or counts.sum() > SHORT_RECORD):
             min_gap = max(GAP_IN_TAILS * tail, np.ptp(distinct[bulk]))
         elif n_codes == 1 and len(rest) > 12:  # with fewer values, it may be an event's indicator
-            min_gap = MAX_SPIKE_SDS * _weighted_sd(rest, counts[1:])
+            min_gap = MAX_SPIKE_SDS * max(_weighted_sd(rest, counts[1:]), tail)
         else:
             continue
         if abs(suspect - rest[0]) > min_gap:

@@ -5,6 +5,8 @@ cells factorises. Regridding multiplies each map by one small matrix on the left
 another on the right, for the columns. In shapes, T counts months, M fields and N sites.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from itertools import count
 
@@ -90,7 +92,7 @@ def regrid(
             )
         if not n_after:
             raise InputError(f"{name!r} has no observed value. Leave it out.")
-        if n_after < min(FEW_CELLS, n_before, n_lat * n_lon / 4):
+        if n_after < min(FEW_CELLS, n_before, field[0].size / 4):
             problem = f"On a {n_lat} x {n_lon} global grid, only {n_after} cells of {name!r}"
             warn(f"{problem} are left. {remedy}")
     return coarse

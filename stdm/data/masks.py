@@ -3,6 +3,8 @@
 In shapes, N counts the sites, which are grid cells or stations.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

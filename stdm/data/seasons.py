@@ -4,6 +4,8 @@ In shapes, T counts the months, and "..." stands for the spatial dimensions. `ca
 array (T,), with 0 for January.
 """
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable
 from functools import partial, reduce

@@ -8,6 +8,8 @@ quasi-biennial oscillation (QBO) hides a little of the warming, and an optional 
 `month` is always a month number, as `months.py` defines it.
 """
 
+from __future__ import annotations
+
 import numpy as np
 import xarray as xr
 

@@ -4,6 +4,8 @@ Each request becomes a `Job`. The chains of all the jobs run side by side, and e
 `Fit` as soon as its chains are complete. A sweep is one iteration of a chain.
 """
 
+from __future__ import annotations
+
 import inspect
 import os
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping

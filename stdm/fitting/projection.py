@@ -4,6 +4,8 @@ Phi (N, K) holds the K basis functions at N sites, and there are M fields. On a 
 vector a of K coefficients becomes (Phi a) / (Phi 1), which is a local weighted average.
 """
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """`Fit`, a finished fit with its summaries and predictions, and `load`, which opens one."""
 
+from __future__ import annotations
+
 import dataclasses
 import json
 import os

@@ -5,6 +5,8 @@ or a region. K counts a layer's functions, N locations, and E pairs of neighbour
 (N, K) holds the functions' values, and B (K, K) is their spatial autoregression (SAR) matrix.
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -116,7 +118,7 @@ class Layer(ABC):
         """Return the angles (N, K) in radians from the unit vectors `points` to each centre."""
 
     @abstractmethod
-    def zoomed(self, region: Region, n_lat: int, n_lon: int) -> "Layer":
+    def zoomed(self, region: Region, n_lat: int, n_lon: int) -> Layer:
         """Make a layer with about as many functions in a region, or fewer if its data are coarse.
 
         Parameters
@@ -219,7 +221,7 @@ class IcosahedralLayer(Layer):
         if self.region and _approximate_size(self.level, self.region) > MAX_FUNCTIONS:
             raise InputError(f"This region would have over {MAX_FUNCTIONS} functions. Lower level.")
 
-    def zoomed(self, region: Region, n_lat: int, n_lon: int) -> "IcosahedralLayer":
+    def zoomed(self, region: Region, n_lat: int, n_lon: int) -> IcosahedralLayer:
         """Restrict the layer to a region, and raise its level as far as the data allow.
 
         The level rises while the estimated number of functions stays within 1.5 times the present
@@ -309,7 +311,7 @@ class ZonalLayer(Layer):
     def __str__(self) -> str:
         return "zonal"
 
-    def zoomed(self, region: Region, n_lat: int, n_lon: int) -> "ZonalLayer":
+    def zoomed(self, region: Region, n_lat: int, n_lon: int) -> ZonalLayer:
         """Spread the bands over a region, with at most one for every two rows of data.
 
         Parameters

@@ -3,6 +3,8 @@
 There are M fields and K basis functions, and so M K states in each month, ordered field by field.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -150,7 +152,7 @@ class Priors:
         """
         return links.by_block("lam", self.lam, Priors.lam, n_fields)
 
-    def for_field(self, index: int, n_fields: Fields, n_basis: int) -> "Priors":
+    def for_field(self, index: int, n_fields: Fields, n_basis: int) -> Priors:
         """Extract the priors of one field, for fitting it alone.
 
         Parameters

@@ -1,5 +1,7 @@
 """Drawing data from a model, to check that known parameters can be recovered."""
 
+from __future__ import annotations
+
 from collections.abc import Collection, Sequence
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Means, standard deviations and intervals, of draws or of normal distributions."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 
 import numpy as np

@@ -5,6 +5,8 @@ link one field to another. tau2 is the variance of the innovations, and sigma2 t
 observation errors.
 """
 
+from __future__ import annotations
+
 from collections.abc import Collection, Mapping
 from itertools import cycle
 from typing import Any

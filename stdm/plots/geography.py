@@ -4,6 +4,8 @@ A `region` is the box of longitudes and latitudes that a map shows, and None mea
 The coastlines ship with the package, because cartopy would have to download its own.
 """
 
+from __future__ import annotations
+
 import json
 import math
 from collections.abc import Iterable, Mapping

@@ -1,5 +1,7 @@
 """Figures of the result of `stdm.links`: a diagram of the links, and their spatial scales."""
 
+from __future__ import annotations
+
 from itertools import permutations
 
 import numpy as np

@@ -3,6 +3,8 @@
 `Recorder` is the base class of `Study`. `ReportedStore` and `fit_name` let it list the fits too.
 """
 
+from __future__ import annotations
+
 import base64
 import html
 import time

@@ -1,5 +1,7 @@
 """`Study`, through which a notebook gets its settings, opens its data and stores its fits."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping
 from dataclasses import replace

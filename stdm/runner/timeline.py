@@ -3,6 +3,8 @@
 A month number is 12 * year + (month - 1), so that consecutive months differ by one.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,7 +51,7 @@ class Timeline:
     is_event: bool = True
 
     @classmethod
-    def of(cls, y: xr.Dataset, event: Any = None) -> "Timeline":
+    def of(cls, y: xr.Dataset, event: Any = None) -> Timeline:
         """Place an event among the months of a dataset.
 
         Parameters

@@ -3,6 +3,8 @@
 Each predicts a normal distribution. In shapes, T counts the months and N the sites.
 """
 
+from __future__ import annotations
+
 import warnings
 
 import numpy as np

@@ -3,6 +3,8 @@
 A[target, source] is the effect of the source field in one month on the target field in the next.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import Any
 

@@ -3,6 +3,8 @@
 Shapes use T for months, M for fields and N for sites.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any
 

@@ -4,6 +4,8 @@ These are tests of Granger causality. `site_regression.py` fits the regressions,
 the placebos, and `pooling.py` judges the one against the other.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from itertools import permutations
 from typing import Any

@@ -4,6 +4,8 @@ The scores are the root mean squared prediction error (RMSPE), the continuous ra
 score (CRPS), and the coverage of central prediction intervals.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from typing import Any
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import stdm
@@ -201,6 +201,7 @@ def test_an_undeclared_code_is_masked_with_a_note(clean, read, codes):
 
 
 @given(st.integers(0, 999), st.sampled_from([300, 20_000]))
+@example(187, 300)  # a lognormal value that lies over 200 sds out
 def test_real_extremes_and_limits_are_not_codes(seed, size):
     rng = np.random.default_rng(seed)
     normal = rng.standard_normal(size)

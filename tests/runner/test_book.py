@@ -9,6 +9,7 @@ import pytest
 from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_output
 
 from stdm.runner.book.overview import overview
+from stdm.runner.book.pages import render
 from stdm.runner.book.report import write_report
 from stdm.runner.out_folder import Record
 
@@ -115,10 +116,16 @@ def test_a_fields_name_reads_the_same_in_the_markdown(tmp_path, name):
 def test_the_opening_page_explains_its_own_terms_and_says_where_each_note_arose():
     first = Record("01_a", seconds=1, fields=["AOD"], notes=["Same.", "Own."])
     second = Record("02_b", seconds=1, notes=["Same."], findings=["It answers to 9 placebos."])
-    found = overview([first, second])
-    assert found["notes"] == ["Same. (From 01, 02.)", "Own. (From 01.)"]
-    assert "AOD is" in found["terms"] and "A placebo is" in found["terms"]
-    assert "T50" not in found["terms"] and "paper" not in found["terms"]
+    assert overview([first, second])["notes"] == ["Same. (From 01, 02.)", "Own. (From 01.)"]
+
+    def opening():
+        return render("summary.md", **overview([first, second]))
+
+    assert "AOD is" in opening() and "A placebo is" in opening()
+    assert "T50 is" not in opening() and "The paper is" not in opening()
+    for fields, is_said in ((["AOD", "T50"], True), (["AOD", "LWR", "T50"], False)):
+        first.fields = fields
+        assert ("longwave radiation, was not available" in opening()) == is_said
 
 
 def test_the_opening_page_says_what_the_book_is_and_shows_three_parts(tmp_path):

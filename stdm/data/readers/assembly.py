@@ -124,11 +124,6 @@ class Masker:
             for code in sorted(self.suspects - self.guessed_codes)
         ]
 
-    @property
-    def has_guessed(self) -> bool:
-        """Whether any value was masked on a guess, which the user can overrule with `missing`."""
-        return self.user_codes is None and any("were taken for" in note for note in self.notes)
-
 
 @dataclass(frozen=True)
 class Piece:
@@ -273,7 +268,8 @@ def assemble(
     if absent := sorted(set(months) - set(stamps[:, 0])):
         notes.append(f"{len(absent)} absent months are treated as missing ({_first_few(absent)})")
     if notes:
-        advice = f" {codes.guess_advice()}" if masker.has_guessed else ""
+        has_guessed = masker.user_codes is None and "were taken for" in str(masker.notes)
+        advice = f" {codes.guess_advice()}" if has_guessed else ""
         warn(f"In {name!r}, {'; '.join(notes)}.{advice}")
     attrs = dict(first.attrs)
     if sub_monthly and "time: mean" not in (methods := str(attrs.get("cell_methods", ""))):

@@ -3,6 +3,8 @@
 Below, `subject` is what messages call one series, such as "'nino34' in enso.csv".
 """
 
+from __future__ import annotations
+
 import os
 import re
 from collections import Counter

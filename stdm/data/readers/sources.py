@@ -4,6 +4,8 @@ The files are opened twice. The first pass lists each field's pieces, where a `P
 file holds of one field. The second pass reads the values, by `assembly.assemble`.
 """
 
+from __future__ import annotations
+
 import glob
 import os
 import re

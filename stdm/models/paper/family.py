@@ -21,9 +21,10 @@ from stdm.models.model import Model
 from stdm.models.paper import block_steps
 from stdm.models.paper.block_steps import LEARNED, FixedBlockPrior, LearnedBlockPrior
 from stdm.models.paper.kalman_filter import PaperFilter
+from stdm.models.paper.log_prior import log_prior
 from stdm.models.paper.options import OptionsSampler, drawn_options
 from stdm.models.paper.predictor import FieldPredictor, forecast_summaries
-from stdm.models.paper.sampler import CoreSampler, core_prior, core_problem, log_prior
+from stdm.models.paper.sampler import CoreSampler, core_prior, core_problem
 from stdm.models.paper.settings import PaperModel
 from stdm.models.priors import Priors
 from stdm.models.sampler import Sampler

@@ -13,15 +13,6 @@ from stdm.runner.profiles import PROFILES
 from stdm.version import __version__
 
 MAX_ANSWERS = 5  # the most that the opening page shows
-# Definitions, each of which is shown only if the page uses its term.
-TERMS = {
-    "AOD": "AOD is aerosol optical depth.",
-    "LWR": "LWR is outgoing longwave radiation.",
-    "T50": "T50 is the air temperature at 50 hPa, about 20 km up.",
-    "paper": "The paper is Garrett, Shand and Huerta's study of the 1991 Pinatubo eruption.",
-    "climate model": "The climate model is stdm's statistical extension of the paper's model.",
-    "placebo": "A placebo is a copy of the cause with the wrong timing.",
-}
 
 
 def overview(records: list[Record]) -> dict[str, Any]:
@@ -33,7 +24,6 @@ def overview(records: list[Record]) -> dict[str, Any]:
     libraries = [f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "xarray")]
     return {
         "records": records,
-        "terms": _terms(records),
         "answers": _answers(records),
         "notes": _notes(records),
         "parameters": parameters,
@@ -41,12 +31,6 @@ def overview(records: list[Record]) -> dict[str, Any]:
         "versions": [f"stdm {__version__}", f"Python {platform.python_version()}", *libraries],
         "machine": f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores",
     }
-
-
-def _terms(records: list[Record]) -> str:
-    """The definitions of those `TERMS` that occur in the fields' names, answers or findings."""
-    page_text = str([(record.fields, record.answers, record.findings) for record in records])
-    return " ".join(meaning for term, meaning in TERMS.items() if term in page_text)
 
 
 def _answers(records: list[Record]) -> list[dict[str, Any]]:

@@ -5,7 +5,6 @@
 """
 
 import argparse
-import os
 import re
 import shlex
 import sys
@@ -15,7 +14,7 @@ from pathlib import Path
 from pkgutil import resolve_name
 from typing import Any
 
-from stdm.errors import InputError, WorkerError, one_of, refusing_bad_input, whole_number
+from stdm.errors import InputError, WorkerError, file_path, one_of, refusing_bad_input, whole_number
 from stdm.runner.command import parameters
 from stdm.runner.command.course import copy_notebooks, find_notebooks, open_lab
 from stdm.runner.command.execute import NotebookError, Run, read_notebook
@@ -25,6 +24,8 @@ from stdm.runner.command.sweeps import sweep
 from stdm.runner.out_folder import file_name
 from stdm.runner.profiles import PROFILES
 from stdm.version import __version__
+
+_path = partial(file_path, "A file or folder")
 
 
 def parser(chosen: str | None = None) -> argparse.ArgumentParser:
@@ -46,7 +47,7 @@ def parser(chosen: str | None = None) -> argparse.ArgumentParser:
     run.add_argument("--data", nargs="+", action="extend", metavar="SOURCE", help=summary)
     summary = "monthly indices to control for in notebooks 6, 11 and 12: CSV, netCDF or NOAA's text"
     run.add_argument("--covariates", nargs="+", action="extend", metavar="FILE", help=summary)
-    parameters.add_reading_flags(run)
+    parameters.add_shared_flags(run)
     purposes = "; ".join(f"{name}: {profile.purpose}" for name, profile in PROFILES.items())
     run.add_argument("--profile", choices=PROFILES, help=f"{purposes} (default: quick)")
     add_repeatable = partial(run.add_argument, action="append", default=[])
@@ -55,8 +56,6 @@ def parser(chosen: str | None = None) -> argparse.ArgumentParser:
     summary = "take parameters from YAML, such as an earlier run's params.yaml; flags and -p win"
     add_repeatable("-f", "--parameters-file", type=_path, metavar="FILE", help=summary)
     run.add_argument("--out", type=_path, metavar="DIR", help="default: reports/<data>-<profile>")
-    summary = "chains run at once (default: all cores)"
-    run.add_argument("--jobs", type=int, metavar="N", help=summary)
     run.add_argument("--scheduler", metavar="ADDRESS", help="run the chains on this dask scheduler")
     summary = "run once for each value of a parameter, and compare: --sweep kappa 0.5 1 2"
     run.add_argument("--sweep", nargs="+", metavar=("NAME", "VALUE"), help=summary)
@@ -72,11 +71,6 @@ def parser(chosen: str | None = None) -> argparse.ArgumentParser:
     lab.add_argument("folder", type=_path)
     lab.add_argument("options", nargs=argparse.REMAINDER, help="passed on to JupyterLab")
     return root
-
-
-def _path(text: str) -> Path:
-    """A path with ~ expanded. The shell does not expand --out=~/x, nor does make OUT=~/x."""
-    return Path(os.path.expanduser(text))
 
 
 def _copy(arguments: argparse.Namespace) -> int:

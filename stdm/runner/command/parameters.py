@@ -66,16 +66,17 @@ def parse_value(text: str, name: str = "") -> Any:
     return text
 
 
-def add_reading_flags(parser: argparse.ArgumentParser) -> None:
-    """Declare the flags for reading files that `stdm run` and `stdm fill` share."""
+def add_shared_flags(parser: argparse.ArgumentParser) -> None:
+    """Declare the flags that `stdm run` and `stdm fill` share."""
     add = partial(parser.add_argument, action="extend")
     add("--missing", nargs="*", metavar="CODE", help="codes for missing values: -999, or rain=-9")
     add("--columns", nargs="+", metavar="ROLE=HEADING", help="such as station=ID time=WHEN")
     parser.add_argument("--places", metavar="FILE", help="a table of stations, with lon and lat")
+    parser.add_argument("--jobs", type=int, metavar="N", help="chains at once (default: all cores)")
 
 
 def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The arguments of `open_fields` that the flags of `add_reading_flags` have set."""
+    """The arguments of `open_fields` that the flags of `add_shared_flags` have set."""
     options = {"places": arguments.places} if arguments.places else {}
     for flag, kind in {"columns": str, "missing": float}.items():
         if (words := getattr(arguments, flag)) is not None:

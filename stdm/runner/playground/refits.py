@@ -3,6 +3,8 @@
 `choices` is a dict of settings, as `controls.py` describes.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -3,6 +3,8 @@
 A is the transition matrix. `choices` is a dict of settings, as `controls.py` describes.
 """
 
+from __future__ import annotations
+
 import html
 import threading
 from collections.abc import Callable

@@ -1,5 +1,7 @@
 """`event_effect`: what an event did to a target field through a source field, and how surely."""
 
+from __future__ import annotations
+
 import inspect
 from dataclasses import replace
 from typing import Any

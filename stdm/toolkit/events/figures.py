@@ -1,5 +1,7 @@
 """Figures of the results of `stdm.event_effect`, which `stdm.plots` offers."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 
 import numpy as np

@@ -1,5 +1,7 @@
 """`area_mean`: means of a fill over an area, with intervals from the fill's members."""
 
+from __future__ import annotations
+
 import numpy as np
 import xarray as xr
 from scipy.special import stdtrit

@@ -24,7 +24,7 @@ from stdm.data.grids import coarsen
 from stdm.data.readers.sources import at_stations, matching_paths, open_fields
 from stdm.errors import ON_COMMAND_LINE, InputError, file_path, whole_number
 from stdm.files import atomic_write, require_writable
-from stdm.runner.command.parameters import add_reading_flags, reading_options
+from stdm.runner.command.parameters import add_shared_flags, reading_options
 from stdm.toolkit.filling.export import as_table, by_field, require_distinct, variable_names
 from stdm.toolkit.filling.fills import MAX_MEMBERS, fill
 
@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--variables", nargs="+", metavar="NAME", help="the fields to fill (default: all)")
     add("--pressure", type=float, metavar="HPA", help="the level, for a variable with several")
     add("--input-member", metavar="LABEL", help="the member to read, for an ensemble")
-    add_reading_flags(parser)
+    add_shared_flags(parser)
     add("--min-valid", type=float, default=0.5, metavar="SHARE", help="that a mean needs (0.5)")
     add("--grid", type=int, nargs=2, metavar=("N_LAT", "N_LON"), help="average to this size first")
     add_exclusive = parser.add_mutually_exclusive_group().add_argument
@@ -55,7 +55,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--everywhere", action="store_true", help="also fill cells that are never observed")
     add("--probability", type=float, default=0.95, metavar="P", help="of the intervals (0.95)")
     add("--seed", type=int, default=0, metavar="N", help="fixes every random number (0)")
-    add("--jobs", type=int, metavar="N", help="chains run at once (default: all cores)")
     add("--quiet", action="store_true", help="show no progress bars")
 
 

@@ -4,6 +4,8 @@ In stdm's results, a variable is a statistic (mean, sd, ...), and `field` is a d
 tools expect the reverse, with the attributes of the CF (Climate and Forecast) conventions.
 """
 
+from __future__ import annotations
+
 import re
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Figures of filled gaps, which `stdm.plots` offers."""
 
+from __future__ import annotations
+
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure

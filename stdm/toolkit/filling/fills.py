@@ -5,6 +5,8 @@ gaps, and the predictions are transformed back and labelled. A *member* is one j
 gaps. Shapes: T months, M fields and N sites.
 """
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -5,6 +5,8 @@ whole record's sd for their cell and calendar month, which keeps the paper's uni
 anomalies. No predictor sees that sd.
 """
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Mapping
 from typing import Any

@@ -5,6 +5,8 @@ forecasts themselves come from `models/paper/kalman_filter.py`, or for the clima
 `climate/forecasting/hindcast.py`.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

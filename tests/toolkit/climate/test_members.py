@@ -16,6 +16,12 @@ SEEN[1:3, :3] = SEEN[4] = SEEN[5, 2:] = False
 HIDDEN = ~SEEN.ravel()
 
 
+@pytest.fixture(autouse=True)
+def no_slow_part(monkeypatch):
+    """Seven months are too few to measure one."""
+    monkeypatch.setattr(members, "slow_share", lambda _: 0)
+
+
 def prior_of(weather):
     in_time = linalg.toeplitz(weather.rho ** np.arange(MONTHS)) / (1 - weather.rho**2)
     return np.kron(in_time, weather.covariance)
@@ -52,6 +58,18 @@ def test_draws_have_the_dense_conditional_covariance(layer_sd):
     rng = np.random.default_rng(0)
     found, covariance = reconstruction(layer_sd * rng.standard_normal((40, MONTHS, 1)))
     assert_drawn_from(members.simulated_errors(found, DRAWS, rng), covariance)
+
+
+def test_a_slow_part_changes_the_draws_covariance_as_the_dense_algebra_says(monkeypatch):
+    monkeypatch.setattr(members, "slow_share", lambda _: 0.3)
+    found, covariance = reconstruction(np.zeros((1, MONTHS, 1)))
+    lags, quick = np.arange(MONTHS), (0.6 - 0.3 * members.SLOW_RHO) / 0.7
+    in_time = linalg.toeplitz(0.7 * quick**lags + 0.3 * members.SLOW_RHO**lags) / (1 - 0.6**2)
+    to_errors = conditional(prior_of(found.weather), HIDDEN)[1]
+    expected = to_errors @ np.kron(in_time, found.weather.covariance) @ to_errors.T
+    drawn = members.simulated_errors(found, DRAWS, np.random.default_rng(0))
+    drawn *= np.sqrt(covariance.diagonal() / expected.diagonal())[:, None]
+    assert_drawn_from(drawn, expected)
 
 
 @pytest.mark.parametrize("third_is_seen", [False, True])

@@ -174,7 +174,7 @@ def test_the_codes_that_are_named_hold_for_the_helping_files_too(run, gappy, fil
     given = {}
     monkeypatch.setattr(command, "fill", lambda _, **options: given.update(options) or filled)
     assert run("in.nc --using help.nc --missing 215 --out new.nc")[0] == 0
-    assert np.array_equal(given["using"].T50.isnull(), gappy.T50.isnull())
+    assert np.array_equal(given["using"][0].T50.isnull(), gappy.T50.isnull())
 
 
 def test_a_saved_fill_keeps_its_bounds_for_area_means(filled):

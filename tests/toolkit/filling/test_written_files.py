@@ -143,12 +143,10 @@ def test_a_detail_with_the_name_of_a_statistic_is_refused(stations, capsys):
     assert run(stations.rename(T50_sd="remark")) == 0
 
 
-def test_using_takes_one_kind_of_site_and_says_so(grid, stations, capsys):
+def test_using_takes_stations_beside_a_grid(grid, stations):
     grid.to_netcdf("grid.nc")
     stations.to_netcdf("stations.nc")
-    assert run(stations, "out.nc", "--using", "grid.nc", "stations.nc") == 2
-    assert "all of one kind" in capsys.readouterr().err
-    assert run(stations, "out.nc", "--using", "grid.nc") == 0
+    assert run(stations, "out.nc", "--using", "grid.nc", "stations.nc") == 0
 
 
 def test_a_forecast_keeps_its_fields_attributes(grid):
