@@ -55,3 +55,24 @@ def test_the_slider_of_priors(report, tmp_path, scripts):
             page.screenshot(path=tmp_path / "slider.png")
         browser.close()
     assert (report / "summary/08_prior_playground.md").read_text().count("/maps_") == 5
+
+
+def test_on_a_phone_figures_enlarge_and_wide_equations_say_that_they_scroll(report):
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        size = {"width": 390, "height": 800}
+        page = browser.new_page(viewport=size, offline=True, java_script_enabled=True)
+        page.goto((report / "notebooks/04_ffbs_and_gibbs.html").as_uri())
+        page.wait_for_timeout(300)
+        equations = page.locator(".math:visible").evaluate_all(
+            "all => all.map(e => [e.scrollWidth > e.clientWidth, "
+            "parseFloat(getComputedStyle(e, '::after').fontSize) > 0])"
+        )
+        assert {tuple(pair) for pair in equations} == {(True, True), (False, False)}
+
+        figure = page.locator(".zoom img").first
+        figure.click()
+        assert figure.bounding_box()["width"] > 2 * size["width"]
+        page.mouse.click(100, 400)
+        assert figure.bounding_box()["width"] < size["width"]
+        browser.close()
