@@ -15,14 +15,12 @@ report: .venv/installed
 	$(BIN)/stdm run --data $(SOURCES) --profile $(PROFILE) $(if $(OUT),--out "$(OUT)") $(ARGS)
 
 # Remake the committed course. SAMPLE holds the real data: see docs/contributing.md.
-MERRA2 = "$(SAMPLE)/merra2_aod_t50_1986_1995.nc"
-COURSE = --profile paper --out reports/merra2-paper \
-  --covariates "$(SAMPLE)/indices/nino.csv" "$(SAMPLE)/indices/qbo_winds.nc" \
-  -p covariate_names "{'ENSO': 'Nino34anom', 'QBO': 'u'}" -p covariate_pressure 30,50
 course: .venv/installed
 	@test -d "$(SAMPLE)" || { echo "Name the folder of data: make course SAMPLE=..."; exit 2; }
-	$(BIN)/stdm run 06 $(COURSE) --data $(MERRA2) "$(SAMPLE)/ersst"
-	$(BIN)/stdm run 01 02 03 04 05 07 08 09 10 11 12 13 14 $(COURSE) --data $(MERRA2) \
+	$(BIN)/stdm run --profile paper --out reports/merra2-paper \
+	  --data "$(SAMPLE)/merra2_aod_t50_1986_1995.nc" \
+	  --covariates "$(SAMPLE)/indices/nino.csv" "$(SAMPLE)/indices/qbo_winds.nc" \
+	  -p covariate_names "{'ENSO': 'Nino34anom', 'QBO': 'u'}" -p covariate_pressure 30,50 \
 	  -p stations "$(SAMPLE)/stations/colorado_1968_1997.csv" \
 	  -p sea "$(SAMPLE)/ersst_24x48_1960_2016.nc" \
 	  -p long_data "$(SAMPLE)/zonal/tau_map_2012-12.nc,$(SAMPLE)/ersst_24x48_1960_2016.nc" \

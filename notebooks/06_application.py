@@ -395,9 +395,11 @@ else:
 # strong as the real source, with all of those places and scales taken together.
 #
 # A driver that is not among the fields, such as El Niño, can move two of them at different delays
-# and so pass for a link. If there are indices of such drivers, we take them out and test again.
+# and so pass for a link. If `covariates` gives indices of such drivers, we take them out and test
+# again.
 #
-# We know the truth for the synthetic data: AOD drives LWR and T50, and there is no other link.
+# With the synthetic data, you can check the answer: there, AOD drives LWR and T50, and no other
+# link exists.
 
 # %%
 if found is not None:
@@ -449,6 +451,8 @@ if found is not None:
         sentences.append(f"No {other}link is clear, though a weak one may exist.")
     if indices and len(clear):
         sentences.append(f"The controls are {', '.join(indices)}.")
+    elif len(clear):
+        sentences.append("No driver such as El Niño was controlled for. To do so, set covariates.")
     study.answer(
         "Which field drives which?",
         f"{' '.join(sentences)} Each link was tested against {placebos} placebos, with about a 5% "
@@ -463,6 +467,9 @@ if found is not None:
 # than they would if nothing had changed. Its placebos are copies of the record with random phases,
 # which have the same persistence and links throughout. A link in one direction can make the cross
 # term of the other seem to change, so we claim a change only in persistence or in a clear link.
+#
+# These coefficients pool the cells, so broad patterns weigh most. The model's follow the fine
+# patterns, and may move the other way.
 
 # %%
 try:

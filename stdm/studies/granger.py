@@ -346,14 +346,12 @@ def _note(result: xr.Dataset, noun: str, caveat: str) -> str:
         detectable = result.detectable.values[block]
         return f"{detectable:.2g}" if np.isfinite(detectable) else "any size"
 
-    clear = listing(is_clear, lambda block: f"p = {p_values[block]:.2g}")
-    found = f"Clear against {result.placebos} placebos: {clear}."
+    signs = np.where(result.direction > 0, "positive", "negative")
+    clear = listing(is_clear, lambda block: f"{signs[block]}, p = {p_values[block]:.2g}")
+    found = f"Clear against {result.placebos} placebos, as target ← source: {clear}."
     notes = [found if clear else f"No {noun} is clear."]
     if unclear := listing(is_tested & ~is_clear, size):
-        notes.append(
-            f"An unclear {noun} may still exist. These could have been missed up to the size in "
-            f"brackets, or beyond it if they are local: {unclear}."
-        )
+        notes.append(f"These are unclear, but could be local or below the size shown: {unclear}.")
     if untested := listing(~is_tested & ~np.eye(len(names), dtype=bool), lambda _: "no p-value"):
         notes.append(f"Too few months in a row have data to test {untested}.")
     if clear:
