@@ -24,6 +24,7 @@ PRIOR_MONTHS = 2  # the factor on an area mean's sd is shrunk towards 1 with thi
 MAX_COMMON_SHARE = 0.9  # `broaden` raises the errors' common share of variance no higher than this
 # A slow part of the weather has this autocorrelation, and its share is measured at these lags.
 SLOW_RHO, SLOW_LAGS = 0.98, (6, 9, 12, 18, 24)
+MIN_SLOW_SHARE = 0.1  # a short record with no slow part can give a share nearly this large
 NUGGET = 0.01  # the share of a field's variance that no other field explains, however alike
 
 
@@ -89,7 +90,8 @@ def slow_share(field: Reconstruction) -> float:
     products = [np.ma.masked_invalid(errors[lag:] * errors[:-lag]).mean() or 0 for lag in lags]
     # Removing a mean and a trend lowers every autocorrelation by about this much.
     bias = 2 * (1 + rho) / (1 - rho) / field.observed.sum(axis=0).mean()
-    return float(np.mean((products - rho**lags + bias) / SLOW_RHO**lags).clip(0, rho / 2))
+    share = float(np.mean((products - rho**lags + bias) / SLOW_RHO**lags).clip(0, rho / 2))
+    return share if share > MIN_SLOW_SHARE else 0.0
 
 
 def area_mean_factors(rehearsal: Reconstruction, z_scores: np.ndarray) -> list[float]:
