@@ -62,7 +62,7 @@ def test_a_local_link_is_found_where_it_is_and_in_its_direction(in_a_box):
     assert link.coefficient_map.where(BOX).mean() > 0.3
     assert abs(link.coefficient_map.where(~BOX).mean()) < 0.05
     assert in_a_box.p_value.sel(A_FROM_B) > 0.05 and not in_a_box.is_clear.sel(A_FROM_B).any()
-    assert "B ← A (negative, p = 0.005)" in in_a_box.note
+    assert "B ← A (positive, p = 0.005)" in in_a_box.note
     assert "not proof of cause" in in_a_box.note
     assert f"A ← B ({in_a_box.detectable.sel(A_FROM_B):.2g})" in in_a_box.note
 
