@@ -371,7 +371,7 @@ def _are_at_stations(pieces: dict[str, list[Piece]]) -> bool:
         remedy = as_typed("stdm.fill(fields, using=others)", "stdm fill FILES --using OTHERS")
         raise InputError(
             "Some of these data are at stations, and some are not. Open them apart. One kind can "
-            f"then help to fill the other, with {remedy}, where the others are all of one kind."
+            f"then help to fill the other, with {remedy}."
         )
     return kinds.pop()
 
