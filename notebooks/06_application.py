@@ -557,6 +557,9 @@ for field in y:
 
 # %% [markdown]
 # Compare each move with the width of that block's interval. The interval does not include it.
+#
+# On real data, these anomalies are so large that chains on a fine basis hardly mix. So we use
+# level 2 at most, for both fits.
 
 # %%
 try:
@@ -564,11 +567,12 @@ try:
 except stdm.InputError as reason:  # fewer than three years come before the event
     print(reason)
 else:
-    y_later = timeline.select(y_calm, windows["After"])
-    other = stdm.fit(y_later, model, priors, keep_states=0, **sampling)
+    coarse = stdm.Model.paper(min(level, 2), kappa, transition, **options).for_region(y)
+    records = [y_after, timeline.select(y_calm, windows["After"])]
+    refits = stdm.fit_many(records, coarse, priors=priors, keep_states=0, **sampling)
     for name, block in blocks.items():
-        usual = later.posterior.A.sel(block).mean()
-        print(f"{name}: {usual:z.2f} becomes {other.posterior.A.sel(block).mean():z.2f}")
+        usual, calm = (fit.posterior.A.sel(block).mean() for fit in refits)
+        print(f"{name}: {usual:z.2f} becomes {calm:z.2f}")
 
 # %% [markdown]
 # ## What you learned
