@@ -52,30 +52,31 @@ class Masker:
         self.user_codes = user_codes
         self.guessed_codes: set[float] = set()
         self.suspects: set[float] = set()  # values that may be codes, but are not masked
+        self.has_guessed = False  # whether any value was masked on a guess
         self._counts: Counter[str] = Counter()
 
     def apply(self, values: np.ndarray, variable: xr.DataArray | None = None) -> None:
         """Mask `values` (time, place) in place, using the attributes of their `variable` if any."""
-        named = self.user_codes or []
+        named, is_guessing = self.user_codes or [], self.user_codes is None
         if variable is not None:
             named = named + variable.attrs.get("codes_in_comments", [])
             suspects = self._possibly_blended_codes(values, variable, named)
             for code in suspects if "lon" in variable.dims else ():
-                self._mask(values, codes.blended(values, code), _BLENDED.format(code))
+                self._mask(values, codes.blended(values, code), _BLENDED.format(code), is_guessing)
         for code in named:
             self._mask(values, codes.is_code(values, code), _NAMED.format(code))
-        if self.user_codes is None:
+        if is_guessing:
             huge = np.isfinite(values) & (np.abs(values) > codes.FILL_MAGNITUDE)
             # Many different huge values are real data, such as energies in joules.
             if len(np.unique(values[huge])) <= codes.MAX_CODES:
-                self._mask(values, huge, _HUGE)
+                self._mask(values, huge, _HUGE, is_guess=True)
         if variable is not None:
             self._mask(values, invalid(values, variable), _INVALID)
-        if self.user_codes is None:
+        if is_guessing:
             self.guessed_codes.update(codes.undeclared_codes(values))
         for code in sorted(self.guessed_codes):
-            self._mask(values, values == code, _GUESSED.format(code))
-        self.suspects.update(codes.frequent_nines(values) if self.user_codes is None else ())
+            self._mask(values, values == code, _GUESSED.format(code), is_guess=True)
+        self.suspects.update(codes.frequent_nines(values) if is_guessing else ())
 
     def apply_in_blocks(self, values: np.ndarray) -> None:
         """Mask a whole field a few months at a time, repeating until no new code is guessed."""
@@ -110,8 +111,10 @@ class Masker:
         margin = (highest - lowest) / codes.BLEND_DEPTH
         return {code for code in suspects if code and lowest - margin < code < highest + margin}
 
-    def _mask(self, values: np.ndarray, where: np.ndarray, reason: str) -> None:
-        self._counts[reason] += int((where & ~np.isnan(values)).sum())
+    def _mask(self, values: np.ndarray, where: Any, reason: str, is_guess: bool = False) -> None:
+        count = int((where & ~np.isnan(values)).sum())
+        self._counts[reason] += count
+        self.has_guessed |= is_guess and count > 0
         values[where] = np.nan
 
     @property
@@ -268,8 +271,7 @@ def assemble(
     if absent := sorted(set(months) - set(stamps[:, 0])):
         notes.append(f"{len(absent)} absent months are treated as missing ({_first_few(absent)})")
     if notes:
-        has_guessed = masker.user_codes is None and "were taken for" in str(masker.notes)
-        advice = f" {codes.guess_advice()}" if has_guessed else ""
+        advice = f" {codes.guess_advice()}" if masker.has_guessed else ""
         warn(f"In {name!r}, {'; '.join(notes)}.{advice}")
     attrs = dict(first.attrs)
     if sub_monthly and "time: mean" not in (methods := str(attrs.get("cell_methods", ""))):
