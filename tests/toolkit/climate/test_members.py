@@ -17,9 +17,9 @@ HIDDEN = ~SEEN.ravel()
 
 
 @pytest.fixture(autouse=True)
-def no_slow_part(monkeypatch):
+def one_component(monkeypatch):
     """Seven months are too few to measure one."""
-    monkeypatch.setattr(members, "slow_share", lambda _: 0)
+    monkeypatch.setattr(members, "persistent_share", lambda _: 0)
 
 
 def prior_of(weather):
@@ -60,11 +60,11 @@ def test_draws_have_the_dense_conditional_covariance(layer_sd):
     assert_drawn_from(members.simulated_errors(found, DRAWS, rng), covariance)
 
 
-def test_a_slow_part_changes_the_draws_covariance_as_the_dense_algebra_says(monkeypatch):
-    monkeypatch.setattr(members, "slow_share", lambda _: 0.3)
+def test_a_second_component_changes_the_draws_covariance_as_the_dense_algebra_says(monkeypatch):
+    monkeypatch.setattr(members, "persistent_share", lambda _: 0.3)
     found, covariance = reconstruction(np.zeros((1, MONTHS, 1)))
-    lags, quick = np.arange(MONTHS), (0.6 - 0.3 * members.SLOW_RHO) / 0.7
-    in_time = linalg.toeplitz(0.7 * quick**lags + 0.3 * members.SLOW_RHO**lags) / (1 - 0.6**2)
+    lags, quick = np.arange(MONTHS), (0.6 - 0.3 * members.PERSISTENT_RHO) / 0.7
+    in_time = linalg.toeplitz(0.7 * quick**lags + 0.3 * members.PERSISTENT_RHO**lags) / (1 - 0.6**2)
     to_errors = conditional(prior_of(found.weather), HIDDEN)[1]
     expected = to_errors @ np.kron(in_time, found.weather.covariance) @ to_errors.T
     drawn = members.simulated_errors(found, DRAWS, np.random.default_rng(0))

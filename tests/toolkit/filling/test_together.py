@@ -256,13 +256,13 @@ def test_bounding_one_field_says_that_another_loses_its_floor(rain, linked):
     assert filled.floor.sel(field="rain") == -np.inf
 
 
-@pytest.mark.parametrize("slow_share", [0, 0.4])
-def test_members_persist_for_years_only_where_the_weather_does(slow_share):
+@pytest.mark.parametrize("persistent_share", [0, 0.4])
+def test_members_persist_for_years_only_where_the_weather_does(persistent_share):
     rng, rho = np.random.default_rng(0), np.array([0.3, 0.98])[:, None, None]
     shocks = rng.standard_normal((480, 2, 5, 8)) * np.sqrt(1 - rho**2)
     for month in range(1, len(shocks)):
         shocks[month] += rho * shocks[month - 1]
-    values = np.tensordot(np.sqrt([1 - slow_share, slow_share]), shocks, (0, 1))
+    values = np.tensordot(np.sqrt([1 - persistent_share, persistent_share]), shocks, (0, 1))
     values[200:260, :2] = np.nan
     coords = {"time": xr.date_range("1960", periods=480, freq="MS")}
     coords |= {"lat": np.linspace(-60, 60, 5), "lon": np.arange(-180, 180, 45)}
@@ -270,4 +270,4 @@ def test_members_persist_for_years_only_where_the_weather_does(slow_share):
     filled = stdm.fill(field, members=40, chains=1, progress=False).isel(field=0)
     errors = ((filled.members - filled["mean"]) / filled.sd.where(filled.sd > 0))[:, 200:260, :2]
     a_year_apart = (errors * errors.shift(time=12)).mean()
-    assert a_year_apart > 0.15 if slow_share else a_year_apart < 0.07
+    assert a_year_apart > 0.15 if persistent_share else a_year_apart < 0.07

@@ -22,9 +22,10 @@ BATCH_VALUES = 3_000_000  # about how many values are simulated at once, which b
 MIN_DRAWS = 30  # the fewest draws from which the correlation of a month's errors is measured
 PRIOR_MONTHS = 2  # the factor on an area mean's sd is shrunk towards 1 with this weight, in months
 MAX_COMMON_SHARE = 0.9  # `broaden` raises the errors' common share of variance no higher than this
-# A slow part of the weather has this autocorrelation, and its share is measured at these lags.
-SLOW_RHO, SLOW_LAGS = 0.98, (6, 9, 12, 18, 24)
-MIN_SLOW_SHARE = 0.1  # a short record with no slow part can give a share nearly this large
+# The weather may be a sum of two AR(1) components. The persistent one has this autocorrelation, and
+# its share of the variance is estimated at these lags.
+PERSISTENT_RHO, PERSISTENT_LAGS = 0.98, (6, 9, 12, 18, 24)
+MIN_PERSISTENT_SHARE = 0.1  # a short record without that component can give nearly this share
 NUGGET = 0.01  # the share of a field's variance that no other field explains, however alike
 
 
@@ -57,16 +58,17 @@ def simulated_errors(field: Reconstruction, size: int, rng: np.random.Generator)
         """Return the errors (hidden values, members) of filling `values` (T, members, N)."""
         return solver.errors(values).swapaxes(1, 2)[hidden]
 
-    # With a slow part, the rest is quicker, so that the whole keeps its autocorrelation at lag 1.
-    slow = slow_share(field)
-    parts = {(weather.rho - slow * SLOW_RHO) / (1 - slow): 1 - slow, SLOW_RHO: slow}
+    # The other component's autocorrelation is lowered, so that their sum keeps its own at lag 1.
+    lasting = persistent_share(field)
+    shares = {(weather.rho - lasting * PERSISTENT_RHO) / (1 - lasting): 1 - lasting}
+    shares[PERSISTENT_RHO] = lasting
     draws, batch = np.empty((hidden.sum(), size)), max(8, BATCH_VALUES // hidden.size)
     # Each member takes one draw of the layer. The draws are reused if there are too few.
     order = rng.permutation(len(sources.layer))[np.arange(size) % len(sources.layer)]
     for first in range(0, size, batch):
         layer = sources.layer[order[first : first + batch]].swapaxes(0, 1)  # (T, members, K)
         u = np.zeros((*layer.shape[:2], hidden.shape[1]))
-        for rho, share in filter(lambda part: part[1], parts.items()):
+        for rho, share in filter(lambda component: component[1], shares.items()):
             size_of_shocks = np.sqrt(share * (1 - rho**2) / (1 - weather.rho**2))
             u += autoregression(weather.shocks(layer.shape[:2], rng), rho) * size_of_shocks
         # The errors in the climatology's coefficients have the weather's spatial covariance.
@@ -79,19 +81,19 @@ def simulated_errors(field: Reconstruction, size: int, rng: np.random.Generator)
     return draws
 
 
-def slow_share(field: Reconstruction) -> float:
+def persistent_share(field: Reconstruction) -> float:
     """The share of the weather's variance that lasts for years, which one rho cannot describe.
 
     It is measured on what the other cells do not explain, since that is what a fill gets wrong.
     """
-    rho, lags = field.weather.rho, np.array(SLOW_LAGS)
+    rho, lags = field.weather.rho, np.array(PERSISTENT_LAGS)
     errors = np.where(field.observed, field.u @ field.weather.precision, np.nan)
     errors /= np.sqrt(np.nanmean(errors**2, axis=0)) + 1e-9
     products = [np.ma.masked_invalid(errors[lag:] * errors[:-lag]).mean() or 0 for lag in lags]
     # Removing a mean and a trend lowers every autocorrelation by about this much.
     bias = 2 * (1 + rho) / (1 - rho) / field.observed.sum(axis=0).mean()
-    share = float(np.mean((products - rho**lags + bias) / SLOW_RHO**lags).clip(0, rho / 2))
-    return share if share > MIN_SLOW_SHARE else 0.0
+    share = float(np.mean((products - rho**lags + bias) / PERSISTENT_RHO**lags).clip(0, rho / 2))
+    return share if share > MIN_PERSISTENT_SHARE else 0.0
 
 
 def area_mean_factors(rehearsal: Reconstruction, z_scores: np.ndarray) -> list[float]:
