@@ -67,13 +67,13 @@ def _markdown_converter(contents: list[tuple[str, Markup]]) -> mistune.Markdown:
             contents.append((name, Markup(text)))
         return f'<h{level} id="{name}">{text}</h{level}>'
 
+    def block_code(code: str, info: str | None = None) -> str:
+        return _highlighted(code) if info == "python" else f"<pre>{html.escape(code)}</pre>"
+
     plugins: list[Any] = ["table", math, math_in_list, math_in_quote]
     markdown = mistune.create_markdown(escape=True, plugins=plugins)
     renderer: Any = markdown.renderer
-    renderer.heading, plain_code = heading, renderer.block_code
-    renderer.block_code = lambda code, info="": (_highlighted if info == "python" else plain_code)(
-        code
-    )
+    renderer.heading, renderer.block_code = heading, block_code
     renderer.register("inline_math", lambda _, tex: _mathml(tex, "inline"))
     renderer.register("block_math", lambda _, tex: _math_block(tex))
     return markdown
