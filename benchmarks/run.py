@@ -124,17 +124,23 @@ def notebooks() -> Iterator[Row]:
     """As on a first run, with nothing compiled."""
     from stdm.runner.out_folder import finished_records
 
-    for profile, limit in (("smoke", 2.5), ("quick", 7)):
+    for profile, limit in (("smoke", 2.5), ("quick", 6)):
         with tempfile.TemporaryDirectory() as out, tempfile.TemporaryDirectory() as cache:
             command = [sys.executable, "-m", "stdm", "run", "--profile", profile, "--out", out]
-            started = time.perf_counter()
-            subprocess.check_call(
-                command, stdout=sys.stderr, env=os.environ | {"NUMBA_CACHE_DIR": cache}
-            )
+            environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+            started, first_book = time.perf_counter(), np.nan
+            with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment) as run:
+                for line in run.stdout:
+                    print(line.decode(), end="", file=sys.stderr)
+                    if line.startswith(b"Start reading"):
+                        first_book = (time.perf_counter() - started) / 60
+            if run.returncode:
+                sys.exit(f"The {profile} run failed.")
             minutes = (time.perf_counter() - started) / 60
             size = sum(path.stat().st_size for path in Path(out).rglob("*")) / 1e6
             fits = [fit for record in finished_records(Path(out)) for fit in record.fits]
         yield f"All notebooks, {profile}, compiling included", minutes, "min", None, limit
+    yield "The book of chapters 1 to 8, quick", first_book, "min", None, 3
     yield "What quick writes", size, "MB", None, 300
     passed = np.mean([not fit["poorly_mixed"] for fit in fits])
     yield f"Of its {len(fits)} fits, those that pass R-hat and ESS", 100 * passed, "%", 100, None

@@ -17,6 +17,14 @@ MAX_LAPACK_ROWS = 128
 MAX_AUTOCORRELATION = 0.95
 
 
+def _cholesky(matrix: np.ndarray) -> np.ndarray:
+    """Return the lower Cholesky factor. For a small matrix, SciPy's checks would take longer."""
+    factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("a covariance is not positive definite")
+    return factor
+
+
 def inverse(matrix: np.ndarray) -> np.ndarray:
     """Invert a symmetric positive definite matrix, by its Cholesky factor."""
     if not matrix.size:
@@ -26,20 +34,15 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
         invert_factor(root)
         square_factor(root, result)
         return result
-    factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True)
-    if failed:
-        raise np.linalg.LinAlgError("a covariance is not positive definite")
-    triangle = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-    result = triangle + triangle.T
-    np.fill_diagonal(result, triangle.diagonal())
-    return result
+    triangle = linalg.lapack.dpotri(_cholesky(matrix), lower=True, overwrite_c=True)[0]
+    return triangle + triangle.T - np.diag(triangle.diagonal())
 
 
 class Normal:
     """The distribution N(P^-1 h, P^-1), given its precision P and its information vector h."""
 
     def __init__(self, precision: np.ndarray, information: np.ndarray) -> None:
-        self._factor = linalg.cholesky(precision.T, lower=True, check_finite=False)
+        self._factor = _cholesky(precision)
         self._whitened_mean = dtrsv(self._factor, information, lower=True)
         # The log of the integral of exp(h'x - x'P x / 2) over all x, up to a constant.
         log_root_determinant = np.log(self._factor.diagonal()).sum()

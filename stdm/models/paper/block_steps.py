@@ -18,7 +18,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from stdm.core.fast.matrices import InnovationPrecision
 from stdm.core.fast.products import times_Q_inverse
@@ -52,7 +52,7 @@ def block_likelihoods(
     for target, is_estimated in enumerate(prior.estimated):
         # Q^-1[target, target]. With loadings, the target's innovations enter other fields' too.
         weights = (Q_inverse.weights * Q_inverse.lead[:, target] ** 2).sum(axis=0)
-        coupling = (sar.T @ sparse.diags_array(weights) @ sar).toarray()
+        coupling = sar.T @ (weights[:, None] * sar.toarray())
         residuals = times_Q_inverse(Q_inverse, innovations(A, alpha))[target]
         gradient = (lagged * residuals).sum(axis=2)  # (M, K) of the log likelihood, at A
         for source in np.flatnonzero(is_estimated).tolist():
@@ -149,9 +149,8 @@ class LearnedBlockPrior:
         @lru_cache
         def at(distance: float) -> tuple[float, Normal]:
             sds = np.abs(old + distance * step)
-            variances, precision = self.variances(block, sds), likelihood[0].copy()
-            precision[np.diag_indices_from(precision)] += 1 / variances
-            normal = Normal(precision, likelihood[1])
+            variances = self.variances(block, sds)
+            normal = Normal(likelihood[0] + np.diag(1 / variances), likelihood[1])
             return normal.log_integral - np.log(variances).sum() / 2 - sds.sum() / MEAN_SD, normal
 
         distance = slice_step(lambda distance: at(distance)[0], 0.0, rng)

@@ -32,8 +32,8 @@ from stdm.runner.command import parameter_files, parameters
 from stdm.runner.command.course import DEFAULT_KERNEL, NOTEBOOKS
 
 # The built-in notebooks run in two stages, so that the paper's chapters can be read early. Notebook
-# 4 is first because it compiles the sampler. Within a stage, the rest start from the slowest.
-STAGES = ("04", "02", "07", "06", "08", "05", "01", "03"), ("12", "11", "09", "14", "13", "10")
+# 4 compiles the sampler, while 2 and 3 can run without it. The rest start from the slowest.
+STAGES = ("04", "02", "03", "07", "08", "06", "05", "01"), ("09", "11", "12", "10", "13", "14")
 CONCURRENT_NOTEBOOKS = 2  # the number of notebooks that run at a time
 # The notebooks whose priors may be given by block or by field.
 TAKE_PRIORS_BY_NAME = ("05", "06", "07")

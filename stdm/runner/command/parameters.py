@@ -17,8 +17,6 @@ from dataclasses import fields
 from functools import partial
 from typing import Any
 
-from nbformat import NotebookNode
-
 from stdm import errors
 from stdm.data.codes import codes_of
 from stdm.data.months import parse_month
@@ -109,8 +107,9 @@ def command_line(notebooks: str, profile: str, overrides: dict[str, Any]) -> str
     return shlex.join(words)
 
 
-def declared(notebook: NotebookNode) -> dict[str, Any]:
+def declared(notebook: Any) -> dict[str, Any]:
     """The default of each parameter in a notebook's cell tagged "parameters", by name."""
+    # The argument is a NotebookNode. Importing that type would add a second to every notebook.
     defaults: dict[str, Any] = {}
     for cell in notebook.cells:
         if "parameters" not in cell.metadata.get("tags", ()):
