@@ -33,7 +33,7 @@ test: .venv/installed-test
 	$(MAKE) -j2 check compiled
 	$(BIN)/pytest -n 2 --dist loadgroup -m "not full" --nbval --nbval-current-env
 
-# The rest: long statistical checks, real data, whole runs, recorded draws and released notebooks.
+# The rest: any test that takes over a second or two, real data, and the released notebooks.
 test-full: compiled
 	$(BIN)/pytest -n 2 --dist loadgroup -m full
 

@@ -28,6 +28,7 @@ SETTINGS = {
 # For the notebooks that fit the climate model.
 _SMALLER = {"n_lat": 8, "n_lon": 16, "chains": 1, "warmup": 3, "draws": 8}
 OWN_SETTINGS = {
+    "06": {"placebos": 39},
     "09": _SMALLER,
     "11": _SMALLER | {"placebos": 39},
     "12": _SMALLER | {"leads": [1, 6]},

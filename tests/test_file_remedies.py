@@ -134,6 +134,7 @@ def test_the_advice_on_saved_fits(y, tmp_path):
     assert stdm.load(path).posterior.equals(made.posterior)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("remedy", "large", "smaller"),
     [

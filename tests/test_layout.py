@@ -87,12 +87,14 @@ def test_a_file_name_finds_one_thing():
     assert repeated == {"__init__", "figures"}  # each subject of the toolkit has its figures
 
 
+@pytest.mark.full
 def test_drawing_a_basis_function_loads_little():
     loaded = loaded_by("import stdm; stdm.wendland([0.5]); stdm.IcosahedralLayer(1).centres")
     assert {name.split(".")[1] for name in loaded} <= set(PARTS[: PARTS.index("fitting")])
     assert len([name for name in loaded if not name.startswith("stdm.core")]) < 12
 
 
+@pytest.mark.full
 def test_fitting_the_papers_model_loads_no_reader_plot_runner_or_toolkit():
     loaded = loaded_by("""
 import stdm
@@ -172,11 +174,13 @@ def trespasses(sources, folder):
     }
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("folder", ["models.paper", "toolkit.layered", "toolkit.climate"])
 def test_no_code_uses_what_only_one_model_has_without_importing_that_model(folder):
     assert trespasses(SOURCES, folder) == set()
 
 
+@pytest.mark.full
 def test_that_check_finds_a_release_that_reached_into_the_climate_model(tmp_path):
     archive = subprocess.run(["git", "archive", "a1d2001", "stdm"], cwd=ROOT, capture_output=True)
     if archive.returncode:

@@ -301,6 +301,7 @@ def written(draw):
     return values, first, choose("\n", "\r\n").join([*above, *heading, *body, *below, ""])
 
 
+@pytest.mark.full
 def test_a_series_in_any_layout_comes_back_equal_or_is_refused(tmp_path):
     outcomes = []
 

@@ -86,6 +86,7 @@ def test_a_constant_cell_is_masked_with_a_note(fields):
         assert stdm.anomalies(icy).T50.isnull().sum() == 48
 
 
+@pytest.mark.full
 def test_the_stand_in_is_seeded_physical_and_erupts():
     fields = stdm.open_fields("synthetic")
     assert list(fields) == ["AOD", "LWR", "T50"] and fields.sizes["time"] == 144

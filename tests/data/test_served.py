@@ -373,6 +373,7 @@ def test_what_is_no_table_is_named_for_what_it_is(tmp_path):
         read(tmp_path)
 
 
+@pytest.mark.full
 @settings(max_examples=80, derandomize=True, deadline=None, phases=[Phase.generate])
 @given(
     labels=st.lists(

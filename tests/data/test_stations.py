@@ -145,6 +145,7 @@ def test_what_cannot_be_placed_is_refused(clean, rows, fields):
         stdm.open_fields([clean, fields])
 
 
+@pytest.mark.full
 @settings(max_examples=15, derandomize=True, deadline=None)
 @given(
     st.lists(

@@ -20,6 +20,7 @@ def read(tmp_path, text, encoding="utf-8", **options):
     return stdm.open_fields(tmp_path / "data.csv", **options)
 
 
+@pytest.mark.full
 @given(
     encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]),
     marks=st.sampled_from([",.", ";,", ";.", "\t.", "\t,", ",,"]),

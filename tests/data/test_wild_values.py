@@ -38,6 +38,7 @@ CALLS = {
 }
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("call", CALLS)
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_the_note_says_where_it_is_and_its_remedy_masks_only_that(fields, layout, call):

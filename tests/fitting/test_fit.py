@@ -111,6 +111,7 @@ def test_auto_resumes_with_the_engine_that_the_checkpoint_has(y, tmp_path):
     assert resumed.posterior.equals(stdm.fit(y, draws=6, engine="ffbs", **call).posterior)
 
 
+@pytest.mark.full
 def test_chains_run_on_until_they_mix_and_equal_longer_ones(y, tmp_path):
     call = {"model": COARSE, "warmup": 30, "keep_states": 10, "jobs": 1, "progress": False}
     growing = call | {"draws": 20, "most_draws": 5000, "checkpoint": tmp_path / "run"}

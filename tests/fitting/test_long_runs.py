@@ -74,6 +74,7 @@ def test_a_killed_fit_resumes_to_the_same_draws(y, uninterrupted, tmp_path, how,
     assert_same(stdm.fit(y, Model.paper(1), checkpoint=tmp_path / "run", **OPTIONS), uninterrupted)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("engine", ["cg", "ffbs"])
 def test_a_finished_fit_is_reread_or_extended(y, rich_model, tmp_path, engine):
     options = {"warmup": 5, "progress": False, "keep_states": 8, "engine": engine, "jobs": 1}
@@ -156,6 +157,7 @@ def test_a_full_disk_leaves_the_earlier_checkpoint(checkpointed, monkeypatch):
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
 
 
+@pytest.mark.full
 def test_a_local_worker_that_dies_gives_an_error(y):
     def kill_workers(*_):
         for child in psutil.Process().children():

@@ -41,6 +41,7 @@ def test_fit_many_takes_a_generator(y):
     assert [fit.fields for fit in fits] == [["a"], ["b"]]
 
 
+@pytest.mark.full
 def test_workers_outlive_what_python_prints_as_it_starts(tmp_path):
     (tmp_path / "sitecustomize.py").write_text("print('Welcome', end='', flush=True)")
     code = """
@@ -101,6 +102,7 @@ def test_a_limit_on_a_group_above_ours_counts(tmp_path, line, file):
     assert set(group_limits(tmp_path)) == {123}
 
 
+@pytest.mark.full
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces it")
 def test_a_limit_on_the_address_space_counts():
     code = """

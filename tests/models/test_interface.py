@@ -39,6 +39,7 @@ def test_a_new_model_fits_predicts_and_fills(y, tiny):
         fit.forecast()
 
 
+@pytest.mark.full
 def test_it_resumes_runs_in_workers_and_is_saved(y, tiny, tmp_path):
     whole = stdm.fit(y, tiny, jobs=1, **SHORT)
     stdm.fit(y, tiny, checkpoint=tmp_path / "run", **SHORT | {"draws": 10})
@@ -53,6 +54,7 @@ def test_it_resumes_runs_in_workers_and_is_saved(y, tiny, tmp_path):
     xr.testing.assert_identical(again.predict(), whole.predict())
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     "model", [Model.paper(1), Model.layered(bands=3), Model.climate(bands=3)], ids=FAMILIES
 )

@@ -63,6 +63,7 @@ def test_persistence_draws_the_own_terms(fit):
         assert np.allclose(band(panel, 1), [expected["lower"] + 1, expected["upper"] + 1])
 
 
+@pytest.mark.full
 def test_a_filled_mean_draws_one_field_with_its_units(fields):
     gappy = fields.where(~stdm.gap_mask(fields, "short"))
     filled = stdm.fill(gappy, members=5, bounds={}, chains=1, warmup=1, draws=4, progress=False)

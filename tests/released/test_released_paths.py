@@ -126,6 +126,7 @@ def test_the_released_constants_keep_their_values():
     assert stdm.basis.LEVEL_ONE_SPACING == stdm.model.icosahedron.LEVEL_ONE_SPACING == 1.408
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     "path", ["data.grids.regional_grid", "data.regions.Region", "fitting.api.fit"]
 )

@@ -64,6 +64,7 @@ def test_values_are_parsed(text, value):
     assert parameters.parse_value(text) == value
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -165,6 +166,7 @@ def test_covariates_reach_a_run_and_a_missing_file_stops_it_at_once(fields, tmp_
     assert "the seasons, $y_$, QBO" in finding and "too short to judge" in finding
 
 
+@pytest.mark.full
 def test_a_stored_fit_is_reused_only_if_everything_matches(y, tmp_path, monkeypatch):
     def is_reused(data=y, model=None, priors=None, **settings):
         study = Study("trial", "smoke", tmp_path, progress=False, **settings)

@@ -135,6 +135,7 @@ def test_what_a_crash_leaves_never_blocks_a_run(tmp_path, no_locks, left_by_a_cr
             assert (tmp_path / out_folder.LOCK).read_text().startswith(f"{os.getpid()} ")
 
 
+@pytest.mark.full
 def test_earlier_results_stay_until_a_run_finishes(tmp_path):
     first = Study("mine", out=tmp_path, figure_format="pdf")
     first.figure(Figure(), "old", "A figure")

@@ -46,6 +46,7 @@ def repeats(play):
     ]
 
 
+@pytest.mark.full
 def test_a_rough_picture_comes_first_and_then_settles_near_a_long_run(play, y):
     statuses = []
     play.status.observe(lambda change: statuses.append(change.new), "value")
@@ -79,6 +80,7 @@ def test_the_verdict_is_that_of_compare(play, y):
     assert "No verdict" in play.verdict.value and "no months follow" in play.verdict.value
 
 
+@pytest.mark.full
 def test_a_pin_marks_what_changed_and_maps_the_difference(play):
     play.pin_button.click()
     play.wait()
@@ -96,6 +98,7 @@ def test_a_pin_marks_what_changed_and_maps_the_difference(play):
     assert bytes(play.maps.value) not in (shown.maps, first.maps) and not play.maps.layout.display
 
 
+@pytest.mark.full
 def test_links_and_the_learned_prior(play):
     shown = move(play, **{"b <- a": False})
     assert shown.choices["transition"] == ["a <- b"]
@@ -173,6 +176,7 @@ def test_the_climate_model_and_the_events_effect_follow_the_priors(monkeypatch):
     )
 
 
+@pytest.mark.full
 def test_stale_requests_are_dropped_not_queued(play, monkeypatch):
     release, fitted, real_job = threading.Event(), [], refits.Job
 
@@ -189,6 +193,7 @@ def test_stale_requests_are_dropped_not_queued(play, monkeypatch):
     assert len(fitted) <= 2 and play.shown.choices["own_mean"] == 0.4
 
 
+@pytest.mark.full
 def test_a_chain_that_does_not_converge_says_so(play, monkeypatch):
     monkeypatch.setattr(refits, "LOWEST_ESS", np.inf)
     assert not move(play, lam=0.1).is_settled

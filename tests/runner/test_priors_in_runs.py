@@ -29,6 +29,7 @@ def test_a_dict_needs_no_quotes_on_the_command_line(text):
     assert parameters.parse_value(text, "lam") == LAM
 
 
+@pytest.mark.full
 def test_a_file_sets_them_and_the_runs_own_file_repeats_them(tmp_path, monkeypatch):
     asked = []
     monkeypatch.chdir(tmp_path)

@@ -21,6 +21,7 @@ stdm.Priors(lam=-1)
 ]
 
 
+@pytest.mark.full
 def test_a_bar_leaves_nothing_and_a_refusal_is_one_line():
     notebook = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, CELLS)))
     bars, refusal = NotebookClient(notebook, allow_errors=True).execute().cells

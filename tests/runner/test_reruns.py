@@ -104,6 +104,7 @@ def test_plain_papermill_runs_a_copy_and_writes_below_its_folder(tmp_path):
     assert list(course.glob("reports/lab/figures/*/*.png")) and list(tmp_path.iterdir()) == [course]
 
 
+@pytest.mark.full
 def test_an_edit_to_either_copy_is_the_one_that_runs(tmp_path):
     assert cli.main(["notebooks", str(tmp_path)]) == 0
     source = find_notebooks([str(tmp_path)])[0]
@@ -118,6 +119,7 @@ def test_an_edit_to_either_copy_is_the_one_that_runs(tmp_path):
     assert cli.main(["notebooks", str(tmp_path)]) == 2 and "Mine." in twin.read_text()
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("name", ["__x__", "1e3", "None", "-x", "-pf", "true", "010", "~"])
 def test_a_fields_name_survives_the_playgrounds_command_and_the_runs_own_file(runs, name):
     given = {"source": name, "variables": [name, "b"], "covariate_names": {name: name}}

@@ -77,6 +77,7 @@ def test_no_prediction_sees_its_own_month_or_a_later_one(fits, y):
     assert all(first[name][14] > second[name][14] for name in first)
 
 
+@pytest.mark.full
 def test_compare_scores_the_hindcasts_which_begin_as_the_forecast_does(y):
     fit = stdm.fit(y.isel(time=slice(36)), PAPER, **SHORT | {"draws": 1000, "keep_states": None})
     hindcasts, forecast = stdm.hindcast(fit, y, (1, 3)), fit.forecast(3)
@@ -92,6 +93,7 @@ def test_compare_scores_the_hindcasts_which_begin_as_the_forecast_does(y):
     assert stdm.score_hindcasts(hindcasts, y).rmspe["a", 1].idxmin() != "climatology"
 
 
+@pytest.mark.full
 def test_the_log_score_is_a_density_even_where_sigma2_is_unknown():
     """With one site and one field, it can be integrated over the next value."""
     values = np.random.default_rng(0).standard_normal(31)

@@ -182,6 +182,7 @@ def test_fields_with_no_site_in_common_are_tested_by_their_area_means():
     assert link.coefficient > 0.1 and not link.is_clear.any()
 
 
+@pytest.mark.full
 @pytest.mark.filterwarnings("ignore:.*call stdm.anomalies first")
 @given(st.floats(1e-6, 1e6), st.floats(-300, 300), st.booleans())
 def test_units_seasons_and_the_order_of_fields_do_not_matter(scale, offset, swapped):

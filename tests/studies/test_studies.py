@@ -75,6 +75,7 @@ def test_correlated_noise_learns_the_weather_and_fills_gaps_better():
     assert correlated.rmspe < 0.85 * white.rmspe and 0.9 < correlated.coverage < 0.99
 
 
+@pytest.mark.full
 def test_a_change_of_transition_is_found_and_no_change_is_not():
     def period(persistence, seed):
         return stdm.simulate(

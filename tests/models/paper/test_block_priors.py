@@ -134,6 +134,7 @@ def test_a_setting_that_cannot_be_honoured_is_refused(call, message):
         call()
 
 
+@pytest.mark.full
 def test_the_learned_variances_tell_constant_smooth_and_patchy_links_apart():
     model, rng = Model.paper(2, learn_prior=True), np.random.default_rng(0)
     A = np.zeros((2, 2, model.size))

@@ -77,6 +77,7 @@ def test_the_log_prior_is_that_of_scipy(y, learn_prior):
     assert found == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.full
 def test_arviz_compares_fits_and_finds_a_prior_that_fights_the_data(y):
     with warnings.catch_warnings(action="ignore"):
         import arviz_stats

@@ -37,6 +37,7 @@ def fitted(gappy):
     return stdm.fit(gappy, MODEL, warmup=20, draws=90, jobs=1, progress=False)
 
 
+@pytest.mark.full
 def test_known_dynamics_come_back_in_the_fields_own_units(fitted):
     A = stdm.summarise_draws(fitted.posterior.A.mean("basis"))
     truth = TRUTH * [[1, 0.01], [100, 1]]
@@ -59,6 +60,7 @@ def test_simulated_weather_is_smooth_and_persistent_only_for_the_climate_model()
         noise(Model.layered(), memory=0.5)
 
 
+@pytest.mark.full
 def test_forecasts_beat_climatology_with_the_spread_that_theory_gives(whole, fitted):
     forecast, lead = fitted.forecast(12).sel(field="a"), np.arange(1, 13)
     assert np.sqrt(((forecast["mean"][0] - whole.a[240]) ** 2).mean()) < 0.85 * whole.a.std()
@@ -67,6 +69,7 @@ def test_forecasts_beat_climatology_with_the_spread_that_theory_gives(whole, fit
     assert (ratio > 0.9).all() and (ratio < 1.25).all()
 
 
+@pytest.mark.full
 def test_predictions_off_the_grid_join_those_on_it(fitted):
     on_grid, cell = fitted.predict(), {"lat": 4, "lon": 3}
     lon, lat = on_grid.lon[3].item(), on_grid.lat[4].item()
@@ -92,6 +95,7 @@ def test_the_rest_of_a_fits_interface(fitted):
     assert plots.traces(fitted).axes and plots.prior_and_posterior(fitted).axes
 
 
+@pytest.mark.full
 def test_holdout_takes_blocks_and_cells_that_are_hidden_for_all_time(whole):
     data = whole[["a"]].isel(time=slice(96))
     for mask in (stdm.gap_mask(data, "long"), stdm.random_mask(data)):
@@ -99,6 +103,7 @@ def test_holdout_takes_blocks_and_cells_that_are_hidden_for_all_time(whole):
         assert scores.rmspe < 0.6 * data.a.std() and 0.88 < scores.coverage < 0.99
 
 
+@pytest.mark.full
 def test_a_saved_fit_opens_whole_here_and_in_arviz(fitted, tmp_path):
     fitted.save(tmp_path / "fit.nc")
     again = stdm.load(tmp_path / "fit.nc")

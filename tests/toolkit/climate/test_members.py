@@ -130,6 +130,7 @@ def test_the_interval_factor_finds_the_errors_size_given_enough_of_them(size):
     assert abs(np.log(calibration.interval_factor(errors[:10], years[:10]))) < 0.15
 
 
+@pytest.mark.full
 def test_news_is_believed_only_where_it_is_true():
     rng, years, believed = np.random.default_rng(0), np.arange(300) % 10, 0
     for _ in range(200):  # a year's values are near copies, so there are far fewer than it seems

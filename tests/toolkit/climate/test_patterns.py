@@ -60,6 +60,7 @@ def fit(sea):
     return stdm.fit(sea.sel(time=TRAINING), Model.climate(bands=3).for_region(sea), **QUICK)
 
 
+@pytest.mark.full
 def test_moving_patterns_are_foreseen_and_the_intervals_hold(sea):
     ratio, coverage = hindcast_errors(sea, "sst")
     assert ratio[1] < 0.93 and (abs(coverage - 0.945) < 0.035).all()
@@ -78,6 +79,7 @@ def test_a_field_without_dynamics_loses_nothing_even_beside_one_with_them(sea, s
     assert (ratio < 1.01).all()
 
 
+@pytest.mark.full
 def test_a_forecast_is_the_first_hindcast_and_neither_sees_later_months(sea, fit):
     forecast, later = fit.forecast(6).isel(time=-1), sea.where(sea.time.dt.year < 1991, 9.0)
     first, changed = (stdm.hindcast(fit, own, [6]).isel(lead=0) for own in (sea, later))
@@ -86,6 +88,7 @@ def test_a_forecast_is_the_first_hindcast_and_neither_sees_later_months(sea, fit
     xr.testing.assert_allclose(first.isel(time=slice(18)), changed.isel(time=slice(18)))
 
 
+@pytest.mark.full
 def test_hindcasts_follow_a_climate_that_changes_after_the_fit(sea, fit):
     warming = (sea.time.dt.year - 1989).clip(0) * 0.05
     plain, warm = (stdm.hindcast(fit, sea + rise, [60])["mean"] for rise in (0, warming))
@@ -127,6 +130,7 @@ def test_the_inverse_model_among_the_rivals_beats_persistence_where_things_move(
     assert errors["linear inverse model"] < 0.9 * errors["damped persistence"]
 
 
+@pytest.mark.full
 def test_a_field_with_a_short_record_keeps_its_patterns_beside_a_long_one(sea):
     both = sea.assign(late=field(noise(6)).where(sea.time.dt.year > 1986)).sel(time=TRAINING)
     shapes = stdm.fit(both, Model.climate(bands=3).for_region(both), **QUICK).patterns().shapes

@@ -57,6 +57,7 @@ def test_each_term_comes_back(world, fitted):
     assert {"transport[a, -1, 3]", "A_earlier[2, a, a, 0]", "forcing[a, Niño 3/4, 6]"} <= names
 
 
+@pytest.mark.full
 def test_an_index_with_no_link_has_no_effect(world):
     fields, indices, _ = world
     unrelated = indices.copy(data={"Niño 3/4": indices["Niño 3/4"].values[::-1]})
@@ -90,6 +91,7 @@ def test_pulses_stability_and_effects_follow_dense_algebra(fitted):
     assert np.allclose(no_transport.stability().spectral_radius, np.roots([1, -0.5, -0.25]).max())
 
 
+@pytest.mark.full
 def test_a_forecast_takes_the_future_or_says_what_it_assumed(world, fitted):
     fields, indices, _ = world
     with pytest.warns(UserWarning, match="assumed to follow an autoregression"):
@@ -107,6 +109,7 @@ def test_a_forecast_takes_the_future_or_says_what_it_assumed(world, fitted):
         fitted.forecast(2, covariates=indices.rename({"Niño 3/4": "other"}))
 
 
+@pytest.mark.full
 @pytest.mark.filterwarnings("ignore:The future values")
 def test_the_first_hindcast_is_the_forecast(world, fitted):
     """They share no code for the layer: one filters, and one runs on the sampler's states."""
@@ -119,6 +122,7 @@ def test_the_first_hindcast_is_the_forecast(world, fitted):
     assert made["mean"].sel(lead=4)[:3].isnull().all() and "Niño 3/4" in made.assumed
 
 
+@pytest.mark.full
 def test_a_hindcast_sees_nothing_after_its_start(world, fitted):
     fields, indices, _ = world
     fields = fields.where(~stdm.gap_mask(fields, "short") & ~stdm.gap_mask(fields, "months"))
@@ -129,6 +133,7 @@ def test_a_hindcast_sees_nothing_after_its_start(world, fitted):
     assert (plain["mean"][0, 24] != spoilt["mean"][0, 24]).all()
 
 
+@pytest.mark.full
 def test_hindcasts_beat_their_rivals_and_cover(world, fitted):
     fields, indices, _ = world
     made = stdm.hindcast(fitted, fields.isel(time=slice(TRAINING, None)), 1, covariates=indices)

@@ -61,6 +61,7 @@ def test_an_event_that_did_the_opposite_does_not_agree():
     assert found.alone == pytest.approx(truth[1], rel=0.3)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("date", ["1971-01", "1982-09", "1983-02", "1984-06", "1986-09"])
 def test_a_date_without_a_rise_gets_no_claim_and_the_remedy_works(cooled, date):
     """In quiet years, before an eruption, and in its veil."""

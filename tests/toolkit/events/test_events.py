@@ -90,6 +90,7 @@ def test_few_false_alarms_where_plain_regression_gives_many():
     assert alarms[0] <= 10 and alarms[1] > 25
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(("lag", "memory"), [(0, 0), (1, 0), (1, 0.8)])
 def test_quick_and_slow_responses_come_back_from_a_persistent_target(world, lag, memory):
     veil = world.AOD - stand_in(eruption=False).AOD
@@ -112,6 +113,7 @@ def test_units_order_and_a_fine_grid_do_not_matter():
     assert plain.band_observed.sel(time=PERIOD).mean() == pytest.approx(tropical_mean(fine.T50))
 
 
+@pytest.mark.full
 def test_gaps_are_filled_unless_they_hide_the_event():
     world = stdm.synthetic_fields(0, 8, 12)[["AOD", "T50"]]
     gappy = world.assign(T50=world.T50.where(~stdm.gap_mask(world, "months")))
@@ -174,6 +176,7 @@ def test_the_interval_excludes_zero_just_when_the_p_value_is_small(count, estima
     assert (abs(estimate) > placebos.critical_value(fakes, probability)) == small
 
 
+@pytest.mark.full
 def test_the_regressions_draws_against_importance_sampling():
     """With Q and the controls integrated out, the posterior is a matrix t times the prior."""
     rng, priors = np.random.default_rng(0), Priors(lam=0.02, own_mean=0.4, cross_mean=0.1)
@@ -209,6 +212,7 @@ def test_without_placebos_the_estimate_stands_and_nothing_is_claimed():
     )
 
 
+@pytest.mark.full
 @pytest.mark.filterwarnings("ignore:The gaps in")
 def test_a_prior_on_the_first_state_changes_nothing_even_with_a_gap():
     fields = stdm.synthetic_fields(0, 4, 8)

@@ -65,6 +65,7 @@ def test_the_file_can_be_averaged_as_the_fill_can(filled, tmp_path):
     assert np.allclose(found.sd, expected.sd) and np.allclose(found["mean"], expected["mean"])
 
 
+@pytest.mark.full
 def test_remedies_are_given_as_flags(run, gappy):
     gappy.T50.fillna(-999).to_dataframe().to_csv("coded.csv")
     status, said = run("coded.csv --out a.nc")
@@ -110,6 +111,7 @@ def test_the_command_writes_what_python_gives_and_may_replace_that(run, filled):
     assert list(xr.load_dataset("sub/filled.nc")) == ["AOD", "AOD_sd", "AOD_lower", "AOD_upper"]
 
 
+@pytest.mark.full
 def test_no_input_is_replaced_nor_any_file_that_the_command_did_not_write(run, tmp_path):
     assert run("in.nc --out ours.nc --variables T50")[0] == 0
     ours = xr.load_dataset("ours.nc")
@@ -153,6 +155,7 @@ def test_a_file_that_appears_during_the_fill_is_kept(run, filled, tmp_path, monk
     assert run("in.nc --out new.nc")[0] == 2 and (tmp_path / "new.nc").read_text() == "mine"
 
 
+@pytest.mark.full
 def test_past_the_limit_on_cells_the_flag_that_is_named_works(run, monkeypatch):
     monkeypatch.setattr(site_limits, "MAX_CELLS", 50)
     code, said = run("in.nc --out new.nc")
@@ -211,6 +214,7 @@ def test_columns_places_and_codes_by_field_are_flags_that_the_refusals_name(run,
     assert "NAME=VALUE" in run("values.csv --out o.csv --missing T50=1 2")[1]
 
 
+@pytest.mark.full
 def test_using_takes_stations_and_a_grid_together_and_the_pressure_reaches_it(run, network, fields):
     sites, table = network
     table.merge(sites.set_axis(["key", "lon", "lat"], axis=1)).to_csv("values.csv", index=False)

@@ -53,6 +53,7 @@ def test_observed_values_are_unchanged_gaps_are_filled_and_land_stays_missing(ga
     assert filled.units.values.tolist() == ["1", "K"] and filled.attrs["synthetic"]
 
 
+@pytest.mark.full
 def test_land_is_filled_when_asked_for(whole, gappy, filled):
     everywhere = stdm.fill(gappy, everywhere=True, **QUICK)
     xr.testing.assert_allclose(everywhere.where(filled.notnull()), filled)
@@ -62,6 +63,7 @@ def test_land_is_filled_when_asked_for(whole, gappy, filled):
     assert (errors < 1.96 * land.sd).sum() / errors.count() > 0.85
 
 
+@pytest.mark.full
 def test_the_result_saves_as_netcdf(gappy, filled, tmp_path):
     filled.to_netcdf(tmp_path / "filled.nc")
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "filled.nc"), filled)
@@ -83,6 +85,7 @@ def test_a_change_of_units_changes_nothing_else(whole, block, power, shift):
     assert np.allclose(second.sd / factor, first.sd, atol=1e-3)
 
 
+@pytest.mark.full
 def test_the_order_of_the_axes_does_not_matter(whole, block):
     data = whole[["T50"]].where(~block)
     turned = data.sortby("lat", ascending=False).assign_coords(lon=data.lon % 360).sortby("lon")
@@ -141,6 +144,7 @@ def test_pure_noise_gets_no_skill_and_honest_intervals(whole):
     assert 0.92 < scores.coverage.climate < 0.98
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("jitter", [0, 1e-3])
 def test_sea_ice_keeps_its_value(whole, block, jitter):
     data = whole[["T50"]].copy(deep=True)
@@ -148,6 +152,7 @@ def test_sea_ice_keeps_its_value(whole, block, jitter):
     assert np.allclose(stdm.fill(data.where(~block), **QUICK)["mean"][:, 0, -2], 271.35, 0, 1e-3)
 
 
+@pytest.mark.full
 def test_a_season_that_is_never_seen_is_filled_with_a_warning(whole):
     night = (whole.lat > 60) & whole.time.dt.month.isin([12, 1])
     with pytest.warns(UserWarning, match="calendar month that their cell never observes"):
@@ -233,6 +238,7 @@ def test_mistakes_are_named(whole, call, message):
         call(whole)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("limit", ["cells", "memory"])
 def test_past_a_limit_the_grid_that_is_named_works(whole, limit, monkeypatch):
     fields = whole[["T50"]].where(~stdm.gap_mask(whole, "patches"))
@@ -246,6 +252,7 @@ def test_past_a_limit_the_grid_that_is_named_works(whole, limit, monkeypatch):
     assert stdm.fill(coarse, **QUICK)["mean"].shape == (96, 1, 5, 10)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("model", [Model.climate(), Model.layered()], ids=["climate", "layered"])
 def test_only_observed_cells_count_against_the_limit(whole, block, model, monkeypatch):
     monkeypatch.setattr(site_limits, "MAX_CELLS", 150)

@@ -57,6 +57,7 @@ def test_regions_on_two_grids_meet_on_a_regional_one(pacific):
     assert np.allclose(both.T50, both.other)
 
 
+@pytest.mark.full
 @given(st.floats(-180, 180), st.floats(0.5, 360), st.floats(-90, 30), st.floats(0.5, 60))
 def test_any_region_gets_a_basis_of_about_the_papers_size(west, width, south, height):
     grid = moved(
@@ -108,6 +109,7 @@ def test_a_fit_across_the_date_line(pacific, tmp_path):
     assert 170 < west < 176 and 184 < east < 190
 
 
+@pytest.mark.full
 def test_a_fill_beats_plain_methods_in_the_usual_box(pacific):
     mask = stdm.block_mask(pacific, *stdm.usual_box(pacific), ("1986", "1986"))
     assert 0.1 < mask.any("time").mean() < 0.25
@@ -115,6 +117,7 @@ def test_a_fill_beats_plain_methods_in_the_usual_box(pacific):
     assert scores.rmspe.idxmin() == "climate"
 
 
+@pytest.mark.full
 def test_a_region_of_too_many_cells_is_filled_through_a_coarser_grid(pacific, monkeypatch):
     monkeypatch.setattr(fills, "MAX_CELLS", 100)
     monkeypatch.setattr(fills, "coarsen", lambda fields: stdm.coarsen(fields, 6, 8))

@@ -67,6 +67,7 @@ def zonal(air):
     return means.where((abs(means.lat) < 70) | (means.time.dt.month > 3)).to_dataset()
 
 
+@pytest.mark.full
 def test_closed_stations_are_filled_better_than_by_their_neighbours(stations, closed):
     scores = stdm.score_gaps(stations, "T50", closed, **QUICK)
     assert scores.rmspe.idxmin() == "climate" and 0.9 < scores.coverage["climate"] < 0.99
@@ -100,6 +101,7 @@ def test_every_kind_of_gap_hides_a_part(stations, zonal, kind):
         assert mask.dims == data.T50.dims and 0.01 < mask.mean() < 0.5
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     "model", [Model.paper(2), Model.layered(bands=4), SMALL], ids=["paper", "layered", "climate"]
 )
@@ -122,6 +124,7 @@ def test_a_fit_is_saved_predicts_and_is_drawn(request, model, layout, tmp_path):
     assert len(drawn.get_offsets()) == data.sizes.get("station", 1)
 
 
+@pytest.mark.full
 def test_zonal_means_are_filled_better_than_by_ar1(zonal):
     mask = stdm.block_mask(zonal, lat=(-20, 20), time=("1991", "1992"))
     scores = stdm.score_gaps(zonal, "T50", mask, Model.climate(bands=8), **QUICK)
@@ -217,6 +220,7 @@ def test_too_many_stations_are_refused_with_a_remedy_that_works(stations, monkey
         stdm.area_mean(filled)
 
 
+@pytest.mark.full
 def test_the_command_fills_stations_to_a_table_or_to_netcdf(
     stations, closed, tmp_path, monkeypatch
 ):
@@ -247,6 +251,7 @@ def test_the_papers_model_of_zonal_means_is_the_same_at_every_longitude(zonal):
     assert np.ptp(found["mean"].values, axis=-1).max() < 1e-12 and list(found.lon) == [0, 90, -120]
 
 
+@pytest.mark.full
 def test_a_zonal_field_beside_a_grid_is_scored_with_the_grids_mask(air):
     coarse = stdm.regrid(air.to_dataset(), 8, 6)
     both = coarse.assign(ring=coarse.T50.mean("lon"))
@@ -281,6 +286,7 @@ def gridded(values):
     return values.reset_coords(drop=True).weighted(weights).mean("station")
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("kind", ["earlier fill", "gridded"])
 def test_a_source_made_from_the_same_stations_is_left_out(network, kind):
     whole, gappy = network
@@ -292,6 +298,7 @@ def test_a_source_made_from_the_same_stations_is_left_out(network, kind):
     assert held(found, whole.t.where(gappy.t.isnull())) > 0.88
 
 
+@pytest.mark.full
 def test_an_independent_source_keeps_its_gain_beside_one_that_is_left_out(network):
     whole, gappy = network
     noise = np.random.default_rng(0).normal(0, 0.2, whole.t.shape)
@@ -316,6 +323,7 @@ def test_a_map_needs_data_at_five_places(network):
     assert stdm.fill(five, onto=REGION, **QUICK).sd.median() > 0.3
 
 
+@pytest.mark.full
 def test_a_map_far_from_every_station_has_a_note(network):
     with pytest.warns(UserWarning, match="too far from the stations. Give a grid that covers"):
         far = stdm.fill(network[1], onto=REGION.assign_coords(lat=-REGION.lat), **QUICK)
@@ -324,6 +332,7 @@ def test_a_map_far_from_every_station_has_a_note(network):
     assert far["mean"].isnull().all() and near["mean"].notnull().any()
 
 
+@pytest.mark.full
 def test_a_map_too_large_for_memory_is_refused_without_blaming_members(network, monkeypatch):
     monkeypatch.setattr(memory, "memory_limit", lambda: 10**8)
     fine = xr.Dataset(coords={"lat": np.linspace(45, 52, 32), "lon": np.linspace(0, 8, 32)})
@@ -333,6 +342,7 @@ def test_a_map_too_large_for_memory_is_refused_without_blaming_members(network, 
         assert stdm.fill(fields, onto=grid, **QUICK)["mean"].notnull().any()
 
 
+@pytest.mark.full
 @pytest.mark.filterwarnings("ignore:.*stop at zero")
 @pytest.mark.parametrize("ceiling", [None, 900.0])
 def test_a_season_that_never_varied_is_filled_with_its_value(network, ceiling):

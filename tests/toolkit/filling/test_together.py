@@ -80,6 +80,7 @@ def test_unrelated_partners_do_no_harm_and_get_no_credit(kind):
     assert found > -0.02 and reported < 0.03
 
 
+@pytest.mark.full
 def test_a_stored_fit_predicts_as_fill_does(linked, mask, tmp_path):
     gappy = linked.assign(a=linked.a.where(~mask))
     stdm.fit(gappy, SMALL, **QUICK).save(tmp_path / "fit.nc")
@@ -98,6 +99,7 @@ def test_members_keep_what_was_observed_and_have_the_fills_mean_and_sd(filled):
     assert abs((z**2).mean("member") ** 0.5 - 1).quantile(0.99) < 0.2
 
 
+@pytest.mark.full
 def test_members_err_together_as_the_truth_does(linked, filled):
     sd = filled.sd.where(filled.sd > 0)
     drawn = (filled.members - filled["mean"]) / sd
@@ -108,6 +110,7 @@ def test_members_err_together_as_the_truth_does(linked, filled):
     assert found < -0.7
 
 
+@pytest.mark.full
 def test_the_seed_fixes_the_members_and_they_change_nothing_else(linked, mask):
     gappy = linked[["a"]].where(~mask)[{"time": slice(60)}]
     one, again = (stdm.fill(gappy, SMALL, members=1, **QUICK) for _ in range(2))
@@ -116,6 +119,7 @@ def test_the_seed_fixes_the_members_and_they_change_nothing_else(linked, mask):
     assert not one.members.equals(stdm.fill(gappy, SMALL, members=1, seed=1, **QUICK).members)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("model", [SMALL, Model.layered(bands=6), Model.paper(1)], ids=str)
 def test_every_models_draws_are_joint(linked, mask, model):
     gappy = linked[["a"]].where(~mask)[{"time": slice(72)}]
@@ -194,6 +198,7 @@ def test_mistakes_in_an_area_mean_are_named(filled, call, message):
         call(filled)
 
 
+@pytest.mark.full
 def test_too_many_members_are_refused_before_any_fit(linked, mask, monkeypatch):
     gappy = linked[["a"]].where(~mask)
     monkeypatch.setattr(memory, "memory_limit", lambda: 10**8)
@@ -235,6 +240,7 @@ def test_rain_stops_at_zero_with_a_note_and_is_filled_no_worse(rain, mask):
         )
 
 
+@pytest.mark.full
 @pytest.mark.filterwarnings("error:.*stop at zero")
 def test_given_bounds_hold_on_both_sides_and_only_for_their_field(linked, mask):
     cover = (0.5 + 0.3 * stdm.anomalies(linked).a).clip(0, 1)
@@ -249,6 +255,7 @@ def test_given_bounds_hold_on_both_sides_and_only_for_their_field(linked, mask):
     ]
 
 
+@pytest.mark.full
 def test_bounding_one_field_says_that_another_loses_its_floor(rain, linked):
     fields = xr.Dataset({"rain": rain, "a": linked.a})
     with pytest.warns(UserWarning, match="rain.* may go below zero"):
@@ -256,6 +263,7 @@ def test_bounding_one_field_says_that_another_loses_its_floor(rain, linked):
     assert filled.floor.sel(field="rain") == -np.inf
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("persistent_share", [0, 0.4])
 def test_members_persist_for_years_only_where_the_weather_does(persistent_share):
     rng, rho = np.random.default_rng(0), np.array([0.3, 0.98])[:, None, None]

@@ -48,6 +48,7 @@ def run(data, out="out.nc", *flags):
     return main(["fill", "in.nc", "--out", out, "--quiet", *flags])
 
 
+@pytest.mark.full
 @pytest.mark.skipif(not shutil.which("cdo"), reason="cdo is not installed")
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_cdo_finds_the_same_area_means(grid, layout):
@@ -58,6 +59,7 @@ def test_cdo_finds_the_same_area_means(grid, layout):
     assert not said.stderr and np.allclose(np.array(said.stdout.split(), float), ours, 0, 1e-6)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(("layout", "first"), [("globe", -165), ("Pacific", 135)])
 def test_longitudes_rise_evenly_and_keep_their_values(grid, layout, first):
     assert run(given := LAYOUTS[layout](grid)) == 0
@@ -66,6 +68,7 @@ def test_longitudes_rise_evenly_and_keep_their_values(grid, layout, first):
     assert stdm.open_fields("out.nc").T50.where(given.T50.notnull()).equals(given.T50)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(("layout", "more"), [("globe", ""), ("zonal", " longitude: mean")])
 def test_cf_attributes_survive(grid, layout, more):
     assert run(LAYOUTS[layout](grid)) == 0
@@ -80,6 +83,7 @@ def test_cell_methods_say_that_days_were_averaged(grid):
     assert stdm.open_fields(days).T50.cell_methods == "time: maximum time: mean"
 
 
+@pytest.mark.full
 @pytest.mark.parametrize("calendar", ["standard", "360_day"])
 def test_time_bounds_span_each_month_or_year(grid, calendar):
     time = xr.date_range("1990-01", periods=48, freq="MS", calendar=calendar)
@@ -107,6 +111,7 @@ def test_a_table_keeps_every_digit(stations):
     assert np.array_equal(table.lon[::48], stations.lon)
 
 
+@pytest.mark.full
 @pytest.mark.parametrize(
     "edit",
     [
@@ -143,6 +148,7 @@ def test_a_detail_with_the_name_of_a_statistic_is_refused(stations, capsys):
     assert run(stations.rename(T50_sd="remark")) == 0
 
 
+@pytest.mark.full
 def test_using_takes_stations_beside_a_grid(grid, stations):
     grid.to_netcdf("grid.nc")
     stations.to_netcdf("stations.nc")
