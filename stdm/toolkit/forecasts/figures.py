@@ -8,7 +8,8 @@ from stdm.plots.charts import lines
 from stdm.plots.style import mark_synthetic
 
 
-def skill(scores: pd.DataFrame) -> Figure:
+# Quoted, because help would otherwise spell out the inner path of the class in pandas 2.
+def skill(scores: "pd.DataFrame") -> Figure:
     """Plot the error and the coverage of forecasts against their lead.
 
     Parameters
