@@ -48,7 +48,7 @@ class Picture:
             mesh.set_array(values[positions.astype(int)])
         for axes in self._panels:
             for artist in (*axes.collections, *axes.spines.values()):
-                axes.draw_artist(artist)
+                artist.draw(self._canvas.get_renderer())
         buffer = io.BytesIO()
         pixels = np.asarray(self._canvas.buffer_rgba())
         Image.fromarray(pixels).save(buffer, "png", compress_level=1)
