@@ -300,16 +300,22 @@ def speed(_: Path) -> Iterator[Row]:
 
 
 def merra2(folder: Path) -> Iterator[Row]:
-    fields = stdm.open_fields(folder / "merra2_aod_t50_1986_1995.nc")
-    files = [folder / "indices/nino.csv", folder / "indices/qbo_winds.nc"]
-    indices = stdm.open_indices(files, ["Nino34anom", "u"], [30, 50], period=("1986", "1995"))
+    air = folder / "merra2_aod_t50_1986_1995.nc"
+    fields = stdm.open_fields(air)
+    with_sea = stdm.open_fields([air, folder / "ersst_24x48_1960_2016.nc"])
+    files, years = [folder / "indices/nino.csv", folder / "indices/qbo_winds.nc"], ("1986", "1995")
+    indices = stdm.open_indices(files, ["Nino34anom", "u"], [30, 50], period=years)
+    names = ["enso", "qboA", "qboB"]
+    lotus = stdm.open_indices(folder / "indices/lotus_predictors.csv", names, period=years)
     choices = {
-        "As they are": {},
-        "Without ENSO and the QBO": {"covariates": indices},
-        "Base period 1986-1990": {"base_period": ("1986", "1990")},
+        "As they are": stdm.anomalies(fields),
+        "Without ENSO and the QBO": stdm.anomalies(fields, covariates=indices),
+        "Without those of LOTUS": stdm.anomalies(fields, covariates=lotus),
+        "Base period 1986-1990": stdm.anomalies(fields, base_period=("1986", "1990")),
+        "With the sea": stdm.anomalies(with_sea),
+        "With the sea, without ENSO and the QBO": stdm.anomalies(with_sea, covariates=indices),
     }
-    for name, options in choices.items():
-        y = stdm.anomalies(fields, **options)
+    for name, y in choices.items():
         change = stdm.link_changes(y, **PERIODS, progress=False)
         for kind, found in {"link": stdm.links(y, progress=False), "change": change}.items():
             for (target, source), p_value in found.p_value.to_series().dropna().items():

@@ -27,7 +27,7 @@ def test_the_pages_fit_the_window_and_lead_to_each_other(report, width):
         page.goto((report / "index.html").as_uri())
         for link in ("4. Drawing the states", "Next: 6."):
             assert page.evaluate("document.documentElement.scrollWidth") <= width
-            page.locator("h3, .turn").get_by_role("link", name=link).click()
+            page.locator("h4, .turn").get_by_role("link", name=link).click()
         assert page.evaluate("document.documentElement.scrollWidth") <= width
 
         solution = page.get_by_text("Average each draw over the two zones")
