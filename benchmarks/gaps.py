@@ -3,7 +3,7 @@
     python benchmarks/gaps.py DATA_FOLDER [accuracy] [size]
 
 The folder holds merra2_aod_t50_1986_1995.nc and ersst_24x48_1960_2016.nc. The model's settings were
-chosen on other gaps than these. Exits with 1 if a target is missed. It takes about 15 minutes.
+chosen on other gaps than these. Exits with 1 if a target is missed. It takes about 20 minutes.
 """
 
 import contextlib
