@@ -4,7 +4,7 @@
                                             [paper_model]
 
 The folder holds merra2_aod_t50_1986_1995.nc, ersst_24x48_1960_2016.nc, indices/ and zonal/. Exits
-with 1 if a target is missed. It takes about ten minutes.
+with 1 if a target is missed. It takes about four minutes.
 """
 
 import sys

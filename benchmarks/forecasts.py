@@ -3,7 +3,7 @@
     python benchmarks/forecasts.py DATA_FOLDER [sea] [seasonal] [merra2] [default_fit] [transport]
 
 The folder holds merra2_aod_t50_1986_1995.nc and ersst_24x48_1960_2016.nc. Exits with 1 if a target
-is missed. It takes about eight minutes. The method was tuned on years before 2000.
+is missed. It takes about four minutes. The method was tuned on years before 2000.
 """
 
 import sys

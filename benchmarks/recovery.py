@@ -3,7 +3,7 @@
     python benchmarks/recovery.py [RUNS]
 
 Each run simulates two fields, of which the first drives the second, and fits them from scratch.
-Exits with 1 if a 95% interval holds the truth in under 88% of the runs. It takes about 9 minutes.
+Exits with 1 if a 95% interval holds the truth in under 88% of the runs. It takes a few minutes.
 """
 
 import sys
