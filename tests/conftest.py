@@ -29,7 +29,7 @@ def pytest_collectstart(collector):
         collector.skip_compare += ("text/html", "text/markdown")
         # The two middle draws are equally far from the median, and rounding breaks that tie. In
         # chains this short it shows in R-hat, which so differs between processors.
-        collector.sanitize_patterns[r"R-hat is at most \d+\.\d\d"] = "R-hat is at most ..."
+        collector.sanitize_patterns[r"R-hat is (at most )?\d+\.\d\d"] = "R-hat is ..."
 
 
 @pytest.hookimpl(tryfirst=True)
